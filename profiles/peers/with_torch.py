@@ -1,0 +1,85 @@
+"""PyTorch: a Python loop over time, around in-place operations or around compiled steps."""
+
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .workloads import DECAY, DT, SPREAD, STEPS, WORKLOADS, Layers, Rows, Run
+
+
+def to_device(starts: np.ndarray, layers: Layers | None, device: str) -> tuple[Tensor, Layers]:
+    """The states with one contiguous row for each coordinate, and the network's tensors."""
+    move = lambda array: torch.tensor(array, dtype=torch.float32, device=device).contiguous()
+    return move(starts.T), [(move(weight), move(bias)) for weight, bias in layers or ()]
+
+
+def prepare_eager(
+    workload: str, starts: np.ndarray, layers: Layers | None = None, device: str = "cpu"
+) -> Run:
+    system = WORKLOADS[workload]
+    start, layers = to_device(starts, layers, device)
+
+    @torch.inference_mode()
+    def run(seed: int) -> np.ndarray:
+        rng = torch.Generator(device).manual_seed(seed)
+        x = start.clone()
+        q, p = x[: system.noises], x[system.noises :]
+        rows = x.unbind()
+        force = torch.stack(system.force(torch, rows))
+        noise, total = torch.empty_like(q), torch.zeros_like(x[0])
+        for _ in range(STEPS):
+            total += system.g(torch, rows, force, layers)
+            noise.normal_(generator=rng)
+            # `Workload.step` in place, which takes a fraction of the calls and allocations.
+            if system.inertial:
+                p.add_(force, alpha=DT / 2)
+                q.add_(p, alpha=DT / 2)
+                p.mul_(DECAY).add_(noise, alpha=SPREAD)
+                q.add_(p, alpha=DT / 2)
+                torch.stack(system.force(torch, rows), out=force)
+                p.add_(force, alpha=DT / 2)
+            else:
+                x.add_(force, alpha=DT).add_(noise, alpha=math.sqrt(DT))
+                torch.stack(system.force(torch, rows), out=force)
+        return system.sample(torch, start, x, DT * total, layers).cpu().numpy()
+
+    return run
+
+
+def prepare_compiled(
+    workload: str, starts: np.ndarray, layers: Layers | None = None, device: str = "cpu"
+) -> Run:
+    system = WORKLOADS[workload]
+    start, layers = to_device(starts, layers, device)
+    # Several steps a call share its overhead; a network's step is long enough by itself.
+    unroll = 1 if system.controlled else 5
+    xp = torch
+    if device == "cpu":  # Inductor's own tanh takes twice as long there
+        tanh = lambda a: 2 * torch.sigmoid(2 * a) - 1
+        xp = SimpleNamespace(sin=torch.sin, cos=torch.cos, stack=torch.stack, tanh=tanh)
+
+    def advance(x: Rows, force: Rows, total: Tensor, noise: Tensor) -> tuple[Rows, Rows, Tensor]:
+        for draw in noise:
+            total = total + system.g(xp, x, force, layers)
+            x, force = system.step(xp, x, force, draw)
+        return x, force, total
+
+    # Dynamo counts compilations by code object, and would stop after 8 workloads and sizes.
+    advance.__code__ = advance.__code__.replace()
+    compiled = torch.compile(advance, fullgraph=True, dynamic=False)
+
+    @torch.inference_mode()
+    def run(seed: int) -> np.ndarray:
+        rng = torch.Generator(device).manual_seed(seed)
+        x = [row.clone() for row in start]
+        force, total = system.force(torch, x), torch.zeros_like(x[0])
+        noise = start.new_empty(unroll, system.noises, len(total))
+        for _ in range(STEPS // unroll):
+            # Drawn outside the graph: Inductor's CPU normals are over 10 times slower.
+            x, force, total = compiled(x, force, total, noise.normal_(generator=rng))
+        return system.sample(torch, start, x, DT * total, layers).cpu().numpy()
+
+    return run
