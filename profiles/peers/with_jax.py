@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .workloads import CORES, DT, STEPS, WORKLOADS, Array, Layers, Run, require_cpu
+from .workloads import CORES, DT, STEPS, WORKLOADS, Array, Layers, Run, require_cpu, split
 
 BLOCK = 1024  # replicas whose activations stay in cache
 
@@ -50,11 +50,8 @@ def on_all_cores(
 ) -> Run:
     """Jit `simulate(key, x)` and share its blocks among threads: XLA keeps a loop on one core."""
     require_cpu(device)
-    count = CORES * -(-len(starts) // (CORES * BLOCK))
-    # Blocks are padded to one size, so that one compilation serves them all.
-    padded = np.pad(starts, [(0, -len(starts) % count), (0, 0)])
     cpu = jax.devices("cpu")[0]
-    blocks = [jax.device_put(list(block.T), cpu) for block in np.split(padded, count)]
+    blocks = [jax.device_put(list(block), cpu) for block in split(starts, BLOCK, CORES)]
 
     @partial(jax.jit, compiler_options=KEEP_BARRIERS)
     def seeded(seed: Array, index: Array, x: list[Array]) -> Array:
@@ -63,7 +60,7 @@ def on_all_cores(
 
     def run(seed: int) -> np.ndarray:
         with ThreadPoolExecutor(CORES) as pool:
-            parts = pool.map(lambda i: np.asarray(seeded(seed, i, blocks[i])), range(count))
+            parts = pool.map(lambda i: np.asarray(seeded(seed, i, blocks[i])), range(len(blocks)))
             return np.concatenate(list(parts))[: len(starts)]
 
     return run

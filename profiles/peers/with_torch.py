@@ -1,30 +1,79 @@
 """PyTorch: a Python loop over time, around in-place operations or around compiled steps."""
 
 import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .workloads import DECAY, DT, SPREAD, STEPS, WORKLOADS, Layers, Rows, Run
+from .workloads import (
+    CORES,
+    DECAY,
+    DT,
+    SPREAD,
+    STEPS,
+    WORKLOADS,
+    Layers,
+    Rows,
+    Run,
+    Workload,
+    split,
+)
 
 
-def to_device(starts: np.ndarray, layers: Layers | None, device: str) -> tuple[Tensor, Layers]:
-    """The states with one contiguous row for each coordinate, and the network's tensors."""
-    move = lambda array: torch.tensor(array, dtype=torch.float32, device=device).contiguous()
-    return move(starts.T), [(move(weight), move(bias)) for weight, bias in layers or ()]
+def to_device(layers: Layers | None, device: str) -> Layers:
+    move = lambda array: torch.tensor(array, dtype=torch.float32, device=device)
+    return [(move(weight), move(bias)) for weight, bias in layers or ()]
+
+
+def on_all_cores(
+    simulate: Callable[[Tensor, torch.Generator], Tensor],
+    system: Workload,
+    starts: np.ndarray,
+    device: str,
+) -> Run:
+    """Run `simulate(start, rng)` on blocks of replicas, which on a CPU are shared among threads.
+
+    That beats torch's own threads, which meet after every operation and draw noise on one core.
+    """
+    most = len(starts) if device != "cpu" else 4096 if system.controlled else 32768
+    # Operations on small blocks are so short that threads would only queue for the GIL.
+    threads = 1 if device != "cpu" else max(1, min(CORES, 4 * len(starts) // most))
+    blocks = [torch.from_numpy(block).to(device) for block in split(starts, most, threads)]
+    warm = False
+
+    @torch.inference_mode()
+    def work(start: Tensor, seed: int) -> Tensor:
+        return simulate(start, torch.Generator(device).manual_seed(seed))
+
+    def run(seed: int) -> np.ndarray:
+        nonlocal warm
+        seeds = np.random.SeedSequence(seed).generate_state(len(blocks)).tolist()
+        before = torch.get_num_threads()
+        try:
+            # The first run may compile, which is not safe in several threads at once.
+            with ThreadPoolExecutor(
+                threads if warm else 1, initializer=torch.set_num_threads, initargs=(1,)
+            ) as pool:
+                samples = torch.cat(list(pool.map(work, blocks, seeds)))
+        finally:
+            torch.set_num_threads(before)
+        warm = True
+        return samples[: len(starts)].cpu().numpy()
+
+    return run
 
 
 def prepare_eager(
     workload: str, starts: np.ndarray, layers: Layers | None = None, device: str = "cpu"
 ) -> Run:
     system = WORKLOADS[workload]
-    start, layers = to_device(starts, layers, device)
+    layers = to_device(layers, device)
 
-    @torch.inference_mode()
-    def run(seed: int) -> np.ndarray:
-        rng = torch.Generator(device).manual_seed(seed)
+    def simulate(start: Tensor, rng: torch.Generator) -> Tensor:
         x = start.clone()
         q, p = x[: system.noises], x[system.noises :]
         rows = x.unbind()
@@ -44,16 +93,16 @@ def prepare_eager(
             else:
                 x.add_(force, alpha=DT).add_(noise, alpha=math.sqrt(DT))
                 torch.stack(system.force(torch, rows), out=force)
-        return system.sample(torch, start, x, DT * total, layers).cpu().numpy()
+        return system.sample(torch, start, x, DT * total, layers)
 
-    return run
+    return on_all_cores(simulate, system, starts, device)
 
 
 def prepare_compiled(
     workload: str, starts: np.ndarray, layers: Layers | None = None, device: str = "cpu"
 ) -> Run:
     system = WORKLOADS[workload]
-    start, layers = to_device(starts, layers, device)
+    layers = to_device(layers, device)
     # Several steps a call share its overhead; a network's step is long enough by itself.
     unroll = 1 if system.controlled else 5
     xp = torch
@@ -71,15 +120,13 @@ def prepare_compiled(
     advance.__code__ = advance.__code__.replace()
     compiled = torch.compile(advance, fullgraph=True, dynamic=False)
 
-    @torch.inference_mode()
-    def run(seed: int) -> np.ndarray:
-        rng = torch.Generator(device).manual_seed(seed)
+    def simulate(start: Tensor, rng: torch.Generator) -> Tensor:
         x = [row.clone() for row in start]
         force, total = system.force(torch, x), torch.zeros_like(x[0])
         noise = start.new_empty(unroll, system.noises, len(total))
         for _ in range(STEPS // unroll):
             # Drawn outside the graph: Inductor's CPU normals are over 10 times slower.
             x, force, total = compiled(x, force, total, noise.normal_(generator=rng))
-        return system.sample(torch, start, x, DT * total, layers).cpu().numpy()
+        return system.sample(torch, start, x, DT * total, layers)
 
-    return run
+    return on_all_cores(simulate, system, starts, device)

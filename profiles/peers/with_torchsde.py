@@ -8,7 +8,7 @@ import torch
 import torchsde
 from torch import Tensor
 
-from .with_torch import to_device
+from .with_torch import on_all_cores, to_device
 from .workloads import DT, TIME, WORKLOADS, Layers, Run, Workload
 
 
@@ -52,15 +52,14 @@ def prepare(
     workload: str, starts: np.ndarray, layers: Layers | None = None, device: str = "cpu"
 ) -> Run:
     system = WORKLOADS[workload]
-    start, layers = to_device(starts, layers, device)
+    layers = to_device(layers, device)
     equation = _Equation(system, layers)
-    y0 = torch.cat([start, torch.zeros_like(start[:1])]).T
     times = torch.tensor([0, TIME])  # on the host, where the solver compares them at every step
 
-    @torch.inference_mode()
-    def run(seed: int) -> np.ndarray:
-        path = _Increments((len(y0), system.noises), torch.Generator(device).manual_seed(seed))
+    def simulate(start: Tensor, rng: torch.Generator) -> Tensor:
+        y0 = torch.cat([start, torch.zeros_like(start[:1])]).T
+        path = _Increments((len(y0), system.noises), rng)
         *end, left = torchsde.sdeint(equation, y0, times, path, method="euler", dt=DT)[-1].T
-        return system.sample(torch, start, end, left, layers).cpu().numpy()
+        return system.sample(torch, start, end, left, layers)
 
-    return run
+    return on_all_cores(simulate, system, starts, device)

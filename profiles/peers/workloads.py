@@ -33,6 +33,13 @@ def require_cpu(device: str) -> None:
         raise ValueError(f"this peer is written for device 'cpu', found {device!r}")
 
 
+def split(starts: np.ndarray, most: int, threads: int) -> list[np.ndarray]:
+    """Blocks shaped (coordinates, ≤ `most`), padded to one size so that they compile once."""
+    count = threads * math.ceil(len(starts) / (threads * most))
+    padded = np.pad(starts, [(0, -len(starts) % count), (0, 0)])
+    return [block.T.copy() for block in np.split(padded, count)]
+
+
 def paper_force(xp: Namespace, q: Rows) -> Rows:
     """−∇V for V = −(cos 2q₁ + cos q₂)/2 − δ cos q₁ cos q₂."""
     c1, c2 = xp.cos(q[0]), xp.cos(q[1])
