@@ -1,0 +1,8 @@
+"""A small compiler from torch functions to fused time loops. Internal to torchcv."""
+
+from .derivatives import jet
+from .loop import BACKENDS, Loop, Map
+from .noise import Noise
+from .tracing import Tape, record
+
+__all__ = ["BACKENDS", "Loop", "Map", "Noise", "Tape", "jet", "record"]

@@ -1,0 +1,52 @@
+"""The disk cache of generated kernels. Any failure here costs a compilation and nothing more."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import platformdirs
+
+
+def folder() -> Path:
+    return Path(os.environ.get("TORCHCV_CACHE") or platformdirs.user_cache_dir("torchcv"))
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """Readers and other writers see the old file or the new one, never a part."""
+    handle, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+    try:
+        with os.fdopen(handle, "wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    except BaseException:
+        Path(temporary).unlink(missing_ok=True)
+        raise
+
+
+def cached(key: str, build: Callable[[], bytes]) -> bytes:
+    """`key` must hold all that the result depends on."""
+    path = folder() / f"{digest(key)}.kernel"
+
+    def checksum(payload: bytes) -> bytes:
+        return hashlib.sha256(path.name.encode() + payload).digest()
+
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        if stored[:32] == checksum(stored[32:]):
+            return stored[32:]
+    payload = build()
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, checksum(payload) + payload)
+    return payload

@@ -1,0 +1,180 @@
+"""The expression graph: what one trajectory computes, as interned nodes.
+
+A node of width 0 is one number per trajectory. A wider node is a row, such as a network's hidden
+layer; `pack` and `dense` make rows, `pick` reads one, and other operations act on every entry.
+"""
+
+from __future__ import annotations
+
+import math
+import weakref
+from collections.abc import Callable, Container, Iterable, Sequence
+from typing import Any, NamedTuple
+
+
+class CannotFuse(Exception):
+    """The function cannot become a kernel; the message says why."""
+
+
+class Matrix(NamedTuple):
+    """Where a dense layer's weights lie in a captured tensor."""
+
+    slot: int
+    offset: int
+    inputs: int
+    outputs: int
+    input_stride: int
+    output_stride: int
+
+
+class Node:
+    """Equal expressions are one object, so they are computed once. Make nodes with `node`."""
+
+    __slots__ = ("__weakref__", "args", "detail", "op", "uniform", "width")
+
+    def __init__(self, op: str, args: tuple[Node, ...], detail: Any) -> None:
+        self.op, self.args, self.detail = op, args, detail
+        # A uniform node is the same for all trajectories and steps, and is hoisted out of loops.
+        self.uniform: bool = op not in ("input", "draw", "cut") and all(a.uniform for a in args)
+        self.width: int
+        if op == "pack":
+            self.width = len(args)
+        elif op == "dense":
+            self.width = detail.outputs
+        else:
+            self.width = 0 if op == "pick" else max((a.width for a in args), default=0)
+
+    def __add__(self, other: Operand) -> Node:
+        return node("add", self, other)
+
+    def __radd__(self, other: Operand) -> Node:
+        return node("add", other, self)
+
+    def __sub__(self, other: Operand) -> Node:
+        return node("sub", self, other)
+
+    def __rsub__(self, other: Operand) -> Node:
+        return node("sub", other, self)
+
+    def __mul__(self, other: Operand) -> Node:
+        return node("mul", self, other)
+
+    def __rmul__(self, other: Operand) -> Node:
+        return node("mul", other, self)
+
+    def __truediv__(self, other: Operand) -> Node:
+        return node("div", self, other)
+
+    def __rtruediv__(self, other: Operand) -> Node:
+        return node("div", other, self)
+
+    def __neg__(self) -> Node:
+        return node("neg", self)
+
+    def __abs__(self) -> Node:
+        return node("abs", self)
+
+    def __lt__(self, other: Operand) -> Node:
+        return node("lt", self, other)
+
+    def __gt__(self, other: Operand) -> Node:
+        return node("lt", other, self)
+
+    def __and__(self, other: Node) -> Node:
+        return node("and", self, other)
+
+    def __or__(self, other: Node) -> Node:
+        return node("or", self, other)
+
+
+Operand = Node | float
+CONDITIONS = frozenset({"lt", "le", "eq", "ne", "and", "or"})
+_interned: weakref.WeakValueDictionary[Any, Node] = weakref.WeakValueDictionary()
+
+
+def _intern(op: str, args: tuple[Node, ...], detail: Any) -> Node:
+    key = (op, tuple(map(id, args)), detail.hex() if op == "const" else detail)
+    found = _interned.get(key)
+    if found is None:
+        found = _interned[key] = Node(op, args, detail)
+    return found
+
+
+def const(value: Operand) -> Node:
+    return value if isinstance(value, Node) else _intern("const", (), float(value))
+
+
+ZERO, ONE = const(0), const(1)
+
+
+def node(op: str, *operands: Operand, detail: Any = None) -> Node:
+    args = tuple(map(const, operands))
+    if op == "dense" and not args[0].width:
+        args = (node("pack", *args * detail.inputs),)
+    return _simplified(op, args, detail) or _intern(op, args, detail)
+
+
+def _simplified(op: str, args: tuple[Node, ...], detail: Any) -> Node | None:
+    """Identities that also hold for a state that is infinite or NaN."""
+    if op == "add" and ZERO in args:
+        return args[args[0] is ZERO]
+    if (op == "sub" and args[1] is ZERO) or (op == "div" and args[1] is ONE):
+        return args[0]
+    if op == "mul":
+        for factor, other in (args, args[::-1]):
+            if factor is ONE:
+                return other
+            if factor.op == "const" and factor.detail == -1:
+                return -other
+            if factor is ZERO and other.uniform and math.isfinite(_literal(other)):
+                return ZERO
+    if op == "neg" and args[0].op == "neg":
+        return args[0].args[0]
+    if op == "neg" and args[0].op == "const":
+        return const(0 - args[0].detail)
+    if op == "pick" and not args[0].width:
+        return args[0]
+    if op == "pick" and args[0].op == "pack":
+        return args[0].args[detail]
+    if op == "where" and args[1] is args[2]:
+        return args[1]
+    return None
+
+
+def _literal(value: Node) -> float:
+    return value.detail if value.op == "const" else 0.0
+
+
+def where(condition: Node, yes: Operand, no: Operand) -> Node:
+    return node("where", condition, yes, no)
+
+
+def clamp(x: Node, low: float, high: float) -> Node:
+    """Written so that NaN passes through, and each bound is one machine instruction."""
+    x = where(x > high, high, x)
+    return where(x < low, low, x)
+
+
+def ordered(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
+    """All that `roots` need apart from the `known` nodes, each after its arguments."""
+    order: list[Node] = []
+    seen: set[Node] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        current, ready = stack.pop()
+        if ready:
+            order.append(current)
+        elif current not in seen and current not in known:
+            seen.add(current)
+            stack.append((current, True))
+            stack.extend((arg, False) for arg in reversed(current.args))
+    return order
+
+
+def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node]) -> list[Node]:
+    """Rebuild the graph from its leaves, passing every node through `rule`."""
+    new: dict[Node, Node] = {}
+    for old in ordered(roots):
+        args = tuple(new[arg] for arg in old.args)
+        new[old] = rule(old if args == old.args else node(old.op, *args, detail=old.detail))
+    return [new[root] for root in roots]

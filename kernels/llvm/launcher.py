@@ -1,0 +1,81 @@
+"""Runs a compiled program on several threads, outside the GIL."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import threading
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..graph import CannotFuse
+from ..program import Launch, Program
+from . import machine
+from .time_loop import TimeLoop, lane_count
+
+_WIDEST_ROW = 256
+# Below this many instructions, waking another thread costs more than it saves.
+_SMALL_LAUNCH = 1e6
+
+
+@cache
+def _openmp() -> Any:
+    """torch's own thread team. Its idle workers spin, and would slow any threads of ours."""
+    try:
+        library = Path(torch.__file__).with_name("lib") / "libtorch_cpu.so"
+        parallel = ctypes.CDLL(os.fspath(library)).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    parallel.restype = None
+    return parallel
+
+
+def run_on_threads(address: int, arguments: Any, threads: int) -> None:
+    if threads > 1 and _openmp():
+        _openmp()(address, arguments, threads, 0)
+        return
+    function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)
+    helpers = [threading.Thread(target=function, args=(arguments,)) for _ in range(threads - 1)]
+    for helper in helpers:
+        helper.start()
+    try:
+        function(arguments)
+    finally:
+        # The tensors must outlive every thread, also on Ctrl-C.
+        for helper in helpers:
+            helper.join()
+
+
+class LlvmKernel:
+    def __init__(self, program: Program, target: machine.Target | None = None) -> None:
+        if program.widest_row > _WIDEST_ROW:
+            raise CannotFuse(f"a layer has width {program.widest_row}, more than {_WIDEST_ROW}")
+        target = target or machine.host()
+        self._work, self._lanes = program.work, lane_count(program, target)
+        self.source = TimeLoop(program, target).source
+        self._address, self._engine = machine.load(self.source, target)
+
+    def __call__(self, launch: Launch, captured: Sequence[Tensor]) -> None:
+        carry, record = launch.carry, launch.record
+        assert carry.device.type == "cpu" and carry.is_contiguous() and record.is_contiguous()
+        count = carry.shape[1]
+        if spare := -count % self._lanes:
+            carry = torch.cat([carry, carry[:, -1:].expand(-1, spare)], 1)
+            record = record.new_empty((*record.shape[:2], count + spare))
+        words = (
+            *(0, count + spare, carry.data_ptr(), record.data_ptr()),
+            *(launch.seed, launch.replica, launch.step, launch.stride, launch.reads, len(record)),
+            *(tensor.data_ptr() for tensor in captured),
+        )
+        work = count * len(record) * launch.reads * (launch.stride * self._work[0] + self._work[1])
+        threads = torch.get_num_threads() if work > _SMALL_LAUNCH else 1
+        run_on_threads(self._address, (ctypes.c_uint64 * len(words))(*words), threads)
+        if spare:
+            launch.carry.copy_(carry[:, :count])
+            launch.record.copy_(record[..., :count])

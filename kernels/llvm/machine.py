@@ -1,0 +1,83 @@
+"""Processors, and the way from LLVM's text to code that runs on one."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import llvmlite.binding as llvm
+
+from ..cache import cached
+
+
+class Target(NamedTuple):
+    triple: str
+    cpu: str
+    features: str
+
+    def has(self, feature: str) -> bool:
+        return f"+{feature}" in self.features.split(",")
+
+    @property
+    def is_arm(self) -> bool:
+        return self.triple.startswith(("aarch64", "arm64"))
+
+    @property
+    def vector_bits(self) -> int:
+        return 512 if self.has("avx512f") else 256 if self.has("avx") else 128
+
+    @property
+    def registers(self) -> int:
+        return 32 if self.has("avx512f") or self.is_arm else 16
+
+    @property
+    def has_fma(self) -> bool:
+        return self.has("fma") or self.is_arm
+
+
+@cache
+def host() -> Target:
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+def _machine(target: Target) -> Any:
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    return llvm.Target.from_triple(target.triple).create_target_machine(
+        target.cpu, target.features, opt=2, codemodel="jitdefault", jit=True,
+        reloc="static" if target.triple.startswith("x86") else "default",
+    )
+
+
+def _optimised(source: str, machine: Any) -> Any:
+    module = llvm.parse_assembly(source)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    # The graph is already shared, hoisted and vectorised; a full pipeline would only take longer.
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    return module
+
+
+def assembly(source: str, target: Target) -> str:
+    machine = _machine(target)
+    return machine.emit_assembly(_optimised(source, machine))
+
+
+def load(source: str, target: Target) -> tuple[int, Any]:
+    """The address of the function `run`, and the engine that must outlive its use."""
+    machine = _machine(target)
+    code = cached(
+        f"{llvm.llvm_version_info}{target}{source}",
+        lambda: machine.emit_object(_optimised(source, machine)),
+    )
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine.get_function_address("run"), engine

@@ -1,0 +1,196 @@
+"""A time loop over K trajectories, on whichever back end can run it."""
+
+from __future__ import annotations
+
+import math
+import warnings
+import weakref
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+from torch.profiler import record_function
+
+from .graph import CannotFuse
+from .noise import Noise
+from .program import Kernel, Launch, Program
+from .self_check import check_against
+from .torch_kernel import TorchKernel, Update
+from .tracing import trace
+
+BACKENDS = ("auto", "triton", "llvm", "torch")
+_MOST_ROWS = 2048
+# Instructions in one launch: about a tenth of a second, so that Ctrl-C and progress get a turn.
+_LAUNCH_WORK = {"llvm": 4e9, "triton": 4e11, "torch": 4e7}
+_checked: weakref.WeakKeyDictionary[Kernel, str | None] = weakref.WeakKeyDictionary()
+
+
+@lru_cache(maxsize=128)
+def _compiled(program: Program, backend: str) -> Kernel:
+    if backend == "llvm":
+        from .llvm import LlvmKernel
+
+        return LlvmKernel(program)
+    from .triton import TritonKernel
+
+    return TritonKernel(program)
+
+
+def _needs_check(backend: str, device: torch.device) -> bool:
+    return backend == "triton" and device.type == "cuda"
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=4)
+
+
+class Loop:
+    """Fuses `advance(*parts, draws)` and `observe(*parts)`, each of which returns the new parts.
+
+    The parts are tensors of shape (K, width) that together are the carry. The first `recorded`
+    of them are copied out at every snapshot. `like` gives the dtype and the device. Captured
+    tensors are read anew at each launch; anything else is as it was when the Loop was made.
+    """
+
+    def __init__(
+        self,
+        widths: Sequence[int],
+        like: Tensor,
+        *,
+        advance: Update | None = None,
+        observe: Update | None = None,
+        noise: Noise = Noise(),
+        recorded: int = 0,
+        backend: str = "auto",
+        warn: Callable[[str], None] = _warn,
+    ) -> None:
+        self.widths, self.like, self._warn = list(widths), like, warn
+        self._recorded = sum(widths[:recorded])
+        self._reference = TorchKernel(advance, observe, widths, noise)
+        self._kernel: Kernel = self._reference
+        self._captured: list[Tensor] = []
+        self.program: Program | None = None
+        if backend == "auto":
+            backend = {"cpu": "llvm", "cuda": "triton"}.get(like.device.type, "torch")
+        self.backend = backend
+        if backend != "torch":
+            try:
+                with record_function("torchcv/compiling"), torch.no_grad():
+                    self.program = self._trace(advance, observe, noise)
+                    self._kernel = _compiled(self.program, backend)
+            except CannotFuse as error:
+                self._fall_back(str(error))
+
+    @property
+    def source(self) -> str:
+        return self._kernel.source
+
+    def _fall_back(self, cause: str) -> None:
+        self._warn(f"the time loop is not fused and runs on the slower torch back end: {cause}")
+        self.backend, self._kernel, self._captured, self.program = "torch", self._reference, [], None
+
+    def _trace(self, advance: Update | None, observe: Update | None, noise: Noise) -> Program:
+        rows = sum(self.widths)
+        if rows > _MOST_ROWS:
+            raise CannotFuse(f"a trajectory carries {rows} numbers, more than {_MOST_ROWS}")
+        shapes = [(1, width) for width in self.widths]
+        roots, slots = [], []
+        for function, extra in ((advance, [(1, noise.draws)]), (observe, [])):
+            graph, captured = trace(function, shapes + extra, self.like) if function else (None, [])
+            assert graph is None or graph.shapes == shapes, "an update must keep the parts' shapes"
+            roots.append(tuple(graph.roots) if graph else ())
+            self._captured += captured
+            slots.append(len(self._captured))
+        return Program(rows, self._recorded, noise, self.like.dtype, roots[0], roots[1], *slots)
+
+    def carry(self, parts: Sequence[Tensor]) -> Tensor:
+        """A carry that starts with these parts and is zero in the rest."""
+        carry = self.like.new_zeros((sum(self.widths), len(parts[0])))
+        for target, part in zip(self.parts(carry), parts, strict=False):
+            target.copy_(part)
+        return carry
+
+    def parts(self, carry: Tensor) -> list[Tensor]:
+        """Views of shape (..., K, width) of a carry, or of a record as far as it reaches."""
+        ends = [sum(self.widths[: i + 1]) for i in range(len(self.widths))]
+        spans = [(end - width, end) for end, width in zip(ends, self.widths, strict=True)]
+        return [carry[..., a:b, :].mT for a, b in spans if b <= carry.shape[-2]]
+
+    def work(self, stride: int) -> float:
+        """Launches' worth of work for one trajectory to make `stride` steps and be observed."""
+        step, read = self.program.work if self.program else (sum(self.widths) ** 2 / 8 + 100, 100)
+        return (stride * step + read) / _LAUNCH_WORK[self.backend]
+
+    def run(
+        self,
+        carry: Tensor,
+        *,
+        seed: int = 0,
+        replica: int = 0,
+        step: int = 0,
+        stride: int = 1,
+        reads: int = 1,
+        snapshots: int = 1,
+        on_reads: Callable[[int], None] | None = None,
+    ) -> Tensor:
+        """Advance `carry` in place, as `Launch` describes, and return the record."""
+        count = carry.shape[1]
+        record = carry.new_empty((snapshots, self._recorded, count))
+        launch = Launch(carry, record, seed, replica, step, stride, reads)
+        if _needs_check(self.backend, carry.device):
+            self._check(launch)
+        # Eager torch spends as long on one trajectory as on a thousand.
+        lanes = max(count, 1000 if self.backend == "torch" else 32)
+        most_reads = max(1, math.floor(1 / (self.work(stride) * lanes)))
+        together = max(1, most_reads // max(reads, 1))
+        for first in range(0, snapshots if count else 0, together):
+            piece = record[first : first + together]
+            for done in range(0, reads, most_reads):
+                now = min(most_reads, reads - done)
+                start = step + (first * reads + done) * stride
+                self._kernel(launch._replace(record=piece, step=start, reads=now), self._arguments())
+                if on_reads:
+                    on_reads(now * len(piece))
+        return record
+
+    def _arguments(self) -> list[Tensor]:
+        # No copy is made of a contiguous tensor with the kernel's dtype and device.
+        return [tensor.detach().to(self.like).contiguous() for tensor in self._captured]
+
+    def _check(self, launch: Launch) -> None:
+        if self._kernel not in _checked:
+            _checked[self._kernel] = check_against(
+                self._reference, self._kernel, launch, self._arguments(), self.widths
+            )
+        if fault := _checked[self._kernel]:
+            self._fall_back(fault)
+
+
+class Map:
+    """Fuses a function from one tensor of shape (K, width) to a sequence of such tensors."""
+
+    def __init__(self, function: Update, width: int, like: Tensor, backend: str = "auto") -> None:
+        self._function, self.loop = function, None
+        if backend == "torch" or like.device.type not in ("cpu", "cuda"):
+            return
+        try:
+            with torch.no_grad():
+                shapes = trace(function, [(1, width)], like).graph.shapes
+        except CannotFuse:
+            return
+        self.loop = Loop(
+            [width, *(shape[1] for shape in shapes)],
+            like,
+            observe=lambda x, *old: (x, *function(x)),
+            backend=backend,
+            warn=lambda message: None,
+        )
+
+    @torch.no_grad()
+    def __call__(self, x: Tensor) -> Sequence[Tensor]:
+        if self.loop is None:
+            return self._function(x)
+        carry = self.loop.carry([x])
+        self.loop.run(carry, stride=0)
+        return self.loop.parts(carry)[1:]

@@ -1,0 +1,107 @@
+"""What a back end is given: the graphs of a time loop, and the arguments of one launch."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from .elementary import Elementary, fuse_multiply_adds
+from .graph import Node, node, ordered, rewrite
+from .noise import Noise, block_draws
+
+
+class Launch(NamedTuple):
+    """The loop that every back end runs:
+
+    for each of the snapshots:
+        for each of the reads:
+            advance `stride` times, with the noise of the next step
+            observe
+        copy the first rows of the carry to `record`
+    """
+
+    carry: Tensor  # (rows, K), contiguous and updated in place
+    record: Tensor  # (snapshots, recorded rows, K), contiguous
+    seed: int
+    replica: int  # the number of the first column
+    step: int  # the number of the first step
+    stride: int
+    reads: int
+
+
+class Kernel(Protocol):
+    source: str
+
+    def __call__(self, launch: Launch, captured: Sequence[Tensor]) -> None: ...
+
+
+class Sections(NamedTuple):
+    """Graphs in one back end's operations. The updates map a row of the carry to its new value."""
+
+    hoisted: list[Node]
+    draws: list[Node]
+    advance: dict[int, Node]
+    observe: dict[int, Node]
+
+
+@dataclass(frozen=True)
+class Program:
+    """`input` nodes number the rows of the carry first, and then the step's draws."""
+
+    rows: int
+    recorded: int
+    noise: Noise
+    dtype: torch.dtype
+    advance: tuple[Node, ...]
+    observe: tuple[Node, ...]
+    # `observe` numbers its captured tensors from 0; in a launch they follow this many others.
+    advance_slots: int
+    slots: int
+
+    @cached_property
+    def widest_row(self) -> int:
+        return max((n.width for n in ordered(self.advance + self.observe)), default=0)
+
+    @cached_property
+    def work(self) -> tuple[float, float]:
+        """Roughly the arithmetic instructions of one step and of one observation."""
+
+        def cost(current: Node) -> float:
+            if current.op == "dense":
+                return current.detail.inputs * current.width
+            if current.uniform or current.op in ("input", "pick"):
+                return 0
+            return max(current.width, 1) * (16 if hasattr(Elementary, current.op) else 1)
+
+        step, read = (sum(map(cost, ordered(roots))) for roots in (self.advance, self.observe))
+        return step + 50 * self.noise.draws + 1, read + 1
+
+    def sections(self, missing: Collection[str]) -> Sections:
+        """The graphs for a back end that lacks the `missing` elementary functions."""
+
+        def renumbered(current: Node) -> Node:
+            detail = current.detail
+            if current.op == "param":
+                return node("param", detail=(detail[0] + self.advance_slots, detail[1]))
+            if current.op == "dense":
+                moved = detail._replace(slot=detail.slot + self.advance_slots)
+                return node("dense", *current.args, detail=moved)
+            return current
+
+        def lowered(roots: Sequence[Node]) -> list[Node]:
+            return fuse_multiply_adds(Elementary(self.dtype).expand(roots, missing))
+
+        def changes(roots: Sequence[Node]) -> dict[int, Node]:
+            values = enumerate(lowered(roots))
+            return {row: value for row, value in values if value is not node("input", detail=row)}
+
+        draws = lowered(block_draws(self.noise.uniform, self.dtype)) if self.noise.draws else []
+        advance, observe = changes(self.advance), changes(rewrite(self.observe, renumbered))
+        roots = [*draws, *advance.values(), *observe.values()]
+        used = [*roots, *(arg for n in ordered(roots) if not n.uniform for arg in n.args)]
+        return Sections(list(dict.fromkeys(n for n in used if n.uniform)), draws, advance, observe)

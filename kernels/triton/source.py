@@ -1,0 +1,252 @@
+"""Writes a program as one Triton kernel.
+
+Scalars are vectors over a block of trajectories, and rows are tiles padded to a power of two.
+Only Triton's built-ins are called: its library functions need the interpreter to be switched on
+for the whole process.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+
+from ..elementary import Elementary
+from ..graph import Matrix, Node, ordered
+from ..noise import WORD_MASK, philox, round_keys
+from ..program import Program
+
+INTEGERS = ("columns", "seed_low", "seed_high", "replica", "first_step", "stride", "reads", "snapshots")
+_MISSING = frozenset({"expm1", "tanh", "log1p", "atan", "pow"})
+_OPERATIONS = {
+    "add": "{0} + {1}",
+    "sub": "{0} - {1}",
+    "mul": "{0} * {1}",
+    "div": "{0} / {1}",
+    # Triton's own minus is 0 − x, which loses the sign of zero.
+    "neg": "{0} * -1.0",
+    "fma": "tl.fma({0}, {1}, {2})",
+    "fmod": "{0} % {1}",
+    "lt": "{0} < {1}",
+    "le": "{0} <= {1}",
+    "eq": "{0} == {1}",
+    "ne": "({0} == {1}) == 0",
+    "and": "{0} & {1}",
+    "or": "{0} | {1}",
+    "where": "tl.where({0}, {1}, {2})",
+    **{op: f"tl.{op}({{0}})" for op in ("abs", "sqrt", "exp", "log", "sin", "cos", "erf", "floor")},
+    "log_of_normal": "tl.log({0})",
+    "trunc": "tl.where({0} < 0, tl.ceil({0}), tl.floor({0}))",
+    "round": "tl.where(tl.abs({0}) < {whole}, tl.where({0} < 0, ({0} - {whole}) + {whole}, ({0} + {whole}) - {whole}), {0})",
+    "pow2": "(({0}.to({integer}, bitcast=True) + {bias}) << {mantissa}).to({real}, bitcast=True)",
+}
+# In float32 the plain forms are approximate instructions, too coarse for second differences.
+_SINGLE_OPERATIONS = {"div": "tl.div_rn({0}, {1})", "sqrt": "tl.sqrt_rn({0})"}
+# With so few outputs, a sum for each is cheaper than a padded matrix product.
+_FEW_OUTPUTS = 4
+
+
+def padded(width: int) -> int:
+    return max(16, 1 << (width - 1).bit_length())
+
+
+class Source:
+    def __init__(self, program: Program) -> None:
+        self._program, self._sections = program, program.sections(_MISSING)
+        limits = Elementary(program.dtype)
+        self._single = limits.single
+        self._real = "tl.float32" if limits.single else "tl.float64"
+        self._operations = _OPERATIONS | (_SINGLE_OPERATIONS if limits.single else {})
+        self._terms = {
+            "real": self._real,
+            "integer": "tl.int32" if limits.single else "tl.int64",
+            "bias": limits.exponent_bias,
+            "mantissa": limits.mantissa_bits,
+            "whole": 2.0**limits.mantissa_bits,
+        }
+        self._lines: list[str] = []
+        self._depth = 1
+        self._hoisted: dict[Node, str] = {}
+        self._weights: dict[Matrix, list[str]] = {}
+        self._sums: dict[Node, list[str]] = {}
+        self._kernel()
+        integers = [f"{name}: tl.int64" for name in INTEGERS]
+        tensors = [f"captured{slot}" for slot in range(program.slots)]
+        signature = ", ".join(["carry", "record", *tensors, *integers, "BLOCK: tl.constexpr"])
+        head = f"import triton.language as tl\n\n\ndef time_loop({signature}):"
+        self.text = "\n".join([head, *self._lines, ""])
+
+    def _line(self, text: str) -> None:
+        self._lines.append("    " * self._depth + text)
+
+    def _value(self, text: str) -> str:
+        name = f"v{len(self._lines)}"
+        self._line(f"{name} = {text}")
+        return name
+
+    @contextlib.contextmanager
+    def _indented(self, head: str) -> Iterator[None]:
+        self._line(head)
+        self._depth += 1
+        yield
+        self._depth -= 1
+
+    @contextlib.contextmanager
+    def _repeat(self, count: str) -> Iterator[str]:
+        # `range` with a run-time bound fails in older interpreters.
+        counter = self._value("tl.full([], 0, tl.int64)")
+        with self._indented(f"while {counter} < {count}:"):
+            yield counter
+            self._line(f"{counter} += 1")
+
+    def _kernel(self) -> None:
+        program, sections = self._program, self._sections
+        for name in INTEGERS:
+            self._line(f"{name} = {name}.to(tl.int64)")
+        self._line("column = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)")
+        self._line("inside = column < columns")
+        for row in range(program.rows):
+            self._line(f"c{row} = tl.load(carry + {row} * columns + column, mask=inside, other=1.0)")
+        for current in ordered([*sections.advance.values(), *sections.observe.values()]):
+            if current.op == "dense" and current.detail not in self._weights:
+                self._weights[current.detail] = self._load_weights(current.detail)
+        self._hoisted = self._write(sections.hoisted, str)
+        for place in range(4 * program.noise.blocks_per_step):
+            self._line(f"draw{place} = tl.full([BLOCK], 0, {self._real})")
+        key = [self._value(f"{half}.to(tl.uint32)") for half in ("seed_low", "seed_high")]
+        keys = round_keys(key, lambda word, increment: self._value(f"{word} + {_word(increment)}"))
+        self._line("step = first_step")
+        with self._repeat("snapshots") as snapshot:
+            with self._repeat("reads"):
+                with self._repeat("stride"):
+                    self._update(sections.advance, self._draws(keys))
+                    self._line("step += 1")
+                self._update(sections.observe, [])
+            for row in range(program.recorded):
+                place = f"({snapshot} * {program.recorded} + {row}) * columns + column"
+                self._line(f"tl.store(record + {place}, c{row}, mask=inside)")
+        for row in sorted({*sections.advance, *sections.observe}):
+            self._line(f"tl.store(carry + {row} * columns + column, c{row}, mask=inside)")
+
+    def _update(self, changes: dict[int, Node], draws: Sequence[str]) -> None:
+        inputs = [*(f"c{row}" for row in range(self._program.rows)), *draws]
+        values = self._write(list(changes.values()), lambda leaf: inputs[leaf.detail])
+        new = [self._value(f"tl.broadcast_to({values[value]}, [BLOCK])") for value in changes.values()]
+        for row, value in zip(changes, new, strict=True):
+            self._line(f"c{row} = {value}")
+
+    def _draws(self, keys: Sequence[tuple[str, str]]) -> list[str]:
+        noise = self._program.noise
+        shared = noise.steps_per_block
+        if shared == 1:
+            self._refill(keys)
+            return [f"draw{place}" for place in range(noise.draws)]
+        phase = self._value(f"step & {shared - 1}")
+        with self._indented(f"if ({phase} == 0) | (step == first_step):"):
+            self._refill(keys)
+        draws = [f"draw{place}" for place in range(noise.draws)]
+        for turn in range(1, shared):
+            draws = [
+                self._value(f"tl.where({phase} == {turn}, draw{turn * noise.draws + place}, {draw})")
+                for place, draw in enumerate(draws)
+            ]
+        return draws
+
+    def _refill(self, keys: Sequence[tuple[str, str]]) -> None:
+        noise = self._program.noise
+
+        def multiply(word: str, factor: int) -> tuple[str, str]:
+            product = self._value(f"{word}.to(tl.uint64) * tl.full([], {factor}, tl.uint64)")
+            return self._value(f"({product} >> 32).to(tl.uint32)"), self._value(f"{product}.to(tl.uint32)")
+
+        for part in range(noise.blocks_per_step):
+            block = f"(step >> {noise.steps_per_block.bit_length() - 1}) * {noise.blocks_per_step} + {part}"
+            counter = [
+                self._value(f"(({number}) >> {shift}).to(tl.uint32)")
+                for number in (block, "replica + column")
+                for shift in (0, 32)
+            ]
+            words = philox(counter, keys, multiply, lambda a, b: self._value(f"{a} ^ {b}"))
+            tops = [self._value(f"({word} >> 1).to(tl.int32).to({self._real})") for word in words]
+            values = self._write(self._sections.draws, lambda leaf, tops=tops: tops[leaf.detail])
+            for place, draw in enumerate(self._sections.draws):
+                self._line(f"draw{4 * part + place} = {values[draw]}")
+
+    def _write(self, roots: Sequence[Node], leaf: Callable[..., str]) -> dict[Node, str]:
+        values = dict(self._hoisted)
+        for current in ordered(roots, values):
+            is_leaf = current.op in ("input", "draw")
+            values[current] = leaf(current) if is_leaf else self._expression(current, values)
+        return values
+
+    def _expression(self, current: Node, values: dict[Node, str]) -> str:
+        op, detail = current.op, current.detail
+        if op == "const":
+            number = float(torch.tensor(detail, dtype=torch.float64, device="cpu").to(self._program.dtype))
+            return self._value(f"tl.full([], float('{number!r}'), {self._real})")
+        if op == "param":
+            return self._value(f"tl.load(captured{detail[0]} + {detail[1]})")
+        # A scalar that differs between trajectories meets a tile as a column.
+        args = [
+            values[arg] + ("[:, None]" if current.width and not (arg.width or arg.uniform) else "")
+            for arg in current.args
+        ]
+        if op == "pack":
+            return self._pack(args)
+        if op == "dense":
+            return self._dense(current, args[0])
+        if op == "pick":
+            return self._pick(current, values)
+        return self._value(self._operations[op].format(*args, **self._terms))
+
+    def _pack(self, entries: Sequence[str]) -> str:
+        places = _places(len(entries))
+        tile = self._value(f"tl.full([1, {padded(len(entries))}], 0, {self._real})")
+        for place, entry in enumerate(entries):
+            tile = self._value(f"tl.where({places} == {place}, {entry}, {tile})")
+        return tile
+
+    def _load_weights(self, matrix: Matrix) -> list[str]:
+        first, inputs = f"captured{matrix.slot} + {matrix.offset}", _places(matrix.inputs)
+        if matrix.outputs <= _FEW_OUTPUTS:
+            rows = (f"{inputs} * {matrix.input_stride} + {i * matrix.output_stride}" for i in range(matrix.outputs))
+            return [self._value(f"tl.load({first} + {row}, mask={inputs} < {matrix.inputs}, other=0.0)") for row in rows]
+        inputs, outputs = f"tl.arange(0, {padded(matrix.inputs)})[:, None]", _places(matrix.outputs)
+        place = f"{inputs} * {matrix.input_stride} + {outputs} * {matrix.output_stride}"
+        mask = f"({inputs} < {matrix.inputs}) & ({outputs} < {matrix.outputs})"
+        return [self._value(f"tl.load({first} + {place}, mask={mask}, other=0.0)")]
+
+    def _dense(self, current: Node, tile: str) -> str:
+        matrix = current.detail
+        weights = self._weights[matrix]
+        if current.args[0].op != "pack":
+            # The padding may have become NaN, which a zero weight would not remove.
+            tile = self._value(f"tl.where({_places(matrix.inputs)} < {matrix.inputs}, {tile}, 0.0)")
+        if matrix.outputs <= _FEW_OUTPUTS:
+            sums = [self._value(_total(f"{tile} * {row}", current.uniform)) for row in weights]
+            self._sums[current] = sums
+            return self._pack([total + ("" if current.uniform else "[:, None]") for total in sums])
+        if current.uniform:
+            return self._value(f"tl.reduce(tl.trans({tile}) * {weights[0]}, 0, tl.standard._sum_combine)[None, :]")
+        precision = 'input_precision="ieee"' if self._single else 'input_precision="ieee", out_dtype=tl.float64'
+        return self._value(f"tl.dot({tile}, {weights[0]}, {precision})")
+
+    def _pick(self, current: Node, values: dict[Node, str]) -> str:
+        row = current.args[0]
+        if row in self._sums:
+            return self._sums[row][current.detail]
+        chosen = f"tl.where({_places(row.width)} == {current.detail}, {values[row]}, 0.0)"
+        return self._value(_total(chosen, row.uniform))
+
+
+def _word(value: int) -> str:
+    return f"tl.full([], {value & WORD_MASK}, tl.uint32)"
+
+
+def _places(width: int) -> str:
+    return f"tl.arange(0, {padded(width)})[None, :]"
+
+
+def _total(tile: str, uniform: bool) -> str:
+    return f"tl.reduce({tile}, {None if uniform else 1}, tl.standard._sum_combine)"
