@@ -1,0 +1,186 @@
+"""Transport coefficients from stored time series."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from . import _arguments
+from ._result import Estimate, History
+from ._series_checks import stationarity_doubts
+from ._series_reading import Series
+from ._series_sums import Integral, integrate
+from ._series_window import Choice, choose_window
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SeriesEstimate(Estimate):
+    """An `Estimate` from stored series, with two more tensors, one entry for each component of f.
+
+    Attributes:
+        correlation_time: τ = ∫₀^∞ C(t) dt / C(0) of f, in the units of `dt`. It is τ for
+            C = exp(−t/τ), dt/2 for independent samples, and zero for a constant.
+        effective_sample_size: samples · dt / 2τ, the number of independent samples that would
+            give the mean of f as precisely. A τ below its standard error is raised to that error
+            here. A constant counts all its samples.
+    """
+
+    correlation_time: Tensor
+    effective_sample_size: Tensor
+
+    def merge(self, *others: Estimate) -> Estimate:
+        """Pool estimates from independent series, in proportion to the time that each covers."""
+        parts = [part for part in (self, *others) if isinstance(part, SeriesEstimate)]
+        # This also checks that the parts can be merged at all.
+        general = Estimate.merge(self, *others)
+        if len(parts) <= len(others):
+            return _plain(general)
+        # Weights from the errors would favour the parts that came out low.
+        durations = [part.settings["samples"] * part.settings["dt"] for part in parts]
+        shares = [duration / sum(durations) for duration in durations]
+
+        def pooled(name: str, weights: list[float], power: int = 1) -> Tensor:
+            pairs = zip(weights, parts, strict=True)
+            terms = [(weight * getattr(part, name)).to(self.value) for weight, part in pairs]
+            return torch.stack(terms).pow(power).sum(0)
+
+        stderr = pooled("stderr", shares, 2).sqrt()
+        steps = {part.settings["dt"] for part in parts}
+        samples = sum(part.settings["samples"] for part in parts)
+        assert isinstance(general, SeriesEstimate)
+        return dataclasses.replace(
+            general,
+            value=pooled("value", shares),
+            stderr=stderr,
+            variance=general.replicas * stderr.square(),
+            time=max(part.time for part in parts),
+            settings={
+                "dt": steps.pop() if len(steps) == 1 else sum(durations) / samples,
+                "samples": samples,
+            },
+            correlation_time=pooled("correlation_time", shares),
+            effective_sample_size=pooled("effective_sample_size", [1.0] * len(parts)),
+            _freedom=1 / sum(w**2 / part._freedom for w, part in zip(shares, parts, strict=True)),
+        )
+
+    def __repr__(self) -> str:
+        times, sizes = (
+            ", ".join(f"{number:.4g}" for number in numbers.reshape(-1).tolist())
+            for numbers in (self.correlation_time, self.effective_sample_size)
+        )
+        return f"{super().__repr__()}\ncorrelation time {times}; effective sample size {sizes}"
+
+
+def from_series(
+    f: Tensor | ArrayLike,
+    g: Tensor | ArrayLike | None = None,
+    *,
+    dt: float = 1,
+    device: torch.device | str | None = None,
+) -> SeriesEstimate:
+    """ρ = ∫₀^∞ E[f(0) g(t)] dt from stationary series, centred, by the trapezoid rule.
+
+    The window is chosen from the data. Where the series is too short, drifts, or has replicas
+    that disagree, a warning names the cause and `converged` is False.
+
+    Args:
+        f: shaped (time,), (time, replicas) or (time, replicas, m), with independent replicas.
+        g: sampled at the same times, by default f. `value[i, j]` pairs fᵢ with a later gⱼ.
+        dt: the time between samples.
+        device: where to compute, by default where the tensors are.
+
+    If a series requires a gradient, `value`, `correlation_time` and `effective_sample_size` carry
+    it at the chosen window. The errors and the history carry none.
+    """
+    step = _arguments.positive("dt", dt)
+    if isinstance(dt, Tensor) and dt.requires_grad and torch.is_grad_enabled():
+        raise ValueError(
+            "dt must be a constant, found a tensor that requires a gradient; "
+            "pass dt=1 and multiply the value by it"
+        )
+    series = Series(f, g, device)
+    with torch.no_grad():
+        choice = choose_window(series)
+        doubts = stationarity_doubts(series)
+    window = choice.ladder.windows[choice.rung]
+    integral = integrate(series, window, choice.end_error)
+    if integral.opening_burst:
+        doubts.append("the first points outweigh all the others: discard the initial transient")
+    if not choice.long_enough and bool(integral.power.any()):
+        doubts.append(_too_short(series, window))
+    if doubts:
+        warnings.warn(f"from_series cannot vouch for ρ: {'; '.join(doubts)}", stacklevel=2)
+
+    value = _in_units(integral.value, series, step)
+    history = _history(series, choice, integral, step)
+    correlation_time, effective_sample_size = _mixing(series, integral)
+    return SeriesEstimate(
+        value=value,
+        stderr=history.stderr[-1],
+        bias=torch.zeros_like(value),
+        static=torch.zeros_like(value),
+        variance=history.variance[-1],
+        converged=not doubts,
+        time=window * step,
+        replicas=series.replicas,
+        settings={"dt": step, "samples": series.samples},
+        history=history,
+        correlation_time=correlation_time * step,
+        effective_sample_size=effective_sample_size,
+        _freedom=float(integral.freedom[series.rows, series.columns].min()),
+    )
+
+
+def _plain(estimate: Estimate) -> Estimate:
+    names = (field.name for field in dataclasses.fields(Estimate))
+    return Estimate(**{name: getattr(estimate, name) for name in names})
+
+
+def _too_short(series: Series, window: int) -> str:
+    advice = "run it for longer"
+    if series.replicas > series.length:
+        advice += ", and check that time is the first axis"
+    elif series.replicas > 1:
+        advice += ", and check that no replica has a trend or a mean of its own"
+    return (
+        f"the series is too short for its correlation time ({series.length} points, and a window "
+        f"of {window} or more is needed): {advice}"
+    )
+
+
+def _in_units(matrices: Tensor, series: Series, dt: float) -> Tensor:
+    """The (f, g) corner of matrices over all components, in the user's units and shape."""
+    scaled = matrices * series.scale[:, None] * dt * series.scale
+    corner = scaled[..., series.rows, series.columns]
+    return corner.reshape((*matrices.shape[:-2], *series.f_shape, *series.g_shape))
+
+
+def _history(series: Series, choice: Choice, integral: Integral, dt: float) -> History:
+    """The shorter windows, with Bartlett's errors scaled to end at the measured one."""
+    ladder, count = choice.ladder, choice.rung + 1
+    growth = (ladder.noise * ladder.own_spread[:, None, None])[:count].sqrt()
+    stderr = _in_units(integral.stderr * (growth / growth[-1]).nan_to_num(1, 1), series, dt)
+    return History(
+        time=stderr.new_tensor(ladder.windows[:count]) * dt,
+        value=_in_units(ladder.values[:count], series, dt),
+        stderr=stderr,
+        variance=series.replicas * stderr.square(),
+    )
+
+
+def _mixing(series: Series, integral: Integral) -> tuple[Tensor, Tensor]:
+    """The correlation time of f in samples, and its effective sample size."""
+    varies = integral.power > 0
+    power = integral.power.where(varies, 1.0)
+    time = integral.value.diagonal() / power
+    resolved = time.maximum(integral.stderr.diagonal() / power)
+    size = series.samples / (2 * resolved.where(resolved > 0, 0.5))
+    return time[series.rows].reshape(series.f_shape), size[series.rows].reshape(series.f_shape)

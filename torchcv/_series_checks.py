@@ -1,0 +1,88 @@
+"""Tests that a series is stationary, and that its replicas are alike and independent."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._series_reading import Series
+from ._series_sums import cosines, in_blocks
+
+_FALSE_ALARM_RATE = 5e-4
+_ORDERS = 24
+_BLOCKS = 256
+# In a short stationary series the mean scatters somewhat more than the slow cosines do.
+_MEAN_ALLOWANCE = 2.0
+# Far above the rounding of sums of numbers of size one, far below any real fluctuation.
+_ROUNDING = 1e-24
+
+
+def stationarity_doubts(series: Series) -> list[str]:
+    """One sentence for each fault found.
+
+    In good data the projections of each replica on slow cosines are independent with mean zero,
+    so each test is a ratio of variances and needs no window.
+    """
+    replicas = series.replicas
+    common, scatter = _slow_modes(series)
+    doubts = []
+
+    def report(fault: str, ratio: Tensor, above: Tensor | float, below: Tensor | float) -> bool:
+        chance = _f_tail(ratio, above, below)
+        found = bool(chance.min() < _FALSE_ALARM_RATE / series.components)
+        if found:
+            doubts.append(f"{series.label(int(chance.argmin()))} {fault}")
+        return found
+
+    # Faster cosines serve as a yardstick only so far as there are too few replicas.
+    last = min(math.ceil(_ORDERS / replicas), common.shape[-1] - 1)
+    freedom = replicas * last - 1
+    spare = scatter[0, :, 1 : last + 1].sum(-1) + common[0, :, 2 : last + 1].sum(-1)
+    noise = spare / freedom + _ROUNDING
+    fault = "has a trend: its mean drifts, so discard the transient or remove the drift"
+    drifts = report(fault, common[0, :, 1] / noise, 1, freedom)
+    if replicas == 1:
+        return doubts
+
+    fault = "has replicas stuck at different means: they do not sample one stationary law"
+    report(
+        fault, scatter[0, :, 0] / (replicas - 1) / (_MEAN_ALLOWANCE * noise), replicas - 1, freedom
+    )
+
+    for moment, quantity in enumerate(("mean", "variance")):
+        shared, own = common[moment, :, 1:], scatter[moment, :, 1:] + _ROUNDING
+        # Satterthwaite's count, since the slowest cosines may carry most of the variance.
+        orders = (shared + own).sum(-1).square() / (shared + own).square().sum(-1)
+        ratio = shared.sum(-1) / own.sum(-1) * (replicas - 1)
+        fault = (
+            f"has a {quantity} that drifts in all replicas together: they start out of "
+            "equilibrium, or are not independent"
+        )
+        drifts = drifts or report(fault, ratio, orders, orders * (replicas - 1))
+    return doubts
+
+
+def _slow_modes(series: Series) -> tuple[Tensor, Tensor]:
+    """Sums of squares by (x or x², component, cosine): common to the replicas, and the rest."""
+    blocks = min(_BLOCKS, series.length)
+    waves = cosines(min(_ORDERS + 1, blocks), blocks, series.scale)
+    widths = in_blocks(waves.new_ones(series.length), blocks).sum(-1)
+    total = waves.new_zeros(2, series.components, waves.shape[1])
+    squares = torch.zeros_like(total)
+    for chunk in series.chunks():
+        pieces = in_blocks(chunk, blocks)
+        modes = torch.stack([pieces.sum(-1), pieces.square().sum(-1)]) / widths @ waves
+        total += modes.sum(1)
+        squares += modes.square().sum(1)
+    common = total.square() / series.replicas
+    return common, (squares - common).clamp(min=0)
+
+
+def _f_tail(ratio: Tensor, above: Tensor | float, below: Tensor | float) -> Tensor:
+    """The chance that Fisher's F with these degrees of freedom exceeds `ratio`."""
+    from scipy.special import fdtrc
+
+    arguments = (x.cpu().numpy() if isinstance(x, Tensor) else x for x in (above, below, ratio))
+    return torch.from_numpy(fdtrc(*arguments))

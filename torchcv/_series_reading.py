@@ -1,0 +1,148 @@
+"""Stored arrays, checked and served as centred float64 chunks of replicas."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_CHUNK_NUMBERS = 2**20
+_LEAST_LENGTH = 4
+_SHAPES = "(time,), (time, replicas) or (time, replicas, m)"
+
+
+class Series:
+    """The components of f followed by those of g, each centred and divided by its `scale`.
+
+    Attributes:
+        rows, columns: where f and g lie among the components.
+        f_shape, g_shape: the shape of one sample of each.
+    """
+
+    def __init__(self, f: Any, g: Any, device: Any) -> None:
+        given = {"f": f} if g is None or g is f else {"f": f, "g": g}
+        self._arrays = {name: _checked_array(name, array) for name, array in given.items()}
+        self.device = _chosen_device(device, list(self._arrays.values()))
+        shapes = [tuple(array.shape) for array in self._arrays.values()]
+        f_layout, g_layout = ((*shape, 1, 1)[:3] for shape in (shapes[0], shapes[-1]))
+        if f_layout[:2] != g_layout[:2]:
+            raise ValueError(
+                "g must have as many times and replicas as f, found shapes "
+                f"{shapes[0]} for f and {shapes[-1]} for g"
+            )
+        self.length, self.replicas = f_layout[:2]
+        self.samples = self.length * self.replicas
+        self.components = f_layout[2] + (g_layout[2] if "g" in given else 0)
+        self.f_shape, self.g_shape = shapes[0][2:], shapes[-1][2:]
+        self.rows = slice(0, f_layout[2])
+        self.columns = slice(self.components - g_layout[2], self.components)
+        self._origin, self._mean, self.scale = self._measure()
+
+    def chunks(self) -> Iterator[Tensor]:
+        """Tensors of shape (some replicas, components, time)."""
+        for _, chunk in self._raw_chunks():
+            yield (chunk - self._origin - self._mean) / self.scale[:, None]
+
+    def label(self, component: int) -> str:
+        name, shape, part = "f", self.f_shape, self.rows
+        if component >= self.rows.stop:
+            name, shape, part = "g", self.g_shape, self.columns
+        return f"{name}[..., {component - part.start}]" if shape else name
+
+    def _measure(self) -> tuple[Tensor, Tensor, Tensor]:
+        sums, sizes = [], []
+        for first, chunk in self._raw_chunks():
+            self._check_finite(first, chunk)
+            if first == 0:
+                # Subtracting a sample removes a large offset, or a constant, without rounding.
+                origin = chunk[0, :, :1].detach().clone()
+            shifted = chunk - origin
+            sums.append(shifted.sum((0, 2)))
+            sizes.append(shifted.detach().abs().amax((0, 2)))
+        mean = torch.stack(sums).sum(0)[:, None] / self.samples
+        size = torch.stack(sizes).amax(0)
+        return origin, mean, size.where(size > 0, 1.0)
+
+    def _raw_chunks(self) -> Iterator[tuple[int, Tensor]]:
+        step = max(1, _CHUNK_NUMBERS // (self.length * self.components))
+        for first in range(0, self.replicas, step):
+            replicas = slice(first, first + step)
+            parts = [_read(array, replicas, self.device) for array in self._arrays.values()]
+            yield first, torch.cat(parts, 1).contiguous()
+
+    def _check_finite(self, first: int, chunk: Tensor) -> None:
+        if chunk.isfinite().all():
+            return
+        faults = ~chunk.isfinite()
+        time = int(faults.any(0).any(0).nonzero()[0])
+        replica, component = faults[..., time].nonzero()[0].tolist()
+        number = chunk[replica, component, time].item()
+        name, part = ("f", self.rows) if component < self.rows.stop else ("g", self.columns)
+        ndim = self._arrays[name].ndim
+        index = [time, first + replica, component - part.start][:ndim]
+        axes = ", ".join(("time", "replica", "component")[:ndim])
+        found = "NaN" if np.isnan(number) else number
+        raise ValueError(f"{name} must be finite, found {found} at {name}{index} ({axes})")
+
+
+def _checked_array(name: str, value: Any) -> Tensor | np.ndarray:
+    """The user's array itself, not a copy, so that a memory map stays on disk."""
+    array = _as_array(name, value)
+    if isinstance(array, Tensor):
+        real = not array.is_complex() and array.layout == torch.strided
+    else:
+        real = array.dtype.kind in "biuf"
+    if not real or (array.ndim == 0 and not isinstance(value, Tensor | np.ndarray)):
+        raise TypeError(
+            f"{name} must be a dense array of real numbers, "
+            f"found {type(value).__name__} with dtype {array.dtype}"
+        )
+    shape = tuple(array.shape)
+    if not 1 <= len(shape) <= 3 or 0 in shape:
+        raise ValueError(f"{name} must be a non-empty array shaped {_SHAPES}, found shape {shape}")
+    if shape[0] < _LEAST_LENGTH:
+        raise ValueError(
+            f"{name} must have at least {_LEAST_LENGTH} times along its first axis, "
+            f"found shape {shape}"
+        )
+    return array
+
+
+def _as_array(name: str, value: Any) -> Tensor | np.ndarray:
+    if isinstance(value, Tensor):
+        return value
+    if np.ma.is_masked(value):
+        index = np.argwhere(value.mask)[0].tolist()
+        raise ValueError(f"{name} must have no gaps, found a masked entry at {name}{index}")
+    try:
+        if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+            return torch.stack(list(value))
+        return np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{name} must be a rectangular array shaped {_SHAPES}, "
+            f"found a {type(value).__name__} that is not: {error}"
+        ) from None
+
+
+def _chosen_device(device: Any, arrays: list[Tensor | np.ndarray]) -> torch.device:
+    if device is None:
+        devices = (array.device for array in arrays if isinstance(array, Tensor))
+        return next(devices, torch.device("cpu"))
+    try:
+        return torch.empty(0, dtype=torch.float64, device=device).device
+    except (TypeError, RuntimeError, AssertionError, ImportError) as error:
+        raise ValueError(
+            f"device must be an available torch device with float64, found {device!r}"
+        ) from error
+
+
+def _read(array: Tensor | np.ndarray, replicas: slice, device: torch.device) -> Tensor:
+    part = array if array.ndim == 1 else array[:, replicas]
+    if isinstance(part, np.ndarray):
+        # The copy is writable, native-endian and forward-strided, as torch requires.
+        part = torch.from_numpy(np.array(part, dtype=np.float64, order="C"))
+    return part.to(device, torch.float64).reshape((*part.shape, 1, 1)[:3]).permute(1, 2, 0)
