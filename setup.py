@@ -14,6 +14,7 @@ setup(
         "torchcv._controls",
         "torchcv._estimators",
         "torchcv._sampling",
+        "torchcv._series",
         "torchcv._systems",
         "torchcv.kernels",
         "torchcv.kernels.llvm",
@@ -36,5 +37,5 @@ setup(
         "tensorboard>=2.21",
         "tqdm>=4.66",
     ],
-    extras_require={"peers": ["diffrax", "jax", "numba", "torchsde"]},
+    extras_require={"peers": ["diffrax", "jax>=0.10", "numba", "torchsde"]},
 )

@@ -3,6 +3,7 @@
 from .derivatives import jet
 from .loop import BACKENDS, Loop, Map
 from .noise import Noise
+from .torch_kernel import Update
 from .tracing import Tape, record
 
-__all__ = ["BACKENDS", "Loop", "Map", "Noise", "Tape", "jet", "record"]
+__all__ = ["BACKENDS", "Loop", "Map", "Noise", "Tape", "Update", "jet", "record"]

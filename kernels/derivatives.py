@@ -13,7 +13,9 @@ from .tracing import Tape, trace
 Function = Callable[[Tensor], Tensor]
 
 
-def jet(function: Function, x: Tensor, directions: Tensor, drift: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+def jet(
+    function: Function, x: Tensor, directions: Tensor, drift: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
     """f, each σₖ·∇f, and b·∇f + ½ Σₖ σₖσₖᵀ:∇²f, carried forward in one pass.
 
     `function` maps (K, d) to (K, n). The `directions` σ are (K, m, d) or (m, d), and the `drift`
@@ -47,7 +49,9 @@ def jet(function: Function, x: Tensor, directions: Tensor, drift: Tensor | None 
     return value, channels[:, : directions.shape[-2]], channels[:, -1]
 
 
-def _by_autograd(function: Function, x: Tensor, seeds: Tensor, second: bool) -> tuple[Tensor, Tensor]:
+def _by_autograd(
+    function: Function, x: Tensor, seeds: Tensor, second: bool
+) -> tuple[Tensor, Tensor]:
     """The same for a function that has no graph."""
     keep = torch.is_grad_enabled()
 

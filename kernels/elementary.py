@@ -78,7 +78,9 @@ class Elementary:
     def sin(self, x: Node) -> Node:
         x = node("near_angle", x)
         shifted = x * (1 / math.pi) + self._shift
-        return node("flip", self.small_sin(self._reduced(x, shifted - self._shift, _PI, 3)), shifted)
+        return node(
+            "flip", self.small_sin(self._reduced(x, shifted - self._shift, _PI, 3)), shifted
+        )
 
     def cos(self, x: Node) -> Node:
         x = node("near_angle", x)
@@ -151,7 +153,9 @@ class Elementary:
         return where(abs(x) < 1, near, where(x < 0, -far, far))
 
     def pow(self, x: Node, y: Node) -> Node:
-        size = where(node("eq", abs(x), 1) & node("eq", y, y), 1, node("exp", y * node("log", abs(x))))
+        size = where(
+            node("eq", abs(x), 1) & node("eq", y, y), 1, node("exp", y * node("log", abs(x)))
+        )
         whole = node("eq", node("floor", y), y)
         odd = whole & node("ne", node("floor", y * 0.5), y * 0.5)
         signed = where(odd, -size, where(whole | node("eq", x, -math.inf), size, math.nan))

@@ -21,8 +21,10 @@ from .tracing import trace
 
 BACKENDS = ("auto", "triton", "llvm", "torch")
 _MOST_ROWS = 2048
-# Instructions in one launch: about a tenth of a second, so that Ctrl-C and progress get a turn.
-_LAUNCH_WORK = {"llvm": 4e9, "triton": 4e11, "torch": 4e7}
+# Orders of magnitude assumed for float32 operations a second; they only size launches and plans.
+_SPEED = {("llvm", "cpu"): 6e10, ("triton", "cuda"): 2e12, ("torch", "cpu"): 4e8}
+# Short enough for Ctrl-C and progress bars to get their turn.
+_LAUNCH_SECONDS = 0.1
 _checked: weakref.WeakKeyDictionary[Kernel, str | None] = weakref.WeakKeyDictionary()
 
 
@@ -88,7 +90,12 @@ class Loop:
 
     def _fall_back(self, cause: str) -> None:
         self._warn(f"the time loop is not fused and runs on the slower torch back end: {cause}")
-        self.backend, self._kernel, self._captured, self.program = "torch", self._reference, [], None
+        self.backend, self._kernel, self._captured, self.program = (
+            "torch",
+            self._reference,
+            [],
+            None,
+        )
 
     def _trace(self, advance: Update | None, observe: Update | None, noise: Noise) -> Program:
         rows = sum(self.widths)
@@ -104,11 +111,13 @@ class Loop:
             slots.append(len(self._captured))
         return Program(rows, self._recorded, noise, self.like.dtype, roots[0], roots[1], *slots)
 
-    def carry(self, parts: Sequence[Tensor]) -> Tensor:
-        """A carry that starts with these parts and is zero in the rest."""
-        carry = self.like.new_zeros((sum(self.widths), len(parts[0])))
-        for target, part in zip(self.parts(carry), parts, strict=False):
-            target.copy_(part)
+    def carry(self, parts: Sequence[Tensor] | dict[int, Tensor]) -> Tensor:
+        """A carry with these first parts, or these parts by position, and zero in the rest."""
+        given = parts if isinstance(parts, dict) else dict(enumerate(parts))
+        carry = self.like.new_zeros((sum(self.widths), len(next(iter(given.values())))))
+        targets = self.parts(carry)
+        for position, part in given.items():
+            targets[position].copy_(part)
         return carry
 
     def parts(self, carry: Tensor) -> list[Tensor]:
@@ -117,10 +126,14 @@ class Loop:
         spans = [(end - width, end) for end, width in zip(ends, self.widths, strict=True)]
         return [carry[..., a:b, :].mT for a, b in spans if b <= carry.shape[-2]]
 
-    def work(self, stride: int) -> float:
-        """Launches' worth of work for one trajectory to make `stride` steps and be observed."""
-        step, read = self.program.work if self.program else (sum(self.widths) ** 2 / 8 + 100, 100)
-        return (stride * step + read) / _LAUNCH_WORK[self.backend]
+    def seconds(self, stride: int) -> float:
+        """A rough model of the time for one trajectory to make `stride` steps and be observed.
+
+        It is not measured, so that whatever is planned with it depends on the seed alone.
+        """
+        step, read = self.program.work if self.program else (sum(self.widths) ** 2 / 8 + 100, 300)
+        speed = _SPEED.get((self.backend, self.like.device.type), _SPEED["torch", "cpu"])
+        return (stride * step + read) * self.like.dtype.itemsize / 4 / speed
 
     def run(
         self,
@@ -142,14 +155,16 @@ class Loop:
             self._check(launch)
         # Eager torch spends as long on one trajectory as on a thousand.
         lanes = max(count, 1000 if self.backend == "torch" else 32)
-        most_reads = max(1, math.floor(1 / (self.work(stride) * lanes)))
+        most_reads = max(1, math.floor(_LAUNCH_SECONDS / (self.seconds(stride) * lanes)))
         together = max(1, most_reads // max(reads, 1))
         for first in range(0, snapshots if count else 0, together):
             piece = record[first : first + together]
             for done in range(0, reads, most_reads):
                 now = min(most_reads, reads - done)
                 start = step + (first * reads + done) * stride
-                self._kernel(launch._replace(record=piece, step=start, reads=now), self._arguments())
+                self._kernel(
+                    launch._replace(record=piece, step=start, reads=now), self._arguments()
+                )
                 if on_reads:
                     on_reads(now * len(piece))
         return record

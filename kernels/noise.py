@@ -90,7 +90,9 @@ def draws_from_words(words: Tensor, uniform: bool, dtype: torch.dtype) -> Tensor
     return Evaluator(block_draws(uniform, dtype))((words >> 1).to(dtype).reshape(-1, 4))
 
 
-def torch_noise(noise: Noise, seed: int, replicas: Tensor, steps: range, dtype: torch.dtype) -> Tensor:
+def torch_noise(
+    noise: Noise, seed: int, replicas: Tensor, steps: range, dtype: torch.dtype
+) -> Tensor:
     """The draws of these replicas at these steps, of shape (steps, replicas, draws)."""
     if not noise.draws:
         return replicas.new_empty((len(steps), len(replicas), 0), dtype=dtype)

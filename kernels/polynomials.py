@@ -14,8 +14,18 @@ from .graph import Node, const
 # name: (coefficient of the k-th power, the interval's ends, terms that reach float64 accuracy)
 _SERIES: dict[str, tuple[Callable[[int], Fraction], Fraction, Fraction, int]] = {
     # (sin r − r)/r³ and (cos r − 1)/r² in r², a little past r = π/2
-    "sin": (lambda k: Fraction(-((-1) ** k), math.factorial(2 * k + 3)), Fraction(0), Fraction(5, 2), 11),
-    "cos": (lambda k: Fraction(-((-1) ** k), math.factorial(2 * k + 2)), Fraction(0), Fraction(5, 2), 12),
+    "sin": (
+        lambda k: Fraction(-((-1) ** k), math.factorial(2 * k + 3)),
+        Fraction(0),
+        Fraction(5, 2),
+        11,
+    ),
+    "cos": (
+        lambda k: Fraction(-((-1) ** k), math.factorial(2 * k + 2)),
+        Fraction(0),
+        Fraction(5, 2),
+        12,
+    ),
     # (eʳ − 1 − r)/r² for |r| ≤ log(2)/2
     "exp": (lambda k: Fraction(1, math.factorial(k + 2)), Fraction(-7, 20), Fraction(7, 20), 14),
     # 2(atanh s − s)/s³ in s²
@@ -23,7 +33,12 @@ _SERIES: dict[str, tuple[Callable[[int], Fraction], Fraction, Fraction, int]] = 
     # (atan t − t)/t³ in t², up to t = tan(π/8)
     "atan": (lambda k: Fraction(-((-1) ** k), 2 * k + 3), Fraction(0), Fraction(7, 40), 21),
     # √π erf(x)/2x in x², up to 1
-    "erf": (lambda k: Fraction((-1) ** k, math.factorial(k) * (2 * k + 1)), Fraction(0), Fraction(1), 19),
+    "erf": (
+        lambda k: Fraction((-1) ** k, math.factorial(k) * (2 * k + 1)),
+        Fraction(0),
+        Fraction(1),
+        19,
+    ),
 }
 ERFC_REACH = 6.0
 

@@ -13,7 +13,11 @@ _TRAJECTORIES, _READS = 64, 3
 
 
 def check_against(
-    reference: Kernel, kernel: Kernel, launch: Launch, captured: Sequence[Tensor], widths: Sequence[int]
+    reference: Kernel,
+    kernel: Kernel,
+    launch: Launch,
+    captured: Sequence[Tensor],
+    widths: Sequence[int],
 ) -> str | None:
     """What is wrong with `kernel` over a few steps of this launch, or None."""
     start = launch.carry[:, :_TRAJECTORIES]
@@ -22,7 +26,9 @@ def check_against(
     def after(runner: Kernel, nudge: float) -> Tensor:
         carry = (start * (1 + nudge)).contiguous()
         record = carry.new_empty((1, launch.record.shape[1], carry.shape[1]))
-        short = launch._replace(carry=carry, record=record, stride=min(launch.stride, 1), reads=_READS)
+        short = launch._replace(
+            carry=carry, record=record, stride=min(launch.stride, 1), reads=_READS
+        )
         runner(short, captured)
         return carry.nan_to_num(0, 0, 0)
 
@@ -33,7 +39,9 @@ def check_against(
     expected = after(reference, 0)
     # How much rounding is amplified, as by finite differences, shows when the start is nudged.
     noise = (after(reference, 8 * eps) - expected).abs().quantile(0.9, 1)
-    sizes = [part.abs().max().expand(len(part)) for part in expected.split(list(widths)) if len(part)]
+    sizes = [
+        part.abs().max().expand(len(part)) for part in expected.split(list(widths)) if len(part)
+    ]
     # The median forgives a rare trajectory that took the other side of a `where`.
     error_by_row = (found - expected).abs().median(1).values
     if (error_by_row > 30 * noise + 1000 * eps * torch.cat(sizes)).any():

@@ -18,7 +18,9 @@ _DRAWS_AT_ONCE = 2**17
 class TorchKernel:
     source = "# the functions run as written"
 
-    def __init__(self, advance: Update | None, observe: Update | None, widths: Sequence[int], noise: Noise) -> None:
+    def __init__(
+        self, advance: Update | None, observe: Update | None, widths: Sequence[int], noise: Noise
+    ) -> None:
         self._advance, self._observe, self._widths, self._noise = advance, observe, widths, noise
 
     def _draws(self, launch: Launch) -> Iterator[Tensor]:

@@ -77,3 +77,10 @@ def positive_tensor(name: str, value: Any, dim: int | None = None) -> Tensor:
     if not (tensor > 0).all():
         raise ValueError(f"{name} must be positive, found {tensor.tolist()}")
     return tensor
+
+
+def states(name: str, value: Any, size: int) -> Tensor:
+    tensor = real_tensor(name, value)
+    if tensor.shape[-1:] != (size,):
+        raise ValueError(f"{name} must have shape (..., {size}), found {tuple(tensor.shape)}")
+    return tensor

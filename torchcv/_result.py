@@ -102,7 +102,10 @@ class Estimate:
             replicas=sum(part.replicas for part in parts),
             settings={**self.settings, "seed": [seed for part in parts for seed in _seeds(part)]},
             history=None,
-            _freedom=1 / sum(float(w) ** 2 / min(p._freedom, 1e9) for w, p in zip(weights, parts, strict=True)),
+            _freedom=1
+            / sum(
+                float(w) ** 2 / min(p._freedom, 1e9) for w, p in zip(weights, parts, strict=True)
+            ),
         )
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:

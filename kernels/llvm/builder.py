@@ -153,8 +153,12 @@ class Builder:
             return self.value(_INSTRUCTIONS[op].format(*args, v=self.vector, b=self.mask))
         if op in _INTRINSICS:
             name = f"@llvm.{_INTRINSICS[op]}.v{self.lanes}f{self.bits}"
-            self._globals[f"declare {self.vector} {name}({', '.join([self.vector] * len(args))})"] = None
-            return self.value(f"call {self.vector} {name}({', '.join(f'{self.vector} {a}' for a in args)})")
+            self._globals[
+                f"declare {self.vector} {name}({', '.join([self.vector] * len(args))})"
+            ] = None
+            return self.value(
+                f"call {self.vector} {name}({', '.join(f'{self.vector} {a}' for a in args)})"
+            )
         return getattr(self, f"_{op}")(*args)
 
     def _as_bits(self, x: str) -> str:
@@ -176,16 +180,22 @@ class Builder:
         return self._as_float(self._bitwise("xor", self._as_bits(x), sign))
 
     def _exponent_bits(self, x: str) -> str:
-        excess = self._bitwise("sub", self._as_bits(x), self._as_bits(self.constant(math.sqrt(0.5))))
+        excess = self._bitwise(
+            "sub", self._as_bits(x), self._as_bits(self.constant(math.sqrt(0.5)))
+        )
         return self._bitwise("and", excess, -(2**self._format.mantissa_bits))
 
     def _exponent(self, x: str) -> str:
         # The high word holds the exponent; few processors convert 64-bit integers as vectors.
         words, high = self.vector_of("i32"), self._exponent_bits(x)
         if self.bits == 64:
-            high = self.value(f"trunc {self._integers} {self._bitwise('lshr', high, 32)} to {words}")
+            high = self.value(
+                f"trunc {self._integers} {self._bitwise('lshr', high, 32)} to {words}"
+            )
         scaled = self.value(f"sitofp {words} {high} to {self.vector}")
-        return self.operation("mul", scaled, self.constant(2.0 ** -(self._format.mantissa_bits % 32)))
+        return self.operation(
+            "mul", scaled, self.constant(2.0 ** -(self._format.mantissa_bits % 32))
+        )
 
     def _mantissa(self, x: str) -> str:
         return self._as_float(self._bitwise("sub", self._as_bits(x), self._exponent_bits(x)))
@@ -205,8 +215,12 @@ class Builder:
             v=self.vector, d=self.vector_of("double"), lanes=self.lanes, widen=widen, narrow=narrow
         )
         self._globals[helper] = None
-        far = self.operation("lt", self.constant(self._format.angle_limit), self.operation("abs", x))
-        return self._unless(far, x, lambda: self.value(f"call {self.vector} @far_angle({self.vector} {x})"))
+        far = self.operation(
+            "lt", self.constant(self._format.angle_limit), self.operation("abs", x)
+        )
+        return self._unless(
+            far, x, lambda: self.value(f"call {self.vector} @far_angle({self.vector} {x})")
+        )
 
     def _fmod(self, x: str, y: str) -> str:
         op, zero = self.operation, self.constant(0)
@@ -215,7 +229,9 @@ class Builder:
         self._globals[f"{helper} noinline cold nounwind {{\n  {body}\n}}"] = None
 
         def exact() -> str:
-            return self.value(f"call {self.vector} @exact_fmod({self.vector} {x}, {self.vector} {y})")
+            return self.value(
+                f"call {self.vector} @exact_fmod({self.vector} {x}, {self.vector} {y})"
+            )
 
         if not self.target.has_fma:
             return exact()

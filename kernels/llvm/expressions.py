@@ -54,7 +54,9 @@ class Expressions:
                     self.values[current] = self._single(current, leaf)
             for group in rows.values():
                 inside = set(group)
-                self._rows(group, [n for n in group if n in wanted or not inside.issuperset(readers[n])])
+                self._rows(
+                    group, [n for n in group if n in wanted or not inside.issuperset(readers[n])]
+                )
         return [self.values[root] for root in roots]
 
     def _single(self, current: Node, leaf: Callable[[Node], str]) -> str:
@@ -99,9 +101,15 @@ class Expressions:
                     for arg in row.args:
                         if (arg, place) not in entries:
                             value = self.values[arg]
-                            loaded = b.load(b.at(value, place, kind(arg)), kind(arg)) if arg.width else value
+                            loaded = (
+                                b.load(b.at(value, place, kind(arg)), kind(arg))
+                                if arg.width
+                                else value
+                            )
                             entries[arg, place] = loaded
-                    entries[row, place] = b.operation(row.op, *(entries[a, place] for a in row.args))
+                    entries[row, place] = b.operation(
+                        row.op, *(entries[a, place] for a in row.args)
+                    )
                     if row in arrays:
                         b.store(entries[row, place], b.at(arrays[row], place, kind(row)), kind(row))
         self.values.update(arrays)
@@ -119,7 +127,9 @@ class Expressions:
             columns = [b.at(self._captured[matrix.slot], start, b.scalar) for start in starts]
             with b.loop(matrix.inputs) as source:
                 inputs = [b.load(b.at(self.values[channel.args[0]], source)) for channel in layer]
-                line_start = b.index("add", b.index("mul", source, matrix.input_stride), matrix.offset)
+                line_start = b.index(
+                    "add", b.index("mul", source, matrix.input_stride), matrix.offset
+                )
                 for column, line in zip(columns, sums, strict=True):
                     weight = b.splat(b.load(b.at(column, line_start, b.scalar), b.scalar))
                     for entry, total in zip(inputs, line, strict=True):

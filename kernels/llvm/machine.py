@@ -48,7 +48,11 @@ def _machine(target: Target) -> Any:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     return llvm.Target.from_triple(target.triple).create_target_machine(
-        target.cpu, target.features, opt=2, codemodel="jitdefault", jit=True,
+        target.cpu,
+        target.features,
+        opt=2,
+        codemodel="jitdefault",
+        jit=True,
         reloc="static" if target.triple.startswith("x86") else "default",
     )
 

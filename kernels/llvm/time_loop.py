@@ -13,7 +13,18 @@ from .expressions import Expressions
 from .machine import Target
 
 # The function's one argument is an array of these 64-bit words, then the captured tensors.
-ARGUMENTS = ("next_column", "columns", "carry", "record", "seed", "replica", "step", "stride", "reads", "snapshots")
+ARGUMENTS = (
+    "next_column",
+    "columns",
+    "carry",
+    "record",
+    "seed",
+    "replica",
+    "step",
+    "stride",
+    "reads",
+    "snapshots",
+)
 
 
 def lane_count(program: Program, target: Target) -> int:
@@ -96,7 +107,9 @@ class TimeLoop:
             b.store(value, self._cells[row])
 
     def _word(self, op: str, a: str, b: str | int) -> str:
-        return self._b.value(f"{op} {self._words} {a}, {f'splat (i64 {b})' if isinstance(b, int) else b}")
+        return self._b.value(
+            f"{op} {self._words} {a}, {f'splat (i64 {b})' if isinstance(b, int) else b}"
+        )
 
     def _multiply(self, word: str, factor: int) -> tuple[str, str]:
         product = self._word("mul", self._word("and", word, WORD_MASK), factor)
@@ -110,7 +123,9 @@ class TimeLoop:
         phase = b.index("urem", step, noise.steps_per_block)
         spent, fresh = b.index("icmp eq", phase, 0), b.index("icmp eq", step, self._given["step"])
         with b.when(b.value(f"or i1 {spent}, {fresh}")), b.loop(noise.blocks_per_step) as part:
-            first = b.index("mul", b.index("udiv", step, noise.steps_per_block), noise.blocks_per_step)
+            first = b.index(
+                "mul", b.index("udiv", step, noise.steps_per_block), noise.blocks_per_step
+            )
             block = b.index("add", first, part)
             halves = [b.splat(half, "i64") for half in (block, b.index("lshr", block, 32))]
             counter = (*halves, replicas, self._word("lshr", replicas, 32))

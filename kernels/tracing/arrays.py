@@ -32,7 +32,9 @@ def _whole_row(entries: np.ndarray) -> Node | None:
     if entries[0].op != "pick" or entries[0].args[0].width != len(entries):
         return None
     row = entries[0].args[0]
-    picks = all(e.op == "pick" and e.detail == i and e.args[0] is row for i, e in enumerate(entries))
+    picks = all(
+        e.op == "pick" and e.detail == i and e.args[0] is row for i, e in enumerate(entries)
+    )
     return row if picks else None
 
 
@@ -61,7 +63,11 @@ def elementwise(formula: Callable[..., Node], *operands: Any) -> np.ndarray:
 
 
 def reduction(
-    combine: Callable[[Node, Node], Node], x: np.ndarray, dim: Any, keepdim: bool, empty: Node = ZERO
+    combine: Callable[[Node, Node], Node],
+    x: np.ndarray,
+    dim: Any,
+    keepdim: bool,
+    empty: Node = ZERO,
 ) -> np.ndarray:
     x = lifted(x)
     dims = [dim] if isinstance(dim, int) else dim or range(x.ndim)

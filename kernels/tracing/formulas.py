@@ -122,7 +122,9 @@ def _half_exp(x: Node) -> Node:
 
 def _logaddexp(a: Node, b: Node) -> Node:
     gap = where(a > b, b - a, a - b)
-    return where(node("eq", a, b) & node("eq", abs(a), math.inf), a, maximum(a, b) + log1p(exp(gap)))
+    return where(
+        node("eq", a, b) & node("eq", abs(a), math.inf), a, maximum(a, b) + log1p(exp(gap))
+    )
 
 
 def _comparison(op: str, swap: bool = False) -> Callable[..., Node]:

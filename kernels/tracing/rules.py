@@ -74,7 +74,9 @@ def _places(x: np.ndarray) -> torch.Tensor:
     return torch.arange(x.size).view(x.shape)
 
 
-def _index_put(x: np.ndarray, index: Any, values: Any, accumulate: bool = False, unsafe: bool = False) -> np.ndarray:
+def _index_put(
+    x: np.ndarray, index: Any, values: Any, accumulate: bool = False, unsafe: bool = False
+) -> np.ndarray:
     return _scatter(x, torch.ops.aten.index(_places(x), list(index)), values, accumulate)
 
 
@@ -92,7 +94,9 @@ def _pad(x: np.ndarray, pad: Any, value: float = 0) -> np.ndarray:
     return elementwise(formulas.select, inside, _move("constant_pad_nd", x, pad), value)
 
 
-def _reducer(combine: Callable[[Node, Node], Node], empty: Node = ZERO) -> Callable[..., np.ndarray]:
+def _reducer(
+    combine: Callable[[Node, Node], Node], empty: Node = ZERO
+) -> Callable[..., np.ndarray]:
     return lambda x, dim=None, keepdim=False, dtype=None: reduction(combine, x, dim, keepdim, empty)
 
 
@@ -109,7 +113,9 @@ def _var(x: np.ndarray, dim: Any = None, correction: Any = None, keepdim: bool =
     return total / (x.size / total.size - (1 if correction is None else correction))
 
 
-def _norm(x: np.ndarray, ord: float = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> np.ndarray:
+def _norm(
+    x: np.ndarray, ord: float = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None
+) -> np.ndarray:
     sizes = x if ord == 2 else elementwise(abs, x)
     if math.isinf(ord):
         return (_amax if ord > 0 else _amin)(sizes, dim, keepdim)
@@ -138,7 +144,11 @@ def _log_softmax(x: np.ndarray, dim: int, half_to_float: bool = False) -> np.nda
 def _cumulative(combine: Callable[[Node, Node], Node]) -> Callable[..., np.ndarray]:
     def rule(x: np.ndarray, dim: int, dtype: Any = None) -> np.ndarray:
         lines = np.moveaxis(x, dim, -1)
-        totals = [t for line in lines.reshape(-1, lines.shape[-1]) for t in itertools.accumulate(line, combine)]
+        totals = [
+            t
+            for line in lines.reshape(-1, lines.shape[-1])
+            for t in itertools.accumulate(line, combine)
+        ]
         return np.moveaxis(array(totals, lines.shape), -1, dim)
 
     return rule
@@ -168,7 +178,11 @@ def _layer_norm(x: np.ndarray, shape: Any, weight: Any, bias: Any, eps: float) -
     mean = _mean(x, dims, True)
     inverse = elementwise(lambda v: 1 / node("sqrt", v + eps), _var(x, dims, 0, True))
     affine = (1 if weight is None else weight, 0 if bias is None else bias)
-    return elementwise(lambda a, m, s, w, b: (a - m) * s * w + b, x, mean, inverse, *affine), mean, inverse
+    return (
+        elementwise(lambda a, m, s, w, b: (a - m) * s * w + b, x, mean, inverse, *affine),
+        mean,
+        inverse,
+    )
 
 
 RULES: dict[str, Callable[..., Any]] = {

@@ -145,7 +145,9 @@ class Tape(TorchDispatchMode):
             if tensor.numel() > _LARGEST_CONSTANT or tensor.is_complex():
                 self.block(f"it uses a {tensor.dtype} constant of {tensor.numel()} entries")
             data = b"" if tensor.is_complex() else _bytes(tensor)
-            self.entries.append(Entry("constant", (data,), (), self._written([tensor], _Kind.CONSTANT)))
+            self.entries.append(
+                Entry("constant", (data,), (), self._written([tensor], _Kind.CONSTANT))
+            )
         else:
             slot = len(self.captured)
             self.entries.append(Entry("captured", (slot,), (), self._written([tensor], kind)))
@@ -153,7 +155,9 @@ class Tape(TorchDispatchMode):
 
     def _kind(self, tensor: Tensor) -> _Kind:
         storage = self._storage(tensor)
-        if storage not in self._kinds or (storage in self._foreign and id(tensor) not in self._seen):
+        if storage not in self._kinds or (
+            storage in self._foreign and id(tensor) not in self._seen
+        ):
             self._foreign.add(storage)
             self.outside.append(tensor)
             self._keep(tensor, _Kind.CAPTURED)

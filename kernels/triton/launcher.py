@@ -77,7 +77,9 @@ class TritonKernel:
                 self._interpreter[(math.ceil(columns / block),)](*arguments, BLOCK=block)
             return
         gpu = torch.cuda.get_device_properties(carry.device)
-        block, warps = launch_shape(self._program, columns, gpu.multi_processor_count, gpu.warp_size)
+        block, warps = launch_shape(
+            self._program, columns, gpu.multi_processor_count, gpu.warp_size
+        )
         with torch.cuda.device(carry.device):
             grid = (math.ceil(columns / block),)
             self._compiler[grid](*arguments, BLOCK=block, num_warps=warps, **_OPTIONS)

@@ -17,7 +17,16 @@ from ..graph import Matrix, Node, ordered
 from ..noise import WORD_MASK, philox, round_keys
 from ..program import Program
 
-INTEGERS = ("columns", "seed_low", "seed_high", "replica", "first_step", "stride", "reads", "snapshots")
+INTEGERS = (
+    "columns",
+    "seed_low",
+    "seed_high",
+    "replica",
+    "first_step",
+    "stride",
+    "reads",
+    "snapshots",
+)
 _MISSING = frozenset({"expm1", "tanh", "log1p", "atan", "pow"})
 _OPERATIONS = {
     "add": "{0} + {1}",
@@ -107,7 +116,9 @@ class Source:
         self._line("column = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)")
         self._line("inside = column < columns")
         for row in range(program.rows):
-            self._line(f"c{row} = tl.load(carry + {row} * columns + column, mask=inside, other=1.0)")
+            self._line(
+                f"c{row} = tl.load(carry + {row} * columns + column, mask=inside, other=1.0)"
+            )
         for current in ordered([*sections.advance.values(), *sections.observe.values()]):
             if current.op == "dense" and current.detail not in self._weights:
                 self._weights[current.detail] = self._load_weights(current.detail)
@@ -132,7 +143,9 @@ class Source:
     def _update(self, changes: dict[int, Node], draws: Sequence[str]) -> None:
         inputs = [*(f"c{row}" for row in range(self._program.rows)), *draws]
         values = self._write(list(changes.values()), lambda leaf: inputs[leaf.detail])
-        new = [self._value(f"tl.broadcast_to({values[value]}, [BLOCK])") for value in changes.values()]
+        new = [
+            self._value(f"tl.broadcast_to({values[value]}, [BLOCK])") for value in changes.values()
+        ]
         for row, value in zip(changes, new, strict=True):
             self._line(f"c{row} = {value}")
 
@@ -148,7 +161,9 @@ class Source:
         draws = [f"draw{place}" for place in range(noise.draws)]
         for turn in range(1, shared):
             draws = [
-                self._value(f"tl.where({phase} == {turn}, draw{turn * noise.draws + place}, {draw})")
+                self._value(
+                    f"tl.where({phase} == {turn}, draw{turn * noise.draws + place}, {draw})"
+                )
                 for place, draw in enumerate(draws)
             ]
         return draws
@@ -158,7 +173,9 @@ class Source:
 
         def multiply(word: str, factor: int) -> tuple[str, str]:
             product = self._value(f"{word}.to(tl.uint64) * tl.full([], {factor}, tl.uint64)")
-            return self._value(f"({product} >> 32).to(tl.uint32)"), self._value(f"{product}.to(tl.uint32)")
+            return self._value(f"({product} >> 32).to(tl.uint32)"), self._value(
+                f"{product}.to(tl.uint32)"
+            )
 
         for part in range(noise.blocks_per_step):
             block = f"(step >> {noise.steps_per_block.bit_length() - 1}) * {noise.blocks_per_step} + {part}"
@@ -183,7 +200,9 @@ class Source:
     def _expression(self, current: Node, values: dict[Node, str]) -> str:
         op, detail = current.op, current.detail
         if op == "const":
-            number = float(torch.tensor(detail, dtype=torch.float64, device="cpu").to(self._program.dtype))
+            number = float(
+                torch.tensor(detail, dtype=torch.float64, device="cpu").to(self._program.dtype)
+            )
             return self._value(f"tl.full([], float('{number!r}'), {self._real})")
         if op == "param":
             return self._value(f"tl.load(captured{detail[0]} + {detail[1]})")
@@ -210,8 +229,14 @@ class Source:
     def _load_weights(self, matrix: Matrix) -> list[str]:
         first, inputs = f"captured{matrix.slot} + {matrix.offset}", _places(matrix.inputs)
         if matrix.outputs <= _FEW_OUTPUTS:
-            rows = (f"{inputs} * {matrix.input_stride} + {i * matrix.output_stride}" for i in range(matrix.outputs))
-            return [self._value(f"tl.load({first} + {row}, mask={inputs} < {matrix.inputs}, other=0.0)") for row in rows]
+            rows = (
+                f"{inputs} * {matrix.input_stride} + {i * matrix.output_stride}"
+                for i in range(matrix.outputs)
+            )
+            return [
+                self._value(f"tl.load({first} + {row}, mask={inputs} < {matrix.inputs}, other=0.0)")
+                for row in rows
+            ]
         inputs, outputs = f"tl.arange(0, {padded(matrix.inputs)})[:, None]", _places(matrix.outputs)
         place = f"{inputs} * {matrix.input_stride} + {outputs} * {matrix.output_stride}"
         mask = f"({inputs} < {matrix.inputs}) & ({outputs} < {matrix.outputs})"
@@ -228,8 +253,14 @@ class Source:
             self._sums[current] = sums
             return self._pack([total + ("" if current.uniform else "[:, None]") for total in sums])
         if current.uniform:
-            return self._value(f"tl.reduce(tl.trans({tile}) * {weights[0]}, 0, tl.standard._sum_combine)[None, :]")
-        precision = 'input_precision="ieee"' if self._single else 'input_precision="ieee", out_dtype=tl.float64'
+            return self._value(
+                f"tl.reduce(tl.trans({tile}) * {weights[0]}, 0, tl.standard._sum_combine)[None, :]"
+            )
+        precision = (
+            'input_precision="ieee"'
+            if self._single
+            else 'input_precision="ieee", out_dtype=tl.float64'
+        )
         return self._value(f"tl.dot({tile}, {weights[0]}, {precision})")
 
     def _pick(self, current: Node, values: dict[Node, str]) -> str:

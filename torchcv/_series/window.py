@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.fft import rfft
 
-from ._series_reading import Series
-from ._series_sums import correlations, lag_weights, pair_counts, undo_centring
+from .reading import Series
+from .sums import correlations, lag_weights, pair_counts, undo_centring
 
 # Thresholds in standard errors, for one comparison.
 _DISTANT_CHANGE = 2.9

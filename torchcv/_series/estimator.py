@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from . import _arguments
-from ._result import Estimate, History
-from ._series_checks import stationarity_doubts
-from ._series_reading import Series
-from ._series_sums import Integral, integrate
-from ._series_window import Choice, choose_window
+from .. import _arguments
+from .._result import Estimate, History
+from .checks import stationarity_doubts
+from .reading import Series
+from .sums import Integral, integrate
+from .window import Choice, choose_window
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
 
-from ._series_reading import Series
+from .reading import Series
 
 # More degrees of freedom would need shorter stretches, which slow bursts of variance outlast.
 _WANTED_FREEDOM = 64

@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from ._series_reading import Series
-from ._series_sums import cosines, in_blocks
+from .reading import Series
+from .sums import cosines, in_blocks
 
 _FALSE_ALARM_RATE = 5e-4
 _ORDERS = 24

@@ -1,0 +1,150 @@
+"""The options that most calls share, checked once at the door."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import hashlib
+import inspect
+import os
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, TypedDict
+
+import torch
+from torch import Tensor
+
+from . import _arguments
+from ._report import Report
+from ._team import Team
+from ._torch_state import plain_torch
+from .kernels import BACKENDS
+
+DERIVATIVES = ("finite-difference", "exact")
+
+
+class Options(TypedDict, total=False):
+    seed: int | None
+    device: str | torch.device | None
+    dtype: torch.dtype | None
+    backend: str
+    derivatives: str | None
+    log_dir: str | os.PathLike[str] | None
+    progress: bool | None
+    distributed: bool
+
+
+def stream(seed: int, *labels: object) -> int:
+    """A seed of its own for each use, so that training, pilots and results share no draw."""
+    return int.from_bytes(hashlib.sha256(repr((seed, *labels)).encode()).digest()[:8], "little")
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called into the package."""
+    frame, level, outermost = inspect.currentframe(), 1, 1
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith("torchcv."):
+            outermost = level
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=outermost + 1)
+
+
+def _device(given: Any, distributed: bool) -> torch.device:
+    if given is None:
+        if not torch.cuda.is_available():
+            return torch.device("cpu")
+        own = os.environ.get("LOCAL_RANK") if distributed else None
+        return torch.device("cuda", int(own) if own else torch.cuda.current_device())
+    try:
+        device = torch.device(given)
+    except (RuntimeError, TypeError):
+        raise ValueError(f"device must be such as 'cpu' or 'cuda', found {given!r}") from None
+    if device.type == "cuda" and not torch.cuda.is_available():
+        raise ValueError(f"device must be present, found {given!r} but torch sees no GPU")
+    return device
+
+
+class Call:
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self.started = time.perf_counter()
+        for name in options.keys() - Options.__annotations__.keys():
+            known = ", ".join(Options.__annotations__)
+            raise TypeError(f"unknown option {name!r}; the shared options are {known}")
+        self.wants_gradient = torch.is_grad_enabled()
+        self.backend = _arguments.choice("backend", options.get("backend", "auto"), BACKENDS)
+        self.derivatives: str | None = options.get("derivatives")
+        if self.derivatives is not None:
+            _arguments.choice("derivatives", self.derivatives, DERIVATIVES)
+        self._given_dtype = options.get("dtype")
+        if self._given_dtype not in (None, torch.float32, torch.float64):
+            raise ValueError(
+                f"dtype must be torch.float32 or torch.float64, found {self._given_dtype}"
+            )
+        double = torch.get_default_dtype() == torch.float64
+        self.dtype: torch.dtype = self._given_dtype or (torch.float64 if double else torch.float32)
+        distributed = options.get("distributed", False)
+        if not isinstance(distributed, bool):
+            raise TypeError(f"distributed must be True or False, found {distributed!r}")
+        default = "cpu" if self.backend == "llvm" else None
+        self.device = _device(options.get("device") or default, distributed)
+        if self.backend == "llvm" and self.device.type != "cpu":
+            raise ValueError(f"backend='llvm' needs device='cpu', found {self.device}")
+        seed = options.get("seed")
+        if seed is None:
+            seed = int(torch.randint(2**62, (), device="cpu"))
+        seed = _arguments.whole("seed", seed, 0, 2**64 - 1)
+        self.team = Team(distributed, self.device)
+        self.seed = self.team.agree(seed)
+        leads = self.team.leads
+        self.report = Report(
+            options.get("log_dir") if leads else None, options.get("progress") if leads else False
+        )
+        self.doubts: list[str] = []
+        self.interrupted = False
+        self._fallbacks: list[str] = []
+
+    @property
+    def like(self) -> Tensor:
+        """An empty tensor with the call's dtype and device."""
+        return torch.empty(0, dtype=self.dtype, device=self.device)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    def part(self, number: int) -> Call:
+        """For one of several results of this call, with a seed and a clock of its own."""
+        part = copy.copy(self)
+        part.started, part.seed = (
+            time.perf_counter(),
+            self.stream("part", number) if number else self.seed,
+        )
+        return part
+
+    def stream(self, *labels: object) -> int:
+        return stream(self.seed, *labels)
+
+    def doubt(self, message: str) -> None:
+        """Warn, and have the result marked as not converged."""
+        if message not in self.doubts:
+            self.doubts.append(message)
+            warn(message)
+
+    def tell_of_fallback(self, message: str) -> None:
+        self._fallbacks.append(message)
+        if len(self._fallbacks) == 1:
+            warn(message)
+
+    def need_double(self, reason: str) -> None:
+        if self._given_dtype == torch.float32:
+            self.doubt(f"float32 may be too coarse here: {reason}. Use dtype=torch.float64")
+        else:
+            self.dtype = torch.float64
+
+
+@contextlib.contextmanager
+def calling(options: Mapping[str, Any]) -> Iterator[Call]:
+    call = Call(options)
+    with contextlib.closing(call.report), plain_torch():
+        yield call

@@ -1,0 +1,1 @@
+"""Approximate solutions of the Poisson equation, and their training."""

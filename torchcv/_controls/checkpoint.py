@@ -1,0 +1,157 @@
+"""The file format of a Control.
+
+A safetensors file of its `state_dict`, whose metadata entry "torchcv" is JSON with the format's
+version, a description of each side and a checksum of the rest.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from .._functions import Function, generic_states
+from .._torch_state import plain_torch
+from ..kernels.cache import write_atomically
+from .network import DefaultFeatures, Network, OwnFeatures, Reflected
+
+if TYPE_CHECKING:
+    from .control import Control
+
+_VERSION = 1
+_SIDES = ("psi", "psi_adjoint")
+
+
+def _describe(side: Any) -> dict[str, Any] | None:
+    if not isinstance(side, Network):
+        return None if side is None else {"kind": "own"}
+    features = side.features
+    default = (
+        {"periodic": features.periodic, "momenta": features.momenta}
+        if isinstance(features, DefaultFeatures)
+        else None
+    )
+    return {
+        "kind": "network",
+        "features": default,
+        "hidden": side.hidden,
+        "shape": side.shape,
+        "activation": side.activation,
+    }
+
+
+def _checksum(description: dict[str, Any], tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(name.encode() + tensor.reshape(-1).view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
+
+
+def save(control: Control, path: str | os.PathLike[str]) -> None:
+    from safetensors.torch import save as serialise
+
+    if not Path(path).parent.is_dir():
+        raise FileNotFoundError(f"path must lie in an existing folder, found {os.fspath(path)!r}")
+    adjoint = _describe(control.psi_adjoint)
+    if control.psi_adjoint is control.psi:
+        adjoint = {"kind": "same"}
+    elif isinstance(control.psi_adjoint, Reflected) and control.psi_adjoint.network is control.psi:
+        adjoint = {"kind": "reflected"}
+    description = {
+        "version": _VERSION,
+        "size": control._size,
+        "losses": control.losses,
+        "psi": _describe(control.psi),
+        "psi_adjoint": adjoint,
+    }
+    tensors = {
+        name: tensor.to("cpu", copy=True).contiguous()
+        for name, tensor in control.state_dict().items()
+    }
+    header = json.dumps({**description, "checksum": _checksum(description, tensors)})
+    write_atomically(Path(path), serialise(tensors, {"torchcv": header}))
+
+
+def _read(path: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    from safetensors import SafetensorError, safe_open
+
+    if not os.path.isfile(path):
+        raise FileNotFoundError(f"path must be a file from Control.save, found no file {path!r}")
+    expected = f"path must be a file from Control.save, but {path!r}"
+    try:
+        with safe_open(path, "pt") as file:
+            description = json.loads((file.metadata() or {})["torchcv"])
+            version, checksum = description["version"], description.pop("checksum")
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{expected} is truncated or of another kind ({error})") from None
+    if version != _VERSION:
+        raise ValueError(
+            f"{expected} has format version {version}, and this release reads {_VERSION}"
+        )
+    if checksum != _checksum(description, tensors):
+        raise ValueError(f"{expected} is damaged: its checksum does not match")
+    return description, tensors
+
+
+def load(
+    kind: type[Control],
+    path: str | os.PathLike[str],
+    features: Function | None,
+    *own: Function | None,
+) -> Control:
+    def missing(argument: str) -> ValueError:
+        return ValueError(
+            f"this control was made with your own {argument}: pass it again, as Control.load(path, {argument}=...)"
+        )
+
+    with plain_torch():
+        description, tensors = _read(os.fspath(path))
+        sides: list[Any] = []
+        for name, given in zip(_SIDES, own, strict=True):
+            side = description[name] or {"kind": None}
+            if side["kind"] == "own" and given is None:
+                raise missing(name)
+            if side["kind"] == "network":
+                inputs: DefaultFeatures | OwnFeatures
+                if side["features"] is not None:
+                    inputs = DefaultFeatures(**side["features"])
+                elif features is None:
+                    raise missing("features")
+                else:
+                    inputs = OwnFeatures(features, generic_states(description["size"]))
+                dtype = tensors[f"{name}.weights.0"].dtype
+                sides.append(
+                    Network(inputs, side["hidden"], side["shape"], side["activation"], dtype)
+                )
+            elif side["kind"] == "reflected":
+                sides.append(
+                    Reflected(sides[0], tensors[f"{name}.signs"], tensors[f"{name}.parity"])
+                )
+            else:
+                sides.append(
+                    sides[0] if side["kind"] == "same" else given if side["kind"] else None
+                )
+        control = kind(*sides)
+        control._size, control.losses = description["size"], description["losses"]
+        _require_fit(control, tensors)
+        control.load_state_dict(tensors)
+        return control
+
+
+def _require_fit(control: nn.Module, tensors: dict[str, Tensor]) -> None:
+    """Checked first, so that the caller's modules are never left half overwritten."""
+    stored, given = (
+        {name: tuple(t.shape) for name, t in d.items()} for d in (tensors, control.state_dict())
+    )
+    for name in sorted(stored.keys() | given.keys()):
+        if stored.get(name) != given.get(name):
+            raise ValueError(
+                f"the code passed to Control.load must match the file, but {name} has shape "
+                f"{stored.get(name)} there and {given.get(name)} here"
+            )

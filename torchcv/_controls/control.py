@@ -1,0 +1,110 @@
+"""A pair of approximate solutions of the Poisson equations."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _arguments
+from .._call import Options, calling
+from .._functions import Function
+from . import checkpoint
+from .equation import poisson_equations
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+    from .._systems.fast_slow import FastSlow
+    from .._systems.system import System
+
+
+class Control(nn.Module):
+    """ψ ≈ −L⁻¹g and ψ* ≈ −L*⁻¹f, each any twice differentiable function or module.
+
+    They map states (..., d) to the shapes of g and of f. However poor they are, the estimators'
+    means stay right. `losses` holds the training loss at each step of `train`.
+    """
+
+    def __init__(self, psi: Function | None = None, psi_adjoint: Function | None = None) -> None:
+        super().__init__()
+        if psi is None and psi_adjoint is None:
+            raise ValueError("Control needs psi, psi_adjoint or both, found neither")
+        for name, function in (("psi", psi), ("psi_adjoint", psi_adjoint)):
+            if function is not None:
+                _arguments.function(name, function)
+        self.psi, self.psi_adjoint = psi, psi_adjoint
+        self.losses: list[float] = []
+        # The size of the states that it was trained on, if it is known.
+        self._size: int | None = None
+
+    def _require_size(self, size: int) -> None:
+        if self._size not in (None, size):
+            raise ValueError(
+                f"control must be for this system's states, of dimension {size}, found one "
+                f"trained for dimension {self._size}"
+            )
+
+    def loss(
+        self,
+        system: System | FastSlow,
+        f: Function | None = None,
+        g: Function | None = None,
+        *,
+        batch: int = 500,
+        **options: Unpack[Options],
+    ) -> Tensor:
+        """The mean of |g + Lψ|² + |f + L*ψ*|² over `batch` fresh states, for the sides it holds.
+
+        It is differentiable with respect to the parameters of ψ and ψ*, not those of the system.
+        """
+        batch = _arguments.whole("batch", batch)
+        weight = next(self.parameters(), None)
+        if weight is not None:
+            options = {"device": weight.device, **options}
+            if weight.dtype == torch.float64:
+                options = {"dtype": weight.dtype, **options}
+        with calling(options) as call:
+            forward, adjoint = poisson_equations(system, f, g, call)
+            self._require_size(forward.system._size)
+            sides = [
+                (e, psi)
+                for e, psi in ((forward, self.psi), (adjoint, self.psi_adjoint))
+                if psi is not None
+            ]
+            solutions = [equation.solution(psi) for equation, psi in sides]
+            x = forward.draw(call.stream("loss"), batch).to(call.dtype)
+            with torch.set_grad_enabled(call.wants_gradient):
+                residuals = [
+                    e.residual(psi, x) for (e, _), psi in zip(sides, solutions, strict=True)
+                ]
+                return torch.cat(residuals, 1).square().sum(1).mean()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a safetensors file. An existing one is replaced only by a complete new one."""
+        checkpoint.save(self, path)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        device: Any = "cpu",
+        features: Function | None = None,
+        psi: Function | None = None,
+        psi_adjoint: Function | None = None,
+    ) -> Control:
+        """Read what `save` wrote. Code is never stored: pass your own features, ψ or ψ* again.
+
+        A module that is passed receives the stored weights.
+        """
+        return checkpoint.load(cls, path, features, psi, psi_adjoint).to(device)
+
+
+def require_control(control: Any) -> None:
+    if control is not None and not isinstance(control, Control):
+        raise TypeError(
+            f"control must be a Control, such as Control(psi), found {type(control).__name__}"
+        )

@@ -1,0 +1,147 @@
+"""The small network that `train` fits."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from .._functions import Function, UserFunction
+
+
+def _tanh_slopes(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    value = z.tanh()
+    slope = 1 - value * value
+    return value, slope, -2 * value * slope
+
+
+def _gelu_slopes(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    gate, density = torch.special.ndtr(z), (-z * z / 2).exp() / math.sqrt(2 * math.pi)
+    return z * gate, gate + z * density, (2 - z * z) * density
+
+
+# Each activation alone, and with its first two derivatives.
+ACTIVATIONS: dict[str, tuple[Function, Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]]] = {
+    "tanh": (torch.tanh, _tanh_slopes),
+    "gelu": (functional.gelu, _gelu_slopes),
+}
+
+
+class DefaultFeatures(nn.Module):
+    """Sines and cosines of periodic coordinates, the others standardised, and the kinetic energy."""
+
+    centre: Tensor
+    frequency: Tensor
+
+    def __init__(self, periodic: Sequence[bool], momenta: int) -> None:
+        super().__init__()
+        self.periodic, self.momenta = list(periodic), momenta
+        self._angles = [i for i, is_angle in enumerate(periodic) if is_angle]
+        self._others = [i for i, is_angle in enumerate(periodic) if not is_angle]
+        self.size = len(periodic) + len(self._angles) + bool(momenta)
+        self.register_buffer("centre", torch.zeros(len(periodic), dtype=torch.float64))
+        self.register_buffer("frequency", torch.ones(len(periodic), dtype=torch.float64))
+
+    def forward(self, x: Tensor) -> Tensor:
+        z = (x - self.centre.to(x)) * self.frequency.to(x)
+        columns = z.split(1, -1)
+        angles = torch.cat([z[..., :0], *(columns[i] for i in self._angles)], -1)
+        features = [angles.sin(), angles.cos(), *(columns[i] for i in self._others)]
+        if self.momenta:
+            features.append(z[..., -self.momenta :].square().mean(-1, keepdim=True))
+        return torch.cat(features, -1)
+
+
+class OwnFeatures(nn.Module):
+    """The user's features, which are taken as they are."""
+
+    def __init__(self, function: Function, states: Tensor) -> None:
+        super().__init__()
+        self.function = function
+        self._call = UserFunction("features", function, states)
+        self.size = self._call.size
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._call(x.reshape(-1, x.shape[-1])).view(*x.shape[:-1], -1)
+
+
+class Network(nn.Module):
+    """features → dense layers → `scale`, with values of shape (..., *shape)."""
+
+    scale: Tensor
+
+    def __init__(
+        self,
+        features: DefaultFeatures | OwnFeatures,
+        hidden: Sequence[int],
+        shape: Sequence[int],
+        activation: str,
+        dtype: torch.dtype,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.features, self.hidden, self.shape, self.activation = (
+            features,
+            list(hidden),
+            tuple(shape),
+            activation,
+        )
+        self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
+        generator = torch.Generator().manual_seed(seed)
+        for inputs, outputs in itertools.pairwise([features.size, *hidden, math.prod(shape)]):
+            uniforms = torch.rand(outputs, inputs + 1, dtype=torch.float64, generator=generator)
+            start = ((2 * uniforms - 1) / math.sqrt(inputs)).to(dtype)
+            self.weights.append(
+                nn.Parameter(start[:, :-1].clone(memory_format=torch.contiguous_format))
+            )
+            self.biases.append(
+                nn.Parameter(start[:, -1].clone(memory_format=torch.contiguous_format))
+            )
+        self.register_buffer("scale", torch.ones(math.prod(shape), dtype=torch.float64))
+
+    def layers(self) -> list[tuple[Tensor, Tensor]]:
+        return list(zip(self.weights, self.biases, strict=True))
+
+    def forward(self, x: Tensor) -> Tensor:
+        h = self.features(x)
+        for depth, (weight, bias) in enumerate(self.layers()):
+            h = functional.linear(
+                ACTIVATIONS[self.activation][0](h) if depth else h, weight.to(x), bias.to(x)
+            )
+        return (h * self.scale.to(x)).reshape((*x.shape[:-1], *self.shape))
+
+    @torch.no_grad()
+    def widen(self, hidden: Sequence[int], seed: int) -> None:
+        """Add neurons that feed into none of the old ones, so that the function stays the same."""
+        first = self.weights[0]
+        wider = Network(self.features, hidden, self.shape, self.activation, first.dtype, seed).to(
+            first.device
+        )
+        for (weight, bias), (old_weight, old_bias) in zip(
+            wider.layers(), self.layers(), strict=True
+        ):
+            outputs, inputs = old_weight.shape
+            weight[:outputs] = 0
+            weight[:outputs, :inputs], bias[:outputs] = old_weight, old_bias
+        self.weights, self.biases, self.hidden = wider.weights, wider.biases, wider.hidden
+
+
+class Reflected(nn.Module):
+    """ψ*(x) = parity·ψ(signs·x), which lets one network serve both sides."""
+
+    signs: Tensor
+    parity: Tensor
+
+    def __init__(self, network: Any, signs: Tensor, parity: Tensor) -> None:
+        super().__init__()
+        self.network = network
+        self.register_buffer("signs", signs)
+        self.register_buffer("parity", parity)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.parity.to(x) * self.network(x * self.signs.to(x))

@@ -1,0 +1,192 @@
+"""Fits a control to the Poisson equations."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from torch import nn
+from torch.profiler import record_function
+
+from .. import _arguments
+from .._call import Options, calling
+from .._functions import Function
+from .._systems.fast_slow import FastSlow
+from .._systems.system import System
+from .adam import Adam
+from .building import default_hidden, untrained_control
+from .control import Control, require_control
+from .equation import Equation, poisson_equations
+from .gauss_newton import MOST_PARAMETERS, GaussNewton
+from .network import ACTIVATIONS, Network, OwnFeatures, Reflected
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+OPTIMIZERS = ("adam", "gauss-newton")
+_SMALL_NETWORK = 2500
+_DEFAULT_STEPS = {"adam": 2000, "gauss-newton": 150}
+# Gauss–Newton is validated this often, and stops after this many checks without a gain of 5%.
+_CHECK_EVERY, _PATIENCE = 5, 6
+
+
+def trainable_sides(control: Control) -> list[tuple[nn.Module, bool]]:
+    """The modules with weights of their own, and whether each solves the adjoint equation."""
+    adjoint = control.psi_adjoint
+    shared = adjoint is control.psi or (
+        isinstance(adjoint, Reflected) and adjoint.network is control.psi
+    )
+    sides = [(control.psi, False), (None if shared else adjoint, True)]
+    return [
+        (m, is_adjoint)
+        for m, is_adjoint in sides
+        if isinstance(m, nn.Module) and any(p.requires_grad for p in m.parameters())
+    ]
+
+
+class Trainer:
+    """Trains `control` in place, in as many rounds as wanted. Only the leading process works."""
+
+    def __init__(
+        self,
+        control: Control,
+        equations: tuple[Equation, Equation],
+        optimizer: str | None = None,
+        batch: int | None = None,
+        lr: float = 0.002,
+    ) -> None:
+        self.control, self._call = control, equations[0].call
+        sides = [(module, equations[is_adjoint]) for module, is_adjoint in trainable_sides(control)]
+        if not sides:
+            raise ValueError("control must have parameters to train, found none")
+        largest = max(
+            sum(p.numel() for p in m.parameters()) if isinstance(m, Network) else math.inf
+            for m, _ in sides
+        )
+        self.optimizer = optimizer or ("gauss-newton" if largest <= _SMALL_NETWORK else "adam")
+        if self.optimizer == "gauss-newton" and largest > MOST_PARAMETERS:
+            found = "a module of your own" if largest == math.inf else largest
+            raise ValueError(
+                f"optimizer='gauss-newton' needs a network from train with at most {MOST_PARAMETERS} "
+                f"parameters, found {found}. Use optimizer='adam'"
+            )
+        self._optimizers: list[Adam | GaussNewton] = []
+        for module, equation in sides:
+            equation.solution(module)
+            seed = equation.call.stream(len(control.losses), equation.adjoint)
+            if isinstance(module, Network) and self.optimizer == "gauss-newton":
+                self._optimizers.append(GaussNewton(module, equation, batch, seed))
+            else:
+                self._optimizers.append(Adam(module, equation, batch, lr, seed))
+        self.step_seconds = sum(optimizer.step_seconds for optimizer in self._optimizers)
+        # The mean square residual relative to the source's variance, on samples never trained on.
+        self.loss = self._call.team.agree(self._validation_loss())
+
+    def _validation_loss(self) -> float:
+        return sum(optimizer.validation_loss() for optimizer in self._optimizers) / len(
+            self._optimizers
+        )
+
+    def run(self, steps: int, out_of_time: Callable[[], bool] = lambda: False) -> None:
+        team, control = self._call.team, self.control
+        if team.leads:
+            with (
+                record_function("torchcv/training"),
+                self._call.report.bar("training", steps) as bar,
+            ):
+                self._run(steps, out_of_time, bar)
+        team.copy_weights(control)
+        self.loss, control.losses = team.agree((self.loss, control.losses))
+
+    def _run(self, steps: int, out_of_time: Callable[[], bool], bar: Any) -> None:
+        control, validated = self.control, self.optimizer == "gauss-newton"
+        best, milestone, idle = copy.deepcopy(control.state_dict()), self.loss, 0
+        for step in range(1, steps + 1):
+            loss = sum(optimizer.step() for optimizer in self._optimizers) / len(self._optimizers)
+            if not math.isfinite(loss):
+                raise ValueError(
+                    f"training diverged: the loss is {loss} at step {step}. Check the features, or lower lr"
+                )
+            self._call.report.scalar("training/loss", loss, len(control.losses))
+            self._call.report.scalar(
+                "training/log10_loss", math.log10(loss + 1e-300), len(control.losses)
+            )
+            control.losses.append(loss)
+            bar.update()
+            last = step == steps or out_of_time()
+            if validated and (last or step % _CHECK_EVERY == 0):
+                loss = self._validation_loss()
+                if loss < self.loss:
+                    self.loss, best = loss, copy.deepcopy(control.state_dict())
+                milestone, idle = (loss, 0) if loss < 0.95 * milestone else (milestone, idle + 1)
+            if last or idle == _PATIENCE:
+                break
+        if validated:
+            control.load_state_dict(best)
+        else:
+            self.loss = self._validation_loss()
+
+
+def warm_copy(control: Control, equations: tuple[Equation, Equation]) -> Control:
+    """A copy to go on training, so that the caller's control stays as it is."""
+    control._require_size(equations[0].system._size)
+    # The user's features are never trained, and may hold what cannot be copied.
+    kept = {id(module): module for module in control.modules() if isinstance(module, OwnFeatures)}
+    return copy.deepcopy(control, kept).to(equations[0].call.device)
+
+
+def _widths(hidden: Any) -> list[int]:
+    widths = hidden if hasattr(hidden, "__len__") else [hidden] * 2
+    return [_arguments.whole("hidden", width, most=4096) for width in widths]
+
+
+def train(
+    system: System | FastSlow,
+    f: Function | None = None,
+    g: Function | None = None,
+    *,
+    hidden: int | Sequence[int] | None = None,
+    activation: str = "tanh",
+    features: Function | None = None,
+    optimizer: str | None = None,
+    steps: int | None = None,
+    batch: int | None = None,
+    lr: float | None = None,
+    control: Control | None = None,
+    **options: Unpack[Options],
+) -> Control:
+    """Fit networks to ψ ≈ −L⁻¹g and, if the system has a density, to ψ* ≈ −L*⁻¹f.
+
+    Args:
+        hidden: the widths of the hidden layers; one number means two such layers.
+        activation: "tanh" or "gelu".
+        features: from states (..., d) to the network's inputs (..., n). By default, sines and
+            cosines of periodic coordinates, the others standardised, and the kinetic energy.
+        optimizer: "gauss-newton", the default for small networks, which stops early when fresh
+            samples show no gain; or "adam", the default for large ones or if `lr` is given.
+        steps: 150 at most for Gauss–Newton, and 2000 for Adam, unless given.
+        batch: fresh states in each step.
+        lr: Adam's learning rate, 0.002 unless given.
+        control: a control to start from. A copy is trained, and its architecture is kept.
+    """
+    require_control(control)
+    _arguments.choice("activation", activation, ACTIVATIONS)
+    if optimizer is not None:
+        _arguments.choice("optimizer", optimizer, OPTIMIZERS)
+    elif lr is not None:
+        optimizer = "adam"
+    lr = 0.002 if lr is None else _arguments.positive("lr", lr)
+    batch = None if batch is None else _arguments.whole("batch", batch)
+    steps = None if steps is None else _arguments.whole("steps", steps, least=0)
+    with calling(options) as call:
+        equations = poisson_equations(system, f, g, call)
+        if control is None:
+            widths = default_hidden(equations[0]) if hidden is None else _widths(hidden)
+            control = untrained_control(*equations, widths, activation, features)
+        else:
+            control = warm_copy(control, equations)
+        trainer = Trainer(control, equations, optimizer, batch, lr)
+        trainer.run(_DEFAULT_STEPS[trainer.optimizer] if steps is None else steps)
+        return control

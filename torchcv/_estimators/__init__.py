@@ -1,0 +1,1 @@
+"""From trajectories and static terms to an Estimate."""

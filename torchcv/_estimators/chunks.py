@@ -1,0 +1,48 @@
+"""Runs replicas a chunk at a time, so that memory does not grow with their number."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from .._call import Call
+from ..kernels import Loop
+
+_NUMBERS = {"cpu": 2**22, "cuda": 2**27}
+# Ctrl-C loses only the chunk that is under way.
+_SECONDS = 0.25
+_ALIGNMENT = 64
+
+
+def chunk_size(loop: Loop, numbers: int, seconds: float) -> int:
+    """For replicas that each hold this many `numbers` besides their carry, and take `seconds`."""
+    fitting = _NUMBERS.get(loop.like.device.type, _NUMBERS["cuda"]) // (numbers + sum(loop.widths))
+    # Eager torch and GPUs need many trajectories at once to be of use.
+    quick = max(
+        _SECONDS / seconds, 256 if loop.backend == "llvm" else 4096 if loop.like.is_cpu else 2**17
+    )
+    size = int(min(fitting, quick))
+    return (
+        size - size % _ALIGNMENT if size >= _ALIGNMENT else max(size, 16 if numbers < 2**20 else 1)
+    )
+
+
+def chunks(replicas: range, size: int) -> Iterator[range]:
+    return (replicas[first : first + size] for first in range(0, len(replicas), size))
+
+
+def advancing(bar: Any, work_per_read: int) -> Callable[[int], None]:
+    return lambda reads: bar.update(work_per_read * reads)
+
+
+@contextlib.contextmanager
+def keeping_finished(call: Call, finished: Callable[[], int]) -> Iterator[None]:
+    """Ctrl-C ends the block, and propagates only if there is no result to return."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        if finished() < 2 or call.team.size > 1:
+            raise
+        call.interrupted = True
+        call.doubt(f"interrupted: the result is from the {finished()} replicas that had finished")

@@ -1,0 +1,256 @@
+"""One estimator with given settings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.profiler import record_function
+
+from .. import _arguments
+from .._functions import Function
+from .._result import Estimate
+from .._systems.stability import Escapes, require_stable
+from ..kernels import Loop, Map, Noise
+from .chunks import advancing, chunk_size, chunks, keeping_finished
+from .formulas import Formula, GreenKubo, HalfEinstein, WeightedHalfEinstein
+from .problem import Problem, outer
+from .results import make_estimate, require_finite
+from .static import Static
+from .tally import Moments, Samples, Tally
+from .weights import Weight
+
+_MOST_STEPS, _MOST_STORED = 2**40, 2**26
+# The history and the test for decay use only so many replicas, unless they are logged.
+_WATCHED = 2048
+_SNAPSHOTS, _WEIGHTED_SNAPSHOTS = 20, 5
+
+
+class Schedule(NamedTuple):
+    dt: float
+    stride: int
+    reads: int
+
+    @classmethod
+    def of(cls, time: float, dt: float, stride: int) -> Schedule:
+        """`time` is rounded to the nearest whole number of reads, and to one at least."""
+        time, dt = _arguments.positive("time", time), _arguments.positive("dt", dt)
+        stride = _arguments.whole("stride", stride)
+        if time / dt > _MOST_STEPS:
+            raise ValueError(f"time/dt must be at most {_MOST_STEPS} steps, found {time / dt:.3g}")
+        if time / (dt * stride) < 0.5:
+            raise ValueError(f"time must be at least dt·stride = {dt * stride:g}, found {time:g}")
+        return cls(dt, stride, math.floor(time / (dt * stride) + 0.5))
+
+    @property
+    def interval(self) -> float:
+        return self.dt * self.stride
+
+
+class _Tallies(NamedTuple):
+    final: Tally
+    history: Tally
+    decay: Tally
+
+
+class FixedRun:
+    """`weight` is None for Green–Kubo."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        residuals: tuple[Function, Function],
+        schedule: Schedule,
+        weight: str | Weight | None,
+    ) -> None:
+        self._problem, self._schedule, self._weight = problem, schedule, weight
+        call, system = problem.call, problem.system
+        self._formula = formula = self._choose_formula()
+        self._every = math.ceil(
+            schedule.reads / (_WEIGHTED_SNAPSHOTS if formula.keeps_series else _SNAPSHOTS)
+        )
+        self._marks = [*range(self._every, schedule.reads, self._every), schedule.reads]
+        self._device_marks = torch.tensor(self._marks, dtype=torch.float64).to(call.device)[
+            :, None, None
+        ]
+        if isinstance(formula, WeightedHalfEinstein):
+            formula.prepare(self._marks)
+        f, g = residuals
+        step, size = system._stepper(schedule.dt, call.like), system._size
+        self.loop = Loop(
+            [*formula.widths, size + system._carried],
+            call.like,
+            advance=lambda *parts: [*parts[:-2], step(parts[-2], parts[-1])],
+            observe=lambda *parts: [
+                *formula.observe(parts[:-1], parts[-1][:, :size], f, g),
+                parts[-1],
+            ],
+            noise=Noise(system._draws),
+            recorded=len(formula.widths),
+            backend=call.backend,
+            warn=call.tell_of_fallback,
+        )
+        # Green–Kubo needs f, and so the adjoint network, at time 0 alone.
+        self._start = Map(
+            lambda x: [system._with_carried(x), *([] if formula.follows_f else [f(x)])],
+            size,
+            call.like,
+            self.loop.backend,
+        )
+        self._escapes = Escapes(problem.law, call.like)
+        self.tallies = _Tallies(Tally(problem.pair), Tally(problem.pair), Tally(outer))
+
+    def _choose_formula(self) -> Formula:
+        problem, schedule, weight = self._problem, self._schedule, self._weight
+        if weight is None:
+            return GreenKubo(problem, schedule.interval)
+        if weight == "constant":
+            return HalfEinstein(problem, schedule.interval)
+        if (stored := schedule.reads * sum(problem.widths)) > _MOST_STORED:
+            raise ValueError(
+                f"a weight other than 'constant' stores each trajectory, at most {_MOST_STORED} "
+                f"numbers of it, found {stored}. Use a larger stride"
+            )
+        return WeightedHalfEinstein(problem, schedule.interval, weight)
+
+    def record(
+        self, x: Tensor, first: int, watched: bool, on_reads: Callable[[int], None] | None = None
+    ) -> list[Tensor]:
+        """Run from the states `x`, and return the kept parts in the form that a formula takes."""
+        loop, (_, stride, reads) = self.loop, self._schedule
+        state, *f = self._start(x.to(loop.like.dtype))
+        carry = loop.carry({-1: state, **dict(enumerate(f))})
+        every = 1 if self._formula.keeps_series else self._every if watched else reads
+        seed = self._problem.call.stream("noise")
+        with record_function("torchcv/stepping"):
+            pieces, done = [loop.run(carry, stride=0)], 0
+            for length, snapshots in ((every, reads // every), (reads % every, 1)):
+                if length:
+                    pieces.append(
+                        loop.run(
+                            carry,
+                            seed=seed,
+                            replica=first,
+                            step=done * stride,
+                            stride=stride,
+                            reads=length,
+                            snapshots=snapshots,
+                            on_reads=on_reads,
+                        )
+                    )
+                    done += length * snapshots
+        self._escapes.add(loop.parts(carry)[-1][:, : x.shape[1]])
+        return loop.parts(torch.cat(pieces))
+
+    def final_samples(self, record: list[Tensor]) -> Samples:
+        ends = record if self._formula.keeps_series else [part[:: len(part) - 1] for part in record]
+        return self._formula.samples(ends, self._marks[-1:], self._device_marks[-1:])
+
+    def run_chunk(
+        self,
+        replicas: range,
+        total: int,
+        watched: bool,
+        on_reads: Callable[[int], None] | None = None,
+    ) -> None:
+        """Nothing here waits for the device."""
+        problem, call = self._problem, self._problem.call
+        x = problem.law.draw(call.stream("starts"), replicas, total, call.device, self._schedule.dt)
+        record = self.record(x, replicas.start, watched, on_reads)
+        final, history, decay = self.tallies
+        if watched:
+            history = history.plus(self._formula.samples(record, self._marks, self._device_marks))
+            # The last three snapshots, since an oscillating correlation may cross zero at one.
+            spacing = (
+                math.ceil(self._schedule.reads / _SNAPSHOTS) if self._formula.keeps_series else 1
+            )
+            last = record[1][1:].flip(0)[: 3 * spacing : spacing].double()
+            first = record[0][:1].double()
+            decay = decay.plus(Samples(outer(first, last), first, last, 1.0))
+        self.tallies = _Tallies(final.plus(self.final_samples(record)), history, decay)
+
+    def _run(self, replicas: int) -> None:
+        call, (_, stride, reads), formula = self._problem.call, self._schedule, self._formula
+        m, n, p = self._problem.widths
+        own = call.team.share(range(replicas))
+        watched = (
+            len(own)
+            if call.team.agree(call.report.logs)
+            else max(0, min(_WATCHED, 2**18 // (m * n)) - own.start)
+        )
+        with call.report.bar(formula.name, len(own) * reads * stride) as bar:
+            for part, is_watched in ((own[:watched], True), (own[watched:], False)):
+                rows = 4 * reads if formula.keeps_series else _SNAPSHOTS + 1 if is_watched else 2
+                size = chunk_size(
+                    self.loop,
+                    rows * (sum(formula.widths) + 2 * max(p, m * n)),
+                    self.loop.seconds(stride) * reads,
+                )
+                for chunk in chunks(part, size):
+                    self.run_chunk(chunk, replicas, is_watched, advancing(bar, len(chunk) * stride))
+                    if (
+                        call.device.type == "cpu"
+                        and call.team.size == 1
+                        and self._escapes.counts[2]
+                    ):
+                        return
+
+    def estimate(self, static: Static, replicas: int) -> Estimate:
+        problem, call, schedule = self._problem, self._problem.call, self._schedule
+        with keeping_finished(call, lambda: self.tallies.final.count):
+            self._run(replicas)
+        Escapes.require_none(call.team.total(self._escapes.counts), schedule.dt)
+        tallies = _Tallies(*(tally.pooled(call.team) for tally in self.tallies))
+        dynamic = Moments(*(moment[0] for moment in tallies.final.moments()))
+        require_finite(dynamic)
+        # A static term may take as long as the trajectories did, by the same rough model.
+        allowance = max(0.5, self.loop.seconds(schedule.stride) * schedule.reads * replicas)
+        if not call.interrupted:
+            static.sharpen(0.3 * dynamic.stderr.max().expand_as(dynamic.mean), lambda: allowance)
+        curves = (
+            torch.cat([curve[:-1], end[None]])
+            for curve, end in zip(tallies.history.moments(), dynamic, strict=True)
+        )
+        self._doubt_decay(tallies.decay, dynamic.mean + static.value)
+        weight = self._weight if isinstance(self._weight, str | None) else "custom"
+        settings = {
+            "estimator": self._formula.name,
+            "weight": weight,
+            "dt": schedule.dt,
+            "stride": schedule.stride,
+        }
+        return make_estimate(
+            problem,
+            static,
+            dynamic,
+            bias=torch.zeros_like(dynamic.mean),
+            time=schedule.reads * schedule.interval,
+            replicas=tallies.final.count,
+            settings={**settings, "backend": self.loop.backend},
+            times=self._device_marks.flatten() * schedule.interval,
+            curves=Moments(*curves),
+        )
+
+    def _doubt_decay(self, decay: Tally, value: Tensor) -> None:
+        covariance, variance, stderr = decay.moments()
+        # For unrelated factors, the spread of their product is the product of their spreads.
+        correlation = covariance.abs() / variance.sqrt()
+        time = self._schedule.reads * self._schedule.interval
+        rounding = 1e-5 * value.abs().max() * bool(self._problem.variate)
+        clear = (correlation > 0.1) & (covariance.abs() > (5 + 30 / decay.count**0.5) * stderr)
+        if (clear & (covariance.abs() * time > rounding)).any():
+            self._problem.call.doubt(
+                f"the correlation has not decayed by time={time:g}, so the integral is cut short "
+                "and the estimate is biased. Use a longer time"
+            )
+
+
+def run_fixed(
+    problem: Problem, schedule: Schedule, replicas: int, weight: str | Weight | None, rule: str
+) -> Estimate:
+    require_stable(problem.law, schedule.dt)
+    static = Static(problem, rule)
+    return FixedRun(problem, static.residuals(), schedule, weight).estimate(static, replicas)

@@ -1,0 +1,166 @@
+"""dρ/dθ without backpropagation through time.
+
+The combined static term is stationary in ψ and ψ* at the exact solutions. So its derivative with
+both frozen, counting how μ, L and the centring depend on θ, is right to first order in the residuals.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.profiler import record_function
+
+from .._call import warn
+from .._sampling.rules import REPLICATES
+from .._systems.generator import apply_generator
+from ..kernels import record
+from .problem import Problem
+from .static import integrand
+
+# The root mean square residual, relative to the source, above which a gradient is doubted.
+GOOD_RESIDUAL = 0.03
+_POINTS = {"quadrature": 2**13, "qmc": 2**16, "samples": 2**17}
+_PIECE = 4096
+
+
+def parameters(problem: Problem) -> list[Tensor]:
+    """What the system and the observables capture that requires a gradient."""
+    if not problem.call.wants_gradient:
+        return []
+    tapes = (problem.law.definition, problem.forward.source.tape, problem.adjoint.source.tape)
+    return list(
+        {
+            id(t): t for tape in tapes for t in (*tape.outside, *tape.escaped) if t.requires_grad
+        }.values()
+    )
+
+
+class _Refused(torch.autograd.Function):
+    """Keeps a loss that contains the value from getting a partial gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, reason: str, *parameters: Tensor) -> Tensor:
+        ctx.reason = reason
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        raise RuntimeError(f"this transport coefficient has no gradient: {ctx.reason}")
+
+
+def obstacle(problem: Problem, thetas: list[Tensor]) -> str | None:
+    """Why no control could give the gradient, if none could."""
+    system = problem.system
+    if not system._has_density:
+        return "it needs the SDE's log_density"
+    with torch.enable_grad():
+        tapes = [
+            record(function, problem.law.probes[:1])
+            for function in (
+                system._definition,
+                problem.forward.source.call,
+                problem.adjoint.source.call,
+            )
+        ]
+        if any(tensor.requires_grad for tape in tapes for tensor in tape.escaped):
+            return (
+                "a tensor that requires a gradient is turned into a Python number or a new tensor"
+            )
+        if not system._density_follows(thetas, problem.law):
+            return "log_density must depend on the same tensors as the drift and the diffusion"
+    return None
+
+
+@torch.no_grad()
+def residual_size(problem: Problem) -> float:
+    """The largest root mean square of any residual, relative to that of its source."""
+    x = problem.law.probes.to(problem.call.device)
+    sides = ((problem.left, problem.adjoint), (problem.right, problem.forward))
+    return problem.call.team.agree(
+        max(float((r(x).std(0) / e.spread.to(x)).max()) for r, e in sides)
+    )
+
+
+def with_gradient(value: Tensor, problem: Problem) -> Tensor:
+    thetas = parameters(problem)
+    if not thetas:
+        return value
+    reason = obstacle(problem, thetas)
+    if reason is None and problem.variate != "combined":
+        reason = "it needs a combined control, with psi and psi_adjoint, such as train returns"
+    with torch.enable_grad(), record_function("torchcv/static"):
+        if reason is not None:
+            return _Refused.apply(value, reason, *thetas)
+        surrogate, residual = _frozen_static_term(problem), residual_size(problem)
+        if not surrogate.requires_grad:
+            return _Refused.apply(
+                value, "the functions are not differentiable in what they capture", *thetas
+            )
+        if residual > GOOD_RESIDUAL:
+            surrogate.register_hook(
+                lambda _: warn(
+                    f"the gradient may be off by {residual:.0%} or more, the size of the control's "
+                    "residual. Train it further"
+                )
+            )
+        return value + (surrogate - surrogate.detach())
+
+
+def _points(problem: Problem) -> tuple[Tensor, Tensor]:
+    rule, call = problem.law.rule(), problem.call
+    level = max(0, math.ceil(math.log2(_POINTS[rule.name] * REPLICATES / rule.size(0))))
+    level = max(level, 2 * (rule.name == "quadrature"))
+    x, weights = (
+        torch.cat(column)
+        for column in zip(*rule.points(call.stream("gradient"), level, call.device), strict=True)
+    )
+    matters = weights > 1e-10 * weights.max()
+    return x[matters], weights[matters]
+
+
+def _linearised(problem: Problem, x: Tensor, drift: Tensor, noise: Tensor) -> list[Tensor]:
+    """ψ, Lψ, and the derivatives of Lψ with respect to the drift and the noise, all as numbers."""
+    assert problem.psi is not None
+    drift, noise = drift.detach().requires_grad_(), noise.detach().clone().requires_grad_()
+    psi, generated = apply_generator(
+        problem.psi, x, drift, noise, problem.forward.resolution, "finite-difference"
+    )
+    slopes = [
+        torch.autograd.grad(column.sum(), [drift, noise], retain_graph=True, materialize_grads=True)
+        if column.requires_grad
+        else (torch.zeros_like(drift), torch.zeros_like(noise))
+        for column in generated.T
+    ]
+    return [
+        psi.detach(),
+        generated.detach(),
+        torch.stack([torch.cat([b, s.flatten(1)], 1) for b, s in slopes], 1),
+    ]
+
+
+def _frozen_static_term(problem: Problem) -> Tensor:
+    """The static term as a function of θ alone."""
+    system, forward, adjoint = problem.system, problem.forward, problem.adjoint
+    assert problem.psi_adjoint is not None
+    with torch.no_grad():
+        x, weights = _points(problem)
+        psi_adjoint = problem.psi_adjoint(x)
+    drift, noise = system._drift(x), system._noise(x).expand(len(x), -1, -1)
+    pieces = (
+        _linearised(problem, *piece)
+        for piece in zip(*(t.split(_PIECE) for t in (x, drift, noise)), strict=True)
+    )
+    psi, generated, slopes = (torch.cat(column) for column in zip(*pieces, strict=True))
+    coefficients = torch.cat([drift, noise.flatten(1)], 1)
+    generated = generated + (slopes * (coefficients - coefficients.detach())[:, None]).sum(-1)
+    spread = system._thermal_spread(x)
+    log_mu = (
+        system._log_density(x[:, : system.dim]) - (x[:, system.dim :] / spread).square().sum(1) / 2
+    )
+    weights = weights * (log_mu - log_mu.detach()).exp()
+    weights = weights / weights.sum()
+    factors = (adjoint.source.call(x), psi, psi_adjoint, forward.source.call(x) + generated)
+    return weights @ integrand(problem.pair, *(factor - weights @ factor for factor in factors))

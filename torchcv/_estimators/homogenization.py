@@ -1,0 +1,180 @@
+"""The coefficients of the homogenized equation: Fᵢ = Σⱼ ρ(fⱼ, ∂fᵢ/∂xⱼ) and A⁰ = ρ(f, f)."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _arguments
+from .._call import Call, Options, calling
+from .._controls.control import Control
+from .._controls.equation import Equation, poisson_equations
+from .._functions import Function
+from .._result import Estimate, History
+from .._systems.fast_slow import FastSlow, joined, require_fast_slow
+from .._torch_state import plain_torch
+from ..kernels import jet
+from .automatic import goal, solve
+from .fixed_run import Schedule, run_fixed
+from .problem import Problem, outer
+from .weights import Weight
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+_FIELDS = ("value", "stderr", "bias", "static", "variance")
+
+
+class Homogenized(NamedTuple):
+    """dX = F dt + A dW with AAᵀ = A⁰ + A⁰ᵀ: `drift` is F(x) and `diffusion` is A⁰(x)."""
+
+    drift: Estimate
+    diffusion: Estimate
+
+    def __repr__(self) -> str:
+        return f"drift\n{self.drift}\ndiffusion\n{self.diffusion}"
+
+
+def with_slopes(function: Function, slow_dim: int) -> Function:
+    """From a function h of (x, y) to h followed by ∂h/∂x₁, ∂h/∂x₂, …"""
+
+    def extended(z: Tensor) -> Tensor:
+        axes = torch.eye(slow_dim, z.shape[1], dtype=z.dtype, device=z.device)
+        value, slopes, _ = jet(lambda w: function(w).reshape(len(w), -1), z, axes)
+        return torch.cat([value, slopes.flatten(1)], 1)
+
+    return extended
+
+
+def coefficients(f: Tensor, extended: Tensor) -> Tensor:
+    """The pairing that gives F and then A⁰."""
+    size = f.shape[-1]
+    slopes = extended[..., size:].unflatten(-1, (size, size))
+    return torch.cat([(f[..., :, None] * slopes).sum(-2), outer(f, extended[..., :size])], -1)
+
+
+def _at(function: Function, x: Tensor) -> Function:
+    return lambda y: function(joined(x, y.reshape(-1, y.shape[-1])))
+
+
+@dataclass(frozen=True)
+class _AtOnePoint(Problem):
+    """Takes a control for all x, on (x, y), or one that was trained here for this x, on y."""
+
+    x: Tensor = field(default_factory=lambda: torch.empty(0))
+
+    def sides_of(self, control: Control) -> tuple[Function | None, Function | None]:
+        size = len(self.x)
+        if control._size == self.system._size:
+            return super().sides_of(control)
+        control._require_size(size + self.system._size)
+        psi = None if control.psi is None else _at(with_slopes(control.psi, size), self.x)
+        return psi, None if control.psi_adjoint is None else _at(control.psi_adjoint, self.x)
+
+    def magnitude(self, value: Tensor) -> Tensor:
+        size, spreads = len(self.x), self.forward.source.spread
+        drift, diffusion = value[:size].abs().max(), value[size:].abs().max()
+        # F often vanishes by symmetry, so its tolerance has a floor from its natural size.
+        natural = diffusion * float((spreads[size:].max() / spreads[:size].max()).nan_to_num(0, 0))
+        return torch.cat([drift.maximum(natural / 20).expand(size), diffusion.expand(size * size)])
+
+
+def problem_at(system: FastSlow, x: Tensor, call: Call) -> Problem:
+    size = system.slow_dim
+    f, g = _at(system._slow_drift, x), _at(with_slopes(system._slow_drift, size), x)
+    forward, adjoint = poisson_equations(system.fast, f, g, call)
+    return _AtOnePoint(forward, adjoint, (size + size * size,), coefficients, x=x)
+
+
+def _part(
+    results: Sequence[Estimate], entries: slice, shape: tuple[int, ...], batch: torch.Size
+) -> Estimate:
+    def gathered(tensors: Sequence[Tensor]) -> Tensor:
+        stacked = torch.stack([tensor[..., entries] for tensor in tensors], -2)
+        return stacked.reshape((*stacked.shape[:-2], *batch, *shape))
+
+    history = results[0].history
+    if history is not None and len(results) == 1:
+        history = History(history.time, *(gathered([curve]) for curve in history[1:]))
+    fields: dict[str, Any] = {
+        name: gathered([getattr(result, name) for result in results]) for name in _FIELDS
+    }
+    return dataclasses.replace(
+        results[-1],
+        **fields,
+        converged=all(result.converged for result in results),
+        settings={**results[-1].settings, "seed": results[0].settings["seed"]},
+        history=history if len(results) == 1 else None,
+        _freedom=min(result._freedom for result in results),
+    )
+
+
+def homogenize(
+    system: FastSlow,
+    x: Any,
+    *,
+    rtol: float = 1e-3,
+    atol: float = 0,
+    max_seconds: float | None = None,
+    control: Control | None = None,
+    time: float | None = None,
+    dt: float | None = None,
+    replicas: int | None = None,
+    weight: str | Weight | None = None,
+    variate: str | None = None,
+    **options: Unpack[Options],
+) -> Homogenized:
+    """F(x) and A⁰(x) at one x or a batch (..., slow_dim) of them, each as `estimate` finds it.
+
+    Without a `control`, networks are trained for each x where that pays. A control from
+    `train(system)` serves all x, and its x-gradient serves ∂ₓf. `max_seconds` is for the whole batch.
+
+    With `time`, `dt` and `replicas`, it runs `green_kubo` with those settings and `variate`
+    instead, or `half_einstein` if a `weight` is given too.
+    """
+    require_fast_slow(system)
+    wanted, schedule = goal(rtol, atol, max_seconds), None
+    if time is not None and dt is not None and replicas is not None:
+        schedule, replicas = (
+            Schedule.of(time, dt, 1),
+            _arguments.whole("replicas", replicas, least=2),
+        )
+    elif any(setting is not None for setting in (time, dt, replicas, weight, variate)):
+        raise ValueError(
+            "fixed settings need time, dt and replicas together, found only some of them"
+        )
+    size, results = system.slow_dim, []
+    with calling(options) as call:
+        with torch.set_grad_enabled(call.wants_gradient):
+            x = _arguments.real_tensor("x", x)
+            x = _arguments.states("x", x[None] if size == 1 and not x.ndim else x, size)
+            points = [
+                point.to(call.device, torch.float64, copy=True) for point in x.reshape(-1, size)
+            ]
+        if not points:
+            raise ValueError(f"x must hold at least one point, found shape {tuple(x.shape)}")
+        system._require_centred(x.reshape(-1, size))
+        for number, point in enumerate(points):
+            share = (wanted.seconds - call.seconds) / (len(points) - number)
+            problem = problem_at(system, point, call.part(number))
+            if schedule is not None and replicas is not None:
+                results.append(
+                    run_fixed(
+                        problem.with_control(control, variate), schedule, replicas, weight, "auto"
+                    )
+                )
+            else:
+                results.append(solve(problem, wanted._replace(seconds=max(share, 1e-3)), control))
+            if problem.call.interrupted and number + 1 < len(points):
+                raise KeyboardInterrupt
+        with torch.set_grad_enabled(call.wants_gradient):
+            batch = x.shape[:-1]
+            return Homogenized(
+                _part(results, slice(size), (size,), batch),
+                _part(results, slice(size, None), (size, size), batch),
+            )

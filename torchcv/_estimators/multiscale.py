@@ -1,0 +1,146 @@
+"""The heterogeneous multiscale method: the homogenized equation with estimated coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .. import _arguments
+from .._call import Call, Options, calling
+from .._controls.control import Control, require_control
+from .._systems.fast_slow import FastSlow, require_fast_slow
+from .._systems.frozen import Frozen
+from .._systems.stability import blow_up, require_stable
+from ..kernels import Map, Noise
+from .automatic import DEFAULT_SECONDS
+from .chunks import chunks
+from .fixed_run import FixedRun, Schedule
+from .homogenization import coefficients, problem_at, with_slopes
+from .memory import measure_memory
+from .problem import Problem
+from .static import factors_at, integrand
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+_LANES = 2**15
+
+
+class _Coefficients:
+    """F and A⁰ at many x in one launch: x rides along in each fast trajectory's state."""
+
+    def __init__(
+        self,
+        system: FastSlow,
+        start: Tensor,
+        control: Control | None,
+        schedule: Schedule,
+        call: Call,
+    ) -> None:
+        size, drift = system.slow_dim, system._slow_drift
+        joint = system._joint or Frozen(
+            system.fast, (start.amin(0).cpu() - 1, start.amax(0).cpu() + 1)
+        )
+        problem = Problem.of(joint, drift, with_slopes(drift, size), call)
+        problem = replace(problem, shape=(size + size * size,), pair=coefficients)
+        if control is not None:
+            control._require_size(joint._size)
+            psi = None if control.psi is None else with_slopes(control.psi, size)
+            problem = problem.with_control(Control(psi, control.psi_adjoint))
+        self._law, self._call, self._dt = system.fast._law(), call, schedule.dt
+        self._run = FixedRun(problem, (problem.left, problem.right), schedule, None)
+        self._static = Map(
+            lambda z: [integrand(coefficients, *factors_at(problem, z))], joint._size, start[:0]
+        )
+        self._replicas_used = 0
+
+    def __call__(self, x: Tensor, replicas: int) -> Tensor:
+        call, first, count = self._call, self._replicas_used, len(x) * replicas
+        self._replicas_used += count
+        y = self._law.draw(call.stream("starts", first), range(count), count, call.device, self._dt)
+        record = self._run.record(
+            torch.cat([x.repeat_interleave(replicas, 0), y], 1), first, watched=False
+        )
+        dynamic = self._run.final_samples(record).values[0].unflatten(0, (len(x), replicas)).mean(1)
+        y, weights = next(self._law.rule().points(call.stream("static", first), 0, call.device))
+        return dynamic + torch.cat(
+            [
+                self._static_term(x[part.start : part.stop], y, weights)
+                for part in chunks(range(len(x)), 1 + _LANES // len(y))
+            ]
+        )
+
+    def _static_term(self, x: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        terms = self._static(torch.cat([x.repeat_interleave(len(y), 0), y.repeat(len(x), 1)], 1))[0]
+        return (weights / weights.sum()) @ terms.unflatten(0, (len(x), len(y)))
+
+
+def simulate_homogenized(
+    system: FastSlow,
+    x: Any,
+    *,
+    time: float,
+    dt: float,
+    control: Control | None = None,
+    replicas: int = 64,
+    fast_dt: float | None = None,
+    **options: Unpack[Options],
+) -> Tensor:
+    """Paths of dX = F dt + A dW from the starts `x` (..., slow_dim), by Euler–Maruyama.
+
+    At every step, each path estimates F and A⁰ where it is from `replicas` fast trajectories, by
+    Green–Kubo with the `control` for all x if one is given. The noise in those estimates averages
+    out along a path. The result has shape (steps + 1, ..., slow_dim), and no gradient.
+
+    Args:
+        fast_dt: the time step of the fast trajectories; by default 1% of their fastest time.
+    """
+    require_fast_slow(system)
+    require_control(control)
+    slow, size = Schedule.of(time, dt, 1), system.slow_dim
+    replicas = _arguments.whole("replicas", replicas)
+    with calling(options) as call:
+        call.derivatives = call.derivatives or "exact"
+        start = _arguments.states("x", x, size).detach()
+        path = [start.reshape(-1, size).to(call.device, torch.float64)]
+        system._require_centred(path[0][:4])
+        first = problem_at(system, path[0][0], call)
+        fast_dt = (
+            0.01 / first.law.rates.fastest
+            if fast_dt is None
+            else _arguments.positive("fast_dt", fast_dt)
+        )
+        require_stable(first.law, fast_dt)
+        memory = measure_memory(first, fast_dt, DEFAULT_SECONDS / 10)
+        if not memory.decayed:
+            call.doubt(
+                "the fast variables' correlations do not decay, so the coefficients are biased"
+            )
+        stride = max(1, round(0.1 / (first.law.rates.fastest * fast_dt)))
+        estimated = _Coefficients(
+            system, path[0], control, Schedule.of(6 * memory.time, fast_dt, stride), call
+        )
+        with call.report.bar("homogenized paths", slow.reads) as bar:
+            for step in range(slow.reads):
+                now = path[-1]
+                both = torch.cat(
+                    [estimated(part, replicas) for part in now.split(1 + _LANES // replicas)]
+                )
+                if not both.isfinite().all():
+                    raise blow_up(fast_dt if now.abs().max() < 1e10 else slow.dt)
+                drift, half = both[:, :size], both[:, size:].unflatten(1, (size, size))
+                # An estimate of a singular covariance can have slightly negative eigenvalues.
+                variances, axes = torch.linalg.eigh(half + half.mT)
+                root = (axes * variances.clamp_min(0).sqrt()[:, None]) @ axes.mT
+                normals = first.law.noise(
+                    call.stream("slow", step), range(len(now)), call.device, Noise(size)
+                )
+                path.append(
+                    now + drift * slow.dt + (root * normals[:, None]).sum(-1) * slow.dt**0.5
+                )
+                bar.update()
+        system._require_centred(path[-1][:4])
+        return torch.stack(path).reshape(-1, *start.shape).to(call.dtype)

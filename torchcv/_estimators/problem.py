@@ -1,0 +1,121 @@
+"""What is to be estimated: a bilinear form of ρ(f, g), with or without a control."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _arguments
+from .._call import Call
+from .._controls.control import Control, require_control
+from .._controls.equation import Equation, poisson_equations
+from .._functions import Function
+from .._sampling.law import Law
+from .._systems.system import System, require_system
+
+VARIATES = ("forward", "adjoint", "combined")
+Pair = Callable[[Tensor, Tensor], Tensor]
+
+
+def outer(u: Tensor, v: Tensor) -> Tensor:
+    return (u[..., :, None] * v[..., None, :]).flatten(-2)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`pair` takes the place of the product f⊗g, and maps (..., m) and (..., n) to (..., p).
+
+    Applying it to each replica gives right error bars for sums of entries, such as ρ + ρᵀ.
+    """
+
+    forward: Equation
+    adjoint: Equation
+    shape: tuple[int, ...]
+    pair: Pair = outer
+    control: Control | None = None
+    psi: Function | None = None
+    psi_adjoint: Function | None = None
+
+    @classmethod
+    def of(cls, system: System, f: Any, g: Any, call: Call) -> Problem:
+        require_system(system)
+        forward, adjoint = poisson_equations(system, f, g, call)
+        return cls(forward, adjoint, adjoint.source.shape + forward.source.shape)
+
+    @property
+    def call(self) -> Call:
+        return self.forward.call
+
+    @property
+    def system(self) -> System:
+        return self.forward.system
+
+    @property
+    def law(self) -> Law:
+        return self.forward.law
+
+    @property
+    def widths(self) -> tuple[int, int, int]:
+        """m, n and p."""
+        return self.adjoint.source.size, self.forward.source.size, torch.Size(self.shape).numel()
+
+    @property
+    def variate(self) -> str | None:
+        return (None, *VARIATES)[(self.psi is not None) + 2 * (self.psi_adjoint is not None)]
+
+    @property
+    def training_equations(self) -> tuple[Equation, Equation]:
+        return self.forward, self.adjoint
+
+    def magnitude(self, value: Tensor) -> Tensor:
+        """What `rtol` is relative to, for each entry."""
+        return value.abs().max().expand_as(value)
+
+    def sides_of(self, control: Control) -> tuple[Function | None, Function | None]:
+        control._require_size(self.system._size)
+        return control.psi, control.psi_adjoint
+
+    def with_control(self, control: Control | None, variate: str | None = None) -> Problem:
+        require_control(control)
+        if variate is not None:
+            _arguments.choice("variate", variate, VARIATES)
+        if variate in ("adjoint", "combined"):
+            self.system._require_density(f"variate={variate!r}")
+        if control is None:
+            if variate is not None:
+                raise ValueError(f"variate={variate!r} needs a control, found None")
+            return replace(self, control=None, psi=None, psi_adjoint=None)
+        psi, psi_adjoint = self.sides_of(control)
+        for name, side, unused in (
+            ("psi", psi, "adjoint"),
+            ("psi_adjoint", psi_adjoint, "forward"),
+        ):
+            if side is None and variate not in (None, unused):
+                raise ValueError(
+                    f"variate={variate!r} needs a control with {name}, found one without"
+                )
+        self.call.team.copy_weights(control)
+        return replace(
+            self,
+            control=control,
+            psi=None if psi is None or variate == "adjoint" else self.forward.solution(psi),
+            psi_adjoint=None
+            if psi_adjoint is None or variate == "forward"
+            else self.adjoint.solution(psi_adjoint),
+        )
+
+    def left(self, x: Tensor) -> Tensor:
+        """f + L*ψ*, with f centred."""
+        return (
+            self.adjoint.centred(x)
+            if self.psi_adjoint is None
+            else self.adjoint.residual(self.psi_adjoint, x)
+        )
+
+    def right(self, x: Tensor) -> Tensor:
+        """g + Lψ, with g centred."""
+        return self.forward.centred(x) if self.psi is None else self.forward.residual(self.psi, x)

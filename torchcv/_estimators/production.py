@@ -1,0 +1,164 @@
+"""Runs a plan on fresh samples until the tolerance is met or the time is up."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from .._controls.control import Control
+from .._result import Estimate
+from .._systems.stability import BlowUp
+from .chunks import keeping_finished
+from .planner import BIAS_SHARE, STATIC_SHARE, Goal, Planner, ratio
+from .problem import Problem
+from .results import make_estimate
+from .static import Static
+from .windowed import Findings, WindowedRun
+
+_BIAS_NAMES = ("the truncation of the integral", "the stride", "the time step")
+# A goal that would take this many times the time allowed is given up early.
+_HOPELESS = 1000
+
+
+class Production:
+    def __init__(self, problem: Problem, goal: Goal, control: Control | None) -> None:
+        self._goal, self._call = goal, problem.call
+        # Exact derivatives cost less than differences, and have no bias.
+        self._call.derivatives = self._call.derivatives or "exact"
+        self._planner = Planner(problem, goal)
+        self._plan = self._planner.plan(control)
+        self._problem = self._plan.problem
+        self._static = Static(self._problem, label="production")
+        # The last run that was looked at, and the one under way.
+        self._run: WindowedRun | None = None
+        self._newest: WindowedRun | None = None
+
+    def _seconds_left(self) -> float:
+        return self._goal.seconds - self._call.seconds
+
+    def _errors(self, found: Findings) -> tuple[Tensor, Tensor]:
+        """The biases together, and the tolerance."""
+        value = self._static.value + found.dynamic.mean
+        # What the working precision can resolve, where nothing else is left.
+        rounding = 4 * torch.finfo(self._call.dtype).eps * value.abs()
+        return found.biases.sum(0) + rounding, self._goal.tolerance(self._problem, value)
+
+    def _converge(self) -> None:
+        planner, static, team = self._planner, self._static, self._call.team
+        settings, slowdown = self._plan.settings, 20 if self._problem.variate else 2
+        first = int(max(planner.least_replicas, min(self._plan.replicas / 4, 2**14)))
+        for attempt in itertools.count():
+            affordable = planner.affordable(settings, slowdown, 0.5)
+            if affordable != settings and planner.memory.decayed:
+                # Rather than cut the window far too short, go back to the pilot's step.
+                affordable = planner.affordable(
+                    planner.first._replace(window=settings.window), slowdown, 0.5
+                )
+            run, count = WindowedRun(self._problem, static, affordable, attempt), first
+            while True:
+                self._newest = run
+                run.extend(count, lambda: planner.past(1))
+                try:
+                    found = run.findings()
+                except BlowUp:
+                    if attempt > 3:
+                        raise
+                    settings = settings._replace(dt=settings.dt / 4)
+                    break
+                self._run = run
+                bias, tolerance = self._errors(found)
+                size = self._goal.tolerance(self._problem, found.dynamic.stderr).maximum(tolerance)
+                share = STATIC_SHARE if static.rule.order < 1 else 0.15
+                static.sharpen(share * size, lambda: self._seconds_left() / 2)
+                bias, tolerance = self._errors(found)
+                stderr = found.dynamic.stderr
+                if (
+                    stderr.hypot(static.stderr) + bias + static.bias <= tolerance
+                ).all() or team.agree(planner.past(1)):
+                    return
+                clear = (found.biases - 2.5 * found.noise).clamp_min(0).sum(0)
+                if (
+                    ratio(clear, 4 * BIAS_SHARE * tolerance) > 1
+                    and affordable == settings
+                    and not team.agree(planner.past(0.7))
+                ):
+                    settings = planner.refined(run.settings, found, size, 1)
+                    break
+                # The part of the measured bias that is noise falls with the standard error.
+                room = (tolerance - clear - static.bias).clamp_min(
+                    0
+                ).square() - static.stderr.square()
+                room = room.maximum(
+                    (0.2 * static.stderr.maximum(clear + static.bias)).square()
+                ).sqrt()
+                growth = ratio(stderr + 0.5 * (bias - clear), room) ** 2
+                seconds = growth * run.replicas * run.replica_seconds(run.settings)
+                limited = ratio(static.stderr + clear + static.bias, tolerance) > 1 and growth < 1
+                if limited or (seconds > _HOPELESS * self._goal.seconds and seconds / growth > 1):
+                    return
+                count = math.ceil(run.replicas * min(3, max(0.25, 1.1 * growth - 1)))
+
+    def estimate(self) -> Estimate:
+        def finished() -> int:
+            if self._newest is not None and self._newest.finished > 1:
+                self._run = self._newest
+            return self._run.finished if self._run else 0
+
+        with keeping_finished(self._call, finished):
+            self._converge()
+        assert self._run is not None
+        run, found = self._run, self._run.findings()
+        bias, tolerance = self._errors(found)
+        if not self._call.interrupted:
+            self._doubt(run, found, bias, tolerance)
+        network = getattr(self._problem.control, "psi", None)
+        settings = {
+            "estimator": "windowed",
+            "dt": run.settings.dt,
+            "stride": 2 * run.settings.pairs,
+            "backend": run.loop.backend,
+            "hidden": getattr(network, "hidden", None),
+            "training_steps": len(self._problem.control.losses) if self._problem.control else None,
+        }
+        return make_estimate(
+            self._problem,
+            self._static,
+            found.dynamic,
+            bias=bias,
+            time=run.settings.time,
+            replicas=run.replicas,
+            settings=settings,
+            times=run.lags,
+            curves=found.curves,
+        )
+
+    def _doubt(self, run: WindowedRun, found: Findings, bias: Tensor, tolerance: Tensor) -> None:
+        static, memory, call = self._static, self._planner.memory, self._call
+        if not memory.decayed or run.settings.time < 3 * memory.time:
+            call.doubt(
+                f"the correlations had not decayed by a time of {run.settings.time:.3g}, the longest "
+                f"that max_seconds={self._goal.seconds:g} allowed: the system is metastable or slow, "
+                "and the bias may be far larger than stated"
+            )
+        error = found.dynamic.stderr.hypot(static.stderr) + bias + static.bias
+        if (excess := ratio(error, tolerance)) <= 1:
+            return
+        parts = {
+            "the statistical error of the trajectories": found.dynamic.stderr,
+            "the error of the static term": static.stderr + static.bias,
+            **{
+                f"the bias from {name}": part
+                for name, part in zip(_BIAS_NAMES, found.biases - found.noise, strict=True)
+            },
+            "rounding": bias - found.biases.sum(0),
+        }
+        limit = max(parts, key=lambda name: ratio(parts[name], tolerance))
+        near_zero = ((static.value + found.dynamic.mean).abs() < 4 * error).all()
+        call.doubt(
+            f"the tolerance was not met within max_seconds={self._goal.seconds:g}: the error is "
+            f"{excess:.3g} times too large, limited by {limit}"
+            + (". The value may be zero, which only atol can meet" if near_zero else "")
+        )

@@ -1,0 +1,83 @@
+"""Puts the static and the dynamic part together."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._result import Estimate, History
+from .._sampling.rules import REPLICATES
+from .gradient import with_gradient
+from .problem import Problem
+from .static import Static
+from .tally import Moments
+
+
+def require_finite(dynamic: Moments) -> None:
+    if not dynamic.stderr.isfinite().all():
+        raise ValueError(
+            "f, g or the control became NaN or infinite along a trajectory. Check that they are "
+            "finite wherever it can go, or use a smaller dt"
+        )
+
+
+def make_estimate(
+    problem: Problem,
+    static: Static,
+    dynamic: Moments,
+    *,
+    bias: Tensor,
+    time: float,
+    replicas: int,
+    settings: dict[str, Any],
+    times: Tensor,
+    curves: Moments,
+) -> Estimate:
+    call = problem.call
+
+    def shaped(entries: Tensor) -> Tensor:
+        return entries.reshape((*entries.shape[:-1], *problem.shape))
+
+    stderr = dynamic.stderr.hypot(static.stderr)
+    history = History(
+        times,
+        *map(
+            shaped,
+            (curves.mean + static.value, curves.stderr.hypot(static.stderr), curves.variance),
+        ),
+    )
+    call.report.history(
+        f"{settings['estimator']}.{problem.variate or 'plain'}", history, settings["dt"]
+    )
+    # Welch and Satterthwaite, for the entry whose error is the least well known.
+    doubt = (static.stderr / stderr) ** 4 / (REPLICATES - 1) + (dynamic.stderr / stderr) ** 4 / (
+        replicas - 1
+    )
+    with torch.enable_grad():
+        value = shaped(with_gradient((dynamic.mean + static.value).detach(), problem))
+    controlled = problem.variate is not None
+    return Estimate(
+        value=value,
+        stderr=shaped(stderr),
+        bias=shaped(bias + static.bias),
+        static=shaped(static.value),
+        variance=shaped(dynamic.variance),
+        converged=not call.doubts,
+        time=time,
+        replicas=replicas,
+        settings={
+            **settings,
+            "variate": problem.variate,
+            "static": static.rule.name if controlled else None,
+            "derivatives": (call.derivatives or "finite-difference") if controlled else None,
+            "dtype": str(call.dtype).removeprefix("torch."),
+            "device": str(call.device),
+            "seed": call.seed,
+            "seconds": call.team.agree(call.seconds),
+        },
+        history=history,
+        control=problem.control,
+        _freedom=1 / max(float(doubt.nan_to_num(0).max()), 1e-9),
+    )

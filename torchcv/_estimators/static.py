@@ -1,0 +1,122 @@
+"""The static term ⟨f, ψ⟩ + ⟨ψ*, g + Lψ⟩, where a missing ψ or ψ* counts as zero."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.profiler import record_function
+
+from .._functions import Function
+from .._sampling.law import double
+from .._sampling.rules import REPLICATES
+from ..kernels import Map
+from .problem import Pair, Problem
+
+# Of float64 differences, and of cutting quadrature off in the tails.
+_ROUNDING = 3e-8
+
+
+def integrand(pair: Pair, f: Tensor, psi: Tensor, psi_adjoint: Tensor, right: Tensor) -> Tensor:
+    return pair(f, psi) + pair(psi_adjoint, right)
+
+
+def factors_at(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    f, right = problem.adjoint.centred(x), problem.right(x)
+    psi = torch.zeros_like(right) if problem.psi is None else problem.psi(x)
+    psi_adjoint = torch.zeros_like(f) if problem.psi_adjoint is None else problem.psi_adjoint(x)
+    return f, psi, psi_adjoint, right
+
+
+class Static:
+    """Computed in float64 on points of its own. It also gives the residuals' means."""
+
+    def __init__(self, problem: Problem, rule: str = "auto", label: object = None) -> None:
+        self._problem, self._call = problem, problem.call
+        self._seed = self._call.stream("static", label)
+        m, n, p = problem.widths
+        like = double(self._call.device)
+        self.rule, self.level = problem.law.rule(rule), 0
+        self.value, self.stderr = like.new_zeros(p), like.new_zeros(p)
+        self._offsets = [like.new_zeros(m), like.new_zeros(n)]
+        self._point_seconds = 0.0
+        if problem.variate is not None:
+            backend = "torch" if self._call.backend == "torch" else "auto"
+            self._map = Map(lambda x: [self._columns(x)], problem.system._size, like, backend)
+            self._point_seconds = self.rule.point_seconds + (
+                self._map.loop.seconds(0) if self._map.loop else 1e-5
+            )
+            self._integrate()
+
+    @property
+    def bias(self) -> Tensor:
+        return self.rule.relative_bias * self.value.abs()
+
+    def residuals(self) -> tuple[Function, Function]:
+        """What is correlated. Their own means are known far better than those of f and g."""
+        problem, (left, right) = (
+            self._problem,
+            (offset.to(self._call.dtype) for offset in self._offsets),
+        )
+        if problem.variate is None:
+            return problem.left, problem.right
+        return lambda x: problem.left(x) - left, lambda x: problem.right(x) - right
+
+    def _columns(self, x: Tensor) -> Tensor:
+        factors = factors_at(self._problem, x)
+        return torch.cat(
+            [integrand(self._problem.pair, *factors), self._problem.left(x), *factors], 1
+        )
+
+    def _integrate(self) -> None:
+        call, (m, n, p) = self._call, self._problem.widths
+        sums = self.value.new_zeros(REPLICATES, 1 + p + 3 * m + 2 * n)
+        with record_function("torchcv/static"):
+            if own := call.team.share(range(REPLICATES)):
+                sums[own.start : own.stop] = self.rule.sums(
+                    lambda x: self._map(x)[0], self._seed, self.level, own, call.device
+                )
+        sums = call.team.total(sums)
+        # The first row pools all replicates, and each other row leaves one out: the jackknife.
+        pooled = sums.sum(0) - torch.cat([torch.zeros_like(sums[:1]), sums])
+        products, left, *factors = (pooled[:, 1:] / pooled[:, :1]).split([p, m, m, n, m, n], 1)
+        values = products - integrand(self._problem.pair, *factors)
+        if not values.isfinite().all():
+            raise ValueError(
+                "the static term is not finite: f, g or the control is NaN or infinite at some states"
+            )
+        spread = values[1:].std(0) * (REPLICATES - 1) / math.sqrt(REPLICATES)
+        self.value, self.stderr = values[0], spread.hypot(_ROUNDING * values[0])
+        self._offsets = [left[0], factors[-1][0]]
+
+    def _excess(self, target: Tensor) -> float:
+        return float(
+            (self.stderr / target.maximum(2 * _ROUNDING * self.value.abs().max()))
+            .nan_to_num(0)
+            .max()
+        )
+
+    def seconds_to(self, target: Tensor) -> float:
+        excess = min(self._excess(target), 1e30)
+        return (
+            self._point_seconds
+            * self.rule.size(self.level)
+            * excess ** (1 / self.rule.order)
+            * (excess > 1)
+        )
+
+    def sharpen(self, target: Tensor, seconds: Callable[[], float]) -> None:
+        """Refine until the error is below `target`, or the next level needs more than `seconds()`."""
+        while (excess := self._excess(target)) > 1:
+            room = self._call.team.agree(seconds()) / (
+                self._point_seconds * self.rule.size(self.level)
+            )
+            if room < 2:
+                return
+            wanted = math.ceil(math.log2(min(excess, 1e9)) / self.rule.order)
+            self.level += min(
+                wanted, math.floor(math.log2(room)), 6 if self.rule.order <= 0.5 else 3
+            )
+            self._integrate()

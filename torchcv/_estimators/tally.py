@@ -1,0 +1,65 @@
+"""Means and variances over replicas, as sums that stay on the device and add across processes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._team import Team
+from .problem import Pair
+
+
+class Samples(NamedTuple):
+    """One value of an estimator for each replica, with what is needed to centre it exactly.
+
+    If f and g are off centre by a and b, the mean of `values` is off by `exposure`·pair(a, b).
+    `left` and `right` are each replica's own unbiased estimates of a and b.
+    """
+
+    values: Tensor  # (..., K, p)
+    left: Tensor  # (..., K, m)
+    right: Tensor  # (..., K, n)
+    exposure: Tensor | float  # (..., 1)
+
+
+class Moments(NamedTuple):
+    mean: Tensor
+    variance: Tensor
+    stderr: Tensor
+
+
+class Tally:
+    def __init__(self, pair: Pair, count: int = 0, sums: tuple[Tensor, ...] = ()) -> None:
+        self._pair, self.count, self._sums = pair, count, sums
+
+    def plus(self, samples: Samples) -> Tally:
+        """A new tally, so that an interruption never leaves one half updated."""
+        values, left, right, exposure = samples
+        terms = (values, values.square(), left, right, self._pair(left, right))
+        sums = tuple(term.sum(-2) for term in terms)
+        sums += (torch.full_like(sums[0], values.shape[-2]) * exposure,)
+        if self._sums:
+            sums = tuple(map(torch.add, self._sums, sums))
+        return Tally(self._pair, self.count + values.shape[-2], sums)
+
+    def pooled(self, team: Team) -> Tally:
+        if team.size == 1:
+            return self
+        # A process with no replicas does not know the shapes.
+        parts = [
+            part for part in team.gather((self.count, [s.cpu() for s in self._sums])) if part[0]
+        ]
+        sums = tuple(
+            sum(column).to(team.device) for column in zip(*(part[1] for part in parts), strict=True)
+        )
+        return Tally(self._pair, sum(part[0] for part in parts), sums)
+
+    def moments(self) -> Moments:
+        count, (total, squares, left, right, own, exposure) = self.count, self._sums
+        mean = total / count
+        variance = (squares - total * mean).clamp_min(0) / (count - 1)
+        # Products between different replicas estimate pair(a, b) without bias.
+        offset = exposure / count * (self._pair(left, right) - own) / (count * (count - 1))
+        return Moments(mean - offset, variance, (variance / count).sqrt())

@@ -1,0 +1,194 @@
+"""The estimator behind `estimate`: half-Einstein with a flat-topped window, and its own biases.
+
+A trajectory is cut into blocks. The double sum within blocks, plus the products of block sums up
+to `_WINDOW` blocks apart, weighs lags up to T fully and fades out over one more block. So its bias
+decays exponentially like Green–Kubo's, and every point of a trajectory serves as a time origin.
+
+Each replica is also evaluated with twice the window, with every other read only, and on a path with
+twice the time step and the same noise. The differences measure the three biases.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.profiler import record_function
+
+from .._call import stream
+from .._systems.stability import Escapes, require_stable
+from ..kernels import Loop, Noise
+from . import sums
+from .chunks import advancing, chunk_size, chunks
+from .problem import Problem
+from .results import require_finite
+from .static import Static
+from .tally import Moments, Samples, Tally
+
+_BLOCKS, _WINDOW = 32, 4
+
+
+class Settings(NamedTuple):
+    """What is wanted; the time between reads and the window are rounded to whole steps."""
+
+    dt: float
+    interval: float
+    window: float
+
+    @property
+    def pairs(self) -> int:
+        """Pairs of steps between two reads."""
+        return max(1, math.floor(self.interval / (2 * self.dt) + 1e-9))
+
+    @property
+    def spacing(self) -> float:
+        return 2 * self.dt * self.pairs
+
+    @property
+    def reads(self) -> int:
+        """Reads in a block, an even number."""
+        return 2 * math.ceil(self.window / (2 * _WINDOW * self.spacing) - 1e-9)
+
+    @property
+    def time(self) -> float:
+        return _WINDOW * self.reads * self.spacing
+
+    @property
+    def steps(self) -> int:
+        return _BLOCKS * self.reads * 2 * self.pairs
+
+
+class Findings(NamedTuple):
+    dynamic: Moments
+    # (3, p): from the window, the stride and the time step; and the noise in their measurement.
+    biases: Tensor
+    noise: Tensor
+    curves: Moments
+
+
+class WindowedRun:
+    def __init__(self, problem: Problem, static: Static, settings: Settings, label: object) -> None:
+        self.problem, self.static, self.settings = problem, static, settings
+        call, system, pair = problem.call, problem.system, problem.pair
+        require_stable(problem.law, 2 * settings.dt)
+        self._seeds = call.stream("starts", label), call.stream("noise", label)
+        (f, g), step = static.residuals(), system._coupled_stepper(settings.dt, call.like)
+
+        def observe(*parts: Tensor) -> list[Tensor]:
+            *totals, weight, states = parts
+            fine, coarse = (state[:, : system._size] for state in states.chunk(2, 1))
+            left, right = f(fine), g(fine)
+            reads = ((left, right), (weight * left, weight * right), (f(coarse), g(coarse)))
+            new = (
+                sums.add_to_double_sum(pair, totals[3 * i : 3 * i + 3], *read)
+                for i, read in enumerate(reads)
+            )
+            return [*(total for three in new for total in three), 2 - weight, states]
+
+        self.loop = Loop(
+            [*sums.double_sum_widths(*problem.widths) * 3, 1, 2 * (system._size + system._carried)],
+            call.like,
+            advance=lambda *parts: [*parts[:-2], step(parts[-2], parts[-1])],
+            observe=observe,
+            noise=Noise(2 * system._draws),
+            recorded=9,
+            backend=call.backend,
+            warn=call.tell_of_fallback,
+        )
+        self._start = system._starter(call, self.loop.backend)
+        self._escapes, self._tally, self._planned = Escapes(problem.law, call.like), Tally(pair), 0
+        self._numbers = 4 * _BLOCKS * sum(self.loop.widths[:9])
+        self.replicas = 0
+
+    def replica_seconds(self, settings: Settings) -> float:
+        return self.loop.seconds(settings.pairs) * settings.reads * _BLOCKS + 3e-9 * self._numbers
+
+    @property
+    def finished(self) -> int:
+        return self._tally.count
+
+    def extend(self, count: int, out_of_time: Callable[[], bool]) -> None:
+        """Run `count` more replicas, or as many as there is time for."""
+        call, first = self.problem.call, self._planned
+        self._planned += count
+        own = call.team.share(range(first, first + count))
+        size = chunk_size(self.loop, self._numbers, self.replica_seconds(self.settings))
+        with call.report.bar("estimating", len(own) * self.settings.reads * _BLOCKS) as bar:
+            for chunk in chunks(own, size):
+                if self.finished > 1 and out_of_time():
+                    break
+                # Each extension has starts of its own, since a sampler is called in blocks.
+                places = range(chunk.start - first, chunk.stop - first)
+                x = self.problem.law.draw(stream(self._seeds[0], first), places, count, call.device)
+                self._run_chunk(x, chunk.start, advancing(bar, len(chunk)))
+
+    def _run_chunk(self, x: Tensor, first: int, on_reads: Callable[[int], None]) -> None:
+        loop, settings = self.loop, self.settings
+        carry = loop.carry({-1: self._start(x.to(loop.like.dtype))[0].repeat(1, 2)})
+        with record_function("torchcv/stepping"):
+            record = loop.run(
+                carry,
+                seed=self._seeds[1],
+                replica=first,
+                stride=settings.pairs,
+                reads=settings.reads,
+                snapshots=_BLOCKS,
+                on_reads=on_reads,
+            )
+        for state in loop.parts(carry)[-1].chunk(2, 1):
+            self._escapes.add(state[:, : x.shape[1]])
+        totals = [sums.value(part) for part in loop.parts(record)]
+        main, strided, coarse = (
+            self._by_window(totals[3 * i : 3 * i + 3], widest)
+            for i, widest in enumerate((2 * _WINDOW, _WINDOW, _WINDOW))
+        )
+        rows = [
+            torch.cat([a, b[-1:], c[-1:]]) for a, b, c in zip(main, strided, coarse, strict=True)
+        ]
+        # Three more rows hold the differences, of which only the variance is used.
+        rows[0] = torch.cat([rows[0], rows[0][-3:] - rows[0][_WINDOW]])
+        self._tally = self._tally.plus(
+            Samples(rows[0], *(torch.cat([row, row[-3:]]) for row in rows[1:]))
+        )
+
+    def _by_window(self, totals: list[Tensor], widest: int) -> list[Tensor]:
+        """The fields of `Samples` for windows of 0 to `widest` blocks, from cumulative sums."""
+        sum_f, sum_g, total = totals
+        pair, reads, spacing = self.problem.pair, self.settings.reads, self.settings.spacing
+        f, g = (torch.cat([s[:1], s.diff(dim=0)]) for s in (sum_f, sum_g))
+        within = (total[-1] - pair(sum_f[:-1], g[1:]).sum(0)) / _BLOCKS
+        between = [pair(f[:-lag], g[lag:]).mean(0) for lag in range(1, widest + 1)]
+        values = torch.stack([within, *between]).cumsum(0) * (spacing / reads)
+        means = [(s[-1] / (reads * _BLOCKS)).expand(widest + 1, -1, -1) for s in (sum_f, sum_g)]
+        return [values, *means, self.lags[: widest + 1, None]]
+
+    @property
+    def lags(self) -> Tensor:
+        """The integral of each window."""
+        blocks = torch.arange(2 * _WINDOW + 1, dtype=torch.float64, device=self.loop.like.device)
+        return (blocks + 0.5) * self.settings.reads * self.settings.spacing
+
+    def findings(self) -> Findings:
+        team = self.problem.call.team
+        Escapes.require_none(team.total(self._escapes.counts), self.settings.dt)
+        tally = self._tally.pooled(team)
+        moments, self.replicas = tally.moments(), tally.count
+        dynamic = Moments(*(moment[_WINDOW] for moment in moments))
+        require_finite(dynamic)
+        # Doubling changes an error of order k by 2ᵏ − 1 times itself. The stride's order is 2 only
+        # once the reads resolve the correlation, and the tail goes on beyond twice the window.
+        shares = dynamic.mean.new_tensor(
+            [1.1, 1 / 2.5, 1.05 / (2**self.problem.system._order - 1)]
+        )[:, None]
+        differences, noise = (
+            shares * (moments.mean[-6:-3] - dynamic.mean),
+            shares * moments.stderr[-3:],
+        )
+        # The square of a noisy difference overstates that of the true one by the noise's variance.
+        biases = (differences.square() - noise.square()).clamp_min(0).sqrt()
+        return Findings(
+            dynamic, biases, noise, Moments(*(moment[: 2 * _WINDOW + 1] for moment in moments))
+        )

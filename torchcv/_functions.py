@@ -1,0 +1,204 @@
+"""The user's functions, found out once and then called in one way: from (K, d) to (K, n)."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from . import _arguments
+from ._branches import for_each_state
+from .kernels import Tape, record
+
+Function = Callable[[Tensor], Tensor]
+_HOW_TO_WRITE = (
+    "Write it with torch operations for a batch of states of shape (..., d): x[..., 0] for a "
+    "coordinate, x.sum(-1) for a sum, torch.cos for np.cos or math.cos, torch.stack([a, b], -1) "
+    "for a vector and torch.where for a branch"
+)
+
+
+class _Tolerant(TorchFunctionMode):
+    """Brings every tensor that a function meets to the state's precision and device."""
+
+    _CASTS = frozenset({"float", "double", "half", "bfloat16"})
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self._dtype, self._device = like.dtype, like.device
+
+    def _matched(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._matched, value))
+        if isinstance(value, torch.dtype) and value.is_floating_point:
+            return self._dtype
+        if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+            value = torch.tensor(value)
+        if not isinstance(value, Tensor):
+            return value
+        value = value.clone() if value.is_inference() else value
+        return value.to(self._device, self._dtype if value.is_floating_point() else None)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name in self._CASTS:
+            return args[0].to(self._dtype)
+        kwargs = {key: self._matched(value) for key, value in (kwargs or {}).items()}
+        # What is written to must stay the same tensor.
+        kept = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
+        return func(*args[:kept], *self._matched(args[kept:]), **kwargs)
+
+
+def gradient(function: Function, x: Tensor) -> Tensor:
+    """∇ of a function from (K, d) to one number for each state, by autograd."""
+    keep = torch.is_grad_enabled()
+    with torch.enable_grad():
+        y = x if keep and x.requires_grad else x.detach().requires_grad_()
+        total = function(y).sum()
+        if not total.requires_grad:
+            return torch.zeros_like(x)
+        return torch.autograd.grad(total, y, create_graph=keep, materialize_grads=True)[0]
+
+
+def generic_states(size: int) -> Tensor:
+    """States of many sizes, for when the system's scales are not known yet."""
+    normals = torch.randn(11, size, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    return normals * normals.new_tensor([1, 1, 1, 0.3, 3, 1e-10, 1e-9, 1e-5, 30, 1e3, 1e6])[:, None]
+
+
+class UserFunction:
+    """Tries `function` on `states`, which are float64. `shape` is that of one state's value."""
+
+    def __init__(self, name: str, function: Any, states: Tensor) -> None:
+        _arguments.function(name, function)
+        self.name, self.function = name, function
+        self._tolerant = False
+        self._batched: Callable[[Tensor], Any] = function
+        # With as many states as coordinates, x[0] would pass for x[..., 0].
+        states = states[:-1] if len(states) == states.shape[1] else states
+        with warnings.catch_warnings():
+            # What torch and NumPy say of a calling convention that is only being tried is noise.
+            warnings.simplefilter("ignore")
+            self.shape = self._choose_convention(states)
+            tape = record(self, states[:1])
+        if tape.uses_numpy:
+            raise TypeError(f"{name} passes its argument to NumPy. {_HOW_TO_WRITE}")
+        self._tolerant |= any(tensor.is_inference() for tensor in tape.outside) or any(
+            view.dtype in (torch.float32, torch.float16, torch.bfloat16)
+            for entry in tape.entries
+            for view in entry.results
+            if not isinstance(entry.op, str)
+        )
+        self.size = math.prod(self.shape)
+        self.leaves_torch = tape.obstacle is not None
+
+    def _choose_convention(self, states: Tensor) -> tuple[int, ...]:
+        function, problems = self.function, []
+        conventions: list[Callable[[Tensor], Any]] = [
+            function,
+            lambda x: for_each_state(function, x),
+            lambda x: for_each_state(lambda state: function(state[None])[0], x),
+        ]
+        for self._batched in conventions:
+            self._tolerant = False
+            try:
+                together = self._values(states)
+                if together.shape[:1] != (len(states),):
+                    raise ValueError(
+                        f"states of shape {tuple(states.shape)} gave shape {tuple(together.shape)}"
+                    )
+                alone = torch.cat([self(state[None]) for state in states])
+                if not _close(together.reshape(alone.shape), alone):
+                    raise ValueError("its value for one state depends on the others, or on chance")
+                return tuple(together.shape[1:])
+            except Exception as error:  # It is the user's code, and may raise anything.
+                problems.append(error)
+        kind = TypeError if isinstance(problems[0], TypeError) else ValueError
+        raise kind(
+            f"{self.name} must be a function of states of size {states.shape[1]}, but "
+            f"{type(problems[0]).__name__}: {problems[0]}. {_HOW_TO_WRITE}"
+        ) from problems[0]
+
+    def _values(self, x: Tensor) -> Tensor:
+        value = None
+        if not self._tolerant:
+            try:
+                # The copy protects the state from a function that writes to its argument.
+                value = self._batched(x.clone())
+            except (RuntimeError, TypeError):
+                value = None
+        if value is None:
+            keep = torch.is_grad_enabled()
+            with torch.enable_grad(), _Tolerant(x):
+                value = self._batched(x.clone())
+            value = value.detach() if isinstance(value, Tensor) and not keep else value
+            self._tolerant = True
+        if isinstance(value, int | float):
+            return x.new_full((len(x),), value)
+        if not isinstance(value, Tensor) or value.is_complex():
+            raise TypeError(
+                f"it returned {getattr(value, 'dtype', type(value).__name__)}, not a real tensor"
+            )
+        return value.to(x)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._values(x).reshape(len(x), -1)
+
+    def require_shape(self, shapes: Sequence[tuple[int, ...]], expected: str) -> None:
+        if self.shape not in shapes:
+            found = ", ".join(["...", *map(str, self.shape)])
+            raise ValueError(f"{self.name} must return shape {expected}, found ({found})")
+
+    def require_gradient(self, states: Tensor) -> None:
+        """A value that passed through a Python number is silently missing from the gradient."""
+        if not self.leaves_torch:
+            return
+        step = 1e-6 * states * torch.linspace(1, 2, states.shape[1], dtype=states.dtype)
+        expected = (self(states + step) - self(states - step)).sum(1) / 2
+        found = (gradient(self, states) * step).sum(1)
+        telling = expected.isfinite() & (expected != 0)
+        if telling.any() and not torch.isclose(found, expected, 1e-3, 0)[telling].any():
+            raise TypeError(f"autograd cannot follow {self.name}. {_HOW_TO_WRITE}")
+
+
+def _close(a: Tensor, b: Tensor) -> bool:
+    typical = b.abs().nan_to_num(0, 0, 0).amax(1, keepdim=True)
+    typical = typical + typical.median()
+    return bool(
+        (torch.isclose(a, b, 1e-5, 0, equal_nan=True) | ((a - b).abs() <= 1e-6 * typical)).all()
+    )
+
+
+def fingerprint(function: Callable[[Tensor], Sequence[Tensor]], states: Tensor) -> tuple[Any, Tape]:
+    """A value that changes whenever `function` does, even through a captured Python number."""
+    tape = record(function, states.new_full((1, states.shape[1]), 0.75))
+    if tape.obstacle is None:
+        return tape.fingerprint, tape
+    values = [value.numpy().tobytes() for value in function(states[:64])]
+    return (tape.fingerprint, values), tape
+
+
+def require_periodic(
+    name: str, function: Function, states: Tensor, periods: Sequence[float]
+) -> None:
+    axes = [axis for axis, period in enumerate(periods) if period]
+    if not axes:
+        return
+    states = states[: max(2, 128 // len(axes))]
+    shifts = torch.diag(states.new_tensor(periods))[axes]
+    here = function(states).reshape(len(states), -1)
+    there = function((states + shifts[:, None]).flatten(0, 1)).reshape(len(axes), *here.shape)
+    allowed = 2e-4 * here.std(0) + 1e-11 * here.abs().amax(0) + 1e-9 * here.std(0).max()
+    wrong = ((there - here).abs() > allowed).flatten(1).any(1)
+    if wrong.any():
+        axis = axes[int(wrong.int().argmax())]
+        raise ValueError(
+            f"{name} must be periodic with the period given, but it changes when coordinate "
+            f"{axis} moves by period={periods[axis]:g}"
+        )

@@ -1,0 +1,1 @@
+"""The stationary law: its scales, draws from it, and integration rules for it."""

@@ -1,0 +1,104 @@
+"""Metropolis-corrected chains, one for each replica."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._call import stream
+from .._functions import Function, gradient
+from ..kernels import Loop, Noise
+from .law import PROBES, quiet_loop
+from .mixture import Mixture
+from .scales import is_settled, slow_features
+from .wells import Wells
+
+_LONGEST = 4096
+
+
+def from_pool(pool: Tensor, replicas: range, device: torch.device) -> Tensor:
+    return pool.to(device)[torch.arange(replicas.start, replicas.stop, device=device) % len(pool)]
+
+
+class Chains:
+    """Each step is a Langevin move within a well, then a jump proposed from the mixture.
+
+    The length is doubled until chains from the deepest well and from all over agree, and have
+    forgotten their starts. Draws begin where those chains ended, and run twice as long again.
+    """
+
+    def __init__(self, log_density: Function, mixture: Mixture, wells: Wells) -> None:
+        self._log_density, self._mixture = log_density, mixture
+        self._dim = dim = len(mixture.periods)
+        self._shape = mixture.factors[mixture.shares.argmax()] * dim ** (-1 / 6)
+        self._loops: dict[torch.device, Loop] = {}
+        count = max(256, min(PROBES, 2**16 // dim))
+        cpu = torch.device("cpu")
+        q = torch.cat(
+            [
+                wells.centres[:1].expand(count // 2, -1),
+                from_pool(wells.centres, range(count // 2), cpu),
+            ]
+        )
+        for turn in range(6):
+            q, acceptance = self._run(q, stream(0, "tuning", turn), 0, 4)
+            self._shape.mul_(math.exp(2.5 * (float(acceptance.mean()) - 0.55)))
+        self._steps, self.settled = 4, False
+        while not self.settled and self._steps < (
+            _LONGEST if self._loops[cpu].program else _LONGEST // 8
+        ):
+            self._steps *= 2
+            before, q = q, self._run(q, stream(0, "settling", self._steps), 0, self._steps)[0]
+            self.settled = is_settled(self._features(before, q), self._features(q, q))
+        self._pool = q
+
+    def _features(self, q: Tensor, reference: Tensor) -> Tensor:
+        periods = self._mixture.periods
+        spread = torch.where(periods > 0, periods / (2 * math.pi), reference.std(0))
+        coordinates = slow_features(q, reference.mean(0), spread, periods.tolist())
+        return torch.cat([coordinates, self._log_density(q)[:, None]], 1)
+
+    def _loop(self, device: torch.device) -> Loop:
+        dim, mixture, shape = self._dim, self._mixture.to(device), self._shape.to(device)
+
+        def height(q: Tensor) -> Tensor:
+            return self._log_density(q)[:, None]
+
+        def step(q: Tensor, accepted: Tensor, normals: Tensor) -> list[Tensor]:
+            kick, jump, extra = normals.split([dim, dim, 4], 1)
+            uniforms = 0.5 + 0.5 * torch.erf(extra[:, :3] * math.sqrt(0.5))
+            # A random step length serves wells of different widths.
+            length = (0.7 * extra[:, 3:]).exp()
+            half = kick + length / 2 * (gradient(self._log_density, q) @ shape)
+            trial = q + length * (half @ shape.T)
+            back = half + length / 2 * (gradient(self._log_density, trial) @ shape)
+            here, there = height(q), height(trial)
+            moves = (
+                uniforms[:, :1].log()
+                < there - here + (kick * kick - back * back).sum(1, keepdim=True) / 2
+            )
+            q, here = torch.where(moves, trial, q), torch.where(moves, there, here)
+            trial, log_proposal = mixture.propose(uniforms[:, 1:2], jump)
+            jumps = (
+                uniforms[:, 2:].log()
+                < height(trial) - here + (mixture.log_density(q) - log_proposal)[:, None]
+            )
+            return [torch.where(jumps, trial, q), accepted + moves]
+
+        return quiet_loop([dim, 1], device, step, Noise(2 * dim + 4))
+
+    def _run(self, q: Tensor, seed: int, first: int, steps: int) -> tuple[Tensor, Tensor]:
+        if q.device not in self._loops:
+            self._loops[q.device] = self._loop(q.device)
+        loop = self._loops[q.device]
+        carry = loop.carry([q])
+        loop.run(carry, seed=seed, replica=first, reads=steps)
+        q, accepted = loop.parts(carry)
+        return q, accepted / steps
+
+    def draw(self, seed: int, replicas: range, device: torch.device) -> Tensor:
+        return self._run(
+            from_pool(self._pool, replicas, device), seed, replicas.start, 2 * self._steps
+        )[0]

@@ -1,0 +1,136 @@
+"""Laws that are known through their density."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..kernels import Loop, Noise
+from .chains import Chains
+from .law import Law, quiet_loop
+from .mixture import Mixture, efficiency, fit_mixture
+from .rules import Proposal, Quadrature, QuasiMonteCarlo, Rule
+from .wells import Landscape
+
+if TYPE_CHECKING:
+    from .._systems.system import System
+
+_LEAST_ACCEPTANCE = 0.05
+# The chance that all of a replica's attempts are rejected.
+_MISS = 1e-7
+_LARGEST_QUADRATURE = 2**24
+
+
+class _Uniform:
+    def __init__(self, periods: Tensor) -> None:
+        self._periods = periods
+
+    def from_cube(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        return u[:, 1:] * self._periods.to(u), u.new_zeros(len(u))
+
+
+class DensityLaw(Law):
+    """Draws by rejection on a torus where that is efficient, and otherwise by Markov chains."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        periods = torch.tensor(system._periods[: system.dim], dtype=torch.float64)
+        self._landscape = landscape = Landscape(system._log_density, periods, system._density_name)
+        self._proposal: Proposal = _Uniform(periods)
+        self._mixture: Mixture | None = None
+        self._efficiency, hints = 0.0, None
+        if periods.all():
+            q = landscape.uniforms(max(256, 2**16 // system.dim), system.dim) * periods
+            heights = landscape.height(q)
+            self._peak, self._summit = float(heights.max()), q[heights.argmax()]
+            self._acceptance = float((heights - self._peak).exp().mean())
+            self._efficiency, hints = efficiency(heights), q[heights.topk(64).indices]
+            if self._acceptance >= _LEAST_ACCEPTANCE:
+                return
+        self._wells = landscape.wells(hints)
+        self._peak = float(self._wells.heights.max())
+        self._mixture, quality = fit_mixture(landscape, self._wells)
+        # The uniform proposal keeps an integrand smooth, which is worth some efficiency.
+        if quality > 5 * self._efficiency:
+            self._proposal, self._efficiency = self._mixture, quality
+
+    @cached_property
+    def _chains(self) -> Chains:
+        assert self._mixture is not None
+        chains = Chains(self.system._log_density, self._mixture, self._wells)
+        if not chains.settled:
+            self.doubts.append(
+                "the Markov chains that draw the stationary starts did not converge, so the wells of "
+                f"the {self.system._density_name} may have the wrong weights. Pass a sampler"
+            )
+        return chains
+
+    def _draw(
+        self, seed: int, replicas: range, total: int, device: torch.device, dt: float | None
+    ) -> Tensor:
+        if self._mixture is not None:
+            q = self._chains.draw(seed, replicas, device)
+            return self.system._wrapper(q)(q)
+        loop = self.remember(("rejection", device), lambda: self._rejection(device))
+        carry = loop.carry([self._summit.to(device).expand(len(replicas), -1)])
+        attempts = math.ceil(math.log(_MISS) / math.log1p(-0.95 * self._acceptance))
+        loop.run(carry, seed=seed, replica=replicas.start, reads=attempts)
+        return loop.parts(carry)[0]
+
+    def _rejection(self, device: torch.device) -> Loop:
+        """Keeps the last accepted of a fixed number of attempts, so no count goes to the host.
+
+        Should a state exceed the bound from the scan, leaving it becomes harder in proportion.
+        That is a Metropolis correction, which repairs what the wrong bound would have done.
+        """
+        periods, dim = self._landscape.periods.to(device), self.system.dim
+        peak = periods.new_tensor(self._peak)
+
+        def attempt(q: Tensor, excess: Tensor, uniforms: Tensor) -> list[Tensor]:
+            trial = uniforms[:, :dim] * periods
+            height = (self.system._log_density(trial) - peak)[:, None]
+            accept = uniforms[:, dim:] < (height - excess).exp()
+            return [torch.where(accept, trial, q), torch.where(accept, height.clamp_min(0), excess)]
+
+        return quiet_loop([dim, 1], device, attempt, Noise(dim + 1, uniform=True))
+
+    def _box(self) -> list[list[float]]:
+        """For `Quadrature`: out to where even a fifth power of the distance has no weight left."""
+        dim, periods = self.system.dim, self._landscape.periods
+        centre, spread, finest = (
+            v[:dim] for v in (self.scales.centre, self.scales.spread, self.resolution)
+        )
+        low, high = torch.zeros_like(periods), periods
+        if self._mixture is not None:
+            finest = torch.minimum(finest, 2 * self._wells.widths.amin(0))
+            starts = torch.cat([self.probes[:, :dim], self._wells.centres.repeat(64, 1)]).repeat(
+                16, 1
+            )
+            outwards = centre + (starts - centre) * 2 ** (
+                12 * self._landscape.uniforms(len(starts), 1) ** 3
+            )
+            q = torch.cat(
+                [
+                    outwards,
+                    self._landscape.scattered(
+                        starts, finest * 8 ** self._landscape.uniforms(len(starts), 1)
+                    ),
+                ]
+            )
+            distance = ((q - centre) / spread * (periods == 0)).norm(dim=1)
+            q = q[self._landscape.height(q) + 5 * distance.log1p() > self._peak - 22]
+            low, high = q.amin(0).where(periods == 0, low), q.amax(0).where(periods == 0, high)
+        return torch.stack([low, high, centre, 3 * spread, finest], 1).tolist()
+
+    def _rules(self) -> dict[str, Rule]:
+        rules: list[Rule] = [
+            QuasiMonteCarlo(self.system, self._peak, self._proposal, self._efficiency)
+        ]
+        if self.system._size <= 6:
+            quadrature = Quadrature(self.system, self._peak, self._box())
+            rules = [quadrature, *rules] if quadrature.size(0) <= _LARGEST_QUADRATURE else rules
+        return {rule.name: rule for rule in rules} | super()._rules()

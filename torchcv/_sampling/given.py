@@ -1,0 +1,99 @@
+"""A law that the user samples."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .. import _arguments
+from .._call import stream
+from .._functions import gradient
+from .._torch_state import seeded
+from .density import DensityLaw
+from .law import Law
+from .rules import Rule
+from .wells import NotConfining
+
+if TYPE_CHECKING:
+    from .._systems.system import System
+
+# Beyond this, looking for the wells is slow and what it finds is of little use.
+_MOST_SURVEYED_DIMENSIONS = 12
+
+
+class GivenLaw(Law):
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self._block = max(64, 2**16 // system._size)
+        self._last: tuple[tuple[int, int], Tensor] | None = None
+        if len(self.probes.unique(dim=0)) < len(self.probes) / 2:
+            self.doubts.append("the sampler repeats its states, so they are not independent draws")
+        elif self._misses_balance():
+            self.doubts.append("the sampler's states are not stationary for this system")
+
+    def _sampled(self, seed: int, count: int) -> Tensor:
+        system = self.system
+        assert system._sampler is not None
+        if self._last is None or self._last[0] != (seed, count):
+            with seeded(seed), torch.enable_grad():
+                x = _arguments.real_tensor("the sampler's result", system._sampler(count)).detach()
+            x = x[:, None] if x.ndim == system.dim == 1 else x
+            if x.shape not in ((count, system._size), (count, system.dim)):
+                raise ValueError(
+                    f"sampler({count}) must return shape ({count}, {system._size}), found {tuple(x.shape)}"
+                )
+            if (
+                count > 1
+                and self._last is not None
+                and torch.equal(x[0].cpu(), self._last[1][0].cpu())
+            ):
+                raise ValueError(
+                    "sampler must return fresh states at each call, found the same ones again"
+                )
+            self._last = (seed, count), x.clone()
+        return self._last[1]
+
+    def _draw(
+        self, seed: int, replicas: range, total: int, device: torch.device, dt: float | None
+    ) -> Tensor:
+        """The sampler is always called on the same blocks, however the replicas are shared out."""
+        pieces = []
+        for first in range(
+            replicas.start - replicas.start % self._block, replicas.stop, self._block
+        ):
+            block = self._sampled(stream(seed, first), min(self._block, total - first))
+            pieces.append(block[max(0, replicas.start - first) : replicas.stop - first])
+        return torch.cat(pieces).to(device, torch.float64)
+
+    def _misses_balance(self) -> bool:
+        """Tests E[Lφ] = 0 on simple φ; with a density, for the overdamped L that it defines."""
+        system, x, scales = self.system, self.probes, self.scales
+        if system._has_density:
+            thermal = -x[:, system.dim :] / system._thermal_spread(x).square()
+            drift = torch.cat([gradient(system._log_density, x[:, : system.dim]), thermal], 1)
+            diffusion = torch.ones_like(x)
+        else:
+            drift, diffusion = system._drift(x), system._noise(x).square().sum(-2) / 2
+        z, periodic = (x - scales.centre) / scales.spread, scales.periods > 0
+        slopes = torch.stack(
+            [torch.where(periodic, z.cos(), 1), torch.where(periodic, z.sin(), z.tanh())]
+        )
+        bends = torch.stack(
+            [torch.where(periodic, -z.sin(), 0), torch.where(periodic, z.cos(), 1 - z.tanh() ** 2)]
+        )
+        generated = drift * slopes + diffusion * bends / scales.spread
+        return bool((generated.mean(1).abs() > 6.5 * generated.std(1) / math.sqrt(len(x))).any())
+
+    def _rules(self) -> dict[str, Rule]:
+        rules: dict[str, Rule] = {}
+        if self.system._has_density and self.system.dim <= _MOST_SURVEYED_DIMENSIONS:
+            # A sampler may serve a density that cannot be normalised, such as a free particle's.
+            with contextlib.suppress(NotConfining):
+                known = DensityLaw(self.system)
+                known.probes = self.probes
+                rules = known._rules()
+        return rules | super()._rules()

@@ -1,0 +1,138 @@
+"""What is known of a stationary law, whichever way it is sampled."""
+
+from __future__ import annotations
+
+import abc
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.profiler import record_function
+
+from .. import _arguments
+from .._call import stream
+from .._functions import Function
+from ..kernels import Loop, Noise, Tape
+from .rules import REPLICATES, Rule, Samples
+from .scales import Rates, Scales, measure_rates
+
+if TYPE_CHECKING:
+    from .._systems.system import System
+
+T = TypeVar("T")
+PROBES = 2048
+RULES = ("auto", "quadrature", "qmc", "samples")
+_KEPT = 32
+
+
+def double(device: torch.device | str) -> Tensor:
+    return torch.empty(0, dtype=torch.float64, device=device)
+
+
+def quiet_loop(widths: list[int], device: torch.device | str, advance: Any, noise: Noise) -> Loop:
+    """Samplers work in float64, and leave it to the main loop to say what cannot be fused."""
+    return Loop(widths, double(device), advance=advance, noise=noise, warn=lambda message: None)
+
+
+class Law(abc.ABC):
+    """Surveys run on the host in float64; draws are made on the device that asks for them."""
+
+    # The relative error of the draws, and of the rule of samples, from a burn-in's time step.
+    start_bias = 0.0
+    # What the system's functions did when they were last looked at.
+    definition: Tape
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.doubts: list[str] = []
+        self._remembered: OrderedDict[Hashable, Any] = OrderedDict()
+
+    @abc.abstractmethod
+    def _draw(
+        self, seed: int, replicas: range, total: int, device: torch.device, dt: float | None
+    ) -> Tensor:
+        """States, or only their first `dim` coordinates."""
+
+    def draw(
+        self, seed: int, replicas: range, total: int, device: torch.device, dt: float | None = None
+    ) -> Tensor:
+        """These `replicas` out of `total`, in float64. A burn-in uses no coarser step than `dt`."""
+        with record_function("torchcv/sampling"):
+            x = self._draw(seed, replicas, total, device, dt)
+            if missing := self.system._size - x.shape[1]:
+                normals = self.noise(stream(seed, "thermal"), replicas, device, Noise(missing))
+                x = torch.cat([x.T, (normals * self.system._thermal_spread(x)).T]).T
+            return x
+
+    def noise(self, seed: int, replicas: range, device: torch.device, noise: Noise) -> Tensor:
+        loop = self.remember(
+            (noise, device), lambda: quiet_loop([noise.draws], device, lambda x, z: [z], noise)
+        )
+        carry = loop.like.new_empty(noise.draws, len(replicas))
+        loop.run(carry, seed=seed, replica=replicas.start)
+        return carry.T
+
+    def remember(
+        self, key: Hashable, build: Callable[[], T], valid: Callable[[T], bool] = lambda _: True
+    ) -> T:
+        known = self._remembered.pop(key, None)
+        self._remembered[key] = known = known if known is not None and valid(known) else build()
+        if len(self._remembered) > _KEPT:
+            self._remembered.popitem(last=False)
+        return known
+
+    @cached_property
+    def probes(self) -> Tensor:
+        """Typical states, for scales and checks; no result is averaged over them."""
+        count = max(64, min(PROBES, 2**15 // self.system._size))
+        return self.draw(stream(0, "probes"), range(count), count, torch.device("cpu")).contiguous()
+
+    @cached_property
+    def scales(self) -> Scales:
+        return Scales(self.system, self.probes)
+
+    @property
+    def resolution(self) -> Tensor:
+        return self.scales.resolution
+
+    @cached_property
+    def rates(self) -> Rates:
+        return measure_rates(self.system, self.probes, self.resolution)
+
+    @cached_property
+    def needs_double(self) -> str | None:
+        sizes = torch.cat(
+            [self.scales.spread, self.resolution, double("cpu").new_tensor([self.rates.fastest])]
+        )
+        if sizes.min() < 1e-6 or sizes.max() > 1e6:
+            return "the system's scales are so far from 1 that their powers leave its range"
+        if (self.probes.abs().quantile(0.9, 0) > 200 * self.resolution).any():
+            return "the states lie far from the origin, compared with the lengths that matter"
+        return None
+
+    def _rules(self) -> dict[str, Rule]:
+        """The ways to integrate over μ, best first."""
+        return {"samples": Samples(self)}
+
+    def rule(self, name: str = "auto") -> Rule:
+        _arguments.choice("static", name, RULES)
+        rules = self.remember("rules", self._rules)
+        if name == "auto":
+            return next(rule for rule in rules.values() if rule.is_efficient)
+        if name not in rules:
+            raise ValueError(
+                f"static={name!r} needs a known density in few enough dimensions; this system "
+                f"allows {', '.join(map(repr, rules))}"
+            )
+        return rules[name]
+
+    def mean(self, function: Function, level: int = 0) -> tuple[Tensor, Tensor]:
+        """E[function] and its standard error."""
+        rule, cpu = self.rule(), torch.device("cpu")
+        sums = rule.sums(function, stream(0, "mean"), level, range(REPLICATES), cpu)
+        means = sums[:, 1:] / sums[:, :1].mean()
+        mean = means.mean(0)
+        return mean, (means - mean * sums[:, :1] / sums[:, :1].mean()).std(0) / REPLICATES**0.5

@@ -1,0 +1,124 @@
+"""A mixture with heavy tails that is fitted to a density, to propose states from."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .wells import Landscape, Wells, nearest_image
+
+# A wide copy of the heaviest component keeps the importance weights bounded.
+_SPARE_SHARE, _SPARE_WIDTH = 0.05, 3.0
+_FITTING_POINTS = 8192
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Each component is centre + factor·sinh(αz)/α, with z standard normal.
+
+    On a circle, a draw that lands more than half a period from its centre is void, which is
+    marked by an infinite proposal density and so a weight of zero.
+    """
+
+    shares: Tensor
+    centres: Tensor
+    factors: Tensor
+    inverses: Tensor
+    log_peaks: Tensor
+    periods: Tensor
+
+    @classmethod
+    def of(cls, shares: Tensor, centres: Tensor, factors: Tensor, periods: Tensor) -> Mixture:
+        heaviest = int(shares.argmax())
+        shares = torch.cat(
+            [shares / shares.sum() * (1 - _SPARE_SHARE), shares.new_tensor([_SPARE_SHARE])]
+        )
+        centres = torch.cat([centres, centres[heaviest, None]])
+        factors = torch.cat(
+            [factors, _SPARE_WIDTH ** (len(periods) ** -0.5) * factors[heaviest, None]]
+        )
+        identity = torch.eye(len(periods), dtype=torch.float64)
+        inverses = torch.linalg.solve_triangular(factors, identity, upper=False).contiguous()
+        # The constant is that of the widest component, which keeps weights near 1 in any units.
+        sizes = factors.diagonal(0, 1, 2).log().sum(1)
+        return cls(shares, centres, factors, inverses, shares.log() - sizes + sizes.max(), periods)
+
+    def to(self, device: torch.device) -> Mixture:
+        return replace(self, **{name: field.to(device) for name, field in vars(self).items()})
+
+    @property
+    def _tail(self) -> float:
+        return 0.4 / len(self.periods) ** 0.25
+
+    def component_densities(self, q: Tensor) -> Tensor:
+        gaps = nearest_image(q[:, None] - self.centres, self.periods)
+        y = self._tail * torch.einsum("cij,kcj->kci", self.inverses, gaps)
+        cosh = (1 + y * y).sqrt()
+        z = (y.abs() + cosh).log() / self._tail
+        return self.log_peaks - (z * z / 2 + cosh.log()).sum(2)
+
+    def log_density(self, q: Tensor) -> Tensor:
+        return self.component_densities(q).logsumexp(1)
+
+    def propose(self, pick: Tensor, normals: Tensor) -> tuple[Tensor, Tensor]:
+        """From one uniform (K, 1) and `dim` normals to positions and their log-density."""
+        ends = self.shares.cumsum(0)[:-1]
+        passed = torch.cat(
+            [torch.ones_like(pick), (pick > ends).to(pick), torch.zeros_like(pick)], 1
+        )
+        chosen = passed[:, :-1] - passed[:, 1:]
+        gaps = torch.einsum("cij,kj->kci", self.factors, (self._tail * normals).sinh() / self._tail)
+        gap = (chosen[:, :, None] * gaps).sum(1)
+        q = (chosen[:, :, None] * self.centres).sum(1) + gap
+        void = ((2 * gap.abs() > self.periods) & (self.periods > 0)).any(1)
+        return q, torch.where(void, math.inf, self.log_density(q))
+
+    def from_cube(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        return self.to(u.device).propose(u[:, :1], torch.special.ndtri(u[:, 1:]))
+
+
+def efficiency(log_weights: Tensor) -> float:
+    """The share of the points that effectively count."""
+    return float((1 / log_weights.softmax(0).square().sum()).nan_to_num(0)) / len(log_weights)
+
+
+def fit_mixture(landscape: Landscape, wells: Wells) -> tuple[Mixture, float]:
+    """Population Monte Carlo from one component in each well. Also returns the efficiency."""
+    dim, periods = len(landscape.periods), landscape.periods
+    count = max(2, min(16, 256 // dim**2))
+    centres, factors = wells.centres[:count], wells.widths[:count].diag_embed()
+    shares = wells.log_masses[:count].softmax(0)
+    best: tuple[Mixture, float] | None = None
+    for turn in range(10 + min(dim, 30)):
+        # Even shares let every well measure its own mass; a floor keeps light ones reachable.
+        mixture = Mixture.of(shares + 0.1 / len(shares), centres, factors, periods)
+        q, log_proposal = mixture.from_cube(
+            landscape.uniforms(_FITTING_POINTS, dim + 1).clamp_min(1e-16)
+        )
+        log_weights = landscape.height(q) - log_proposal
+        quality = efficiency(log_weights)
+        stalled = best is not None and turn > 2 and 0.2 < quality < 1.03 * best[1]
+        best = (mixture, quality) if best is None or quality > best[1] else best
+        if stalled or not quality:
+            break
+        while efficiency(log_weights) < 0.1 * float(log_weights.isfinite().double().mean()):
+            log_weights = log_weights * 0.7
+        weights = log_weights.softmax(0)[:, None] * mixture.component_densities(q)[:, :-1].softmax(
+            1
+        )
+        shares = weights.sum(0)
+        weights = weights / shares.clamp_min(1e-300)
+        gaps = nearest_image(q[:, None] - centres, periods)
+        moves = torch.einsum("kc,kci->ci", weights, gaps)
+        covariances = torch.einsum(
+            "kci,kcj->cij", weights[..., None] * (gaps - moves), gaps - moves
+        )
+        # A component that few points speak for mostly keeps its shape.
+        trust = (1 / (1 + 4 * dim * weights.square().sum(0)) * (shares > 1e-200))[:, None]
+        covariances = torch.lerp(factors @ factors.mT, 0.9 * covariances, trust[..., None])
+        centres, factors = centres + trust * moves, torch.linalg.cholesky(covariances)
+    assert best is not None
+    return best

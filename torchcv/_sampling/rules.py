@@ -1,0 +1,194 @@
+"""Rules for integrals over μ.
+
+Every rule is randomised and repeated, so that its error is measured and never assumed, whatever
+the integrand. Each level has twice the points of the one before.
+"""
+
+from __future__ import annotations
+
+import abc
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Protocol
+
+import torch
+from torch import Tensor
+
+from .._call import stream
+from .._functions import Function
+
+if TYPE_CHECKING:
+    from .._systems.system import System
+    from .law import Law
+
+REPLICATES = 16
+_NUMBERS_AT_ONCE = 2**18
+# A Gaussian holds 1e-10 of its variance beyond this many standard deviations.
+_GAUSSIAN_REACH = 7.0
+
+
+class Rule(abc.ABC):
+    name: str
+    # The error falls at least about as fast as the number of points to this power.
+    order: float
+    is_efficient = True
+    relative_bias = 0.0
+    # Roughly what making one point costs, for planning.
+    point_seconds = 5e-7
+    _base_points: int
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._piece = max(64, _NUMBERS_AT_ONCE // system._size)
+
+    def size(self, level: int) -> int:
+        """About how many points a level has in all."""
+        return REPLICATES * self._base_points * 2**level
+
+    def _pieces(self, level: int) -> Iterator[range]:
+        every = range(self._base_points * 2**level)
+        return (every[first : first + self._piece] for first in every[:: self._piece])
+
+    @abc.abstractmethod
+    def points(
+        self, seed: int, level: int, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """One replicate, in pieces of states and weights. The weights are not normalised."""
+
+    def sums(
+        self, function: Function, seed: int, level: int, replicates: range, device: torch.device
+    ) -> Tensor:
+        """A row [Σw, Σw·function] for each replicate."""
+        rows = []
+        for replicate in replicates:
+            pieces = self.points(stream(seed, level, replicate), level, device)
+            rows.append(sum(torch.cat([w.sum()[None], w @ function(x)]) for x, w in pieces))
+        return torch.stack(rows)  # type: ignore[arg-type]
+
+
+class Samples(Rule):
+    name, order = "samples", 0.5
+
+    def __init__(self, law: Law) -> None:
+        super().__init__(law.system)
+        self._law, self._base_points = law, max(8, len(law.probes) // 8)
+
+    def points(
+        self, seed: int, level: int, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        for replicas in self._pieces(level):
+            x = self._law.draw(seed, replicas, self._base_points * 2**level, device)
+            yield x, x.new_ones(len(x))
+
+
+class _Weighted(Rule):
+    def __init__(self, system: System, peak: float) -> None:
+        super().__init__(system)
+        self._peak = peak
+
+    def _weighted(
+        self, x: Tensor, log_volume: Tensor, log_density: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        log_weights = (log_density - self._peak + log_volume).nan_to_num(-math.inf)
+        # Far out a user's function may overflow, so those points move to where it does not.
+        matters = log_weights > log_weights.max() - 60
+        safe = x.index_select(0, log_weights.argmax()[None])
+        return torch.where(matters[:, None], x, safe), log_weights.exp() * matters
+
+
+class Quadrature(_Weighted):
+    """A product of randomly shifted trapezoid rules; on a line, through x = centre + scale·sinh t.
+
+    They converge spectrally on a circle and, for a decaying integrand, on a line. `box` holds
+    (low, high, centre, scale, finest length) for each of the first `dim` coordinates.
+    """
+
+    name, order = "quadrature", 1.5
+
+    def __init__(self, system: System, peak: float, box: list[list[float]]) -> None:
+        super().__init__(system, peak)
+        thermal = system._thermal_spread(torch.empty(0, dtype=torch.float64)).tolist()
+        self._box = box + [
+            [-_GAUSSIAN_REACH * s, _GAUSSIAN_REACH * s, 0, 3 * s, s] for s in thermal
+        ]
+        self._counts = []
+        for axis, (_, _, _, scale, finest) in enumerate(self._box):
+            low, high = self._ends(axis)
+            self._counts.append(
+                max(8.0, (high - low) * (1 if system._periods[axis] else scale) / finest)
+            )
+        self._extra_levels = max(0, math.ceil(math.log2(256 / math.prod(self._counts))))
+        self._base_points = math.ceil(math.prod(self._counts) * 2**self._extra_levels)
+        self.is_efficient = system._size <= 4 and self._base_points <= 2**16
+
+    def _ends(self, axis: int) -> tuple[float, float]:
+        low, high, centre, scale, _ = self._box[axis]
+        if self._system._periods[axis]:
+            return low, high
+        return math.asinh((low - centre) / scale), math.asinh((high - centre) / scale)
+
+    def _axis(self, axis: int, level: int, shift: float, device: torch.device) -> Tensor:
+        """Rows of (coordinate, log of its share of the volume)."""
+        count = round(self._counts[axis] * 2 ** ((level + self._extra_levels) / len(self._box)))
+        (low, high), (_, _, centre, scale, finest) = self._ends(axis), self._box[axis]
+        t = low + (high - low) / count * (
+            torch.arange(count, dtype=torch.float64, device=device) + shift
+        )
+        if self._system._periods[axis]:
+            return torch.stack([t, torch.zeros_like(t)], 1)
+        x, log_volume = centre + scale * t.sinh(), t.cosh().log()
+        if axis >= self._system.dim:
+            log_volume -= (x / finest).square() / 2
+        return torch.stack([x, log_volume], 1)
+
+    def points(
+        self, seed: int, level: int, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        dim, generator = self._system.dim, torch.Generator().manual_seed(seed)
+        shifts = torch.rand(len(self._box), dtype=torch.float64, generator=generator).tolist()
+        axes = [self._axis(axis, level, shift, device) for axis, shift in enumerate(shifts)]
+        # The density is evaluated once for all the momenta that share a position.
+        p, p_volume = _product(axes[dim:], range(math.prod(map(len, axes[dim:]))), device)
+        positions, piece = math.prod(map(len, axes[:dim])), max(1, self._piece // len(p))
+        for first in range(0, positions, piece):
+            q, q_volume = _product(axes[:dim], range(first, min(first + piece, positions)), device)
+            q, weights = self._weighted(q, q_volume, self._system._log_density(q))
+            grid = [q.T[:, :, None].expand(-1, -1, len(p)), p.T[:, None].expand(-1, len(q), -1)]
+            yield torch.cat(grid).flatten(1).T, (weights[:, None] * p_volume.exp()).flatten()
+
+
+def _product(axes: list[Tensor], places: range, device: torch.device) -> tuple[Tensor, Tensor]:
+    index = torch.arange(places.start, places.stop, device=device)
+    chosen = torch.empty(len(places), len(axes), 2, dtype=torch.float64, device=device)
+    for column, axis in enumerate(axes):
+        chosen[:, column], index = axis[index % len(axis)], index // len(axis)
+    return chosen[..., 0], chosen[..., 1].sum(1)
+
+
+class Proposal(Protocol):
+    def from_cube(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """From uniforms (K, dim + 1) to positions and the log of their density."""
+
+
+class QuasiMonteCarlo(_Weighted):
+    """Scrambled Sobol' points, mapped to a proposal and weighted by importance."""
+
+    name, order, _base_points = "qmc", 0.7, 1024
+
+    def __init__(self, system: System, peak: float, proposal: Proposal, efficiency: float) -> None:
+        super().__init__(system, peak)
+        self._proposal, self.is_efficient = proposal, efficiency > 0.02
+
+    def points(
+        self, seed: int, level: int, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        system = self._system
+        engine = torch.quasirandom.SobolEngine(system._size + 1, scramble=True, seed=seed >> 1)
+        for piece in self._pieces(level):
+            # Sobol' points have 30 bits; the middle of a cell is never 0 or 1.
+            u = engine.draw(len(piece), dtype=torch.float64).to(device)
+            u = (u + 2.0**-31).clamp_max(1 - 2.0**-31)
+            q, log_proposal = self._proposal.from_cube(u[:, : system.dim + 1])
+            q, weights = self._weighted(q, -log_proposal, system._log_density(q))
+            p = torch.special.ndtri(u[:, system.dim + 1 :]) * system._thermal_spread(u)
+            yield torch.cat([q, p], 1), weights

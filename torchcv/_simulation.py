@@ -1,0 +1,109 @@
+"""Trajectories that the user's own loop steps."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.profiler import record_function
+
+from . import _arguments
+from ._call import Options, calling
+from ._systems.stability import blow_up, require_stable
+from ._systems.system import System, require_system
+from ._torch_state import plain_torch
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+_FORMAT = 1
+_MOST_NUMBERS = 2**31
+
+
+class Simulation:
+    """`replicas` trajectories of `system`, started from its stationary law.
+
+    The noise depends on the seed and the number of the step alone, so the paths are the same
+    however the steps are grouped into calls of `advance`.
+    """
+
+    def __init__(
+        self, system: System, replicas: int, dt: float, **options: Unpack[Options]
+    ) -> None:
+        require_system(system)
+        replicas = _arguments.whole("replicas", replicas, most=_MOST_NUMBERS // system._size)
+        self._system, self._dt, self._steps = system, _arguments.positive("dt", dt), 0
+        with calling(options) as call:
+            law = system._law_for(call)
+            require_stable(law, self._dt)
+            starts = law.draw(
+                call.stream("starts"), range(replicas), replicas, call.device, self._dt
+            )
+            self._call, self._seed, self._state = call, call.stream("noise"), starts.to(call.dtype)
+
+    @property
+    def state(self) -> Tensor:
+        """The current states, of shape (replicas, d). Assign to it to start elsewhere."""
+        return self._state
+
+    @state.setter
+    def state(self, value: Any) -> None:
+        with plain_torch():
+            value = _arguments.real_tensor("state", value)
+            if value.shape != self._state.shape:
+                raise ValueError(
+                    f"state must have shape {tuple(self._state.shape)}, found {tuple(value.shape)}"
+                )
+            self._state = value.detach().to(self._state, copy=True)
+
+    @property
+    def time(self) -> float:
+        return self._steps * self._dt
+
+    def advance(self, steps: int = 1) -> Tensor:
+        """Take `steps` steps and return the new state. If that fails, the old state is kept."""
+        steps = _arguments.whole("steps", steps, least=0)
+        system, call = self._system, self._call
+        with plain_torch(), call.report.bar("stepping", steps) as bar:
+            system._on_device.clear()
+            start, loop = system._path_loop(self._dt, call)
+            carry = loop.carry(start(self._state))
+            with record_function("torchcv/stepping"):
+                loop.run(carry, seed=self._seed, step=self._steps, reads=steps, on_reads=bar.update)
+            state = carry[: system._size].T.contiguous()
+            if not state.isfinite().all():
+                raise blow_up(self._dt)
+        self._state, self._steps = state, self._steps + steps
+        return state
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that is needed to continue, as a tensor and plain numbers."""
+        state = self._state.clone()
+        return {
+            "format": _FORMAT,
+            "state": state,
+            "steps": self._steps,
+            "seed": self._seed,
+            "dt": self._dt,
+        }
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        """Continue from a `state_dict` of a simulation with the same replicas, dt and dtype."""
+        expected = self.state_dict()
+        if not isinstance(state_dict, Mapping) or not expected.keys() <= state_dict.keys():
+            raise ValueError(
+                f"state_dict must have the keys {list(expected)}, found {list(state_dict)}"
+            )
+        for name in ("format", "dt"):
+            if state_dict[name] != expected[name]:
+                raise ValueError(
+                    f"state_dict must have {name} {expected[name]}, found {state_dict[name]}"
+                )
+        if (dtype := getattr(state_dict["state"], "dtype", None)) != self._state.dtype:
+            raise ValueError(f"state_dict must hold a state of {self._state.dtype}, found {dtype}")
+        steps = _arguments.whole("steps", state_dict["steps"], least=0)
+        seed = _arguments.whole("seed", state_dict["seed"], 0, 2**64 - 1)
+        self.state = state_dict["state"]
+        self._steps, self._seed = steps, seed

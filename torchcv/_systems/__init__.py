@@ -1,0 +1,1 @@
+"""Stochastic differential equations, their generators and their integrators."""

@@ -1,0 +1,65 @@
+"""The processes that share one call. Without `distributed=True` there is only this one."""
+
+from __future__ import annotations
+
+import atexit
+import os
+from typing import TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class Team:
+    def __init__(self, distributed: bool, device: torch.device) -> None:
+        self.rank, self.size, self.device = 0, 1, device
+        if not distributed or not dist.is_available():
+            return
+        if not dist.is_initialized() and "WORLD_SIZE" in os.environ:
+            if device.type == "cuda":
+                torch.cuda.set_device(device)
+            dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+        if dist.is_initialized():
+            self.rank, self.size = dist.get_rank(), dist.get_world_size()
+            self._wire = torch.device("cuda" if dist.get_backend() == "nccl" else "cpu")
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def share(self, whole: range) -> range:
+        """This process's part of `whole`."""
+        return whole[
+            len(whole) * self.rank // self.size : len(whole) * (self.rank + 1) // self.size
+        ]
+
+    def total(self, part: Tensor) -> Tensor:
+        if self.size == 1:
+            return part
+        total = part.to(self._wire, copy=True).contiguous()
+        dist.all_reduce(total)
+        return total.to(part.device)
+
+    def gather(self, value: T) -> list[T]:
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value)
+        return values
+
+    def agree(self, value: T) -> T:
+        """The leader's `value`, for whatever may differ between processes, such as a clock."""
+        if self.size == 1:
+            return value
+        box = [value]
+        dist.broadcast_object_list(box, 0, device=self._wire)
+        return box[0]
+
+    def copy_weights(self, module: torch.nn.Module) -> None:
+        """Give every process the leader's parameters and buffers."""
+        if self.size > 1:
+            state = {name: tensor.cpu() for name, tensor in module.state_dict().items()}
+            module.load_state_dict(self.agree(state))

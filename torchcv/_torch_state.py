@@ -1,0 +1,60 @@
+"""Shields a call from torch's global modes, and puts them back afterwards."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+
+@contextlib.contextmanager
+def _full_precision_products() -> Iterator[None]:
+    """TF32 and bfloat16 products ruin second differences."""
+    with contextlib.ExitStack() as undo:
+        try:
+            precision = torch.get_float32_matmul_precision()
+        except RuntimeError:
+            # The caller uses the per-back-end switches, which must not be mixed with that one.
+            backends: Any = torch.backends
+            for switch in (backends.cuda.matmul, backends.mkldnn.matmul):
+                undo.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+                switch.fp32_precision = "ieee"
+        else:
+            if precision != "highest":
+                undo.callback(torch.set_float32_matmul_precision, precision)
+                torch.set_float32_matmul_precision("highest")
+        yield
+
+
+@contextlib.contextmanager
+def plain_torch(gradients: bool = False) -> Iterator[None]:
+    """No inference mode, autocast, TF32 or default device."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.set_grad_enabled(gradients))
+        stack.enter_context(_full_precision_products())
+        for kind in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        if torch.get_default_device().type != "cpu":
+            stack.enter_context(torch.device("cpu"))
+        yield
+
+
+@contextlib.contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seeds the global generators of torch and NumPy, for code that can use no other."""
+    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
+    numpy_state = np.random.get_state()
+    with torch.random.fork_rng(gpus):
+        torch.default_generator.manual_seed(seed)
+        for gpu in gpus:
+            torch.cuda.default_generators[gpu].manual_seed(seed)
+        np.random.seed([seed & 0xFFFFFFFF, seed >> 32])
+        try:
+            yield
+        finally:
+            np.random.set_state(numpy_state)
