@@ -6,9 +6,9 @@ import pytest
 import torch
 from scipy.signal import lfilter
 
-from torchcv import Estimate, _series_reading
-from torchcv._series import from_series
-from torchcv._series_sums import integrate
+from torchcv import Estimate, from_series
+from torchcv._series import reading
+from torchcv._series.sums import integrate
 
 
 @pytest.fixture
@@ -92,7 +92,7 @@ def test_derivative_of_a_stationary_series_integrates_to_zero(rng):
 
 def test_centring_leaves_no_bias(rng):
     # Uncorrected, the mean would be 1 − 2Σw/samples = 0.7 of the truth.
-    series = (_series_reading.Series(rng.standard_normal(20), None, None) for _ in range(400))
+    series = (reading.Series(rng.standard_normal(20), None, None) for _ in range(400))
     values = [float(integrate(s, 4, torch.zeros(())).value * s.scale**2) for s in series]
     assert abs(np.mean(values) - 0.5) < 4 * np.std(values) / math.sqrt(len(values))
 
@@ -152,7 +152,7 @@ def test_kinds_of_array(rng, tmp_path):
 def test_chunks_do_not_change_the_result(rng, monkeypatch):
     series = chains(rng, 0.5, 1000, 7)
     whole = from_series(series)
-    monkeypatch.setattr(_series_reading, "_CHUNK_NUMBERS", 2000)
+    monkeypatch.setattr(reading, "_CHUNK_NUMBERS", 2000)
     assert_same(from_series(series), whole)
     series[17, 5] = np.inf
     with pytest.raises(ValueError, match=r"inf at f\[17, 5\]"):

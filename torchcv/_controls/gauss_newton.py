@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from .._systems.generator import Stencil
 from ..kernels import jet
 from .equation import Equation
 from .network import ACTIVATIONS, Network
+from .tempering import tempered
 
 MOST_PARAMETERS = 4000
 _BATCHES_AT_ONCE = 5
@@ -36,24 +36,16 @@ class GaussNewton:
         self._dtype = network.weights[0].dtype if self._exact else torch.float64
         self._parameters = [tensor for layer in network.layers() for tensor in layer]
         count = sum(tensor.numel() for tensor in self._parameters)
-        self._rows = batch or max(2000, 4 * count)
+        self._rows = batch or max(min(1000 * equation.system._size, 4000), 4 * count)
         self.step_seconds = 0.01 + self._rows * count * (count / 6e10 + 3e-9)
         self._damping = 1e-2
         self._batches = self._fresh_batches()
-        self._validation = self._make_batches(-1, 1, max(2 * self._rows, 8192))[0]
+        self._validation = self._make_batches(-1, 1, 8192)[0]
 
     def _make_batches(self, turn: int, count: int, rows: int) -> list[Batch]:
         equation, network, system = self._equation, self._network, self._equation.system
         x = equation.draw(equation.call.stream("training", self._seed, turn), count * rows)
-        weights = x.new_ones(len(x))
-        if momenta := system._size - system.dim:
-            # Fast particles are rare and hard to fit, so they are drawn more often and weigh less.
-            widening = 1 + 0.3 * min(1, math.sqrt(2 / momenta))
-            energy = (
-                x[:, system.dim :] / equation.law.scales.spread[system.dim :].to(x)
-            ).square().sum(1) / 2
-            weights = (energy * (1 - widening**2)).exp() * widening**momenta
-            x = torch.cat([x[:, : system.dim], widening * x[:, system.dim :]], 1)
+        x, weights = tempered(equation.law, x)
         x = x.to(torch.promote_types(self._dtype, equation.call.dtype))
         drift, noise = equation.drift(x), system._noise(x)
         if self._exact:

@@ -27,9 +27,9 @@ if TYPE_CHECKING:
 
 OPTIMIZERS = ("adam", "gauss-newton")
 _SMALL_NETWORK = 2500
-_DEFAULT_STEPS = {"adam": 2000, "gauss-newton": 150}
+_DEFAULT_STEPS = {"adam": 2000, "gauss-newton": 200}
 # Gauss–Newton is validated this often, and stops after this many checks without a gain of 5%.
-_CHECK_EVERY, _PATIENCE = 5, 6
+_CHECK_EVERY, _PATIENCE = 5, 8
 
 
 def trainable_sides(control: Control) -> list[tuple[nn.Module, bool]]:
@@ -166,7 +166,7 @@ def train(
             cosines of periodic coordinates, the others standardised, and the kinetic energy.
         optimizer: "gauss-newton", the default for small networks, which stops early when fresh
             samples show no gain; or "adam", the default for large ones or if `lr` is given.
-        steps: 150 at most for Gauss–Newton, and 2000 for Adam, unless given.
+        steps: 200 at most for Gauss–Newton, and 2000 for Adam, unless given.
         batch: fresh states in each step.
         lr: Adam's learning rate, 0.002 unless given.
         control: a control to start from. A copy is trained, and its architecture is kept.

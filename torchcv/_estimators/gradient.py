@@ -117,7 +117,7 @@ def _points(problem: Problem) -> tuple[Tensor, Tensor]:
         torch.cat(column)
         for column in zip(*rule.points(call.stream("gradient"), level, call.device), strict=True)
     )
-    matters = weights > 1e-10 * weights.max()
+    matters = weights.abs() > 1e-10 * weights.max()
     return x[matters], weights[matters]
 
 

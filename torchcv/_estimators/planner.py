@@ -24,7 +24,7 @@ from .static import Static
 from .windowed import Findings, Settings, WindowedRun
 
 # Shares of the tolerance: the two standard errors add in squares, and each of three biases to that.
-DYNAMIC_SHARE, STATIC_SHARE, BIAS_SHARE = 0.5, 0.4, 0.1
+DYNAMIC_SHARE, STATIC_SHARE, BIAS_SHARE = 0.55, 0.5, 0.1
 # About what compiling a control's kernels and a first round of training cost.
 _LEAST_TRAINING_SECONDS = 1.5
 _GRADIENT_RESIDUAL = gradient.GOOD_RESIDUAL / 6
@@ -46,8 +46,17 @@ class Plan(NamedTuple):
     static: Static
     settings: Settings
     replicas: float
-    dynamic_seconds: float
+    replica_seconds: float
     static_seconds: float
+
+    @property
+    def dynamic_seconds(self) -> float:
+        return self.replicas * self.replica_seconds
+
+    @property
+    def cheap_replicas(self) -> float:
+        """As many as cost little beside the training; they make the error bar itself surer."""
+        return 0.15 / self.replica_seconds if self.problem.variate else 0
 
     @property
     def seconds(self) -> float:
@@ -73,7 +82,7 @@ class Planner:
                     raise
                 dt /= 4
         interval = max(2 * dt, min(0.25 / fastest, self.memory.time / 8))
-        self.first = Settings(dt, interval, 4 * self.memory.time)
+        self.first = Settings(dt, interval, 5.5 * self.memory.time)
         self.least_replicas = 256 if problem.system._size <= 32 else 32
 
     def past(self, share: float) -> bool:
@@ -117,12 +126,12 @@ class Planner:
         tolerance = self._goal.tolerance(problem, size)
         # A pilot is too noisy to see a tail as small as the tolerance, so assume an exponential one.
         tail = ratio(dynamic.variance.sqrt() + dynamic.mean.abs(), BIAS_SHARE * tolerance)
-        refined = self.refined(settings, found, tolerance, 1.5)
+        refined = self.refined(settings, found, tolerance, 1)
         settings = refined._replace(
             window=max(refined.window, self.memory.time * math.log(max(tail, 1)))
         )
         replicas = ratio(dynamic.variance.sqrt(), DYNAMIC_SHARE * tolerance) ** 2
-        seconds = replicas * run.replica_seconds(settings)
+        seconds = run.replica_seconds(settings)
         return Plan(
             problem,
             static,
@@ -179,7 +188,8 @@ class Planner:
             gaining = trainer.loss < 0.6 * before or plan.dynamic_seconds < 0.5 * last
             last = plan.dynamic_seconds
             enough = (
-                min(last, best.seconds) < max(0.7 * spent, 0.3 * plan.static_seconds)
+                min(last, best.seconds)
+                < max((0.7 if gaining else 2) * spent, 0.3 * plan.static_seconds)
                 and trainer.loss <= good
             )
             hopeless = plan.static_seconds > best.seconds and not needs_control

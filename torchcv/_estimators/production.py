@@ -43,13 +43,21 @@ class Production:
         """The biases together, and the tolerance."""
         value = self._static.value + found.dynamic.mean
         # What the working precision can resolve, where nothing else is left.
-        rounding = 4 * torch.finfo(self._call.dtype).eps * value.abs()
-        return found.biases.sum(0) + rounding, self._goal.tolerance(self._problem, value)
+        rounding = 4 * torch.finfo(self._call.dtype).eps * found.dynamic.mean.abs()
+        return found.biases.sum(0) + found.unseen + rounding, self._goal.tolerance(
+            self._problem, value
+        )
 
     def _converge(self) -> None:
         planner, static, team = self._planner, self._static, self._call.team
         settings, slowdown = self._plan.settings, 20 if self._problem.variate else 2
-        first = int(max(planner.least_replicas, min(self._plan.replicas / 4, 2**14)))
+        first = int(
+            max(
+                min(self._plan.replicas / 4, 1 / self._plan.replica_seconds),
+                self._plan.cheap_replicas,
+            )
+        )
+        first = max(first, planner.least_replicas)
         for attempt in itertools.count():
             affordable = planner.affordable(settings, slowdown, 0.5)
             if affordable != settings and planner.memory.decayed:
@@ -153,7 +161,8 @@ class Production:
                 f"the bias from {name}": part
                 for name, part in zip(_BIAS_NAMES, found.biases - found.noise, strict=True)
             },
-            "rounding": bias - found.biases.sum(0),
+            "rare states that the trajectories have not met": found.unseen,
+            "rounding": bias - found.biases.sum(0) - found.unseen,
         }
         limit = max(parts, key=lambda name: ratio(parts[name], tolerance))
         near_zero = ((static.value + found.dynamic.mean).abs() < 4 * error).all()

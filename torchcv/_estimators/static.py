@@ -14,9 +14,12 @@ from .._sampling.law import double
 from .._sampling.rules import REPLICATES
 from ..kernels import Map
 from .problem import Pair, Problem
+from .tally import Moments
 
 # Of float64 differences, and of cutting quadrature off in the tails.
 _ROUNDING = 3e-8
+# Up to this ratio, two estimates of a residual's mean square may differ by their own errors.
+_POWER_NOISE = 1.1
 
 
 def integrand(pair: Pair, f: Tensor, psi: Tensor, psi_adjoint: Tensor, right: Tensor) -> Tensor:
@@ -41,6 +44,7 @@ class Static:
         self.rule, self.level = problem.law.rule(rule), 0
         self.value, self.stderr = like.new_zeros(p), like.new_zeros(p)
         self._offsets = [like.new_zeros(m), like.new_zeros(n)]
+        self._powers = like.new_zeros(m + n)
         self._point_seconds = 0.0
         if problem.variate is not None:
             backend = "torch" if self._call.backend == "torch" else "auto"
@@ -64,15 +68,26 @@ class Static:
             return problem.left, problem.right
         return lambda x: problem.left(x) - left, lambda x: problem.right(x) - right
 
+    def unseen(self, powers: Tensor, dynamic: Moments) -> Tensor:
+        """The part of the dynamic term that lies in states too rare for the trajectories to have met.
+
+        `powers` are the residuals' mean squares along the trajectories. The static rule reaches
+        much further into the tails, so it knows how much is missing from them.
+        """
+        pair, widths = self._problem.pair, list(self._problem.widths[:2])
+        true, seen = (pair(*each.sqrt().split(widths)) for each in (self._powers, powers))
+        missing = (true / seen - _POWER_NOISE).nan_to_num(0, 0).clamp_min(0)
+        return missing * dynamic.mean.abs().maximum(dynamic.stderr)
+
     def _columns(self, x: Tensor) -> Tensor:
         factors = factors_at(self._problem, x)
-        return torch.cat(
-            [integrand(self._problem.pair, *factors), self._problem.left(x), *factors], 1
-        )
+        left = self._problem.left(x)
+        squares = torch.cat([left, factors[-1]], 1).square()
+        return torch.cat([integrand(self._problem.pair, *factors), squares, left, *factors], 1)
 
     def _integrate(self) -> None:
         call, (m, n, p) = self._call, self._problem.widths
-        sums = self.value.new_zeros(REPLICATES, 1 + p + 3 * m + 2 * n)
+        sums = self.value.new_zeros(REPLICATES, 1 + p + 4 * m + 3 * n)
         with record_function("torchcv/static"):
             if own := call.team.share(range(REPLICATES)):
                 sums[own.start : own.stop] = self.rule.sums(
@@ -81,7 +96,9 @@ class Static:
         sums = call.team.total(sums)
         # The first row pools all replicates, and each other row leaves one out: the jackknife.
         pooled = sums.sum(0) - torch.cat([torch.zeros_like(sums[:1]), sums])
-        products, left, *factors = (pooled[:, 1:] / pooled[:, :1]).split([p, m, m, n, m, n], 1)
+        products, squares, left, *factors = (pooled[:, 1:] / pooled[:, :1]).split(
+            [p, m + n, m, m, n, m, n], 1
+        )
         values = products - integrand(self._problem.pair, *factors)
         if not values.isfinite().all():
             raise ValueError(
@@ -90,6 +107,7 @@ class Static:
         spread = values[1:].std(0) * (REPLICATES - 1) / math.sqrt(REPLICATES)
         self.value, self.stderr = values[0], spread.hypot(_ROUNDING * values[0])
         self._offsets = [left[0], factors[-1][0]]
+        self._powers = (squares[0] - torch.cat(self._offsets).square()).clamp_min(0)
 
     def _excess(self, target: Tensor) -> float:
         return float(

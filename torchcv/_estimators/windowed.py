@@ -66,6 +66,8 @@ class Findings(NamedTuple):
     # (3, p): from the window, the stride and the time step; and the noise in their measurement.
     biases: Tensor
     noise: Tensor
+    # The bias from rare states; like noise, it falls with more replicas.
+    unseen: Tensor
     curves: Moments
 
 
@@ -78,7 +80,7 @@ class WindowedRun:
         (f, g), step = static.residuals(), system._coupled_stepper(settings.dt, call.like)
 
         def observe(*parts: Tensor) -> list[Tensor]:
-            *totals, weight, states = parts
+            *totals, powers, weight, states = parts
             fine, coarse = (state[:, : system._size] for state in states.chunk(2, 1))
             left, right = f(fine), g(fine)
             reads = ((left, right), (weight * left, weight * right), (f(coarse), g(coarse)))
@@ -86,10 +88,16 @@ class WindowedRun:
                 sums.add_to_double_sum(pair, totals[3 * i : 3 * i + 3], *read)
                 for i, read in enumerate(reads)
             )
-            return [*(total for three in new for total in three), 2 - weight, states]
+            powers = powers + torch.cat([left, right], 1).square()
+            return [*(total for three in new for total in three), powers, 2 - weight, states]
 
         self.loop = Loop(
-            [*sums.double_sum_widths(*problem.widths) * 3, 1, 2 * (system._size + system._carried)],
+            [
+                *sums.double_sum_widths(*problem.widths) * 3,
+                sum(problem.widths[:2]),
+                1,
+                2 * (system._size + system._carried),
+            ],
             call.like,
             advance=lambda *parts: [*parts[:-2], step(parts[-2], parts[-1])],
             observe=observe,
@@ -101,6 +109,7 @@ class WindowedRun:
         self._start = system._starter(call, self.loop.backend)
         self._escapes, self._tally, self._planned = Escapes(problem.law, call.like), Tally(pair), 0
         self._numbers = 4 * _BLOCKS * sum(self.loop.widths[:9])
+        self._powers = torch.zeros(self.loop.widths[9], dtype=torch.float64, device=call.device)
         self.replicas = 0
 
     def replica_seconds(self, settings: Settings) -> float:
@@ -150,6 +159,9 @@ class WindowedRun:
         ]
         # Three more rows hold the differences, of which only the variance is used.
         rows[0] = torch.cat([rows[0], rows[0][-3:] - rows[0][_WINDOW]])
+        self._powers = self._powers + loop.parts(carry)[9].double().sum(0) / (
+            _BLOCKS * settings.reads
+        )
         self._tally = self._tally.plus(
             Samples(rows[0], *(torch.cat([row, row[-3:]]) for row in rows[1:]))
         )
@@ -187,8 +199,15 @@ class WindowedRun:
             shares * (moments.mean[-6:-3] - dynamic.mean),
             shares * moments.stderr[-3:],
         )
-        # The square of a noisy difference overstates that of the true one by the noise's variance.
-        biases = (differences.square() - noise.square()).clamp_min(0).sqrt()
+        # The square of a noisy difference overstates that of the true one by the noise's variance,
+        # and the largest of several by more.
+        chance = 1 + 2 * math.log(len(dynamic.mean))
+        biases = (differences.square() - chance * noise.square()).clamp_min(0).sqrt()
+        unseen = self.static.unseen(team.total(self._powers) / tally.count, dynamic)
         return Findings(
-            dynamic, biases, noise, Moments(*(moment[: 2 * _WINDOW + 1] for moment in moments))
+            dynamic,
+            biases,
+            noise,
+            unseen,
+            Moments(*(moment[: 2 * _WINDOW + 1] for moment in moments)),
         )

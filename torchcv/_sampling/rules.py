@@ -25,6 +25,7 @@ REPLICATES = 16
 _NUMBERS_AT_ONCE = 2**18
 # A Gaussian holds 1e-10 of its variance beyond this many standard deviations.
 _GAUSSIAN_REACH = 7.0
+_MOST_FRAMED_MOMENTA = 12
 
 
 class Rule(abc.ABC):
@@ -173,22 +174,52 @@ class Proposal(Protocol):
 class QuasiMonteCarlo(_Weighted):
     """Scrambled Sobol' points, mapped to a proposal and weighted by importance."""
 
-    name, order, _base_points = "qmc", 0.7, 1024
+    name, order = "qmc", 0.6
 
     def __init__(self, system: System, peak: float, proposal: Proposal, efficiency: float) -> None:
         super().__init__(system, peak)
         self._proposal, self.is_efficient = proposal, efficiency > 0.02
+        self._momenta = system._size - system.dim
+        self._framed = 0 < self._momenta <= _MOST_FRAMED_MOMENTA
+        self._per_position = 2 * self._momenta + 1 if self._framed else 1
+        self._base_points = 256 if self._framed else 1024
+        self._piece = max(64, self._piece // self._per_position)
+
+    def size(self, level: int) -> int:
+        return super().size(level) * self._per_position
 
     def points(
         self, seed: int, level: int, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        system = self._system
-        engine = torch.quasirandom.SobolEngine(system._size + 1, scramble=True, seed=seed >> 1)
+        system, generator = self._system, torch.Generator().manual_seed(seed)
+        engine = torch.quasirandom.SobolEngine(
+            system._size + 1 + 2 * self._framed, scramble=True, seed=seed >> 1
+        )
         for piece in self._pieces(level):
             # Sobol' points have 30 bits; the middle of a cell is never 0 or 1.
             u = engine.draw(len(piece), dtype=torch.float64).to(device)
             u = (u + 2.0**-31).clamp_max(1 - 2.0**-31)
             q, log_proposal = self._proposal.from_cube(u[:, : system.dim + 1])
             q, weights = self._weighted(q, -log_proposal, system._log_density(q))
-            p = torch.special.ndtri(u[:, system.dim + 1 :]) * system._thermal_spread(u)
-            yield torch.cat([q, p], 1), weights
+            normals = torch.special.ndtri(u[:, system.dim + 1 :])
+            if self._framed:
+                normals, shares = _spherical_radial(normals, generator)
+                q, weights = q.repeat(self._per_position, 1), (shares * weights).flatten()
+            yield torch.cat([q, normals * system._thermal_spread(u)], 1), weights
+
+
+def _spherical_radial(normals: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """A random rule for k standard normals, from k + 2 of them (Genz and Monahan's, of degree 3).
+
+    It uses the origin and both ends of the axes of a random frame. It is unbiased, and exact for
+    cubics, which removes most of what the momenta would add to the variance.
+    """
+    count, size = len(normals), normals.shape[1] - 2
+    frame = torch.randn(size, size, count, dtype=normals.dtype, generator=generator).to(normals)
+    for axis in range(size):
+        frame[axis] /= frame[axis].square().sum(0).sqrt()
+        frame[axis + 1 :] -= (frame[axis + 1 :] * frame[axis]).sum(1, keepdim=True) * frame[axis]
+    square = normals.square().sum(1)
+    ends = (frame * square.sqrt()).mT
+    shares = torch.cat([1 - size / square[None], (0.5 / square).expand(2 * size, -1)])
+    return torch.cat([torch.zeros_like(ends[:1]), ends, -ends]).flatten(0, 1), shares
