@@ -17,12 +17,14 @@ from fractions import Fraction
 
 import torch
 
-from .graph import Node, clamp, node, ordered, rewrite, where
+from .graph import Node, clamp, const, node, ordered, rewrite, where
 from .polynomials import ERFC_REACH, economised, erfc_variable, horner, scaled_erfc
 
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510")
 _LOG2 = Fraction("0.69314718055994530941723212145817656807550013436026")
-EXPANDABLE = frozenset("sin cos exp expm1 tanh log log_of_normal log1p atan erf pow".split())
+EXPANDABLE = frozenset(
+    "sin cos cos_beside_sin exp expm1 tanh log log_of_normal log1p atan erf pow".split()
+)
 
 
 def _short_parts(value: Fraction, bits: int, count: int) -> list[float]:
@@ -75,12 +77,20 @@ class Elementary:
         square = r * r
         return square * self._series("cos", square, 2) + 1
 
-    def sin(self, x: Node) -> Node:
+    def _half_turns(self, x: Node) -> tuple[Node, Node]:
+        """(shifted n, r) with x = nπ + r."""
         x = node("near_angle", x)
         shifted = x * (1 / math.pi) + self._shift
-        return node(
-            "flip", self.small_sin(self._reduced(x, shifted - self._shift, _PI, 3)), shifted
-        )
+        return shifted, self._reduced(x, shifted - self._shift, _PI, 3)
+
+    def sin(self, x: Node) -> Node:
+        shifted, r = self._half_turns(x)
+        return node("flip", self.small_sin(r), shifted)
+
+    def cos_beside_sin(self, x: Node) -> Node:
+        """Shares the sine's reduction, at the price of relative accuracy near its zeros."""
+        shifted, r = self._half_turns(x)
+        return node("flip", self.small_cos(r), shifted)
 
     def cos(self, x: Node) -> Node:
         x = node("near_angle", x)
@@ -160,6 +170,29 @@ class Elementary:
         odd = whole & node("ne", node("floor", y * 0.5), y * 0.5)
         signed = where(odd, -size, where(whole | node("eq", x, -math.inf), size, math.nan))
         return where(node("eq", y, 0) | node("eq", x, 1), 1, where(x < 0, signed, size))
+
+
+def share_angles(roots: Sequence[Node]) -> list[Node]:
+    """Forces are full of sines and cosines of one angle and of its double; reduce it only once."""
+    present = set(ordered(roots))
+
+    def rule(current: Node) -> Node:
+        if current.op not in ("sin", "cos"):
+            return current
+        angle = current.args[0]
+        if angle.op == "mul" and const(2) in angle.args:
+            half = angle.args[angle.args[0] is const(2)]
+            if (sine := node("sin", half)) in present:
+                doubled = sine + sine
+                return (
+                    doubled * node("cos_beside_sin", half)
+                    if current.op == "sin"
+                    else 1 - doubled * sine
+                )
+        shared = current.op == "cos" and node("sin", angle) in present
+        return node("cos_beside_sin", angle) if shared else current
+
+    return rewrite(roots, rule)
 
 
 def fuse_multiply_adds(roots: Sequence[Node]) -> list[Node]:

@@ -44,6 +44,9 @@ class Node:
         else:
             self.width = 0 if op == "pick" else max((a.width for a in args), default=0)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _intern, (self.op, self.args, self.detail)
+
     def __add__(self, other: Operand) -> Node:
         return node("add", self, other)
 

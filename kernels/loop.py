@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -22,7 +21,7 @@ from .tracing import trace
 BACKENDS = ("auto", "triton", "llvm", "torch")
 _MOST_ROWS = 2048
 # Orders of magnitude assumed for float32 operations a second; they only size launches and plans.
-_SPEED = {("llvm", "cpu"): 6e10, ("triton", "cuda"): 2e12, ("torch", "cpu"): 4e8}
+_SPEED = {("llvm", "cpu"): 5e10, ("triton", "cuda"): 2e12, ("torch", "cpu"): 4e8}
 # Short enough for Ctrl-C and progress bars to get their turn.
 _LAUNCH_SECONDS = 0.1
 _checked: weakref.WeakKeyDictionary[Kernel, str | None] = weakref.WeakKeyDictionary()
@@ -43,10 +42,6 @@ def _needs_check(backend: str, device: torch.device) -> bool:
     return backend == "triton" and device.type == "cuda"
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)
-
-
 class Loop:
     """Fuses `advance(*parts, draws)` and `observe(*parts)`, each of which returns the new parts.
 
@@ -65,11 +60,12 @@ class Loop:
         noise: Noise = Noise(),
         recorded: int = 0,
         backend: str = "auto",
-        warn: Callable[[str], None] = _warn,
     ) -> None:
-        self.widths, self.like, self._warn = list(widths), like, warn
+        self.widths, self.like = list(widths), like
+        # Why the loop runs on the torch back end, if that is not what was asked for.
+        self.obstacle: str | None = None
         self._recorded = sum(widths[:recorded])
-        self._reference = TorchKernel(advance, observe, widths, noise)
+        self._reference = TorchKernel(advance, observe, self.widths, noise)
         self._kernel: Kernel = self._reference
         self._captured: list[Tensor] = []
         self.program: Program | None = None
@@ -89,7 +85,7 @@ class Loop:
         return self._kernel.source
 
     def _fall_back(self, cause: str) -> None:
-        self._warn(f"the time loop is not fused and runs on the slower torch back end: {cause}")
+        self.obstacle = cause
         self.backend, self._kernel, self._captured, self.program = (
             "torch",
             self._reference,
@@ -98,18 +94,28 @@ class Loop:
         )
 
     def _trace(self, advance: Update | None, observe: Update | None, noise: Noise) -> Program:
-        rows = sum(self.widths)
-        if rows > _MOST_ROWS:
-            raise CannotFuse(f"a trajectory carries {rows} numbers, more than {_MOST_ROWS}")
         shapes = [(1, width) for width in self.widths]
         roots, slots = [], []
         for function, extra in ((advance, [(1, noise.draws)]), (observe, [])):
+            self._require_few_rows()
             graph, captured = trace(function, shapes + extra, self.like) if function else (None, [])
-            assert graph is None or graph.shapes == shapes, "an update must keep the parts' shapes"
+            if graph:
+                assert graph.shapes[: len(shapes)] == shapes, (
+                    "an update must keep the parts' shapes"
+                )
+                # Without `advance`, `observe` may add parts for its results.
+                self.widths[:] = [shape[1] for shape in graph.shapes]
             roots.append(tuple(graph.roots) if graph else ())
             self._captured += captured
             slots.append(len(self._captured))
-        return Program(rows, self._recorded, noise, self.like.dtype, roots[0], roots[1], *slots)
+        self._require_few_rows()
+        return Program(
+            sum(self.widths), self._recorded, noise, self.like.dtype, roots[0], roots[1], *slots
+        )
+
+    def _require_few_rows(self) -> None:
+        if (rows := sum(self.widths)) > _MOST_ROWS:
+            raise CannotFuse(f"a trajectory carries {rows} numbers, more than {_MOST_ROWS}")
 
     def carry(self, parts: Sequence[Tensor] | dict[int, Tensor]) -> Tensor:
         """A carry with these first parts, or these parts by position, and zero in the rest."""
@@ -186,25 +192,12 @@ class Map:
     """Fuses a function from one tensor of shape (K, width) to a sequence of such tensors."""
 
     def __init__(self, function: Update, width: int, like: Tensor, backend: str = "auto") -> None:
-        self._function, self.loop = function, None
-        if backend == "torch" or like.device.type not in ("cpu", "cuda"):
-            return
-        try:
-            with torch.no_grad():
-                shapes = trace(function, [(1, width)], like).graph.shapes
-        except CannotFuse:
-            return
-        self.loop = Loop(
-            [width, *(shape[1] for shape in shapes)],
-            like,
-            observe=lambda x, *old: (x, *function(x)),
-            backend=backend,
-            warn=lambda message: None,
-        )
+        self._function = function
+        self.loop = Loop([width], like, observe=lambda x, *old: (x, *function(x)), backend=backend)
 
     @torch.no_grad()
     def __call__(self, x: Tensor) -> Sequence[Tensor]:
-        if self.loop is None:
+        if self.loop.program is None:
             return self._function(x)
         carry = self.loop.carry([x])
         self.loop.run(carry, stride=0)

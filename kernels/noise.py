@@ -100,7 +100,7 @@ def torch_noise(
     first, last = steps.start // shared, (steps.stop - 1) // shared
     block = torch.arange((last + 1 - first) * blocks, device=replicas.device) + first * blocks
     replica = replicas[:, None]
-    counter = (block & WORD_MASK, block >> 32, replica & WORD_MASK, replica >> 32)
+    counter = [(number >> shift) & WORD_MASK for number in (block, replica) for shift in (0, 32)]
     draws = draws_from_words(torch_words(counter, seed), noise.uniform, dtype)
     draws = draws.view(len(replicas), (last + 1 - first) * shared, -1).transpose(0, 1)
     return draws[steps.start % shared :][: len(steps), :, : noise.draws]

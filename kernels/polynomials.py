@@ -50,7 +50,8 @@ def _monic_chebyshev(degree: int, low: Fraction, high: Fraction) -> tuple[Fracti
     last = _monic_chebyshev(degree - 1, low, high)
     before = _monic_chebyshev(degree - 2, low, high) if degree > 1 else (Fraction(0),)
     middle, coupling = (low + high) / 2, (high - low) ** 2 / (8 if degree == 2 else 16)
-    terms = zip((0, *last), (*last, 0), (*before, 0, 0), strict=False)
+    zero = Fraction(0)
+    terms = zip((zero, *last), (*last, zero), (*before, zero, zero), strict=False)
     return tuple(shifted - middle * same - coupling * older for shifted, same, older in terms)
 
 

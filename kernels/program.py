@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .elementary import Elementary, fuse_multiply_adds
+from .elementary import Elementary, fuse_multiply_adds, share_angles
 from .graph import Node, node, ordered, rewrite
 from .noise import Noise, block_draws
 
@@ -94,7 +94,7 @@ class Program:
             return current
 
         def lowered(roots: Sequence[Node]) -> list[Node]:
-            return fuse_multiply_adds(Elementary(self.dtype).expand(roots, missing))
+            return fuse_multiply_adds(Elementary(self.dtype).expand(share_angles(roots), missing))
 
         def changes(roots: Sequence[Node]) -> dict[int, Node]:
             values = enumerate(lowered(roots))

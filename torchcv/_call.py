@@ -19,7 +19,7 @@ from . import _arguments
 from ._report import Report
 from ._team import Team
 from ._torch_state import plain_torch
-from .kernels import BACKENDS
+from .kernels import BACKENDS, Loop
 
 DERIVATIVES = ("finite-difference", "exact")
 
@@ -131,10 +131,12 @@ class Call:
             self.doubts.append(message)
             warn(message)
 
-    def tell_of_fallback(self, message: str) -> None:
-        self._fallbacks.append(message)
-        if len(self._fallbacks) == 1:
-            warn(message)
+    def tell_of_fallback(self, loop: Loop) -> None:
+        if loop.obstacle and not self._fallbacks:
+            self._fallbacks.append(loop.obstacle)
+            warn(
+                f"the time loop is not fused and runs on the slower torch back end: {loop.obstacle}"
+            )
 
     def need_double(self, reason: str) -> None:
         if self._given_dtype == torch.float32:

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -20,7 +19,7 @@ Function = Callable[[Tensor], Tensor]
 _HOW_TO_WRITE = (
     "Write it with torch operations for a batch of states of shape (..., d): x[..., 0] for a "
     "coordinate, x.sum(-1) for a sum, torch.cos for np.cos or math.cos, torch.stack([a, b], -1) "
-    "for a vector and torch.where for a branch"
+    "for a vector, torch.tensor around a NumPy array, and torch.where for a branch"
 )
 
 
@@ -38,8 +37,6 @@ class _Tolerant(TorchFunctionMode):
             return type(value)(map(self._matched, value))
         if isinstance(value, torch.dtype) and value.is_floating_point:
             return self._dtype
-        if isinstance(value, np.ndarray) and value.dtype.kind == "f":
-            value = torch.tensor(value)
         if not isinstance(value, Tensor):
             return value
         value = value.clone() if value.is_inference() else value
@@ -78,7 +75,9 @@ class UserFunction:
     def __init__(self, name: str, function: Any, states: Tensor) -> None:
         _arguments.function(name, function)
         self.name, self.function = name, function
+        # Whether it always needs `_Tolerant`, and the kinds of state for which it has needed it.
         self._tolerant = False
+        self._failed_on: set[tuple[torch.dtype, torch.device]] = set()
         self._batched: Callable[[Tensor], Any] = function
         # With as many states as coordinates, x[0] would pass for x[..., 0].
         states = states[:-1] if len(states) == states.shape[1] else states
@@ -106,7 +105,7 @@ class UserFunction:
             lambda x: for_each_state(lambda state: function(state[None])[0], x),
         ]
         for self._batched in conventions:
-            self._tolerant = False
+            self._failed_on.clear()
             try:
                 together = self._values(states)
                 if together.shape[:1] != (len(states),):
@@ -127,7 +126,7 @@ class UserFunction:
 
     def _values(self, x: Tensor) -> Tensor:
         value = None
-        if not self._tolerant:
+        if not self._tolerant and (x.dtype, x.device) not in self._failed_on:
             try:
                 # The copy protects the state from a function that writes to its argument.
                 value = self._batched(x.clone())
@@ -138,7 +137,7 @@ class UserFunction:
             with torch.enable_grad(), _Tolerant(x):
                 value = self._batched(x.clone())
             value = value.detach() if isinstance(value, Tensor) and not keep else value
-            self._tolerant = True
+            self._failed_on.add((x.dtype, x.device))
         if isinstance(value, int | float):
             return x.new_full((len(x),), value)
         if not isinstance(value, Tensor) or value.is_complex():
@@ -160,10 +159,15 @@ class UserFunction:
         if not self.leaves_torch:
             return
         step = 1e-6 * states * torch.linspace(1, 2, states.shape[1], dtype=states.dtype)
-        expected = (self(states + step) - self(states - step)).sum(1) / 2
-        found = (gradient(self, states) * step).sum(1)
-        telling = expected.isfinite() & (expected != 0)
-        if telling.any() and not torch.isclose(found, expected, 1e-3, 0)[telling].any():
+        expected, finer = (
+            (self(states + h * step) - self(states - h * step)).sum(1) / (2 * h) for h in (1, 0.3)
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = (gradient(self, states) * step).sum(1)
+        # At a scale that is not the function's own, the differences do not agree with each other.
+        telling = torch.isclose(expected, finer, 1e-4, 0) & expected.isfinite() & (expected != 0)
+        if (telling & ~torch.isclose(found, expected, 1e-3, 0)).sum() > 1:
             raise TypeError(f"autograd cannot follow {self.name}. {_HOW_TO_WRITE}")
 
 

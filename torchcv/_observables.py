@@ -53,6 +53,17 @@ class Observable:
         return first + self.law.mean(lambda x: self.call(x) - first)[0]
 
     @cached_property
+    def hides_variation(self) -> bool:
+        """Whether it is constant wherever trajectories go, but not further out."""
+        if self.spread.all():
+            return False
+        centre, probes = self.law.scales.centre, self.law.probes
+        far = torch.cat([self.call(centre + stretch * (probes - centre)) for stretch in (2, 4)])
+        return bool(
+            (far[:, self.spread == 0].nan_to_num(0) != self.values[0, self.spread == 0]).any()
+        )
+
+    @cached_property
     def needs_double(self) -> str | None:
         varying = self.spread > 0
         spread, size = self.spread[varying], self.values.abs().mean(0)[varying]
@@ -75,4 +86,8 @@ def observable(name: str, function: Any, law: Law, call: Call, smooth: bool = Fa
     )
     if checked.needs_double:
         call.need_double(checked.needs_double)
+    if not smooth and checked.hides_variation:
+        call.doubt(
+            f"{name} varies only in states too rare to be sampled, so its ρ cannot be trusted"
+        )
     return checked

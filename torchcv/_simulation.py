@@ -14,6 +14,7 @@ from ._call import Options, calling
 from ._systems.stability import blow_up, require_stable
 from ._systems.system import System, require_system
 from ._torch_state import plain_torch
+from .kernels import Loop, Update
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -23,25 +24,46 @@ _MOST_NUMBERS = 2**31
 
 
 class Simulation:
-    """`replicas` trajectories of `system`, started from its stationary law.
+    """`replicas` trajectories of `system`, from the states `start` or from its stationary law.
 
     The noise depends on the seed and the number of the step alone, so the paths are the same
     however the steps are grouped into calls of `advance`.
     """
 
     def __init__(
-        self, system: System, replicas: int, dt: float, **options: Unpack[Options]
+        self,
+        system: System,
+        replicas: int,
+        dt: float,
+        *,
+        start: Any = None,
+        **options: Unpack[Options],
     ) -> None:
         require_system(system)
         replicas = _arguments.whole("replicas", replicas, most=_MOST_NUMBERS // system._size)
         self._system, self._dt, self._steps = system, _arguments.positive("dt", dt), 0
+        self._kernels: tuple[Any, Update, Loop] | None = None
         with calling(options) as call:
-            law = system._law_for(call)
-            require_stable(law, self._dt)
-            starts = law.draw(
-                call.stream("starts"), range(replicas), replicas, call.device, self._dt
+            if start is None:
+                law = system._law_for(call)
+                require_stable(law, self._dt)
+                start = law.draw(
+                    call.stream("starts"), range(replicas), replicas, call.device, self._dt
+                )
+            self._call, self._seed = call, call.stream("noise")
+            self._state = call.like.new_empty(replicas, system._size)
+            self._assign("start", start)
+
+    def _assign(self, name: str, value: Any) -> None:
+        with plain_torch():
+            value = _arguments.real_tensor(name, value)
+            if value.shape != self._state.shape:
+                raise ValueError(
+                    f"{name} must have shape {tuple(self._state.shape)}, found {tuple(value.shape)}"
+                )
+            self._state = value.detach().to(
+                self._state, copy=True, memory_format=torch.contiguous_format
             )
-            self._call, self._seed, self._state = call, call.stream("noise"), starts.to(call.dtype)
 
     @property
     def state(self) -> Tensor:
@@ -50,13 +72,7 @@ class Simulation:
 
     @state.setter
     def state(self, value: Any) -> None:
-        with plain_torch():
-            value = _arguments.real_tensor("state", value)
-            if value.shape != self._state.shape:
-                raise ValueError(
-                    f"state must have shape {tuple(self._state.shape)}, found {tuple(value.shape)}"
-                )
-            self._state = value.detach().to(self._state, copy=True)
+        self._assign("state", value)
 
     @property
     def time(self) -> float:
@@ -67,16 +83,26 @@ class Simulation:
         steps = _arguments.whole("steps", steps, least=0)
         system, call = self._system, self._call
         with plain_torch(), call.report.bar("stepping", steps) as bar:
-            system._on_device.clear()
-            start, loop = system._path_loop(self._dt, call)
+            start, loop = self._current_kernels()
             carry = loop.carry(start(self._state))
             with record_function("torchcv/stepping"):
                 loop.run(carry, seed=self._seed, step=self._steps, reads=steps, on_reads=bar.update)
+            call.tell_of_fallback(loop)
             state = carry[: system._size].T.contiguous()
             if not state.isfinite().all():
                 raise blow_up(self._dt)
         self._state, self._steps = state, self._steps + steps
         return state
+
+    def _current_kernels(self) -> tuple[Update, Loop]:
+        """They follow every change to the system, such as an optimizer step on its potential."""
+        system = self._system
+        mark = system._fingerprint()[0]
+        if self._kernels is None or self._kernels[0] != mark:
+            system._require_valid()
+            loop = system._loop(self._dt, self._call)
+            self._kernels = mark, system._starter(self._call, loop.backend), loop
+        return self._kernels[1:]
 
     def state_dict(self) -> dict[str, Any]:
         """All that is needed to continue, as a tensor and plain numbers."""

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from ..graph import CONDITIONS, Matrix, Node, ordered
+from ..graph import CONDITIONS, ZERO, Matrix, Node, ordered
 from .builder import Builder
 
 # Entries of a row that are worked on together, to hide the latency of a long formula.
 _INTERLEAVE = 4
 _MOST_CHANNELS = 4
+_MOST_UNROLLED = 20
 
 
 def _even_block(count: int, most: int) -> int:
@@ -114,6 +115,26 @@ class Expressions:
                         b.store(entries[row, place], b.at(arrays[row], place, kind(row)), kind(row))
         self.values.update(arrays)
 
+    def _inputs(self, layer: list[Node]) -> Iterator[tuple[str | int, dict[int, str]]]:
+        """Yields each input's place and its entries by channel, in a loop unless zeros can be skipped."""
+        b, rows = self._b, [channel.args[0] for channel in layer]
+
+        def entries(source: str | int, channels: Iterable[int]) -> dict[int, str]:
+            return {i: b.load(b.at(self.values[rows[i]], source)) for i in channels}
+
+        sparse = all(row.op == "pack" for row in rows) and any(ZERO in row.args for row in rows)
+        if sparse and rows[0].width <= _MOST_UNROLLED:
+            for place in range(rows[0].width):
+                yield (
+                    place,
+                    entries(
+                        place, (i for i, row in enumerate(rows) if row.args[place] is not ZERO)
+                    ),
+                )
+        else:
+            with b.loop(rows[0].width) as source:
+                yield source, entries(source, range(len(rows)))
+
     def _dense(self, layer: list[Node]) -> None:
         """A block of outputs for every channel stays in registers while the inputs pass by."""
         b, matrix = self._b, layer[0].detail
@@ -125,15 +146,16 @@ class Expressions:
                 b.store("zeroinitializer", total)
             starts = [b.index("mul", place, matrix.output_stride) for place in places]
             columns = [b.at(self._captured[matrix.slot], start, b.scalar) for start in starts]
-            with b.loop(matrix.inputs) as source:
-                inputs = [b.load(b.at(self.values[channel.args[0]], source)) for channel in layer]
+            for source, inputs in self._inputs(layer):
                 line_start = b.index(
                     "add", b.index("mul", source, matrix.input_stride), matrix.offset
                 )
                 for column, line in zip(columns, sums, strict=True):
                     weight = b.splat(b.load(b.at(column, line_start, b.scalar), b.scalar))
-                    for entry, total in zip(inputs, line, strict=True):
-                        b.store(b.operation("fma", entry, weight, b.load(total)), total)
+                    for channel, entry in inputs.items():
+                        b.store(
+                            b.operation("fma", entry, weight, b.load(line[channel])), line[channel]
+                        )
             for place, line in zip(places, sums, strict=True):
                 for result, total in zip(results, line, strict=True):
                     b.store(b.load(total), b.at(result, place))

@@ -54,7 +54,11 @@ class TimeLoop:
         self._cells = [b.allocate(b.vector) for _ in range(program.rows)]
         self._pool = b.allocate(b.vector, max(1, 4 * program.noise.blocks_per_step))
         key = (self._given["seed"], b.index("lshr", self._given["seed"], 32))
-        self._keys = round_keys(key, lambda word, increment: b.index("add", word, increment))
+        keys = round_keys(key, lambda word, increment: b.index("add", word, increment))
+        # Broadcasting from memory costs no arithmetic port, unlike from a register.
+        self._keys = b.allocate("i64", 2 * len(keys))
+        for place, word in enumerate(word for pair in keys for word in pair):
+            b.statement(f"store volatile i64 {word}, ptr {b.at(self._keys, place, 'i64')}")
         self._all_blocks()
         self.source = b.module()
 
@@ -129,12 +133,19 @@ class TimeLoop:
             block = b.index("add", first, part)
             halves = [b.splat(half, "i64") for half in (block, b.index("lshr", block, 32))]
             counter = (*halves, replicas, self._word("lshr", replicas, 32))
-            keys = [(b.splat(low, "i64"), b.splat(high, "i64")) for low, high in self._keys]
+            flat = [b.splat(b.load(b.at(self._keys, i, "i64"), "i64"), "i64") for i in range(20)]
+            keys = list(zip(flat[::2], flat[1::2], strict=True))
             words = philox(counter, keys, self._multiply, lambda x, y: self._word("xor", x, y))
 
             def leaf(current: Node) -> str:
                 narrow = b.vector_of("i32")
-                word = b.value(f"trunc {self._words} {words[current.detail]} to {narrow}")
+                # One permutation picks the low halves, where truncating takes several.
+                wide, evens = (
+                    f"<{2 * b.lanes} x i32>",
+                    ", ".join(f"i32 {2 * i}" for i in range(b.lanes)),
+                )
+                both = b.value(f"bitcast {self._words} {words[current.detail]} to {wide}")
+                word = b.value(f"shufflevector {wide} {both}, {wide} poison, {narrow} <{evens}>")
                 top = b.value(f"lshr {narrow} {word}, splat (i32 1)")
                 return b.value(f"sitofp {narrow} {top} to {b.vector}")
 

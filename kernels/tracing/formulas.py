@@ -155,7 +155,8 @@ FORMULAS: dict[str, Callable[..., Node]] = {
     "log2": lambda x: log(x) * (1 / math.log(2)),
     "log10": lambda x: log(x) * (1 / math.log(10)),
     "logaddexp": _logaddexp,
-    "tan": lambda x: node("sin", x) / node("cos", x),
+    # The cosine of −x is not shared with the sine, and so keeps its relative accuracy.
+    "tan": lambda x: node("sin", x) / node("cos", -x),
     "atan2": _atan2,
     "asin": lambda x: node("atan", x / sqrt((1 - x) * (1 + x))),
     "acos": lambda x: 2 * node("atan", sqrt((1 - x) / (1 + x))),

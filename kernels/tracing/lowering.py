@@ -164,7 +164,10 @@ def trace(function: Callable[..., Any], shapes: Sequence[Sequence[int]], like: T
     if graph is None:
         # Catches any way out of torch that the tape cannot see.
         if recorded(0.375).key != key:
-            raise CannotFuse("what it computes changes with its data or from call to call")
+            # A function may set itself up in its first call.
+            tape = recorded(0.75)
+            if recorded(0.375).key != (key := tape.key):
+                raise CannotFuse("what it computes changes with its data or from call to call")
         try:
             with torch.device("cpu"):
                 graph = _lower(tape)

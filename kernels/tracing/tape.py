@@ -66,6 +66,12 @@ def _decompositions() -> Any:
     return core_aten_decompositions()
 
 
+@cache
+def _is_composite(op: Any) -> bool:
+    key = torch._C.DispatchKey.CompositeImplicitAutograd
+    return rules.name_of(op) not in rules.RULES and op.has_kernel_for_dispatch_key(key)
+
+
 class Tape(TorchDispatchMode):
     """What a function did. `obstacle` says why it cannot be fused, if it cannot."""
 
@@ -83,7 +89,7 @@ class Tape(TorchDispatchMode):
         self._kinds: dict[int, _Kind] = {}
         self._foreign: set[int] = set()
         # Holding every tensor keeps its id and its storage's address from being reused.
-        self._seen: dict[int, Tensor] = {}
+        self._seen: dict[int, tuple[Tensor, View]] = {}
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -101,8 +107,8 @@ class Tape(TorchDispatchMode):
 
     @property
     def fingerprint(self) -> tuple[Any, ...]:
-        """Equal for two tapes that also captured the same values."""
-        return self.key, *map(_bytes, self.captured + self.escaped)
+        """Equal for two tapes that also captured the same tensors, with the same values."""
+        return self.key, tuple(map(id, self.outside)), *map(_bytes, self.captured + self.escaped)
 
     @property
     def operations(self) -> set[str]:
@@ -126,12 +132,15 @@ class Tape(TorchDispatchMode):
             self.escaped.append(tensor)
 
     def _storage(self, tensor: Tensor) -> int:
+        if seen := self._seen.get(id(tensor)):
+            return seen[1].storage
         return self._storages.setdefault(tensor.untyped_storage()._cdata, len(self._storages))
 
     def _view(self, tensor: Tensor) -> View:
-        self._seen[id(tensor)] = tensor
         offset = int(tensor.storage_offset())
-        return View(self._storage(tensor), tensor.shape, tensor.stride(), offset, tensor.dtype)
+        view = View(self._storage(tensor), tensor.shape, tensor.stride(), offset, tensor.dtype)
+        self._seen[id(tensor)] = tensor, view
+        return view
 
     def _written(self, tensors: Sequence[Tensor], kind: _Kind) -> tuple[View, ...]:
         views = tuple(map(self._view, tensors))
@@ -165,8 +174,10 @@ class Tape(TorchDispatchMode):
 
     def _frozen(self, value: Any) -> Any:
         if isinstance(value, Tensor):
-            self._kind(value)
-            return self._view(value)
+            if id(value) not in self._seen:
+                self._kind(value)
+                self._view(value)
+            return self._seen[id(value)][1]
         return tuple(map(self._frozen, value)) if isinstance(value, list | tuple) else value
 
     def _before_write(self, tensor: Tensor) -> None:
@@ -186,6 +197,10 @@ class Tape(TorchDispatchMode):
             self.block("it uses sparse tensors or forward-mode differentiation")
             self.outside += inputs
             return op(*args, **kwargs)
+        if _is_composite(op):
+            # Autograd takes these apart before they come here, except for inference tensors.
+            with self:
+                return op.decompose(*args, **kwargs)
         if name == "lift_fresh" and self._storage(args[0]) not in self._kinds:
             self._keep(args[0], _Kind.CONSTANT)
         kind = max(map(self._kind, inputs), default=_Kind.CONSTANT)

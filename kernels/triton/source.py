@@ -41,13 +41,18 @@ _OPERATIONS = {
     "le": "{0} <= {1}",
     "eq": "{0} == {1}",
     "ne": "({0} == {1}) == 0",
-    "and": "{0} & {1}",
-    "or": "{0} | {1}",
+    # Through integers, since the interpreter loses the type of a scalar truth value.
+    "and": "(tl.where({0}, 1, 0) & tl.where({1}, 1, 0)) != 0",
+    "or": "(tl.where({0}, 1, 0) | tl.where({1}, 1, 0)) != 0",
     "where": "tl.where({0}, {1}, {2})",
     **{op: f"tl.{op}({{0}})" for op in ("abs", "sqrt", "exp", "log", "sin", "cos", "erf", "floor")},
+    "cos_beside_sin": "tl.cos({0})",
     "log_of_normal": "tl.log({0})",
     "trunc": "tl.where({0} < 0, tl.ceil({0}), tl.floor({0}))",
-    "round": "tl.where(tl.abs({0}) < {whole}, tl.where({0} < 0, ({0} - {whole}) + {whole}, ({0} + {whole}) - {whole}), {0})",
+    "round": (
+        "tl.where(tl.abs({0}) < {whole}, "
+        "tl.where({0} < 0, ({0} - {whole}) + {whole}, ({0} + {whole}) - {whole}), {0})"
+    ),
     "pow2": "(({0}.to({integer}, bitcast=True) + {bias}) << {mantissa}).to({real}, bitcast=True)",
 }
 # In float32 the plain forms are approximate instructions, too coarse for second differences.
@@ -135,8 +140,8 @@ class Source:
                     self._line("step += 1")
                 self._update(sections.observe, [])
             for row in range(program.recorded):
-                place = f"({snapshot} * {program.recorded} + {row}) * columns + column"
-                self._line(f"tl.store(record + {place}, c{row}, mask=inside)")
+                offset = f"({snapshot} * {program.recorded} + {row}) * columns + column"
+                self._line(f"tl.store(record + {offset}, c{row}, mask=inside)")
         for row in sorted({*sections.advance, *sections.observe}):
             self._line(f"tl.store(carry + {row} * columns + column, c{row}, mask=inside)")
 

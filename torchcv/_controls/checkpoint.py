@@ -107,7 +107,8 @@ def load(
 ) -> Control:
     def missing(argument: str) -> ValueError:
         return ValueError(
-            f"this control was made with your own {argument}: pass it again, as Control.load(path, {argument}=...)"
+            f"this control was made with your own {argument}: pass it again, as "
+            f"Control.load(path, {argument}=...)"
         )
 
     with plain_torch():

@@ -55,7 +55,7 @@ class Equation:
         return self.centred(x) + self.generated(psi, x)[1]
 
     def draw(self, seed: int, count: int) -> Tensor:
-        return self.law.draw(seed, range(count), count, self.call.device)
+        return self.law.draw_roughly(seed, count, self.call.device)
 
     @property
     def spread(self) -> Tensor:
@@ -79,7 +79,8 @@ def poisson_equations(
             raise ValueError(
                 "f and g must be None for a FastSlow, whose observable is its slow drift"
             )
-        system, f = system._frozen(), system._slow_drift
+        f = system._slow_drift
+        system = system._frozen()
     require_system(system)
     law = system._law_for(call)
     left = observable("f", f, law, call)

@@ -14,7 +14,7 @@ from .. import _arguments
 from .._functions import Function
 from .._result import Estimate
 from .._systems.stability import Escapes, require_stable
-from ..kernels import Loop, Map, Noise
+from ..kernels import Loop, Map
 from .chunks import advancing, chunk_size, chunks, keeping_finished
 from .formulas import Formula, GreenKubo, HalfEinstein, WeightedHalfEinstein
 from .problem import Problem, outer
@@ -67,41 +67,35 @@ class FixedRun:
         weight: str | Weight | None,
     ) -> None:
         self._problem, self._schedule, self._weight = problem, schedule, weight
-        call, system = problem.call, problem.system
+        call = problem.call
         self._formula = formula = self._choose_formula()
         self._every = math.ceil(
             schedule.reads / (_WEIGHTED_SNAPSHOTS if formula.keeps_series else _SNAPSHOTS)
         )
         self._marks = [*range(self._every, schedule.reads, self._every), schedule.reads]
-        self._device_marks = torch.tensor(self._marks, dtype=torch.float64).to(call.device)[
-            :, None, None
-        ]
+        marks = torch.tensor(self._marks, dtype=torch.float64)
+        self._device_marks = marks.to(call.device)[:, None, None]
         if isinstance(formula, WeightedHalfEinstein):
             formula.prepare(self._marks)
-        f, g = residuals
-        step, size = system._stepper(schedule.dt, call.like), system._size
-        self.loop = Loop(
-            [*formula.widths, size + system._carried],
-            call.like,
-            advance=lambda *parts: [*parts[:-2], step(parts[-2], parts[-1])],
-            observe=lambda *parts: [
-                *formula.observe(parts[:-1], parts[-1][:, :size], f, g),
-                parts[-1],
-            ],
-            noise=Noise(system._draws),
-            recorded=len(formula.widths),
-            backend=call.backend,
-            warn=call.tell_of_fallback,
+        self.loop, self._start = problem.remember(
+            (type(formula), schedule.dt), lambda: self._kernels(*residuals)
         )
-        # Green–Kubo needs f, and so the adjoint network, at time 0 alone.
-        self._start = Map(
-            lambda x: [system._with_carried(x), *([] if formula.follows_f else [f(x)])],
-            size,
-            call.like,
-            self.loop.backend,
-        )
+        call.tell_of_fallback(self.loop)
         self._escapes = Escapes(problem.law, call.like)
         self.tallies = _Tallies(Tally(problem.pair), Tally(problem.pair), Tally(outer))
+
+    def _kernels(self, f: Function, g: Function) -> tuple[Loop, Map]:
+        call, system, formula = self._problem.call, self._problem.system, self._formula
+
+        def start(x: Tensor) -> list[Tensor]:
+            # Green–Kubo needs f, and so the adjoint network, at time 0 alone.
+            return [system._with_carried(x), *([] if formula.follows_f else [f(x)])]
+
+        def observe(*parts: Tensor) -> list[Tensor]:
+            return [*formula.observe(parts[:-1], parts[-1][:, : system._size], f, g), parts[-1]]
+
+        loop = system._loop(self._schedule.dt, call, formula.widths, observe)
+        return loop, Map(start, system._size, call.like, loop.backend)
 
     def _choose_formula(self) -> Formula:
         problem, schedule, weight = self._problem, self._schedule, self._weight
@@ -202,6 +196,7 @@ class FixedRun:
         problem, call, schedule = self._problem, self._problem.call, self._schedule
         with keeping_finished(call, lambda: self.tallies.final.count):
             self._run(replicas)
+        call.tell_of_fallback(self.loop)
         Escapes.require_none(call.team.total(self._escapes.counts), schedule.dt)
         tallies = _Tallies(*(tally.pooled(call.team) for tally in self.tallies))
         dynamic = Moments(*(moment[0] for moment in tallies.final.moments()))

@@ -21,7 +21,7 @@ from .problem import Problem
 from .static import integrand
 
 # The root mean square residual, relative to the source, above which a gradient is doubted.
-GOOD_RESIDUAL = 0.03
+_DOUBTFUL_RESIDUAL = 0.08
 _POINTS = {"quadrature": 2**13, "qmc": 2**16, "samples": 2**17}
 _PIECE = 4096
 
@@ -99,10 +99,10 @@ def with_gradient(value: Tensor, problem: Problem) -> Tensor:
             return _Refused.apply(
                 value, "the functions are not differentiable in what they capture", *thetas
             )
-        if residual > GOOD_RESIDUAL:
+        if residual > _DOUBTFUL_RESIDUAL:
             surrogate.register_hook(
                 lambda _: warn(
-                    f"the gradient may be off by {residual:.0%} or more, the size of the control's "
+                    f"the gradient may be off by as much as {residual:.0%}, the size of the control's "
                     "residual. Train it further"
                 )
             )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,11 +13,10 @@ from torch import Tensor
 from .. import _arguments
 from .._call import Call, Options, calling
 from .._controls.control import Control
-from .._controls.equation import Equation, poisson_equations
+from .._controls.equation import poisson_equations
 from .._functions import Function
 from .._result import Estimate, History
 from .._systems.fast_slow import FastSlow, joined, require_fast_slow
-from .._torch_state import plain_torch
 from ..kernels import jet
 from .automatic import goal, solve
 from .fixed_run import Schedule, run_fixed

@@ -72,7 +72,8 @@ def measure_memory(problem: Problem, dt: float, seconds: float) -> Memory:
     residual may touch modes that f does not.
     """
     call, system, law, scales = problem.call, problem.system, problem.law, problem.law.scales
-    start, loop = system._path_loop(dt, call)
+    loop = system._loop(dt, call)
+    start = system._starter(call, loop.backend)
     count = (
         max(32, min(384, 2**13 // system._size))
         if loop.program

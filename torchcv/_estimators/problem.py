@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from .._functions import Function
 from .._sampling.law import Law
 from .._systems.system import System, require_system
 
+T = TypeVar("T")
 VARIATES = ("forward", "adjoint", "combined")
 Pair = Callable[[Tensor, Tensor], Tensor]
 
@@ -67,10 +68,6 @@ class Problem:
     def variate(self) -> str | None:
         return (None, *VARIATES)[(self.psi is not None) + 2 * (self.psi_adjoint is not None)]
 
-    @property
-    def training_equations(self) -> tuple[Equation, Equation]:
-        return self.forward, self.adjoint
-
     def magnitude(self, value: Tensor) -> Tensor:
         """What `rtol` is relative to, for each entry."""
         return value.abs().max().expand_as(value)
@@ -106,6 +103,14 @@ class Problem:
             psi_adjoint=None
             if psi_adjoint is None or variate == "forward"
             else self.adjoint.solution(psi_adjoint),
+        )
+
+    def remember(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Saves tracing again. The checked functions in the key are replaced when they change."""
+        call, sources = self.call, (self.forward.source, self.adjoint.source)
+        options = (call.dtype, call.device, call.backend, call.derivatives)
+        return self.law.remember(
+            (key, sources, self.psi, self.psi_adjoint, self.pair, options), build
         )
 
     def left(self, x: Tensor) -> Tensor:

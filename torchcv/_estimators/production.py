@@ -12,6 +12,7 @@ from .._controls.control import Control
 from .._result import Estimate
 from .._systems.stability import BlowUp
 from .chunks import keeping_finished
+from .control_choice import best_plan
 from .planner import BIAS_SHARE, STATIC_SHARE, Goal, Planner, ratio
 from .problem import Problem
 from .results import make_estimate
@@ -29,7 +30,7 @@ class Production:
         # Exact derivatives cost less than differences, and have no bias.
         self._call.derivatives = self._call.derivatives or "exact"
         self._planner = Planner(problem, goal)
-        self._plan = self._planner.plan(control)
+        self._plan = best_plan(self._planner, problem, control)
         self._problem = self._plan.problem
         self._static = Static(self._problem, label="production")
         # The last run that was looked at, and the one under way.
@@ -49,7 +50,7 @@ class Production:
         )
 
     def _converge(self) -> None:
-        planner, static, team = self._planner, self._static, self._call.team
+        planner, static = self._planner, self._static
         settings, slowdown = self._plan.settings, 20 if self._problem.variate else 2
         first = int(
             max(
@@ -85,13 +86,13 @@ class Production:
                 stderr = found.dynamic.stderr
                 if (
                     stderr.hypot(static.stderr) + bias + static.bias <= tolerance
-                ).all() or team.agree(planner.past(1)):
+                ).all() or planner.all_past(1):
                     return
                 clear = (found.biases - 2.5 * found.noise).clamp_min(0).sum(0)
                 if (
                     ratio(clear, 4 * BIAS_SHARE * tolerance) > 1
                     and affordable == settings
-                    and not team.agree(planner.past(0.7))
+                    and not planner.all_past(0.7)
                 ):
                     settings = planner.refined(run.settings, found, size, 1)
                     break

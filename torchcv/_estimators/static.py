@@ -48,9 +48,13 @@ class Static:
         self._point_seconds = 0.0
         if problem.variate is not None:
             backend = "torch" if self._call.backend == "torch" else "auto"
-            self._map = Map(lambda x: [self._columns(x)], problem.system._size, like, backend)
+            self._map = problem.remember(
+                "static",
+                lambda: Map(lambda x: [self._columns(x)], problem.system._size, like, backend),
+            )
+            fused = self._map.loop.program is not None
             self._point_seconds = self.rule.point_seconds + (
-                self._map.loop.seconds(0) if self._map.loop else 1e-5
+                self._map.loop.seconds(0) if fused else 1e-5
             )
             self._integrate()
 
@@ -60,12 +64,15 @@ class Static:
 
     def residuals(self) -> tuple[Function, Function]:
         """What is correlated. Their own means are known far better than those of f and g."""
-        problem, (left, right) = (
-            self._problem,
-            (offset.to(self._call.dtype) for offset in self._offsets),
-        )
+        problem = self._problem
         if problem.variate is None:
             return problem.left, problem.right
+        # Remembered kernels read the offsets from these very tensors.
+        left, right = problem.remember(
+            "offsets", lambda: [o.to(self._call.dtype, copy=True) for o in self._offsets]
+        )
+        left.copy_(self._offsets[0])
+        right.copy_(self._offsets[1])
         return lambda x: problem.left(x) - left, lambda x: problem.right(x) - right
 
     def unseen(self, powers: Tensor, dynamic: Moments) -> Tensor:

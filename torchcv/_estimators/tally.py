@@ -52,7 +52,8 @@ class Tally:
             part for part in team.gather((self.count, [s.cpu() for s in self._sums])) if part[0]
         ]
         sums = tuple(
-            sum(column).to(team.device) for column in zip(*(part[1] for part in parts), strict=True)
+            torch.stack(column).sum(0).to(team.device)
+            for column in zip(*(part[1] for part in parts), strict=True)
         )
         return Tally(self._pair, sum(part[0] for part in parts), sums)
 

@@ -20,7 +20,6 @@ from torch.profiler import record_function
 
 from .._call import stream
 from .._systems.stability import Escapes, require_stable
-from ..kernels import Loop, Noise
 from . import sums
 from .chunks import advancing, chunk_size, chunks
 from .problem import Problem
@@ -77,7 +76,7 @@ class WindowedRun:
         call, system, pair = problem.call, problem.system, problem.pair
         require_stable(problem.law, 2 * settings.dt)
         self._seeds = call.stream("starts", label), call.stream("noise", label)
-        (f, g), step = static.residuals(), system._coupled_stepper(settings.dt, call.like)
+        f, g = static.residuals()
 
         def observe(*parts: Tensor) -> list[Tensor]:
             *totals, powers, weight, states = parts
@@ -91,21 +90,9 @@ class WindowedRun:
             powers = powers + torch.cat([left, right], 1).square()
             return [*(total for three in new for total in three), powers, 2 - weight, states]
 
-        self.loop = Loop(
-            [
-                *sums.double_sum_widths(*problem.widths) * 3,
-                sum(problem.widths[:2]),
-                1,
-                2 * (system._size + system._carried),
-            ],
-            call.like,
-            advance=lambda *parts: [*parts[:-2], step(parts[-2], parts[-1])],
-            observe=observe,
-            noise=Noise(2 * system._draws),
-            recorded=9,
-            backend=call.backend,
-            warn=call.tell_of_fallback,
-        )
+        m, n, p = problem.widths
+        kept = [*sums.double_sum_widths(m, n, p) * 3, m + n, 1]
+        self.loop = system._loop(settings.dt, call, kept, observe, coupled=True)
         self._start = system._starter(call, self.loop.backend)
         self._escapes, self._tally, self._planned = Escapes(problem.law, call.like), Tally(pair), 0
         self._numbers = 4 * _BLOCKS * sum(self.loop.widths[:9])
@@ -149,7 +136,7 @@ class WindowedRun:
             )
         for state in loop.parts(carry)[-1].chunk(2, 1):
             self._escapes.add(state[:, : x.shape[1]])
-        totals = [sums.value(part) for part in loop.parts(record)]
+        totals = [sums.value(part) for part in loop.parts(record)[:9]]
         main, strided, coarse = (
             self._by_window(totals[3 * i : 3 * i + 3], widest)
             for i, widest in enumerate((2 * _WINDOW, _WINDOW, _WINDOW))
@@ -185,6 +172,7 @@ class WindowedRun:
 
     def findings(self) -> Findings:
         team = self.problem.call.team
+        self.problem.call.tell_of_fallback(self.loop)
         Escapes.require_none(team.total(self._escapes.counts), self.settings.dt)
         tally = self._tally.pooled(team)
         moments, self.replicas = tally.moments(), tally.count

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._call import stream
 from ..kernels import Noise
 from .chains import from_pool
-from .law import PROBES, Law, quiet_loop
+from .law import PROBES, Law, sampling_loop
 from .rules import Rule, Samples
 from .scales import Scales, is_settled, measure_rates, slow_features
 from .wells import NotConfining
@@ -91,7 +91,7 @@ class BurnInLaw(Law):
         system, like = self.system, x[:0]
         step = system._coupled_stepper(dt, like) if coupled else system._stepper(dt, like)
         copies = 1 + coupled
-        loop = quiet_loop(
+        loop = sampling_loop(
             [copies * system.dim],
             x.device,
             lambda y, z: [step(y, z)],

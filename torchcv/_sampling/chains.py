@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -10,12 +11,12 @@ from torch import Tensor
 from .._call import stream
 from .._functions import Function, gradient
 from ..kernels import Loop, Noise
-from .law import PROBES, quiet_loop
+from .law import sampling_loop
 from .mixture import Mixture
 from .scales import is_settled, slow_features
 from .wells import Wells
 
-_LONGEST = 4096
+_LONGEST = 1024
 
 
 def from_pool(pool: Tensor, replicas: range, device: torch.device) -> Tensor:
@@ -29,19 +30,24 @@ class Chains:
     forgotten their starts. Draws begin where those chains ended, and run twice as long again.
     """
 
-    def __init__(self, log_density: Function, mixture: Mixture, wells: Wells) -> None:
+    def __init__(
+        self,
+        log_density: Function,
+        mixture: Mixture,
+        wells: Wells,
+        scattered: Callable[[int], Tensor],
+    ) -> None:
         self._log_density, self._mixture = log_density, mixture
         self._dim = dim = len(mixture.periods)
         self._shape = mixture.factors[mixture.shares.argmax()] * dim ** (-1 / 6)
         self._loops: dict[torch.device, Loop] = {}
-        count = max(256, min(PROBES, 2**16 // dim))
-        cpu = torch.device("cpu")
-        q = torch.cat(
-            [
-                wells.centres[:1].expand(count // 2, -1),
-                from_pool(wells.centres, range(count // 2), cpu),
-            ]
+        # So many, because a few chains that are stuck in a tail must show.
+        count, cpu = max(512, min(2**15, 2**17 // dim**2)), torch.device("cpu")
+        deepest, others = (
+            wells.centres[:1].expand(count // 2, -1),
+            from_pool(wells.centres, range(count // 8), cpu),
         )
+        q = torch.cat([deepest, others, scattered(count - len(deepest) - len(others))])
         for turn in range(6):
             q, acceptance = self._run(q, stream(0, "tuning", turn), 0, 4)
             self._shape.mul_(math.exp(2.5 * (float(acceptance.mean()) - 0.55)))
@@ -70,7 +76,7 @@ class Chains:
             kick, jump, extra = normals.split([dim, dim, 4], 1)
             uniforms = 0.5 + 0.5 * torch.erf(extra[:, :3] * math.sqrt(0.5))
             # A random step length serves wells of different widths.
-            length = (0.7 * extra[:, 3:]).exp()
+            length = extra[:, 3:].exp()
             half = kick + length / 2 * (gradient(self._log_density, q) @ shape)
             trial = q + length * (half @ shape.T)
             back = half + length / 2 * (gradient(self._log_density, trial) @ shape)
@@ -87,7 +93,7 @@ class Chains:
             )
             return [torch.where(jumps, trial, q), accepted + moves]
 
-        return quiet_loop([dim, 1], device, step, Noise(2 * dim + 4))
+        return sampling_loop([dim, 1], device, step, Noise(2 * dim + 4))
 
     def _run(self, q: Tensor, seed: int, first: int, steps: int) -> tuple[Tensor, Tensor]:
         if q.device not in self._loops:
@@ -98,7 +104,8 @@ class Chains:
         q, accepted = loop.parts(carry)
         return q, accepted / steps
 
-    def draw(self, seed: int, replicas: range, device: torch.device) -> Tensor:
-        return self._run(
-            from_pool(self._pool, replicas, device), seed, replicas.start, 2 * self._steps
-        )[0]
+    def draw(
+        self, seed: int, replicas: range, device: torch.device, steps: int | None = None
+    ) -> Tensor:
+        start = from_pool(self._pool, replicas, device)
+        return self._run(start, seed, replicas.start, steps or 2 * self._steps)[0]

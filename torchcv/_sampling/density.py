@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..kernels import Loop, Noise
 from .chains import Chains
-from .law import Law, quiet_loop
+from .law import Law, sampling_loop
 from .mixture import Mixture, efficiency, fit_mixture
 from .rules import Proposal, Quadrature, QuasiMonteCarlo, Rule
 from .wells import Landscape
@@ -58,10 +58,20 @@ class DensityLaw(Law):
         if quality > 5 * self._efficiency:
             self._proposal, self._efficiency = self._mixture, quality
 
+    def _resampled(self, count: int) -> Tensor:
+        """Roughly stationary positions, by importance resampling with the tails favoured."""
+        assert self._mixture is not None
+        landscape = self._landscape
+        q, log_proposal = self._mixture.from_cube(
+            landscape.uniforms(4 * count, self.system.dim + 1)
+        )
+        weights = (0.9 * landscape.height(q) - log_proposal).softmax(0)
+        return q[torch.multinomial(weights, count, True, generator=landscape.generator)]
+
     @cached_property
     def _chains(self) -> Chains:
         assert self._mixture is not None
-        chains = Chains(self.system._log_density, self._mixture, self._wells)
+        chains = Chains(self.system._log_density, self._mixture, self._wells, self._resampled)
         if not chains.settled:
             self.doubts.append(
                 "the Markov chains that draw the stationary starts did not converge, so the wells of "
@@ -81,6 +91,12 @@ class DensityLaw(Law):
         loop.run(carry, seed=seed, replica=replicas.start, reads=attempts)
         return loop.parts(carry)[0]
 
+    def _draw_roughly(self, seed: int, count: int, device: torch.device) -> Tensor:
+        if self._mixture is None:
+            return super()._draw_roughly(seed, count, device)
+        first = seed % 2**20
+        return self._chains.draw(seed, range(first, first + count), device, steps=6)
+
     def _rejection(self, device: torch.device) -> Loop:
         """Keeps the last accepted of a fixed number of attempts, so no count goes to the host.
 
@@ -96,7 +112,7 @@ class DensityLaw(Law):
             accept = uniforms[:, dim:] < (height - excess).exp()
             return [torch.where(accept, trial, q), torch.where(accept, height.clamp_min(0), excess)]
 
-        return quiet_loop([dim, 1], device, attempt, Noise(dim + 1, uniform=True))
+        return sampling_loop([dim, 1], device, attempt, Noise(dim + 1, uniform=True))
 
     def _box(self) -> list[list[float]]:
         """For `Quadrature`: out to where even a fifth power of the distance has no weight left."""

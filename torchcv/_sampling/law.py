@@ -32,9 +32,11 @@ def double(device: torch.device | str) -> Tensor:
     return torch.empty(0, dtype=torch.float64, device=device)
 
 
-def quiet_loop(widths: list[int], device: torch.device | str, advance: Any, noise: Noise) -> Loop:
-    """Samplers work in float64, and leave it to the main loop to say what cannot be fused."""
-    return Loop(widths, double(device), advance=advance, noise=noise, warn=lambda message: None)
+def sampling_loop(
+    widths: list[int], device: torch.device | str, advance: Any, noise: Noise
+) -> Loop:
+    """Samplers work in float64, so that the starts do not depend on the dtype or the back end."""
+    return Loop(widths, double(device), advance=advance, noise=noise)
 
 
 class Law(abc.ABC):
@@ -61,15 +63,25 @@ class Law(abc.ABC):
     ) -> Tensor:
         """These `replicas` out of `total`, in float64. A burn-in uses no coarser step than `dt`."""
         with record_function("torchcv/sampling"):
-            x = self._draw(seed, replicas, total, device, dt)
-            if missing := self.system._size - x.shape[1]:
-                normals = self.noise(stream(seed, "thermal"), replicas, device, Noise(missing))
-                x = torch.cat([x.T, (normals * self.system._thermal_spread(x)).T]).T
-            return x
+            return self._completed(self._draw(seed, replicas, total, device, dt), seed, replicas)
+
+    def draw_roughly(self, seed: int, count: int, device: torch.device) -> Tensor:
+        """For training, where states that are not quite stationary or independent cause no bias."""
+        with record_function("torchcv/sampling"):
+            return self._completed(self._draw_roughly(seed, count, device), seed, range(count))
+
+    def _draw_roughly(self, seed: int, count: int, device: torch.device) -> Tensor:
+        return self._draw(seed, range(count), count, device, None)
+
+    def _completed(self, x: Tensor, seed: int, replicas: range) -> Tensor:
+        if missing := self.system._size - x.shape[1]:
+            normals = self.noise(stream(seed, "thermal"), replicas, x.device, Noise(missing))
+            x = torch.cat([x.T, (normals * self.system._thermal_spread(x)).T]).T
+        return x
 
     def noise(self, seed: int, replicas: range, device: torch.device, noise: Noise) -> Tensor:
         loop = self.remember(
-            (noise, device), lambda: quiet_loop([noise.draws], device, lambda x, z: [z], noise)
+            (noise, device), lambda: sampling_loop([noise.draws], device, lambda x, z: [z], noise)
         )
         carry = loop.like.new_empty(noise.draws, len(replicas))
         loop.run(carry, seed=seed, replica=replicas.start)

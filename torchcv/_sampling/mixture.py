@@ -86,18 +86,39 @@ def efficiency(log_weights: Tensor) -> float:
 
 
 def fit_mixture(landscape: Landscape, wells: Wells) -> tuple[Mixture, float]:
-    """Population Monte Carlo from one component in each well. Also returns the efficiency."""
+    """One component in each well, and more where that is a poor fit. Also returns the efficiency."""
+    count = max(2, min(16, 256 // len(landscape.periods) ** 2))
+    shares, factors = wells.log_masses[:count].softmax(0), wells.widths[:count].diag_embed()
+    best = _adapted(landscape, shares, wells.centres[:count], factors)
+    while best[1] < 0.7 and 2 * (len(best[0].shares) - 1) <= min(count, 8):
+        # Split each along its longest axis, so that they can follow a curved well.
+        shares, centres, factors = (
+            field[:-1] for field in (best[0].shares, best[0].centres, best[0].factors)
+        )
+        axes, lengths, _ = torch.linalg.svd(factors / wells.widths[0, :, None])
+        step = 0.7 * axes[..., 0] * lengths[:, :1] * wells.widths[0]
+        finer = _adapted(
+            landscape,
+            shares.repeat(2) / 2,
+            torch.cat([centres - step, centres + step]),
+            0.8 * factors.repeat(2, 1, 1),
+        )
+        if finer[1] < 1.05 * best[1]:
+            break
+        best = finer
+    return best
+
+
+def _adapted(
+    landscape: Landscape, shares: Tensor, centres: Tensor, factors: Tensor
+) -> tuple[Mixture, float]:
+    """Population Monte Carlo: each turn refits the components to their own weighted draws."""
     dim, periods = len(landscape.periods), landscape.periods
-    count = max(2, min(16, 256 // dim**2))
-    centres, factors = wells.centres[:count], wells.widths[:count].diag_embed()
-    shares = wells.log_masses[:count].softmax(0)
     best: tuple[Mixture, float] | None = None
     for turn in range(10 + min(dim, 30)):
         # Even shares let every well measure its own mass; a floor keeps light ones reachable.
         mixture = Mixture.of(shares + 0.1 / len(shares), centres, factors, periods)
-        q, log_proposal = mixture.from_cube(
-            landscape.uniforms(_FITTING_POINTS, dim + 1).clamp_min(1e-16)
-        )
+        q, log_proposal = mixture.from_cube(landscape.uniforms(_FITTING_POINTS, dim + 1))
         log_weights = landscape.height(q) - log_proposal
         quality = efficiency(log_weights)
         stalled = best is not None and turn > 2 and 0.2 < quality < 1.03 * best[1]

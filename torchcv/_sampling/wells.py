@@ -45,7 +45,7 @@ class Landscape:
         return self._log_density(q).nan_to_num(-math.inf, math.inf, -math.inf)
 
     def uniforms(self, *shape: int) -> Tensor:
-        return torch.rand(shape, dtype=torch.float64, generator=self.generator)
+        return torch.rand(shape, dtype=torch.float64, generator=self.generator).clamp_min(1e-16)
 
     def scattered(self, centre: Tensor | float, radii: Tensor) -> Tensor:
         """A point for each row of `radii`: Gaussian on a line, and anywhere on a circle."""
@@ -123,7 +123,8 @@ class Landscape:
                 f"the {self._name} does not confine: its density does not fall off in every "
                 "direction, so there is no stationary law. If it is periodic, give its period"
             )
-        left, kept = heights > heights[0] - 2 * _NEGLIGIBLE, []
+        left = heights > heights[0] - 2 * _NEGLIGIBLE
+        kept: list[int] = []
         while left.any() and len(kept) < min(_MOST_WELLS, 4 + 4096 // len(width) ** 2):
             kept.append(int(left.int().argmax()))
             left &= (nearest_image(tops - tops[kept[-1]], self.periods) / width).norm(dim=1) > 1.5

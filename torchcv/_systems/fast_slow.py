@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _arguments
-from .._functions import UserFunction, fingerprint, generic_states
+from .._functions import UserFunction, generic_states
 from .._torch_state import plain_torch
 from .frozen import Frozen
 from .system import System
@@ -53,13 +53,7 @@ class FastSlow:
         """The joint system that a control for all x is trained on."""
         if self._joint is None:
             raise ValueError("training for all x needs a box: give the FastSlow bounds=(low, high)")
-        law = self._joint._law()
-        marks = fingerprint(lambda z: [self._slow_drift(z)], law.probes)[0]
-        law.remember(
-            "centred",
-            lambda: (marks, self._require_centred(law.probes[:4, : self.slow_dim])),
-            lambda known: known[0] == marks,
-        )
+        self._require_centred(self._joint._law().probes[:4, : self.slow_dim])
         return self._joint
 
     def _require_centred(self, slow_states: Tensor) -> None:

@@ -116,7 +116,8 @@ class SDE(_EulerMaruyama):
         shape = tuple(self._sigma.shape)
         if shape[:1] not in ((), (dim,)) or len(shape) > 2 or 0 in shape:
             raise ValueError(
-                f"diffusion must be a number or have shape ({dim},) or ({dim}, m) for each state, found {shape}"
+                f"diffusion must be a number or have shape ({dim},) or ({dim}, m) for each "
+                f"state, found {shape}"
             )
         self._draws = shape[1] if len(shape) == 2 else dim
         self._has_density = log_density is not None

@@ -9,8 +9,9 @@ from .._functions import UserFunction
 from ..kernels import record
 
 _MAY_KINK = frozenset(
-    "relu leaky_relu hardtanh abs clamp clamp_min clamp_max maximum minimum max min amax amin "
-    "where masked_fill lt le gt ge sign sgn floor ceil round trunc remainder fmod elu".split()
+    "relu leaky_relu hardtanh abs clamp clamp_min clamp_max maximum minimum max min "
+    "amax amin where masked_fill lt le gt ge sign sgn floor ceil round trunc "
+    "remainder fmod elu".split()
 )
 _SEGMENTS, _POINTS, _COARSENING = 8, 2048, 8
 

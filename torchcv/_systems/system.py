@@ -19,7 +19,7 @@ from .._sampling.law import Law
 from .._sampling.survey import survey
 from .._sampling.wells import NotConfining
 from .._torch_state import plain_torch
-from ..kernels import Loop, Map, Noise, Update
+from ..kernels import Loop, Map, Noise, Tape, Update
 from .generator import apply_generator
 from .smoothness import require_smooth
 
@@ -159,19 +159,30 @@ class System(abc.ABC):
 
         return both
 
-    def _path_loop(self, dt: float, call: Call) -> tuple[Update, Loop]:
-        """From states to the first carry, and the loop that steps it and records it."""
-        step, like = self._stepper(dt, call.like), call.like
+    def _loop(
+        self,
+        dt: float,
+        call: Call,
+        kept: Sequence[int] = (),
+        observe: Update | None = None,
+        coupled: bool = False,
+    ) -> Loop:
+        """The time loop. It carries the `kept` parts and then the state, and records the former.
+
+        With none, it records the state.
+        """
+        step = (self._coupled_stepper if coupled else self._stepper)(dt, call.like)
         loop = Loop(
-            [self._size + self._carried],
-            like,
-            advance=lambda state, normals: [step(state, normals)],
-            noise=Noise(self._draws),
-            recorded=1,
+            [*kept, (1 + coupled) * (self._size + self._carried)],
+            call.like,
+            advance=lambda *parts: [*parts[:-2], step(parts[-2], parts[-1])],
+            observe=observe,
+            noise=Noise((1 + coupled) * self._draws),
+            recorded=len(kept) or 1,
             backend=call.backend,
-            warn=call.tell_of_fallback,
         )
-        return self._starter(call, loop.backend), loop
+        call.tell_of_fallback(loop)
+        return loop
 
     def _starter(self, call: Call, backend: str) -> Update:
         if not self._carried:
@@ -180,9 +191,8 @@ class System(abc.ABC):
 
     def _law(self) -> Law:
         """μ as the system is now; it is surveyed again whenever anything in it has changed."""
-        self._on_device.clear()
         with torch.no_grad():
-            mark, tape = fingerprint(self._definition, self._generic_states)
+            mark, tape = self._fingerprint()
             if self._surveyed is None or self._surveyed[0] != mark:
                 self._require_valid()
                 with record_function("torchcv/sampling"):
@@ -190,6 +200,10 @@ class System(abc.ABC):
                 self._surveyed = (mark, law)
         self._surveyed[1].definition = tape
         return self._surveyed[1]
+
+    def _fingerprint(self) -> tuple[Any, Tape]:
+        self._on_device.clear()
+        return fingerprint(self._definition, self._generic_states)
 
     def _survey(self) -> Law:
         return survey(self)

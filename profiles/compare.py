@@ -1,0 +1,109 @@
+"""The same Green–Kubo work in torchcv and in its peers, side by side. Missing peers are skipped."""
+
+import argparse
+from functools import partial
+
+import numpy as np
+import torch
+from measuring import (
+    DEVICE,
+    machine,
+    momentum,
+    paper,
+    rotating,
+    rotors,
+    side_by_side,
+    trajectories,
+    verdict,
+)
+from peers import FIRST_ORDER, PEERS
+from peers.workloads import ALPHA, DT, STEPS, X1, X2
+
+import torchcv as cv
+from torchcv.kernels import Loop
+
+WORKLOADS = {
+    "langevin": (paper, momentum, 32768),
+    "langevin-combined": (paper, momentum, 8192),
+    "multiscale": (partial(rotating, ALPHA), lambda y: X1 * y[..., 1] - X2 * y[..., 0], 32768),
+    "rotors": (rotors, momentum, 16384),
+}
+# The fewest multiply-adds that the 7-15-15-1 network needs for its value, two tangents and Lψ.
+NETWORK_MULTIPLY_ADDS = 15 * (7 + 7 + 2 + 2) + 4 * 15 * 15 + 15
+
+
+def peak_kernel() -> tuple[partial, int]:
+    """Independent chains of nothing but multiply-adds, and how many it does."""
+    chains, depth, lanes, steps = 6, 20, 16384, 4000
+
+    def advance(x: torch.Tensor, _: torch.Tensor) -> list[torch.Tensor]:
+        for _step in range(depth):
+            x = x * 0.999 + 0.001
+        return [x]
+
+    loop = Loop([chains], torch.empty(0, device=DEVICE), advance=advance)
+    return partial(
+        loop.run, torch.rand(chains, lanes, device=DEVICE), reads=steps
+    ), chains * depth * lanes * steps
+
+
+def compare(workload: str, peers: list[str]) -> None:
+    build, f, replicas = WORKLOADS[workload]
+    system, control, layers = build(), None, None
+    if workload.endswith("combined"):
+        control = cv.train(system, f, hidden=(15, 15), steps=10, seed=0)
+        # The peers' features are unscaled, which is exact here up to the estimated spread of p.
+        control.psi.features.centre.zero_()
+        control.psi.features.frequency.fill_(1)
+        control.psi.scale.fill_(1)
+        layers = [
+            (w.detach().cpu().numpy(), b.detach().cpu().numpy()) for w, b in control.psi.layers()
+        ]
+    starts = system.sample(replicas, seed=1)
+    runs = {"torchcv": trajectories(system, f, starts, control)}
+    for name in peers:
+        try:
+            runs[name] = partial(PEERS[name]()(workload, starts.cpu().numpy(), layers, DEVICE), 0)
+        except (ImportError, ValueError) as reason:
+            print(f"  skipped {name}: {reason}")
+    peak, operations = peak_kernel()
+    *times, peak_seconds = side_by_side([*runs.values(), peak], rounds=2)
+    cost = {name: 1e9 * each / (replicas * STEPS) for name, each in zip(runs, times, strict=True)}
+    ours = np.asarray(runs["torchcv"]())
+    print(f"\n{workload}, {replicas} replicas")
+    for name, run in runs.items():
+        values = np.asarray(run())
+        error = np.sqrt((values.var() + ours.var()) / replicas)
+        allowed = 4 * error + 2 * DT * abs(ours.mean()) * (name in FIRST_ORDER)
+        if abs(values.mean() - ours.mean()) > allowed or not 0.7 < values.std() / ours.std() < 1.4:
+            raise SystemExit(f"{name} gives {values.mean()}, and torchcv {ours.mean()}")
+        print(
+            f"  {name:15}{cost[name]:8.1f} ns a step{cost[name] / cost['torchcv']:7.1f}×"
+            f"   mean {values.mean():.4g}"
+        )
+    mine = cost.pop("torchcv")
+    if workload == "langevin" and "torch.compile" in cost:
+        verdict("  against torch.compile", cost["torch.compile"] / mine, least=5)
+    if cost:
+        verdict("  against the fastest peer", min(cost.values()) / mine, least=8)
+    each = 1e9 * peak_seconds / operations
+    print(
+        f"  a step takes as long as {mine / each:.0f} multiply-adds "
+        f"at the measured peak of {1 / each:.0f} a nanosecond"
+    )
+    if control is not None:
+        verdict(
+            "  share of that peak spent on the dense layers' multiply-adds",
+            NETWORK_MULTIPLY_ADDS * each / mine,
+            least=0.5,
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    arguments = parser.parse_args()
+    print(machine())
+    for chosen in arguments.workloads:
+        compare(chosen, arguments.peers)

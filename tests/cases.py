@@ -1,0 +1,124 @@
+"""Systems with known answers, shared by the tests."""
+
+import math
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchcv as cv
+
+ROOT = Path(__file__).parent.parent
+TAU = 2 * math.pi
+# From a Fourier–Hermite Galerkin solution of the Poisson equation.
+PAPER_MOBILITY = [[0.6760487, 0], [0, 0.7595461]]
+COSINE_MOBILITY = {10: 0.08831109, 1: 0.81497167, 0.1: 5.0125627, 0.01: 36.59566}
+
+
+def first(x):
+    return x[..., 0]
+
+
+def identity(x):
+    return x
+
+
+def momentum(x):
+    return x[..., x.shape[-1] // 2]
+
+
+def half_square(x):
+    return (x * x).sum(-1) / 2
+
+
+def paper(delta=0.5):
+    def potential(q):
+        a, b = q.unbind(-1)
+        return -(torch.cos(2 * a) + torch.cos(b)) / 2 - delta * torch.cos(a) * torch.cos(b)
+
+    return cv.Langevin(potential, dim=2, period=TAU)
+
+
+def cosine(amplitude=0.5, **arguments):
+    return cv.Langevin(lambda q: -amplitude * torch.cos(q[..., 0]), 1, period=TAU, **arguments)
+
+
+def free(dim=1, period=TAU, **arguments):
+    return cv.Langevin(lambda q: 0 * q.sum(-1), dim, period=period, **arguments)
+
+
+def ou(dim=1):
+    """ρ(x, x) = ρ(x², x²) = 1."""
+    return cv.Overdamped(half_square, dim, sampler=lambda n: torch.randn(n, dim))
+
+
+def rotating(alpha, **known):
+    """The paper's fast process, and its ρ(y, y)."""
+    matrix = torch.tensor([[1, alpha], [-alpha, 1]], dtype=torch.float64)
+    system = cv.SDE(
+        lambda y: -y @ matrix.T, 1, 2, **(known or {"log_density": lambda y: -2 * half_square(y)})
+    )
+    return system, torch.linalg.inv(matrix).T / 2
+
+
+def multiplicative(kappa=2.0, a=0.5):
+    system = cv.SDE(
+        lambda x: -kappa * x,
+        lambda x: (1 + a * x * x).sqrt(),
+        1,
+        log_density=lambda x: -(kappa / a + 1) * torch.log1p(a * x[..., 0] ** 2),
+    )
+    return system, 1 / (kappa * (2 * kappa - a))
+
+
+def multiscale(alpha):
+    def slow_drift(x, y):
+        return torch.stack(
+            [y[..., 0], y[..., 1], x[..., 0] * y[..., 1] - x[..., 1] * y[..., 0]], -1
+        )
+
+    return cv.FastSlow(slow_drift, rotating(alpha)[0], 3, bounds=(-4, 4))
+
+
+def homogenized(alpha, x):
+    b = np.array([[1, 0], [0, 1], [-x[1], x[0]]])
+    g = np.array([[1, alpha], [-alpha, 1]]) / (2 * (1 + alpha**2))
+    return np.array([0, 0, alpha / (1 + alpha**2)]), b @ g @ b.T
+
+
+def overdamped_on_a_line(potential, observable, low, high):
+    """E[f] and ρ(f, f) = ∫ (∫ f μ)²/μ for β = 1, by the trapezoid rule."""
+    x = torch.linspace(low, high, 400_001, dtype=torch.float64)
+    mu = (-potential(x[:, None])).softmax(0) / (x[1] - x[0])
+    mean = torch.trapezoid(observable(x[:, None]) * mu, x)
+    flux = torch.cumulative_trapezoid((observable(x[:, None]) - mean) * mu, x)
+    return float(mean), float((flux**2 / mu[1:])[mu[1:] > 1e-13].sum() * (x[1] - x[0]))
+
+
+def agrees(estimate, truth, allowance=0.0):
+    """Within four standard errors, its own bias, and a known bias that it does not measure."""
+    truth = torch.as_tensor(truth, dtype=torch.float64).to(estimate.value)
+    error = (estimate.value.detach() - truth).abs()
+    assert (error <= 4 * estimate.stderr + estimate.bias + allowance).all(), (
+        f"{estimate} vs {truth}"
+    )
+
+
+def device_for(backend):
+    """Triton runs on a GPU if there is one, and otherwise in its interpreter."""
+    return "cuda" if backend != "llvm" and torch.cuda.is_available() else "cpu"
+
+
+def python(*arguments, cwd=ROOT, env=None, timeout=600):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=env,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout

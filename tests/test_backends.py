@@ -1,0 +1,168 @@
+"""Every kind of kernel, on every back end and for every GPU target."""
+
+import pickle
+from dataclasses import replace
+
+import cases
+import pytest
+import torch
+from cases import device_for
+
+import torchcv as cv
+from torchcv._call import calling
+from torchcv._estimators.fixed_run import FixedRun, Schedule
+from torchcv._estimators.problem import Problem
+from torchcv._estimators.static import Static
+from torchcv._estimators.windowed import Settings, WindowedRun
+from torchcv.kernels import loop as loop_module
+
+pytestmark = pytest.mark.filterwarnings("ignore:the correlation has not decayed")
+SYSTEMS = {"baoab": cases.paper, "euler-maruyama": lambda: cases.multiplicative()[0]}
+KINDS = {
+    "plain": (cv.green_kubo, {}),
+    "differences": (cv.green_kubo, {"variate": "combined"}),
+    "exact": (cv.half_einstein, {"variate": "combined", "derivatives": "exact", "stride": 2}),
+    "series": (cv.half_einstein, {"weight": "parzen"}),
+}
+
+
+@pytest.fixture(scope="module", params=SYSTEMS)
+def problem(request):
+    system, f = SYSTEMS[request.param](), lambda x: x[..., -1]
+    return system, f, cv.train(system, f, steps=2, seed=0, dtype=torch.float64)
+
+
+@pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
+@pytest.mark.parametrize(("dtype", "rounding"), [(torch.float32, 1e-4), (torch.float64, 1e-11)])
+def test_same_paths(problem, backend, dtype, rounding):
+    ends = [
+        cv.Simulation(
+            problem[0], 37, 0.02, seed=1, dtype=dtype, backend=name, device=device_for(name)
+        )
+        .advance(15)
+        .cpu()
+        for name in (backend, "torch")
+    ]
+    torch.testing.assert_close(*ends, rtol=0, atol=rounding)
+
+
+@pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("kind", KINDS)
+def test_same_estimates(problem, backend, dtype, kind):
+    (system, f, control), (estimator, arguments) = problem, KINDS[kind]
+    arguments = {**arguments, "time": 0.12, "dt": 0.02, "replicas": 50, "seed": 2, "dtype": dtype}
+    control = control if "variate" in arguments else None
+    found, expected = (
+        estimator(system, f, control=control, backend=name, device=device_for(name), **arguments)
+        for name in (backend, "torch")
+    )
+    assert found.backend == backend
+    rounding = torch.finfo(dtype).eps ** (0.5 if kind == "differences" else 1)
+    for name in ("value", "variance"):
+        torch.testing.assert_close(
+            getattr(found, name).cpu(),
+            getattr(expected, name).cpu(),
+            rtol=100 * rounding,
+            atol=rounding,
+        )
+
+
+@pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
+def test_same_coupled_runs(problem, backend):
+    def findings(name):
+        with calling(
+            {"backend": name, "device": device_for(name), "seed": 0, "dtype": torch.float64}
+        ) as call:
+            plain = Problem.of(*problem[:2], None, call)
+            run = WindowedRun(plain, Static(plain), Settings(0.01, 0.02, 0.1), "test")
+            run.extend(20, lambda: False)
+            return torch.stack([*run.findings().dynamic, *run.findings().noise]).cpu()
+
+    torch.testing.assert_close(findings(backend), findings("torch"))
+
+
+def test_samplers_and_static_terms_on_triton(monkeypatch):
+    """They follow the device, so on a CPU they reach Triton only when forced."""
+    pytest.importorskip("triton")
+    wells = cv.Overdamped(lambda x: (x[..., 0] ** 2 - 1) ** 2, 1)
+    systems, control = [cases.cosine(), wells], cv.train(wells, cases.first, steps=1, seed=0)
+
+    def results():
+        with calling({"seed": 0, "device": "cpu"}) as call:
+            static = Static(Problem.of(wells, cases.first, None, call).with_control(control))
+        return [static.value, *(system.sample(9, seed=0, device="cpu") for system in systems)]
+
+    expected = results()
+    for system in systems:
+        system._law()._remembered.clear()
+    wells._law()._chains._loops.clear()
+    compiled = loop_module._compiled
+    monkeypatch.setattr(
+        loop_module, "_compiled", lambda program, backend: compiled(program, "triton")
+    )
+    torch.testing.assert_close(results(), expected)
+
+
+COMPILE = """
+import pickle, sys
+from torchcv.kernels.triton import TritonKernel
+for program in pickle.load(open(sys.argv[1], "rb")):
+    target = (sys.argv[2], int(sys.argv[3]) if sys.argv[3].isdigit() else sys.argv[3])
+    binaries = TritonKernel(program).compile_for(*target).asm
+    assert len(binaries.get("cubin") or binaries["hsaco"]) > 1000
+    print("compiled")
+"""
+
+
+@pytest.fixture(scope="module")
+def programs(tmp_path_factory):
+    """One of each kind: both integrators with each formula and derivative, samplers and maps."""
+    seen, compiled = {}, loop_module._compiled
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            loop_module, "_compiled", lambda p, name: seen.setdefault(p, compiled(p, name))
+        )
+        for system, activation in ((cases.cosine(), "tanh"), (cases.multiplicative()[0], "gelu")):
+            f = lambda x: x[..., -1]
+            control = cv.train(system, f, activation=activation, steps=1, seed=0, device="cpu")
+            short = {"time": 0.1, "dt": 0.02, "replicas": 8, "seed": 0, "device": "cpu"}
+            cv.green_kubo(system, f, **short)
+            cv.half_einstein(system, f, weight="parzen", dtype=torch.float64, **short)
+            derivatives = "exact" if activation == "gelu" else None
+            cv.half_einstein(
+                system, f, control=control, variate="forward", derivatives=derivatives, **short
+            )
+            cv.estimate(system, f, rtol=0.3, seed=0, device="cpu")
+    path = tmp_path_factory.mktemp("programs") / "programs.pickle"
+    path.write_bytes(pickle.dumps(list(seen)))
+    return path, len(seen)
+
+
+@pytest.mark.parametrize("target", [("cuda", 80), ("cuda", 90), ("hip", "gfx942")], ids=str)
+def test_every_kind_of_kernel_compiles(programs, target):
+    pytest.importorskip("triton")
+    # The interpreter patches Triton's language while it runs, so compile in a clean process.
+    assert cases.python("-c", COMPILE, programs[0], *target).count("compiled") == programs[1] > 12
+
+
+@pytest.mark.parametrize("weight", [None, "constant", "bartlett"])
+@pytest.mark.parametrize(
+    "system",
+    [
+        cases.paper(),
+        cv.Overdamped(lambda x: (x**4).sum(-1), 2),
+        cv.SDE(torch.neg, 2**0.5, 1, log_density=lambda x: -cases.half_square(x)),
+    ],
+)
+def test_a_run_needs_no_host(system, weight):
+    """Meta tensors have no data, so reading one or mixing one with a host tensor raises."""
+    f = lambda x: x[..., -1:]
+    control = cv.train(system, f, steps=0, seed=0).to("meta")
+    with calling({"seed": 0, "device": "meta", "backend": "torch"}) as call:
+        both = replace(
+            Problem.of(system, f, None, call), psi=control.psi, psi_adjoint=control.psi_adjoint
+        )
+        run = FixedRun(both, (both.left, both.right), Schedule(0.01, 1, 3), weight)
+        run.run_chunk(range(8), 8, watched=True)
+        assert run.tallies.final.moments().mean.device.type == "meta"

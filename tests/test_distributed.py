@@ -1,0 +1,81 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import cases
+import pytest
+
+SCRIPT = """
+import json, os, sys
+import torch
+sys.path.insert(0, "tests")
+import cases
+import torchcv as cv
+
+rank, shared = int(os.environ.get("RANK", 0)), {"distributed": True, "device": "cpu"}
+system, f = cases.cosine(), cases.momentum
+fixed = {"time": 8, "dt": 0.05, "replicas": 1001, "seed": 0, **shared}
+control = cv.train(system, f, steps=3, seed=rank, **shared)
+if rank == 0:
+    cv.green_kubo(system, f, time=8, dt=0.05, replicas=9, device="cpu")  # waits for nobody
+elif sys.argv[2] == "dies":
+    os._exit(3)
+results = [
+    cv.green_kubo(system, f, control=control, log_dir=sys.argv[1], **fixed),
+    cv.half_einstein(cases.ou(), cases.first, weight="parzen", **fixed),
+    cv.estimate(system, f, rtol=1e-3, seed=0, **shared),
+]
+cases.agrees(results[-1], cases.COSINE_MOBILITY[1])
+print(json.dumps([[r.value.item(), r.stderr.item(), r.replicas] for r in results]))
+"""
+
+
+def ranks(folder, mode):
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        port = listener.getsockname()[1]
+    world = {
+        **os.environ,
+        "WORLD_SIZE": "2",
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "OMP_NUM_THREADS": "1",
+    }
+    world["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-c", SCRIPT, folder, mode],
+            cwd=cases.ROOT,
+            env={**world, "RANK": str(rank)},
+            text=True,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+        )
+        for rank in range(2)
+    ]
+    try:
+        return [(*process.communicate(timeout=240), process.returncode) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_two_ranks_return_the_one_process_estimate(tmp_path):
+    outcomes = ranks(tmp_path / "two", "lives")
+    assert [code for _, _, code in outcomes] == [0, 0], outcomes
+    first, second = (json.loads(output) for output, _, _ in outcomes)
+    alone = json.loads(
+        cases.python(
+            "-c", SCRIPT, tmp_path / "one", "lives", env={**os.environ, "OMP_NUM_THREADS": "1"}
+        )
+    )
+    assert first == second
+    assert first[:2] == [pytest.approx(row, rel=1e-9) for row in alone[:2]]
+    assert len(list((tmp_path / "two").iterdir())) == 1
+
+
+def test_a_dead_rank_ends_the_other(tmp_path):
+    (_, error, code), _ = ranks(tmp_path, "dies")
+    assert code != 0 and "Error" in error

@@ -1,0 +1,184 @@
+import math
+
+import cases
+import numpy as np
+import pytest
+import torch
+from cases import TAU, agrees, first, half_square
+from torch import nn
+
+import torchcv as cv
+from torchcv._systems.generator import apply_generator
+from torchcv.kernels import Map
+
+DERIVATIVES = ["finite-difference", "exact"]
+
+
+def scheme_moments(system, dt, steps, start):
+    """The exact mean and covariance after `steps` of the integrator, for a linear system."""
+    step, size = system._stepper(dt, start), len(start)
+    probes = torch.eye(size + system._draws, dtype=torch.float64)
+    with torch.no_grad():
+        response = step(system._with_carried(probes[:, :size]), probes[:, size:])[:, :size].T
+    matrix, shake = response[:, :size], response[:, size:]
+    mean, covariance = start, torch.zeros(size, size, dtype=torch.float64)
+    for _ in range(steps):
+        mean, covariance = matrix @ mean, matrix @ covariance @ matrix.T + shake @ shake.T
+    return torch.cat([mean, covariance.flatten()])
+
+
+@pytest.mark.parametrize(
+    ("system", "drift", "stationary", "order"),
+    [
+        (
+            cv.Langevin(half_square, 1, mass=2, friction=0.7, beta=3),
+            [[0, 0.5], [-1, -0.35]],
+            [1 / 3, 2 / 3],
+            2,
+        ),
+        (cases.rotating(2)[0], [[-1, -2], [2, -1]], [0.5, 0.5], 1),
+    ],
+)
+def test_weak_order(system, drift, stationary, order):
+    start = torch.tensor([1.0, -0.5], dtype=torch.float64)
+    flow, limit = start.new_tensor(drift).matrix_exp(), start.new_tensor(stationary).diag()
+    exact = torch.cat([flow @ start, (limit - flow @ limit @ flow.T).flatten()])
+    counts = np.array([16, 32, 64, 128])
+    errors = [float((scheme_moments(system, 1 / n, n, start) - exact).norm()) for n in counts]
+    assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(order, abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("system", "dt", "variance"),
+    [(cv.Langevin(half_square, 1), dt, 1 - dt**2 / 4) for dt in (0.4, 0.8)]
+    + [(cv.Overdamped(half_square, 1), dt, 1 / (1 - dt / 2)) for dt in (0.1, 0.2)],
+)
+def test_fused_kernels_have_the_schemes_known_bias(system, dt, variance):
+    squares = cv.Simulation(system, 400_000, dt, seed=0).advance(80)[:, -1].double().square()
+    assert abs(squares.mean() - variance) < 4 * squares.std() / len(squares) ** 0.5
+
+
+@pytest.mark.parametrize("derivatives", DERIVATIVES)
+def test_generator_in_float32(derivatives):
+    value = cases.ou().generator(
+        lambda x: torch.sin(x[..., 0]), torch.ones(1), derivatives=derivatives
+    )
+    assert value.dtype == torch.float32 and value.item() == pytest.approx(-1.3818, abs=2e-3)
+
+
+def test_float32_differences_inside_the_kernels(backend):
+    system, x = cases.ou(), torch.ones(1, 1, device=cases.device_for(backend))
+    generated = lambda y: apply_generator(
+        torch.sin, y, system._drift(y), system._noise(y), x[0], None
+    )
+    assert Map(generated, 1, x[:0], backend)(x)[1].item() == pytest.approx(-1.3818, abs=2e-3)
+
+
+def twisted():
+    """Rectangular, state-dependent noise and a rotation, with a standard normal law."""
+
+    def sigma(x):
+        a, b = x.unbind(-1)
+        one = torch.ones_like(a)
+        return torch.stack(
+            [torch.stack([one, b.sin(), 0 * a], -1), torch.stack([0 * a, one, a.cos()], -1)], -2
+        )
+
+    def drift(x):
+        covariance = sigma(x) @ sigma(x).mT
+        divergence = torch.stack([x[..., 1].cos(), 0 * x[..., 0]], -1)
+        rotation = torch.stack([-x[..., 1], x[..., 0]], -1)
+        return (divergence - (covariance @ x[..., None])[..., 0]) / 2 + rotation
+
+    return cv.SDE(drift, sigma, 2, log_density=lambda x: -half_square(x))
+
+
+@pytest.mark.parametrize("derivatives", DERIVATIVES)
+@pytest.mark.parametrize(
+    "build",
+    [
+        twisted,
+        lambda: cases.multiplicative()[0],
+        lambda: cases.cosine(mass=2, beta=3, friction=0.5),
+    ],
+)
+def test_adjoint_is_the_adjoint(build, derivatives):
+    system = build()
+    u, v = (
+        lambda x: (x[..., 0] + x[..., -1]).sin(),
+        lambda x: x[..., 0].cos() * x[..., -1].tanh() + x[..., -1].tanh(),
+    )
+    x = system.sample(200_000, seed=0, dtype=torch.float64)
+    gap = u(x) * system.generator(v, x, derivatives=derivatives) - v(x) * system.adjoint_generator(
+        u, x, derivatives=derivatives
+    )
+    assert abs(gap.mean()) < 4 * gap.std() / len(x) ** 0.5
+
+
+def test_rectangular_state_dependent_noise_gives_one_answer_with_and_without_a_control():
+    system = twisted()
+    precise = cv.estimate(system, cases.identity, rtol=1e-3, seed=0)
+    assert (
+        precise.settings["variate"] == "combined"
+        and abs(precise.value[0, 1] - precise.value[1, 0]) > 0.5
+    )
+    # Euler–Maruyama's bias is about dt times the fastest rate.
+    agrees(
+        cv.green_kubo(system, cases.identity, time=10, dt=0.005, replicas=40_000, seed=0),
+        precise.value,
+        0.01,
+    )
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: cv.Langevin(half_square, 1, beta=0), "beta must be positive, found 0"),
+        (lambda: cv.Langevin(half_square, 1, friction=-1), "friction must be positive"),
+        (lambda: cv.Langevin(half_square, 2, mass=[1, 0]), "mass must be positive"),
+        (
+            lambda: cv.Langevin(half_square, 2, mass=[1, 2, 3]),
+            r"mass .* shape \(2,\), found shape \(3,\)",
+        ),
+        (lambda: cv.Langevin(half_square, 1, beta=math.nan), "beta must be finite"),
+        (lambda: cv.Langevin(half_square, 0), "dim must be at least 1"),
+        (lambda: cv.Langevin(half_square, 10**6), "dim must be at most"),
+        (lambda: cv.Overdamped(half_square, 300).sample(1), "without a sampler"),
+        (lambda: cv.Langevin(half_square, 2, period=[1, 2, 3]), "period must be one number or 2"),
+        (lambda: cv.Langevin(lambda q: q * q, 2), "potential must return shape"),
+        (lambda: cv.SDE(half_square, 1, 2), "drift must return shape"),
+        (lambda: cv.SDE(torch.neg, torch.ones(3), 2), "diffusion must be"),
+        (
+            lambda: cv.SDE(torch.neg, 1, 2, sampler=lambda n: torch.randn(n, 3)).sample(4),
+            "sampler.* must return shape",
+        ),
+        (lambda: cv.Langevin(half_square, 1, period=TAU).sample(1), "potential must be periodic"),
+        (
+            lambda: cv.Langevin(lambda q: q.cos().sum(-1), 1, period=6).sample(1),
+            "potential must be periodic",
+        ),
+        (lambda: cv.SDE(torch.neg, 1, 1, period=TAU).sample(1), "drift must be periodic"),
+        (
+            lambda: cv.SDE(torch.neg, 1, 1, log_density=lambda x: -half_square(x)).sample(1),
+            "must be stationary",
+        ),
+        (
+            lambda: cv.SDE(
+                torch.neg, 2**0.5, 1, log_density=lambda x: -1.001 * half_square(x)
+            ).sample(1),
+            "must be stationary",
+        ),
+        (lambda: cv.SDE(torch.neg, 1, 1).adjoint_generator(first, [1.0]), "log_density"),
+        (lambda: cases.ou().generator(first, torch.ones(3, 2)), r"x must have shape \(..., 1\)"),
+        (
+            lambda: cases.ou().generator(
+                nn.Sequential(nn.Linear(1, 9), nn.ReLU(), nn.Linear(9, 1)), [0.0]
+            ),
+            "ReLU",
+        ),
+    ],
+)
+def test_bad_systems_are_refused(build, message):
+    torch.manual_seed(0)
+    with pytest.raises(ValueError, match=message):
+        build()
