@@ -25,9 +25,9 @@ setup(
     package_dir={"torchcv": "torchcv", "torchcv.kernels": "kernels"},
     package_data={"torchcv": ["py.typed"]},
     install_requires=[
-        "torch>=2.8",
+        "torch>=2.9",
         # Each CUDA build of torch pins its own Triton, so only a floor is possible.
-        "triton>=3.4; sys_platform == 'linux'",
+        "triton>=3.5; sys_platform == 'linux'",
         "llvmlite>=0.45",
         "matplotlib>=3.8",
         "numpy>=1.26",

@@ -68,7 +68,9 @@ def nvidia(ptx: str) -> tuple[int, int, str]:
         gpu = re.search(r"\.target (\w+)", ptx)[1]
         command = [TOOLS / "ptxas", "-v", "--fmad=false", f"--gpu-name={gpu}", source, "-o", binary]
         log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-        code = subprocess.check_output([TOOLS / "cuobjdump", "-sass", binary], text=True)
+        code = subprocess.check_output(
+            [TOOLS / "cuobjdump", "-sass", binary], text=True, stderr=subprocess.DEVNULL
+        )
     lines = re.findall(r"/\*([0-9a-f]{4,})\*/\s+([^;]+);", code)
     listing = "\n".join(f"{int(address, 16):#x}:\n\t{text}" for address, text in lines)
     return (

@@ -20,19 +20,30 @@ from .source import INTEGERS, Source, padded
 
 _WIDEST_ROW = 64
 _INTERPRETER_BLOCK = 4096
-# Multiply-adds are fused in the graph, the same way for every kernel.
-_OPTIONS = {"enable_fp_fusion": False, "num_stages": 1}
 
 
-def launch_shape(program: Program, columns: int, processors: int, warp: int) -> tuple[int, int]:
-    """Trajectories and warps in a block: the largest block that leaves no processor idle."""
-    # A tile is spread over several threads for each trajectory, or it would spill.
-    threads = padded(program.widest_row) // 8 if program.widest_row else 1
-    least = max(warp // threads, 16)
-    block = max(least, 128 // threads)
-    while block > least and math.ceil(columns / block) < 2 * processors:
-        block //= 2
-    return block, max(1, block * threads // warp)
+def launch_options(
+    program: Program, columns: int, processors: int, backend: str, warp: int
+) -> dict[str, Any]:
+    """The largest block that leaves no processor idle and, with layers, does not spill."""
+    if program.widest_row:
+        # `tl.dot` takes 16 rows at least. With more than two entries of a tile to a thread, the
+        # weights and the tiles that are alive together no longer fit in its registers.
+        block, threads = 16, min(8 * padded(program.widest_row), 256)
+    else:
+        block = 128
+        while block > warp and math.ceil(columns / block) < 2 * processors:
+            block //= 2
+        threads = block
+    # Multiply-adds are fused in the graph, the same way for every kernel.
+    options = {
+        "BLOCK": block,
+        "num_warps": threads // warp,
+        "num_stages": 1,
+        "enable_fp_fusion": False,
+    }
+    # Left to itself, ptxas spills a little to fit more blocks on a processor.
+    return options | ({"maxnreg": 255} if backend == "cuda" else {})
 
 
 class TritonKernel:
@@ -77,12 +88,10 @@ class TritonKernel:
                 self._interpreter[(math.ceil(columns / block),)](*arguments, BLOCK=block)
             return
         gpu = torch.cuda.get_device_properties(carry.device)
-        block, warps = launch_shape(
-            self._program, columns, gpu.multi_processor_count, gpu.warp_size
-        )
+        backend, warp = ("hip", gpu.warp_size) if torch.version.hip else ("cuda", 32)
+        options = launch_options(self._program, columns, gpu.multi_processor_count, backend, warp)
         with torch.cuda.device(carry.device):
-            grid = (math.ceil(columns / block),)
-            self._compiler[grid](*arguments, BLOCK=block, num_warps=warps, **_OPTIONS)
+            self._compiler[(math.ceil(columns / options["BLOCK"]),)](*arguments, **options)
 
     def compile_for(self, backend: str, architecture: int | str, columns: int = 2**20) -> Any:
         """Compile for a GPU that need not be present, such as ("cuda", 80) or ("hip", "gfx942")."""
@@ -90,10 +99,12 @@ class TritonKernel:
         from triton.backends.compiler import GPUTarget
 
         warp = 64 if backend == "hip" else 32
-        block, warps = launch_shape(self._program, columns, 128, warp)
+        options = launch_options(self._program, columns, 128, backend, warp)
         pointer = f"*fp{8 * self._program.dtype.itemsize}"
         kinds = {**dict.fromkeys(INTEGERS, "i64"), "BLOCK": "constexpr"}
         signature = {name: kinds.get(name, pointer) for name in self._compiler.arg_names}
-        source = triton.compiler.ASTSource(self._compiler, signature, {"BLOCK": block})
+        source = triton.compiler.ASTSource(
+            self._compiler, signature, {"BLOCK": options.pop("BLOCK")}
+        )
         target = GPUTarget(backend, architecture, warp)
-        return triton.compile(source, target=target, options={"num_warps": warps, **_OPTIONS})
+        return triton.compile(source, target=target, options=options)

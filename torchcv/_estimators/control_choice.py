@@ -30,7 +30,9 @@ def best_plan(planner: Planner, plain: Problem, given: Control | None) -> Plan:
     wanted = best.seconds > _LEAST_TRAINING_SECONDS or (for_gradient and not _gives_gradient(best))
     if not wanted or plain.system._size > _MOST_TRAINED_SIZE or planner.all_past(0.5):
         return best
-    return _trained(planner, plain, best, _starting_control(plain, given), for_gradient)
+    return _trained(
+        planner, plain, best, _starting_control(plain, given, for_gradient), for_gradient
+    )
 
 
 def _gives_gradient(plan: Plan) -> bool:
@@ -38,11 +40,14 @@ def _gives_gradient(plan: Plan) -> bool:
     return combined and gradient.residual_size(plan.problem) < _GRADIENT_RESIDUAL
 
 
-def _starting_control(plain: Problem, given: Control | None) -> Control:
+def _starting_control(plain: Problem, given: Control | None, for_gradient: bool) -> Control:
     equations = plain.forward, plain.adjoint
     if given is not None and given._size == plain.system._size and isinstance(given.psi, Network):
         return warm_copy(given, equations)
-    return untrained_control(*equations, default_hidden(plain.forward), "tanh", None)
+    # Beyond two dimensions, the narrowest network stalls short of what a gradient needs.
+    least = _WIDTHS[1] if for_gradient and plain.system._size > 2 else 0
+    hidden = [max(width, least) for width in default_hidden(plain.forward)]
+    return untrained_control(*equations, hidden, "tanh", None)
 
 
 def _trained(

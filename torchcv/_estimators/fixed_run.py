@@ -201,10 +201,9 @@ class FixedRun:
         tallies = _Tallies(*(tally.pooled(call.team) for tally in self.tallies))
         dynamic = Moments(*(moment[0] for moment in tallies.final.moments()))
         require_finite(dynamic)
-        # A static term may take as long as the trajectories did, by the same rough model.
-        allowance = max(0.5, self.loop.seconds(schedule.stride) * schedule.reads * replicas)
         if not call.interrupted:
-            static.sharpen(0.3 * dynamic.stderr.max().expand_as(dynamic.mean), lambda: allowance)
+            with keeping_finished(call, lambda: tallies.final.count):
+                self._sharpen(static, dynamic, replicas)
         curves = (
             torch.cat([curve[:-1], end[None]])
             for curve, end in zip(tallies.history.moments(), dynamic, strict=True)
@@ -227,6 +226,20 @@ class FixedRun:
             settings={**settings, "backend": self.loop.backend},
             times=self._device_marks.flatten() * schedule.interval,
             curves=Moments(*curves),
+        )
+
+    def _sharpen(self, static: Static, dynamic: Moments, replicas: int) -> None:
+        """The static term may take as long as the trajectories did, by a model and not the clock."""
+        seconds = max(
+            0.5, self.loop.seconds(self._schedule.stride) * self._schedule.reads * replicas
+        )
+        # What a user's sampler costs is unknown.
+        most_points = 100 * replicas if static.rule.name == "samples" else math.inf
+        static.sharpen(
+            0.3 * dynamic.stderr.max().expand_as(dynamic.mean),
+            lambda: min(
+                seconds / static.modelled_seconds, most_points / static.rule.size(static.level)
+            ),
         )
 
     def _doubt_decay(self, decay: Tally, value: Tensor) -> None:

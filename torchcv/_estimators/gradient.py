@@ -21,7 +21,7 @@ from .problem import Problem
 from .static import integrand
 
 # The root mean square residual, relative to the source, above which a gradient is doubted.
-_DOUBTFUL_RESIDUAL = 0.08
+_DOUBTFUL_RESIDUAL = 0.05
 _POINTS = {"quadrature": 2**13, "qmc": 2**16, "samples": 2**17}
 _PIECE = 4096
 

@@ -83,8 +83,10 @@ class Planner:
         """The same answer in every process, all of which must ask."""
         return self._call.team.agree(self.past(share))
 
-    def affordable(self, settings: Settings, slowdown: float, share: float) -> Settings:
+    def affordable(self, settings: Settings, problem: Problem, share: float) -> Settings:
         """With a shorter window, if the fewest replicas would take over `share` of the time."""
+        # Against the memory's pilot: the coarse path, and the networks at every read.
+        slowdown = 2 + 30 * bool(problem.variate) / settings.pairs
         seconds = slowdown * self.memory.step_seconds * settings.steps * self.least_replicas
         room = self._call.team.agree(share * self._goal.seconds / seconds)
         return settings if room >= 1 else settings._replace(window=settings.window * room)
@@ -106,7 +108,7 @@ class Planner:
         label = ("pilot", next(self._labels))
         static = Static(problem, label=label)
         for attempts_left in reversed(range(4)):
-            settings = self.affordable(self.first, 20 if problem.variate else 2, 0.15)
+            settings = self.affordable(self.first, problem, 0.15)
             run = WindowedRun(problem, static, settings, label)
             run.extend(self.least_replicas, lambda: self.past(0.6))
             try:

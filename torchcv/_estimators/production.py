@@ -17,7 +17,7 @@ from .planner import BIAS_SHARE, STATIC_SHARE, Goal, Planner, ratio
 from .problem import Problem
 from .results import make_estimate
 from .static import Static
-from .windowed import Findings, WindowedRun
+from .windowed import Findings, Settings, WindowedRun
 
 _BIAS_NAMES = ("the truncation of the integral", "the stride", "the time step")
 # A goal that would take this many times the time allowed is given up early.
@@ -50,65 +50,69 @@ class Production:
         )
 
     def _converge(self) -> None:
-        planner, static = self._planner, self._static
-        settings, slowdown = self._plan.settings, 20 if self._problem.variate else 2
-        first = int(
-            max(
-                min(self._plan.replicas / 4, 1 / self._plan.replica_seconds),
-                self._plan.cheap_replicas,
-            )
-        )
-        first = max(first, planner.least_replicas)
+        planner, plan = self._planner, self._plan
+        wanted: Settings | None = plan.settings
+        # A first stage of a second at most shows early whether the settings will do.
+        first = max(min(plan.replicas / 4, 1 / plan.replica_seconds), plan.cheap_replicas)
         for attempt in itertools.count():
-            affordable = planner.affordable(settings, slowdown, 0.5)
-            if affordable != settings and planner.memory.decayed:
+            if wanted is None:
+                return
+            settings = planner.affordable(wanted, self._problem, 0.5)
+            if settings != wanted and planner.memory.decayed:
                 # Rather than cut the window far too short, go back to the pilot's step.
-                affordable = planner.affordable(
-                    planner.first._replace(window=settings.window), slowdown, 0.5
+                coarse = planner.first._replace(window=wanted.window)
+                settings = planner.affordable(coarse, self._problem, 0.5)
+            self._newest = WindowedRun(self._problem, self._static, settings, attempt)
+            try:
+                wanted = self._in_stages(
+                    self._newest, max(int(first), planner.least_replicas), settings == wanted
                 )
-            run, count = WindowedRun(self._problem, static, affordable, attempt), first
-            while True:
-                self._newest = run
-                run.extend(count, lambda: planner.past(1))
-                try:
-                    found = run.findings()
-                except BlowUp:
-                    if attempt > 3:
-                        raise
-                    settings = settings._replace(dt=settings.dt / 4)
-                    break
-                self._run = run
-                bias, tolerance = self._errors(found)
-                size = self._goal.tolerance(self._problem, found.dynamic.stderr).maximum(tolerance)
-                share = STATIC_SHARE if static.rule.order < 1 else 0.15
-                static.sharpen(share * size, lambda: self._seconds_left() / 2)
-                bias, tolerance = self._errors(found)
-                stderr = found.dynamic.stderr
-                if (
-                    stderr.hypot(static.stderr) + bias + static.bias <= tolerance
-                ).all() or planner.all_past(1):
-                    return
-                clear = (found.biases - 2.5 * found.noise).clamp_min(0).sum(0)
-                if (
-                    ratio(clear, 4 * BIAS_SHARE * tolerance) > 1
-                    and affordable == settings
-                    and not planner.all_past(0.7)
-                ):
-                    settings = planner.refined(run.settings, found, size, 1)
-                    break
-                # The part of the measured bias that is noise falls with the standard error.
-                room = (tolerance - clear - static.bias).clamp_min(
-                    0
-                ).square() - static.stderr.square()
-                room = room.maximum(
-                    (0.2 * static.stderr.maximum(clear + static.bias)).square()
-                ).sqrt()
-                growth = ratio(stderr + 0.5 * (bias - clear), room) ** 2
-                seconds = growth * run.replicas * run.replica_seconds(run.settings)
-                limited = ratio(static.stderr + clear + static.bias, tolerance) > 1 and growth < 1
-                if limited or (seconds > _HOPELESS * self._goal.seconds and seconds / growth > 1):
-                    return
-                count = math.ceil(run.replicas * min(3, max(0.25, 1.1 * growth - 1)))
+            except BlowUp:
+                if attempt > 3:
+                    raise
+                wanted = settings._replace(dt=settings.dt / 4)
+
+    def _in_stages(self, run: WindowedRun, count: int, may_refine: bool) -> Settings | None:
+        """Adds replicas until the end. If a bias is too large, returns settings to start again with."""
+        planner, static = self._planner, self._static
+        share = STATIC_SHARE if static.rule.order < 1 else 0.15
+        while count:
+            run.extend(count, lambda: planner.past(1))
+            found, self._run = run.findings(), run
+            # While the value is lost in noise, it is at least known to be no larger than that.
+            aim = self._goal.tolerance(self._problem, found.dynamic.stderr).maximum(
+                self._errors(found)[1]
+            )
+            static.sharpen(share * aim, lambda: self._seconds_left() / 2 / static.measured_seconds)
+            bias, tolerance = self._errors(found)
+            error = found.dynamic.stderr.hypot(static.stderr) + bias + static.bias
+            if (error <= tolerance).all() or planner.all_past(1):
+                break
+            clear = (found.biases - 2.5 * found.noise).clamp_min(0).sum(0)
+            if (
+                may_refine
+                and ratio(clear, 4 * BIAS_SHARE * tolerance) > 1
+                and not planner.all_past(0.7)
+            ):
+                return planner.refined(run.settings, found, aim, 1)
+            # The part of the measured bias that is noise falls along with the standard error.
+            count = self._next_stage(
+                run, found.dynamic.stderr + (bias - clear) / 2, clear + static.bias, tolerance
+            )
+        return None
+
+    def _next_stage(
+        self, run: WindowedRun, falling: Tensor, fixed: Tensor, tolerance: Tensor
+    ) -> int:
+        """How many more replicas to run: none if they could not help."""
+        static = self._static.stderr
+        room = (tolerance - fixed).clamp_min(0).square() - static.square()
+        growth = ratio(falling, room.maximum((0.2 * static.maximum(fixed)).square()).sqrt()) ** 2
+        spent = run.replicas * run.replica_seconds(run.settings)
+        limited = ratio(static + fixed, tolerance) > 1 and growth < 1
+        if limited or (spent > 1 and growth * spent > _HOPELESS * self._goal.seconds):
+            return 0
+        return math.ceil(run.replicas * min(3, max(0.25, 1.1 * growth - 1)))
 
     def estimate(self) -> Estimate:
         def finished() -> int:

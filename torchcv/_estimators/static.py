@@ -45,7 +45,7 @@ class Static:
         self.value, self.stderr = like.new_zeros(p), like.new_zeros(p)
         self._offsets = [like.new_zeros(m), like.new_zeros(n)]
         self._powers = like.new_zeros(m + n)
-        self._point_seconds = 0.0
+        self._point_seconds = self.measured_seconds = 0.0
         if problem.variate is not None:
             backend = "torch" if self._call.backend == "torch" else "auto"
             self._map = problem.remember(
@@ -94,6 +94,7 @@ class Static:
 
     def _integrate(self) -> None:
         call, (m, n, p) = self._call, self._problem.widths
+        began = call.seconds
         sums = self.value.new_zeros(REPLICATES, 1 + p + 4 * m + 3 * n)
         with record_function("torchcv/static"):
             if own := call.team.share(range(REPLICATES)):
@@ -114,6 +115,7 @@ class Static:
         spread = values[1:].std(0) * (REPLICATES - 1) / math.sqrt(REPLICATES)
         self.value, self.stderr = values[0], spread.hypot(_ROUNDING * values[0])
         self._offsets = [left[0], factors[-1][0]]
+        self.measured_seconds = call.seconds - began
         self._powers = (squares[0] - torch.cat(self._offsets).square()).clamp_min(0)
 
     def _excess(self, target: Tensor) -> float:
@@ -123,25 +125,21 @@ class Static:
             .max()
         )
 
+    @property
+    def modelled_seconds(self) -> float:
+        return self._point_seconds * self.rule.size(self.level)
+
     def seconds_to(self, target: Tensor) -> float:
         excess = min(self._excess(target), 1e30)
-        return (
-            self._point_seconds
-            * self.rule.size(self.level)
-            * excess ** (1 / self.rule.order)
-            * (excess > 1)
-        )
+        return self.modelled_seconds * excess ** (1 / self.rule.order) * (excess > 1)
 
-    def sharpen(self, target: Tensor, seconds: Callable[[], float]) -> None:
-        """Refine until the error is below `target`, or the next level needs more than `seconds()`."""
-        while (excess := self._excess(target)) > 1:
-            room = self._call.team.agree(seconds()) / (
-                self._point_seconds * self.rule.size(self.level)
-            )
-            if room < 2:
-                return
+    def sharpen(self, target: Tensor, room: Callable[[], float]) -> None:
+        """Refine until the error is below `target`. `room()` is how many times the work may grow."""
+        while (excess := self._excess(target)) > 1 and (
+            growth := self._call.team.agree(room())
+        ) >= 2:
             wanted = math.ceil(math.log2(min(excess, 1e9)) / self.rule.order)
             self.level += min(
-                wanted, math.floor(math.log2(room)), 6 if self.rule.order <= 0.5 else 3
+                wanted, math.floor(math.log2(growth)), 6 if self.rule.order <= 0.5 else 3
             )
             self._integrate()
