@@ -35,7 +35,8 @@ class Launch(NamedTuple):
 
 
 class Kernel(Protocol):
-    source: str
+    @property
+    def source(self) -> str: ...
 
     def __call__(self, launch: Launch, captured: Sequence[Tensor]) -> None: ...
 
@@ -80,6 +81,26 @@ class Program:
 
         step, read = (sum(map(cost, ordered(roots))) for roots in (self.advance, self.observe))
         return step + 50 * self.noise.draws + 1, read + 1
+
+    @property
+    def description(self) -> str:
+        """Equal in any process for equal programs, and far cheaper to make than their source."""
+        order = ordered(self.advance + self.observe)
+        number = {current: place for place, current in enumerate(order)}
+        nodes = [(n.op, n.detail, [number[arg] for arg in n.args]) for n in order]
+        roots = [[number[root] for root in part] for part in (self.advance, self.observe)]
+        return repr(
+            (
+                self.rows,
+                self.recorded,
+                self.noise,
+                self.dtype,
+                self.advance_slots,
+                self.slots,
+                nodes,
+                roots,
+            )
+        )
 
     def sections(self, missing: Collection[str]) -> Sections:
         """The graphs for a back end that lacks the `missing` elementary functions."""

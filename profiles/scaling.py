@@ -63,7 +63,7 @@ def main(folder: str) -> None:
         15,
     )
     verdict("adjoint Green–Kubo trajectories over plain ones", adjoint / large, most=1.1)
-    verdict(f"speed of {torch.get_num_threads()} threads over one", alone / large, least=1.7)
+    verdict(f"speed of {torch.get_num_threads()} threads over one", alone / large, least=1.8)
     verdict(
         "K = 1000 over large K, for each replica: trajectories",
         (short / 1000) / (large / 65536),

@@ -58,8 +58,12 @@ class LlvmKernel:
             raise CannotFuse(f"a layer has width {program.widest_row}, more than {_WIDEST_ROW}")
         target = target or machine.host()
         self._work, self._lanes = program.work, lane_count(program, target)
-        self.source = TimeLoop(program, target).source
-        self._address, self._engine = machine.load(self.source, target)
+        self._program, self._target = program, target
+        self._address, self._engine = machine.load(program.description, lambda: self.source, target)
+
+    @property
+    def source(self) -> str:
+        return TimeLoop(self._program, self._target).source
 
     def __call__(self, launch: Launch, captured: Sequence[Tensor]) -> None:
         carry, record = launch.carry, launch.record

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
 
-from ..cache import cached
+from ..cache import cached, digest
 
 
 class Target(NamedTuple):
@@ -74,12 +76,19 @@ def assembly(source: str, target: Target) -> str:
     return machine.emit_assembly(_optimised(source, machine))
 
 
-def load(source: str, target: Target) -> tuple[int, Any]:
+@cache
+def _compiler_version() -> str:
+    """Any change to this package's compiler must miss the cache, released or not."""
+    files = sorted(Path(__file__).parent.parent.rglob("*.py"))
+    return digest(str(llvm.llvm_version_info) + "".join(file.read_text("utf-8") for file in files))
+
+
+def load(description: str, source: Callable[[], str], target: Target) -> tuple[int, Any]:
     """The address of the function `run`, and the engine that must outlive its use."""
     machine = _machine(target)
     code = cached(
-        f"{llvm.llvm_version_info}{target}{source}",
-        lambda: machine.emit_object(_optimised(source, machine)),
+        f"{_compiler_version()}{target}{description}",
+        lambda: machine.emit_object(_optimised(source(), machine)),
     )
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))

@@ -73,10 +73,10 @@ def test_cache_is_used_and_repaired(monkeypatch, tmp_path):
 
 
 def test_another_cpu_has_its_own_entry(monkeypatch, tmp_path):
-    source, host = walk("llvm").source, machine.host()
+    program, host = walk("llvm").program, machine.host()
     monkeypatch.setenv("TORCHCV_CACHE", str(tmp_path))
     for target in (host, host, host._replace(cpu="generic" if host.is_arm else "x86-64")):
-        machine.load(source, target)
+        LlvmKernel(program, target)
     assert len(list(tmp_path.iterdir())) == 2
 
 

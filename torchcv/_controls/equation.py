@@ -21,6 +21,8 @@ from .._systems.system import System, require_system
 class Equation:
     def __init__(self, system: System, source: Observable, call: Call, adjoint: bool) -> None:
         self.system, self.call, self.adjoint = system, call, adjoint
+        # Overrides the call's.
+        self.derivatives: str | None = None
         self.law, self.source = source.law, source
         self.drift = system._adjoint_drift if adjoint else system._drift
         self.resolution = self.law.resolution.to(call.device)
@@ -45,7 +47,9 @@ class Equation:
         """ψ and Lψ, or ψ* and L*ψ*. Nothing is differentiable but ψ itself."""
         with torch.no_grad():
             drift, noise = self.drift(x), self.system._noise(x)
-        return apply_generator(psi, x, drift, noise, self.resolution.to(x), self.call.derivatives)
+        return apply_generator(
+            psi, x, drift, noise, self.resolution.to(x), self.derivatives or self.call.derivatives
+        )
 
     def centred(self, x: Tensor) -> Tensor:
         with torch.no_grad():

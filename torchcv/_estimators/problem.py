@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -104,6 +105,11 @@ class Problem:
             if psi_adjoint is None or variate == "forward"
             else self.adjoint.solution(psi_adjoint),
         )
+
+    def with_exact_derivatives(self) -> Problem:
+        forward, adjoint = copy.copy(self.forward), copy.copy(self.adjoint)
+        forward.derivatives = adjoint.derivatives = "exact"
+        return replace(self, forward=forward, adjoint=adjoint)
 
     def remember(self, key: Hashable, build: Callable[[], T]) -> T:
         """Saves tracing again. The checked functions in the key are replaced when they change."""

@@ -18,6 +18,7 @@ from .tally import Moments
 
 # Of float64 differences, and of cutting quadrature off in the tails.
 _ROUNDING = 3e-8
+_MOST_EXACT_SIZE = 40
 # Up to this ratio, two estimates of a residual's mean square may differ by their own errors.
 _POWER_NOISE = 1.1
 
@@ -87,10 +88,12 @@ class Static:
         return missing * dynamic.mean.abs().maximum(dynamic.stderr)
 
     def _columns(self, x: Tensor) -> Tensor:
-        factors = factors_at(self._problem, x)
-        left = self._problem.left(x)
+        # Exact derivatives cost half as much, unless the system is too large to have a graph.
+        small = self._problem.system._size <= _MOST_EXACT_SIZE
+        problem = self._problem.with_exact_derivatives() if small else self._problem
+        factors, left = factors_at(problem, x), problem.left(x)
         squares = torch.cat([left, factors[-1]], 1).square()
-        return torch.cat([integrand(self._problem.pair, *factors), squares, left, *factors], 1)
+        return torch.cat([integrand(problem.pair, *factors), squares, left, *factors], 1)
 
     def _integrate(self) -> None:
         call, (m, n, p) = self._call, self._problem.widths
