@@ -29,12 +29,13 @@ class Noise(NamedTuple):
     uniform: bool = False
 
     @property
-    def steps_per_block(self) -> int:
-        return 4 // self.draws if self.draws in (1, 2) else 1
+    def steps_per_refill(self) -> int:
+        """A step with few draws shares blocks with the next ones, so that no draw is wasted."""
+        return 4 // math.gcd(self.draws, 4) if self.draws < 8 else 1
 
     @property
-    def blocks_per_step(self) -> int:
-        return math.ceil(self.draws / 4)
+    def blocks_per_refill(self) -> int:
+        return math.ceil(self.draws * self.steps_per_refill / 4)
 
 
 def round_keys(key: Sequence[Word], add: Callable[[Word, int], Word]) -> list[tuple[Word, Word]]:
@@ -96,7 +97,7 @@ def torch_noise(
     """The draws of these replicas at these steps, of shape (steps, replicas, draws)."""
     if not noise.draws:
         return replicas.new_empty((len(steps), len(replicas), 0), dtype=dtype)
-    shared, blocks = noise.steps_per_block, noise.blocks_per_step
+    shared, blocks = noise.steps_per_refill, noise.blocks_per_refill
     first, last = steps.start // shared, (steps.stop - 1) // shared
     block = torch.arange((last + 1 - first) * blocks, device=replicas.device) + first * blocks
     replica = replicas[:, None]

@@ -52,7 +52,7 @@ class TimeLoop:
         hoisted.write(self._sections.hoisted, str)
         self._hoisted = hoisted.values
         self._cells = [b.allocate(b.vector) for _ in range(program.rows)]
-        self._pool = b.allocate(b.vector, max(1, 4 * program.noise.blocks_per_step))
+        self._pool = b.allocate(b.vector, max(1, 4 * program.noise.blocks_per_refill))
         key = (self._given["seed"], b.index("lshr", self._given["seed"], 32))
         keys = round_keys(key, lambda word, increment: b.index("add", word, increment))
         # Broadcasting from memory costs no arithmetic port, unlike from a register.
@@ -124,11 +124,11 @@ class TimeLoop:
         b, noise = self._b, self._program.noise
         if not noise.draws:
             return self._pool
-        phase = b.index("urem", step, noise.steps_per_block)
+        phase = b.index("urem", step, noise.steps_per_refill)
         spent, fresh = b.index("icmp eq", phase, 0), b.index("icmp eq", step, self._given["step"])
-        with b.when(b.value(f"or i1 {spent}, {fresh}")), b.loop(noise.blocks_per_step) as part:
+        with b.when(b.value(f"or i1 {spent}, {fresh}")), b.loop(noise.blocks_per_refill) as part:
             first = b.index(
-                "mul", b.index("udiv", step, noise.steps_per_block), noise.blocks_per_step
+                "mul", b.index("udiv", step, noise.steps_per_refill), noise.blocks_per_refill
             )
             block = b.index("add", first, part)
             halves = [b.splat(half, "i64") for half in (block, b.index("lshr", block, 32))]

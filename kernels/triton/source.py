@@ -128,7 +128,7 @@ class Source:
             if current.op == "dense" and current.detail not in self._weights:
                 self._weights[current.detail] = self._load_weights(current.detail)
         self._hoisted = self._write(sections.hoisted, str)
-        for place in range(4 * program.noise.blocks_per_step):
+        for place in range(4 * program.noise.blocks_per_refill):
             self._line(f"draw{place} = tl.full([BLOCK], 0, {self._real})")
         key = [self._value(f"{half}.to(tl.uint32)") for half in ("seed_low", "seed_high")]
         keys = round_keys(key, lambda word, increment: self._value(f"{word} + {_word(increment)}"))
@@ -156,7 +156,7 @@ class Source:
 
     def _draws(self, keys: Sequence[tuple[str, str]]) -> list[str]:
         noise = self._program.noise
-        shared = noise.steps_per_block
+        shared = noise.steps_per_refill
         if shared == 1:
             self._refill(keys)
             return [f"draw{place}" for place in range(noise.draws)]
@@ -182,8 +182,8 @@ class Source:
                 f"{product}.to(tl.uint32)"
             )
 
-        for part in range(noise.blocks_per_step):
-            block = f"(step >> {noise.steps_per_block.bit_length() - 1}) * {noise.blocks_per_step} + {part}"
+        for part in range(noise.blocks_per_refill):
+            block = f"(step >> {noise.steps_per_refill.bit_length() - 1}) * {noise.blocks_per_refill} + {part}"
             counter = [
                 self._value(f"(({number}) >> {shift}).to(tl.uint32)")
                 for number in (block, "replica + column")

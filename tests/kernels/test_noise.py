@@ -47,7 +47,7 @@ def test_kernels_give_the_known_answers(backend, counter, key, expected):
     assert (found.flatten() * 2**31).long().tolist() == [word >> 1 for word in expected]
 
 
-@pytest.mark.parametrize("width", [1, 2, 3, 5])
+@pytest.mark.parametrize("width", [1, 2, 3, 5, 6, 9])
 def test_draws_depend_on_nothing_but_their_place(backend, width):
     start = {"seed": 2**40 + 3, "replica": 2**32 - 5, "step": 2**34 - 3}
     whole = draws("torch", Noise(width), 11, 7, **start)
