@@ -183,7 +183,8 @@ class Source:
             )
 
         for part in range(noise.blocks_per_refill):
-            block = f"(step >> {noise.steps_per_refill.bit_length() - 1}) * {noise.blocks_per_refill} + {part}"
+            refill = f"(step >> {noise.steps_per_refill.bit_length() - 1})"
+            block = f"{refill} * {noise.blocks_per_refill} + {part}"
             counter = [
                 self._value(f"(({number}) >> {shift}).to(tl.uint32)")
                 for number in (block, "replica + column")
