@@ -6,6 +6,7 @@ They rest on a few operations on a float's bits. A `shifted` number is an intege
     pow2(shifted)           2 to that integer
     flip(x, shifted)        −x if that integer is odd, else x
     exponent(x), mantissa(x)    x = mantissa·2^exponent, with the mantissa in [√½, √2)
+    unfused_mul(a, b)       a·b, never part of a multiply-add, in which it could not overflow
     near_angle(x)           x, less a multiple of 2π if |x| exceeds `angle_limit`
 """
 
@@ -115,7 +116,7 @@ class Elementary:
         # Two factors, so that overflow and gradual underflow happen in the last product.
         half = (shifted - self._shift) * 0.5 + self._shift
         rest = shifted - (half - self._shift)
-        return (excess + 1) * node("pow2", half) * node("pow2", rest)
+        return node("unfused_mul", (excess + 1) * node("pow2", half), node("pow2", rest))
 
     def expm1(self, x: Node) -> Node:
         return where(x > 40, node("exp", x), self._moderate_expm1(x))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,7 +16,10 @@ def _full_precision_products() -> Iterator[None]:
     """TF32 and bfloat16 products ruin second differences."""
     with contextlib.ExitStack() as undo:
         try:
-            precision = torch.get_float32_matmul_precision()
+            with warnings.catch_warnings():
+                # torch 2.9 alone calls this getter deprecated.
+                warnings.filterwarnings("ignore", "Please use the new API")
+                precision = torch.get_float32_matmul_precision()
         except RuntimeError:
             # The caller uses the per-back-end switches, which must not be mixed with that one.
             backends: Any = torch.backends

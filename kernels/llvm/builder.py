@@ -16,6 +16,7 @@ _INSTRUCTIONS = {
     "add": "fadd {v} {0}, {1}",
     "sub": "fsub {v} {0}, {1}",
     "mul": "fmul {v} {0}, {1}",
+    "unfused_mul": "fmul {v} {0}, {1}",
     "div": "fdiv {v} {0}, {1}",
     "neg": "fneg {v} {0}",
     "lt": "fcmp olt {v} {0}, {1}",

@@ -71,6 +71,11 @@ def test_binary_functions(backend, dtype, name):
     )
 
 
+def test_an_exponential_overflows_before_it_is_added():
+    x = torch.tensor([[math.inf, math.inf], [100, math.inf]])
+    assert fused(lambda y: y[:, :1].exp() - y[:, 1:], x, "llvm").isnan().all()
+
+
 SMOOTH = {
     "sin": torch.sin,
     "cos": torch.cos,
@@ -120,7 +125,7 @@ def evaluate(trees, x, nudge=1.0, overflows=None):
             return x[:, tree] if isinstance(tree, int) else torch.full_like(x[:, 0], tree)
         arguments = [value(branch) for branch in tree[1:]]
         result = OPERATIONS[tree[0]](*arguments) * nudge
-        if overflows is not None and tree[0] in ("mul", "exp"):
+        if overflows is not None and tree[0] == "mul":
             overflows.logical_or_(result.isinf() & torch.stack(arguments).isfinite().all(0))
         return result
 
@@ -145,7 +150,8 @@ def test_random_expressions(backend, trees, dtype):
     close = (found - expected).abs() <= 8 * moved + 32 * eps * (1 + expected.abs())
     # A product inside a fused multiply-add does not overflow, so ∞ − ∞ need not arise.
     close |= overflows[:, None] & expected.isnan()
-    assert (close | (found == expected) | (found.isnan() & expected.isnan()) | (moved > 0.1)).all()
+    wrong = ~(close | (found == expected) | (found.isnan() & expected.isnan()) | (moved > 0.1))
+    assert not wrong.any(), (x[wrong.any(1)][:3], found[wrong][:3], expected[wrong][:3])
 
 
 @settings(max_examples=10)
