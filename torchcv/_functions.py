@@ -158,7 +158,8 @@ class UserFunction:
         """A value that passed through a Python number is silently missing from the gradient."""
         if not self.leaves_torch:
             return
-        step = 1e-6 * states * torch.linspace(1, 2, states.shape[1], dtype=states.dtype)
+        # Long enough to show through float32, which a tensor made from Python numbers has.
+        step = 1e-3 * states * torch.linspace(1, 2, states.shape[1], dtype=states.dtype)
         expected, finer = (
             (self(states + h * step) - self(states - h * step)).sum(1) / (2 * h) for h in (1, 0.3)
         )
@@ -166,8 +167,8 @@ class UserFunction:
             warnings.simplefilter("ignore")
             found = (gradient(self, states) * step).sum(1)
         # At a scale that is not the function's own, the differences do not agree with each other.
-        telling = torch.isclose(expected, finer, 1e-4, 0) & expected.isfinite() & (expected != 0)
-        if (telling & ~torch.isclose(found, expected, 1e-3, 0)).sum() > 1:
+        telling = torch.isclose(expected, finer, 3e-3, 0) & expected.isfinite() & (expected != 0)
+        if (telling & ~torch.isclose(found, expected, 3e-2, 0)).sum() > 1:
             raise TypeError(f"autograd cannot follow {self.name}. {_HOW_TO_WRITE}")
 
 
