@@ -3,9 +3,9 @@
 They rest on a few operations on a float's bits. A `shifted` number is an integer plus
 1.5·2^mantissa, which leaves that integer in its lowest bits:
 
-    pow2(shifted)           2 to that integer
+    pow2(shifted)           2 to that integer, less the exponent's bias
     flip(x, shifted)        −x if that integer is odd, else x
-    exponent(x), mantissa(x)    x = mantissa·2^exponent, with the mantissa in [√½, √2)
+    exponent(x), mantissa(x)    x = mantissa·2^(exponent/exponent_unit), the mantissa in [√½, √2)
     unfused_mul(a, b)       a·b, never part of a multiply-add, in which it could not overflow
     near_angle(x)           x, less a multiple of 2π if |x| exceeds `angle_limit`
 """
@@ -18,7 +18,7 @@ from fractions import Fraction
 
 import torch
 
-from .graph import Node, clamp, const, node, ordered, rewrite, where
+from .graph import Node, clamp, node, ordered, rewrite, where
 from .polynomials import ERFC_REACH, economised, erfc_variable, horner, scaled_erfc
 
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510")
@@ -44,8 +44,11 @@ class Elementary:
         self.single = dtype == torch.float32
         self.mantissa_bits = 23 if self.single else 52
         self.exponent_bias = 127 if self.single else 1023
+        # Where the exponent begins in the 32-bit word that holds it.
+        self.exponent_unit = 2.0 ** (self.mantissa_bits % 32)
         self.angle_limit = 1e4 if self.single else 1e6
         self._shift = 1.5 * 2**self.mantissa_bits
+        self._biased_shift = self._shift + self.exponent_bias
         self._part_bits = 11 if self.single else 32
 
     def expand(self, roots: Sequence[Node], missing: Collection[str]) -> list[Node]:
@@ -99,23 +102,25 @@ class Elementary:
         half_turns = (shifted - self._shift) - 0.5
         return node("flip", self.small_sin(self._reduced(x, half_turns, _PI, 3)), shifted)
 
-    def _split_exp(self, x: Node, parts: int = 2) -> tuple[Node, Node]:
-        """(shifted n, e) with exp(x) = 2ⁿ(1 + e)."""
-        shifted = x * (1 / math.log(2)) + self._shift
-        r = self._reduced(x, shifted - self._shift, _LOG2, parts)
-        return shifted, (r * r) * self._series("exp", r, 0.5) + r
+    def _split_exp(self, x: Node, parts: int = 2, rate: int = 1) -> tuple[Node, Node]:
+        """(shifted n, e) with exp(rate·x) = 2ⁿ(1 + rate·e)."""
+        shifted = x * (rate / math.log(2)) + self._biased_shift
+        r = self._reduced(x, shifted - self._biased_shift, _LOG2 / rate, parts)
+        series = economised("exp", 2 * self.limits.eps)
+        return shifted, (r * r) * horner([c * rate**k for k, c in enumerate(series, 1)], r) + r
 
-    def _moderate_expm1(self, x: Node, parts: int = 2) -> Node:
-        shifted, excess = self._split_exp(clamp(x, -40, 40), parts)
+    def _moderate_expm1(self, x: Node, parts: int = 2, rate: int = 1) -> Node:
+        """expm1(rate·x)/rate."""
+        shifted, excess = self._split_exp(clamp(x, -40 / rate, 40 / rate), parts, rate)
         scale = node("pow2", shifted)
-        return scale * excess + (scale - 1)
+        return scale * excess + (scale * (1 / rate) - 1 / rate)
 
     def exp(self, x: Node) -> Node:
-        reach = 1.25 * math.log(self.limits.max)
+        reach, shift = 1.25 * math.log(self.limits.max), self._biased_shift
         shifted, excess = self._split_exp(clamp(x, -reach, reach))
         # Two factors, so that overflow and gradual underflow happen in the last product.
-        half = (shifted - self._shift) * 0.5 + self._shift
-        rest = shifted - (half - self._shift)
+        half = (shifted - shift) * 0.5 + shift
+        rest = shifted - (half - shift)
         return node("unfused_mul", (excess + 1) * node("pow2", half), node("pow2", rest))
 
     def expm1(self, x: Node) -> Node:
@@ -123,20 +128,24 @@ class Elementary:
 
     def tanh(self, x: Node) -> Node:
         # Where one part of log 2 is too coarse, tanh is too flat for that to show.
-        growth = self._moderate_expm1(x + x, parts=1)
-        return growth / (growth + 2)
+        growth = self._moderate_expm1(x, parts=1, rate=2)
+        return growth / (growth + 1)
 
     def log_of_normal(self, x: Node, offset: Node | float = 0) -> Node:
         """For an x that is positive, finite and not subnormal."""
         excess = node("mantissa", x) - 1
-        s = excess / (excess + 2)
-        square = s * s
-        near_one = s * (square * self._series("log", square, 0.06) - excess) + excess
-        return (node("exponent", x) - offset) * math.log(2) + near_one
+        if self.single:
+            near_one = (excess * excess) * self._series("log1p", excess, 0.5) + excess
+        else:
+            s = excess / (excess + 2)
+            square = s * s
+            near_one = s * (square * self._series("log", square, 0.06) - excess) + excess
+        return (node("exponent", x) - offset) * (math.log(2) / self.exponent_unit) + near_one
 
     def log(self, x: Node) -> Node:
         small = x < self.limits.tiny
-        usual = self.log_of_normal(where(small, x * 2.0**60, x), where(small, 60, 0))
+        offset = where(small, 60 * self.exponent_unit, 0)
+        usual = self.log_of_normal(where(small, x * 2.0**60, x), offset)
         unusual = where(node("eq", x, 0), -math.inf, where(x < 0, math.nan, x))
         return where((x > 0) & (x < math.inf), usual, unusual)
 
@@ -171,44 +180,3 @@ class Elementary:
         odd = whole & node("ne", node("floor", y * 0.5), y * 0.5)
         signed = where(odd, -size, where(whole | node("eq", x, -math.inf), size, math.nan))
         return where(node("eq", y, 0) | node("eq", x, 1), 1, where(x < 0, signed, size))
-
-
-def share_angles(roots: Sequence[Node]) -> list[Node]:
-    """Forces are full of sines and cosines of one angle and of its double; reduce it only once."""
-    present = set(ordered(roots))
-
-    def rule(current: Node) -> Node:
-        if current.op not in ("sin", "cos"):
-            return current
-        angle = current.args[0]
-        if angle.op == "mul" and const(2) in angle.args:
-            half = angle.args[angle.args[0] is const(2)]
-            if (sine := node("sin", half)) in present:
-                doubled = sine + sine
-                return (
-                    doubled * node("cos_beside_sin", half)
-                    if current.op == "sin"
-                    else 1 - doubled * sine
-                )
-        shared = current.op == "cos" and node("sin", angle) in present
-        return node("cos_beside_sin", angle) if shared else current
-
-    return rewrite(roots, rule)
-
-
-def fuse_multiply_adds(roots: Sequence[Node]) -> list[Node]:
-    """Done here and not by the compilers, so that an expression rounds alike in every kernel."""
-
-    def rule(current: Node) -> Node:
-        if current.op not in ("add", "sub") or current.args[0] is current.args[1]:
-            return current
-        left, right = current.args
-        subtract = current.op == "sub"
-        if right.op == "mul" and not right.uniform:
-            a, b = right.args
-            return node("fma", -a if subtract else a, b, left)
-        if left.op == "mul" and not left.uniform:
-            return node("fma", *left.args, -right if subtract else right)
-        return current
-
-    return rewrite(roots, rule)

@@ -63,14 +63,17 @@ def philox(
 @cache
 def block_draws(uniform: bool, dtype: torch.dtype) -> list[Node]:
     """Four draws from four `draw` nodes, each the top 31 bits of a word as a number."""
-    uniforms = [node("draw", detail=i) * 2.0**-31 + 2.0**-32 for i in range(4)]
+
+    def spread(word: int, low: float = 0, length: float = 1) -> Node:
+        return node("draw", detail=word) * (length * 2.0**-31) + (low + length * 2.0**-32)
+
     if uniform:
-        return uniforms
+        return [spread(word) for word in range(4)]
     elementary, normals = Elementary(dtype), []
-    for u, v in (uniforms[:2], uniforms[2:]):
+    for word in (0, 2):
         # Box–Muller through the half angle, which needs no range reduction.
-        radius = node("sqrt", -2 * node("log_of_normal", u))
-        half = v * math.pi - math.pi / 2
+        radius = node("sqrt", -2 * node("log_of_normal", spread(word)))
+        half = spread(word + 1, -math.pi / 2, math.pi)
         sine, cosine = elementary.small_sin(half), elementary.small_cos(half)
         doubled = (radius + radius) * sine
         normals += [radius - doubled * sine, doubled * cosine]

@@ -28,6 +28,8 @@ _SERIES: dict[str, tuple[Callable[[int], Fraction], Fraction, Fraction, int]] = 
     ),
     # (eʳ − 1 − r)/r² for |r| ≤ log(2)/2
     "exp": (lambda k: Fraction(1, math.factorial(k + 2)), Fraction(-7, 20), Fraction(7, 20), 14),
+    # (log(1 + e) − e)/e² for 1 + e in [√½, √2]; only as long as float32 needs
+    "log1p": (lambda k: Fraction(-((-1) ** k), k + 2), Fraction(-3, 10), Fraction(5, 12), 19),
     # 2(atanh s − s)/s³ in s²
     "log": (lambda k: Fraction(2, 2 * k + 3), Fraction(0), Fraction(3, 100), 11),
     # (atan t − t)/t³ in t², up to t = tan(π/8)

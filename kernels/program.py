@@ -10,9 +10,10 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .elementary import Elementary, fuse_multiply_adds, share_angles
+from .elementary import Elementary
 from .graph import Node, node, ordered, rewrite
 from .noise import Noise, block_draws
+from .rewrites import fuse_multiply_adds, gather_factors, share_angles, spread_inputs
 
 
 class Launch(NamedTuple):
@@ -115,7 +116,8 @@ class Program:
             return current
 
         def lowered(roots: Sequence[Node]) -> list[Node]:
-            return fuse_multiply_adds(Elementary(self.dtype).expand(share_angles(roots), missing))
+            roots = gather_factors(share_angles(spread_inputs(roots)))
+            return fuse_multiply_adds(Elementary(self.dtype).expand(roots, missing))
 
         def changes(roots: Sequence[Node]) -> dict[int, Node]:
             values = enumerate(lowered(roots))

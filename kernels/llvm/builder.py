@@ -35,12 +35,13 @@ _INTRINSICS = {
     "round": "rint",
     "fma": "fmuladd",
 }
-# Exact reduction of a huge angle, one lane at a time, by the C library.
-_FAR_ANGLE = """
+_C_LIBRARY = """
 declare double @sin(double)
 declare double @cos(double)
-declare double @atan2(double, double)
-define internal {v} @far_angle({v} %x) noinline cold nounwind {{
+declare double @atan2(double, double)"""
+# Exact reduction of a huge angle, one lane at a time, by the C library.
+_FAR_ANGLE = """
+define internal {v} @far_angle{lanes}({v} %x) noinline cold nounwind {{
 start:
   %wide = {widen} {v} %x to {d}
   br label %lane
@@ -62,17 +63,33 @@ done:
 
 
 class Builder:
-    def __init__(self, dtype: torch.dtype, lanes: int, target: Target) -> None:
-        self.lanes, self.target = lanes, target
+    """`vectors` is how many of the processor's vectors an operation covers; it may be changed."""
+
+    def __init__(self, dtype: torch.dtype, target: Target) -> None:
+        self.target, self.vectors = target, 1
         self._format = Elementary(dtype)
         self.bits = 8 * dtype.itemsize
         self.scalar = "float" if self._format.single else "double"
-        self.vector, self.mask = self.vector_of(self.scalar), self.vector_of("i1")
-        self._integers = self.vector_of(f"i{self.bits}")
         self._stack: list[str] = []
         self._lines: list[str] = []
         self._globals: dict[str, None] = {}
         self._count = 0
+
+    @property
+    def lanes(self) -> int:
+        return self.vectors * self.target.vector_bits // self.bits
+
+    @property
+    def vector(self) -> str:
+        return self.vector_of(self.scalar)
+
+    @property
+    def mask(self) -> str:
+        return self.vector_of("i1")
+
+    @property
+    def _integers(self) -> str:
+        return self.vector_of(f"i{self.bits}")
 
     def module(self) -> str:
         head = 'define void @run(ptr %arguments) nounwind "prefer-vector-width"="512" {'
@@ -112,8 +129,18 @@ class Builder:
     def store(self, value: str, pointer: str, kind: str | None = None) -> None:
         self.statement(f"store {kind or self.vector} {value}, ptr {pointer}, align 4")
 
+    def keep(self, value: str, pointer: str, kind: str) -> None:
+        """A store that LLVM may not turn back into a register."""
+        self.statement(f"store volatile {kind} {value}, ptr {pointer}")
+
+    def broadcast(self, pointer: str, scalar: str | None = None) -> str:
+        return self.splat(self.load(pointer, scalar or self.scalar), scalar)
+
     def index(self, op: str, a: str | int, b: str | int) -> str:
         return self.value(f"{op} i64 {a}, {b}")
+
+    def minimum(self, a: str | int, b: str | int) -> str:
+        return self.value(f"select i1 {self.index('icmp slt', a, b)}, i64 {a}, i64 {b}")
 
     def splat(self, value: str, scalar: str | None = None) -> str:
         scalar = scalar or self.scalar
@@ -140,7 +167,8 @@ class Builder:
         """Counts from 0 to below `count`."""
         counter, body, after = self.allocate("i64"), self.name(), self.name()
         self.store("0", counter, "i64")
-        with self.when(self.index("icmp sgt", count, 0)):
+        certain = isinstance(count, int) and count > 0
+        with contextlib.nullcontext() if certain else self.when(self.index("icmp sgt", count, 0)):
             self.enter(body)
             position = self.load(counter, "i64")
             yield position
@@ -173,8 +201,9 @@ class Builder:
         return self.value(f"{op} {self._integers} {a}, {second}")
 
     def _pow2(self, shifted: str) -> str:
-        biased = self._bitwise("add", self._as_bits(shifted), self._format.exponent_bias)
-        return self._as_float(self._bitwise("shl", biased, self._format.mantissa_bits))
+        return self._as_float(
+            self._bitwise("shl", self._as_bits(shifted), self._format.mantissa_bits)
+        )
 
     def _flip(self, x: str, shifted: str) -> str:
         sign = self._bitwise("shl", self._as_bits(shifted), self.bits - 1)
@@ -193,10 +222,7 @@ class Builder:
             high = self.value(
                 f"trunc {self._integers} {self._bitwise('lshr', high, 32)} to {words}"
             )
-        scaled = self.value(f"sitofp {words} {high} to {self.vector}")
-        return self.operation(
-            "mul", scaled, self.constant(2.0 ** -(self._format.mantissa_bits % 32))
-        )
+        return self.value(f"sitofp {words} {high} to {self.vector}")
 
     def _mantissa(self, x: str) -> str:
         return self._as_float(self._bitwise("sub", self._as_bits(x), self._exponent_bits(x)))
@@ -215,23 +241,25 @@ class Builder:
         helper = _FAR_ANGLE.format(
             v=self.vector, d=self.vector_of("double"), lanes=self.lanes, widen=widen, narrow=narrow
         )
-        self._globals[helper] = None
+        self._globals[_C_LIBRARY] = self._globals[helper] = None
         far = self.operation(
             "lt", self.constant(self._format.angle_limit), self.operation("abs", x)
         )
         return self._unless(
-            far, x, lambda: self.value(f"call {self.vector} @far_angle({self.vector} {x})")
+            far,
+            x,
+            lambda: self.value(f"call {self.vector} @far_angle{self.lanes}({self.vector} {x})"),
         )
 
     def _fmod(self, x: str, y: str) -> str:
         op, zero = self.operation, self.constant(0)
-        helper = f"define internal {self.vector} @exact_fmod({self.vector} %x, {self.vector} %y)"
+        helper = f"define internal {self.vector} @exact_fmod{self.lanes}({self.vector} %x, {self.vector} %y)"
         body = f"%r = frem {self.vector} %x, %y\n  ret {self.vector} %r"
         self._globals[f"{helper} noinline cold nounwind {{\n  {body}\n}}"] = None
 
         def exact() -> str:
             return self.value(
-                f"call {self.vector} @exact_fmod({self.vector} {x}, {self.vector} {y})"
+                f"call {self.vector} @exact_fmod{self.lanes}({self.vector} {x}, {self.vector} {y})"
             )
 
         if not self.target.has_fma:

@@ -4,70 +4,126 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import NamedTuple
 
-from ..graph import CONDITIONS, ZERO, Matrix, Node, ordered
+from ..graph import CONDITIONS, Matrix, Node, ordered
 from .builder import Builder
+from .schedule import scheduled
 
-# Entries of a row that are worked on together, to hide the latency of a long formula.
-_INTERLEAVE = 4
-_MOST_CHANNELS = 4
-_MOST_UNROLLED = 20
+# Channels are the rows that pass through the same weights, such as a value and its tangents.
+_MOST_CHANNELS, _MOST_OUTPUTS = 4, 8
+# So few sums cannot hide a loop's overhead, so their inputs are unrolled.
+_FEW_SUMS, _UNROLLED_INPUTS = 4, 16
+
+
+class Place(NamedTuple):
+    """An entry of a row. With the offset apart, a block's addresses share one register."""
+
+    first: str | int = 0
+    offset: int = 0
+
+
+_START = Place()
+Entries = dict[tuple[Node, Place], str]
 
 
 def _even_block(count: int, most: int) -> int:
-    return math.ceil(count / math.ceil(count / most))
+    return math.ceil(count / math.ceil(count / max(most, 1)))
 
 
 class Expressions:
-    """`values` holds a vector for each scalar node, and a pointer to an array for each row."""
+    """`hoisted` points at the numbers of each node that all trajectories share."""
 
-    def __init__(self, builder: Builder, captured: Sequence[str], known: dict[Node, str]) -> None:
-        self._b, self._captured, self.values = builder, captured, dict(known)
+    def __init__(self, builder: Builder, captured: Sequence[str], hoisted: dict[Node, str]) -> None:
+        self._b, self._captured, self._hoisted = builder, captured, hoisted
+        # A vector for each scalar node, and a pointer to an array of them for each row.
+        self._values: dict[Node, str] = {}
 
-    def write(self, roots: Sequence[Node], leaf: Callable[[Node], str]) -> list[str]:
-        order = ordered(roots, self.values)
+    def hoist(self, roots: Sequence[Node]) -> dict[Node, str]:
+        """Computes uniform nodes into memory, from where a broadcast takes no arithmetic."""
+        b, hoisted = self._b, {}
+        roots = [root for root in roots if root.op != "const"]
+        self.write(roots, str)
+        for root in roots:
+            hoisted[root] = b.allocate(b.scalar, max(root.width, 1))
+            for (place,) in self._blocks(range(max(root.width, 1)), 1):
+                vector = self.entry(root, place)
+                if root.op in CONDITIONS:
+                    vector = b.operation("where", vector, b.constant(1), b.constant(0))
+                number = b.value(f"extractelement {b.vector} {vector}, i32 0")
+                b.keep(number, self._at(hoisted[root], place, b.scalar), b.scalar)
+        return hoisted
+
+    def entry(self, current: Node, place: Place = _START) -> str:
+        """The vector of a scalar, or of a row at `place`."""
+        b = self._b
+        if current in self._hoisted:
+            place = place if current.width else _START
+            vector = b.broadcast(self._at(self._hoisted[current], place, b.scalar))
+            return b.operation("ne", vector, b.constant(0)) if current.op in CONDITIONS else vector
+        if current.op == "const":
+            return b.constant(current.detail)
+        if not current.width:
+            return self._values[current]
+        kind = self._kind(current)
+        return b.load(self._at(self._values[current], place, kind), kind)
+
+    def write(self, roots: Sequence[Node], leaf: Callable[[Node], str]) -> None:
         # Dense layers of one depth come together, so that those with equal weights share loads.
         depth: dict[Node, int] = {}
         stages: dict[int, list[Node]] = defaultdict(list)
-        readers: dict[Node, list[Node]] = defaultdict(list)
-        for current in order:
+        readers: dict[Node, list[Node | None]] = defaultdict(list, {r: [None] for r in roots})
+        for current in ordered(roots, self._hoisted):
             deepest = max((depth.get(arg, 0) for arg in current.args), default=0)
             depth[current] = deepest + (current.op in ("dense", "pick"))
             stages[depth[current]].append(current)
             for arg in current.args:
                 readers[arg].append(current)
-        wanted = set(roots)
         for stage in sorted(stages):
-            layers: dict[Matrix, list[Node]] = defaultdict(list)
-            rows: dict[int, list[Node]] = defaultdict(list)
-            for current in stages[stage]:
-                if current.op == "dense":
-                    layers[current.detail].append(current)
-                elif current.width and current.op != "pack":
-                    rows[current.width].append(current)
-            for layer in layers.values():
-                together = _even_block(len(layer), _MOST_CHANNELS)
-                for first in range(0, len(layer), together):
-                    self._dense(layer[first : first + together])
-            for current in stages[stage]:
-                if not current.width or current.op == "pack":
-                    self.values[current] = self._single(current, leaf)
-            for group in rows.values():
-                inside = set(group)
-                self._rows(
-                    group, [n for n in group if n in wanted or not inside.issuperset(readers[n])]
-                )
-        return [self.values[root] for root in roots]
+            self._stage(stages[stage], readers, leaf)
+
+    def _stage(
+        self,
+        nodes: list[Node],
+        readers: dict[Node, list[Node | None]],
+        leaf: Callable[[Node], str],
+    ) -> None:
+        singles: list[Node] = []
+        layers: dict[Matrix, list[Node]] = defaultdict(list)
+        groups: dict[int, list[Node]] = defaultdict(list)
+        for current in nodes:
+            if current.op == "dense":
+                layers[current.detail].append(current)
+            elif current.width and current.op != "pack":
+                groups[current.width].append(current)
+            else:
+                singles.append(current)
+        for current in scheduled(singles, lambda n: n.args, lambda n: n.op, self._b.vectors):
+            self._values[current] = self._single(current, leaf)
+        # The last layer of each width hands its sums to the formulas while they are in registers.
+        last: dict[int, list[Node]] = {}
+        for matrix, layer in layers.items():
+            if len(layer) <= _MOST_CHANNELS and matrix.outputs in groups.keys() - last.keys():
+                last[matrix.outputs] = layer
+                continue
+            together = _even_block(len(layer), _MOST_CHANNELS)
+            for first in range(0, len(layer), together):
+                self._rows(layer[first : first + together], [], layer[first : first + together])
+        for width, group in groups.items():
+            layer, inside = last.get(width, []), set(group)
+            kept = [row for row in layer + group if not inside.issuperset(readers[row])]
+            self._rows(layer, group, kept)
 
     def _single(self, current: Node, leaf: Callable[[Node], str]) -> str:
-        b, args = self._b, [self.values[arg] for arg in current.args]
+        b, detail = self._b, current.detail
         if current.op == "const":
-            return b.constant(current.detail)
+            return b.constant(detail)
         if current.op == "param":
-            return self._weight(current.detail[0], current.detail[1])
+            return b.broadcast(b.at(self._captured[detail[0]], detail[1], b.scalar))
         if current.op == "pick":
-            return b.load(b.at(args[0], current.detail))
+            return self.entry(current.args[0], Place(0, detail))
+        args = list(map(self.entry, current.args))
         if current.op == "pack":
             row = b.allocate(b.vector, len(args))
             for place, entry in enumerate(args):
@@ -75,88 +131,69 @@ class Expressions:
             return row
         return b.operation(current.op, *args) if args else leaf(current)
 
-    def _weight(self, slot: int, place: str | int) -> str:
-        b = self._b
-        return b.splat(b.load(b.at(self._captured[slot], place, b.scalar), b.scalar))
+    def _kind(self, row: Node) -> str:
+        return self._b.mask if row.op in CONDITIONS else self._b.vector
 
-    def _blocks(self, count: int, most: int) -> Iterator[list[str]]:
+    def _at(self, array: str, place: Place, kind: str, stride: int = 1) -> str:
+        if place.first:
+            array = self._b.at(array, place.first, f"[{stride} x {kind}]")
+        return self._b.at(array, place.offset * stride, kind)
+
+    def _blocks(self, every: range, most: int) -> Iterator[list[Place]]:
         """Yields the places of a full block inside a loop, and then those that are left."""
-        block = _even_block(count, most)
-        full = count - count % block
-        with self._b.loop(full, block) as first:
-            yield [self._b.index("add", first, i) for i in range(block)]
-        if full < count:
-            yield [str(place) for place in range(full, count)]
+        block = _even_block(max(len(every), 1), most)
+        full = len(every) - len(every) % block if len(every) >= 2 * block else 0
+        if full:
+            with self._b.loop(full, block) as first:
+                yield [Place(first, offset) for offset in every[:block]]
+        for start in range(full, len(every), block):
+            yield [Place(0, offset) for offset in every[start : start + block]]
 
-    def _rows(self, group: list[Node], kept: list[Node]) -> None:
+    def _rows(self, layer: list[Node], group: list[Node], kept: Collection[Node]) -> None:
+        """One loop over the outputs of `layer` and the formulas in `group`; either may be empty."""
         b = self._b
+        arrays = {row: b.allocate(self._kind(row), row.width) for row in kept}
+        fitting = (b.target.registers - b.vectors) // (len(layer) * b.vectors + 1) if layer else 1
+        for places in self._blocks(range((layer + group)[0].width), min(fitting, _MOST_OUTPUTS)):
+            entries = self._products(layer, places) if layer else {}
+            formulas = scheduled(
+                [(row, place) for place in places for row in group],
+                lambda task: [(arg, task[1]) for arg in task[0].args],
+                lambda task: task[0].op,
+                b.vectors,
+            )
+            for row, place in [*entries, *formulas]:
+                if row.op != "dense":
+                    args = (entries.get((arg, place)) or self.entry(arg, place) for arg in row.args)
+                    entries[row, place] = b.operation(row.op, *args)
+                if row in arrays:
+                    kind = self._kind(row)
+                    b.store(entries[row, place], self._at(arrays[row], place, kind), kind)
+        self._values.update(arrays)
 
-        def kind(row: Node) -> str:
-            return b.mask if row.op in CONDITIONS else b.vector
-
-        arrays = {row: b.allocate(kind(row), row.width) for row in kept}
-        for places in self._blocks(group[0].width, _INTERLEAVE * b.target.registers // 32):
-            entries: dict[tuple[Node, str], str] = {}
-            for row in group:
-                for place in places:
-                    for arg in row.args:
-                        if (arg, place) not in entries:
-                            value = self.values[arg]
-                            loaded = (
-                                b.load(b.at(value, place, kind(arg)), kind(arg))
-                                if arg.width
-                                else value
-                            )
-                            entries[arg, place] = loaded
-                    entries[row, place] = b.operation(
-                        row.op, *(entries[a, place] for a in row.args)
-                    )
-                    if row in arrays:
-                        b.store(entries[row, place], b.at(arrays[row], place, kind(row)), kind(row))
-        self.values.update(arrays)
-
-    def _inputs(self, layer: list[Node]) -> Iterator[tuple[str | int, dict[int, str]]]:
-        """Yields each input's place and its entries by channel, in a loop unless zeros can be skipped."""
-        b, rows = self._b, [channel.args[0] for channel in layer]
-
-        def entries(source: str | int, channels: Iterable[int]) -> dict[int, str]:
-            return {i: b.load(b.at(self.values[rows[i]], source)) for i in channels}
-
-        sparse = all(row.op == "pack" for row in rows) and any(ZERO in row.args for row in rows)
-        if sparse and rows[0].width <= _MOST_UNROLLED:
-            for place in range(rows[0].width):
-                yield (
-                    place,
-                    entries(
-                        place, (i for i, row in enumerate(rows) if row.args[place] is not ZERO)
-                    ),
-                )
-        else:
-            with b.loop(rows[0].width) as source:
-                yield source, entries(source, range(len(rows)))
-
-    def _dense(self, layer: list[Node]) -> None:
+    def _products(self, layer: list[Node], places: list[Place]) -> Entries:
         """A block of outputs for every channel stays in registers while the inputs pass by."""
         b, matrix = self._b, layer[0].detail
-        results = [b.allocate(b.vector, matrix.outputs) for _ in layer]
-        fitting = (b.target.registers - len(layer) - 1) // len(layer)
-        for places in self._blocks(matrix.outputs, min(fitting, 8)):
-            sums = [[b.allocate(b.vector) for _ in layer] for _ in places]
-            for total in (total for line in sums for total in line):
-                b.store("zeroinitializer", total)
-            starts = [b.index("mul", place, matrix.output_stride) for place in places]
-            columns = [b.at(self._captured[matrix.slot], start, b.scalar) for start in starts]
-            for source, inputs in self._inputs(layer):
-                line_start = b.index(
-                    "add", b.index("mul", source, matrix.input_stride), matrix.offset
-                )
-                for column, line in zip(columns, sums, strict=True):
-                    weight = b.splat(b.load(b.at(column, line_start, b.scalar), b.scalar))
-                    for channel, entry in inputs.items():
-                        b.store(
-                            b.operation("fma", entry, weight, b.load(line[channel])), line[channel]
-                        )
-            for place, line in zip(places, sums, strict=True):
-                for result, total in zip(results, line, strict=True):
-                    b.store(b.load(total), b.at(result, place))
-        self.values.update(zip(layer, results, strict=True))
+        sums = {(channel, place): b.allocate(b.vector) for place in places for channel in layer}
+        corner = b.at(self._captured[matrix.slot], matrix.offset, b.scalar)
+        corner = self._at(corner, Place(places[0].first), b.scalar, matrix.output_stride)
+
+        def take(source: Place) -> None:
+            line = self._at(corner, source, b.scalar, matrix.input_stride)
+            spots = (b.at(line, place.offset * matrix.output_stride, b.scalar) for place in places)
+            weights = list(map(b.broadcast, spots))
+            for channel in layer:
+                entry = self.entry(channel.args[0], source)
+                for place, weight in zip(places, weights, strict=True):
+                    total = sums[channel, place]
+                    if source == _START:
+                        b.store(b.operation("mul", entry, weight), total)
+                    else:
+                        b.store(b.operation("fma", entry, weight, b.load(total)), total)
+
+        take(_START)
+        unrolled = _UNROLLED_INPUTS if len(sums) <= _FEW_SUMS else 1
+        for sources in self._blocks(range(1, matrix.inputs), unrolled):
+            for source in sources:
+                take(source)
+        return {task: b.load(total) for task, total in sums.items()}

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..graph import CannotFuse
 from ..program import Launch, Program
 from . import machine
-from .time_loop import TimeLoop, lane_count
+from .time_loop import TimeLoop
 
 _WIDEST_ROW = 256
 # Below this many instructions, waking another thread costs more than it saves.
@@ -57,7 +57,7 @@ class LlvmKernel:
         if program.widest_row > _WIDEST_ROW:
             raise CannotFuse(f"a layer has width {program.widest_row}, more than {_WIDEST_ROW}")
         target = target or machine.host()
-        self._work, self._lanes = program.work, lane_count(program, target)
+        self._work = program.work
         self._program, self._target = program, target
         self._address, self._engine = machine.load(program.description, lambda: self.source, target)
 
@@ -69,17 +69,11 @@ class LlvmKernel:
         carry, record = launch.carry, launch.record
         assert carry.device.type == "cpu" and carry.is_contiguous() and record.is_contiguous()
         count = carry.shape[1]
-        if spare := -count % self._lanes:
-            carry = torch.cat([carry, carry[:, -1:].expand(-1, spare)], 1)
-            record = record.new_empty((*record.shape[:2], count + spare))
         words = (
-            *(0, count + spare, carry.data_ptr(), record.data_ptr()),
+            *(0, count, carry.data_ptr(), record.data_ptr()),
             *(launch.seed, launch.replica, launch.step, launch.stride, launch.reads, len(record)),
             *(tensor.data_ptr() for tensor in captured),
         )
         work = count * len(record) * launch.reads * (launch.stride * self._work[0] + self._work[1])
         threads = torch.get_num_threads() if work > _SMALL_LAUNCH else 1
         run_on_threads(self._address, (ctypes.c_uint64 * len(words))(*words), threads)
-        if spare:
-            launch.carry.copy_(carry[:, :count])
-            launch.record.copy_(record[..., :count])

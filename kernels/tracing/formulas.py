@@ -117,7 +117,8 @@ def _sinh(x: Node) -> Node:
 
 def _half_exp(x: Node) -> Node:
     root = exp(0.5 * x)
-    return 0.5 * root * root
+    # A factor of a half might be applied last, after the product has overflowed.
+    return root * (root / 2)
 
 
 def _logaddexp(a: Node, b: Node) -> Node:

@@ -53,7 +53,7 @@ _OPERATIONS = {
         "tl.where(tl.abs({0}) < {whole}, "
         "tl.where({0} < 0, ({0} - {whole}) + {whole}, ({0} + {whole}) - {whole}), {0})"
     ),
-    "pow2": "(({0}.to({integer}, bitcast=True) + {bias}) << {mantissa}).to({real}, bitcast=True)",
+    "pow2": "({0}.to({integer}, bitcast=True) << {mantissa}).to({real}, bitcast=True)",
 }
 # In float32 the plain forms are approximate instructions, too coarse for second differences.
 _SINGLE_OPERATIONS = {"div": "tl.div_rn({0}, {1})", "sqrt": "tl.sqrt_rn({0})"}
@@ -75,7 +75,6 @@ class Source:
         self._terms = {
             "real": self._real,
             "integer": "tl.int32" if limits.single else "tl.int64",
-            "bias": limits.exponent_bias,
             "mantissa": limits.mantissa_bits,
             "whole": 2.0**limits.mantissa_bits,
         }

@@ -1,0 +1,114 @@
+"""Rewrites of a graph that save arithmetic and change its value by rounding alone.
+
+They are done here and not by the compilers, so that an expression rounds alike in every kernel.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from .graph import ONE, ZERO, Node, const, node, ordered, rewrite
+
+# The most inputs that a layer can keep in registers for each of its channels.
+_MOST_SPREAD = 10
+
+
+def spread_inputs(roots: Sequence[Node]) -> list[Node]:
+    """A layer with few inputs becomes a sum of rows of its weights, each times one input.
+
+    Inputs that are zero then cost nothing, and uniform ones are hoisted together with the bias.
+    """
+    parts: dict[Node, tuple[Node, list[Node]]] = {}
+
+    def rule(current: Node) -> Node:
+        if current.op == "add" and current.args[0] in parts and current.args[1].uniform:
+            shared, terms = parts[current.args[0]]
+            return sum(terms, shared + current.args[1])
+        if current.op != "dense" or current.uniform or current.args[0].op != "pack":
+            return current
+        matrix, entries = current.detail, current.args[0].args
+        if sum(not entry.uniform for entry in entries) > _MOST_SPREAD:
+            return current
+        shared, terms = ZERO, []
+        for place, entry in enumerate(entries):
+            line = matrix._replace(offset=matrix.offset + place * matrix.input_stride, inputs=1)
+            term = entry * node("dense", ONE, detail=line)
+            if entry.uniform:
+                shared = shared + term
+            else:
+                terms.append(term)
+        parts[total := sum(terms, shared)] = shared, terms
+        return total
+
+    return rewrite(roots, rule)
+
+
+def _factored(value: Node) -> tuple[float, Node]:
+    """A small signed power of two, and what it multiplies."""
+    if value.op == "neg":
+        factor, rest = _factored(value.args[0])
+        return -factor, rest
+    if value.op == "mul" and value.args[0].op == "const":
+        factor = value.args[0].detail
+        if abs(math.frexp(factor)[0]) == 0.5 and 2**-4 <= abs(factor) <= 2**4:
+            return factor, value.args[1]
+    return 1, value
+
+
+def gather_factors(roots: Sequence[Node]) -> list[Node]:
+    """Autograd scatters signs, halves and doubles through its products; most of them cancel."""
+
+    def rule(current: Node) -> Node:
+        if current.op not in ("mul", "neg") or current.uniform:
+            return current
+        if current.op == "neg":
+            factor, rest = _factored(current)
+            return factor * rest
+        left, right = sorted(current.args, key=lambda arg: not arg.uniform)
+        factor, rest = _factored(right)
+        if left.uniform:
+            return (const(factor * left.detail) if left.op == "const" else factor * left) * rest
+        other, first = _factored(left)
+        return factor * other * (first * rest)
+
+    return rewrite(roots, rule)
+
+
+def share_angles(roots: Sequence[Node]) -> list[Node]:
+    """Forces are full of sines and cosines of one angle and of its double; reduce it only once."""
+    present = set(ordered(roots))
+
+    def rule(current: Node) -> Node:
+        if current.op not in ("sin", "cos"):
+            return current
+        angle = current.args[0]
+        if angle.op == "mul" and const(2) in angle.args:
+            half = angle.args[angle.args[0] is const(2)]
+            if (sine := node("sin", half)) in present:
+                doubled = 2 * sine
+                return (
+                    doubled * node("cos_beside_sin", half)
+                    if current.op == "sin"
+                    else 1 - doubled * sine
+                )
+        shared = current.op == "cos" and node("sin", angle) in present
+        return node("cos_beside_sin", angle) if shared else current
+
+    return rewrite(roots, rule)
+
+
+def fuse_multiply_adds(roots: Sequence[Node]) -> list[Node]:
+    def rule(current: Node) -> Node:
+        if current.op not in ("add", "sub") or current.args[0] is current.args[1]:
+            return current
+        left, right = current.args
+        subtract = current.op == "sub"
+        if right.op == "mul" and not right.uniform:
+            a, b = right.args
+            return node("fma", -a if subtract else a, b, left)
+        if left.op == "mul" and not left.uniform:
+            return node("fma", *left.args, -right if subtract else right)
+        return current
+
+    return rewrite(roots, rule)
