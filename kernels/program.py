@@ -13,7 +13,7 @@ from torch import Tensor
 from .elementary import Elementary
 from .graph import Node, node, ordered, rewrite
 from .noise import Noise, block_draws
-from .rewrites import fuse_multiply_adds, gather_factors, share_angles, spread_inputs
+from .rewrites import fuse_multiply_adds, gather_factors, set_apart, share_angles, spread_inputs
 
 
 class Launch(NamedTuple):
@@ -117,6 +117,7 @@ class Program:
 
         def lowered(roots: Sequence[Node]) -> list[Node]:
             roots = gather_factors(share_angles(spread_inputs(roots)))
+            roots = set_apart(roots, missing)
             return fuse_multiply_adds(Elementary(self.dtype).expand(roots, missing))
 
         def changes(roots: Sequence[Node]) -> dict[int, Node]:

@@ -6,7 +6,7 @@ They are done here and not by the compilers, so that an expression rounds alike 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from .graph import ONE, ZERO, Node, const, node, ordered, rewrite
 
@@ -94,6 +94,21 @@ def share_angles(roots: Sequence[Node]) -> list[Node]:
                 )
         shared = current.op == "cos" and node("sin", angle) in present
         return node("cos_beside_sin", angle) if shared else current
+
+    return rewrite(roots, rule)
+
+
+def set_apart(roots: Sequence[Node], functions: Collection[str]) -> list[Node]:
+    """Marks where these functions of a row begin and end, so that each gets a loop to itself.
+
+    Its constants then stay in registers, and its long chains of instructions overlap.
+    """
+
+    def rule(current: Node) -> Node:
+        if current.op not in functions or current.uniform or not current.width:
+            return current
+        args = (node("apart", arg) if arg.width else arg for arg in current.args)
+        return node("apart", node(current.op, *args))
 
     return rewrite(roots, rule)
 

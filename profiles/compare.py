@@ -4,7 +4,6 @@ import argparse
 from functools import partial
 
 import numpy as np
-import torch
 from measuring import (
     DEVICE,
     machine,
@@ -16,11 +15,11 @@ from measuring import (
     trajectories,
     verdict,
 )
+from peak import peak_kernel
 from peers import FIRST_ORDER, PEERS
 from peers.workloads import ALPHA, DT, STEPS, X1, X2
 
 import torchcv as cv
-from torchcv.kernels import Loop
 
 WORKLOADS = {
     "langevin": (paper, momentum, 32768),
@@ -30,21 +29,6 @@ WORKLOADS = {
 }
 # The fewest multiply-adds that the 7-15-15-1 network needs for its value, two tangents and Lψ.
 NETWORK_MULTIPLY_ADDS = 15 * (7 + 7 + 2 + 2) + 4 * 15 * 15 + 15
-
-
-def peak_kernel() -> tuple[partial, int]:
-    """Independent chains of nothing but multiply-adds, and how many it does."""
-    chains, depth, lanes, steps = 6, 20, 16384, 4000
-
-    def advance(x: torch.Tensor, _: torch.Tensor) -> list[torch.Tensor]:
-        for _step in range(depth):
-            x = x * 0.999 + 0.001
-        return [x]
-
-    loop = Loop([chains], torch.empty(0, device=DEVICE), advance=advance)
-    return partial(
-        loop.run, torch.rand(chains, lanes, device=DEVICE), reads=steps
-    ), chains * depth * lanes * steps
 
 
 def compare(workload: str, peers: list[str]) -> None:

@@ -200,6 +200,9 @@ class Builder:
         second = f"splat (i{self.bits} {b})" if isinstance(b, int) else b
         return self.value(f"{op} {self._integers} {a}, {second}")
 
+    def _apart(self, x: str) -> str:
+        return x
+
     def _pow2(self, shifted: str) -> str:
         return self._as_float(
             self._bitwise("shl", self._as_bits(shifted), self._format.mantissa_bits)

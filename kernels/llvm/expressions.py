@@ -15,6 +15,8 @@ from .schedule import scheduled
 _MOST_CHANNELS, _MOST_OUTPUTS = 4, 8
 # So few sums cannot hide a loop's overhead, so their inputs are unrolled.
 _FEW_SUMS, _UNROLLED_INPUTS = 4, 16
+# A short loop over a row takes several entries at a turn, so that their chains overlap.
+_FORMULAS_PER_REGISTER = 4
 
 
 class Place(NamedTuple):
@@ -75,7 +77,7 @@ class Expressions:
         stages: dict[int, list[Node]] = defaultdict(list)
         readers: dict[Node, list[Node | None]] = defaultdict(list, {r: [None] for r in roots})
         for current in ordered(roots, self._hoisted):
-            deepest = max((depth.get(arg, 0) for arg in current.args), default=0)
+            deepest = max((depth.get(a, 0) + (a.op == "apart") for a in current.args), default=0)
             depth[current] = deepest + (current.op in ("dense", "pick"))
             stages[depth[current]].append(current)
             for arg in current.args:
@@ -153,7 +155,10 @@ class Expressions:
         """One loop over the outputs of `layer` and the formulas in `group`; either may be empty."""
         b = self._b
         arrays = {row: b.allocate(self._kind(row), row.width) for row in kept}
-        fitting = (b.target.registers - b.vectors) // (len(layer) * b.vectors + 1) if layer else 1
+        if layer:
+            fitting = (b.target.registers - b.vectors) // (len(layer) * b.vectors + 1)
+        else:
+            fitting = _FORMULAS_PER_REGISTER * b.target.registers // (len(group) * b.vectors)
         for places in self._blocks(range((layer + group)[0].width), min(fitting, _MOST_OUTPUTS)):
             entries = self._products(layer, places) if layer else {}
             formulas = scheduled(

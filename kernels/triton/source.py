@@ -46,6 +46,7 @@ _OPERATIONS = {
     "or": "(tl.where({0}, 1, 0) | tl.where({1}, 1, 0)) != 0",
     "where": "tl.where({0}, {1}, {2})",
     **{op: f"tl.{op}({{0}})" for op in ("abs", "sqrt", "exp", "log", "sin", "cos", "erf", "floor")},
+    "apart": "{0}",
     "cos_beside_sin": "tl.cos({0})",
     "log_of_normal": "tl.log({0})",
     "trunc": "tl.where({0} < 0, tl.ceil({0}), tl.floor({0}))",
