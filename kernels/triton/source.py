@@ -60,6 +60,11 @@ _OPERATIONS = {
 _SINGLE_OPERATIONS = {"div": "tl.div_rn({0}, {1})", "sqrt": "tl.sqrt_rn({0})"}
 # With so few outputs, a sum for each is cheaper than a padded matrix product.
 _FEW_OUTPUTS = 4
+# What depends on this cannot be hoisted out of the time loop, where it would hold registers.
+_HIDDEN_ZERO = "tl.minimum(step, 0)"
+_LOAD = "{row} = tl.load({pointer}, mask=inside, other=1.0)"
+_STORE = "tl.store({pointer}, {row}, mask=inside)"
+_ROWS_AT_ONCE = 8
 
 
 def padded(width: int) -> int:
@@ -120,10 +125,10 @@ class Source:
             self._line(f"{name} = {name}.to(tl.int64)")
         self._line("column = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)")
         self._line("inside = column < columns")
+        self._line("step = first_step")
         for row in range(program.rows):
-            self._line(
-                f"c{row} = tl.load(carry + {row} * columns + column, mask=inside, other=1.0)"
-            )
+            self._line(f"c{row} = tl.full([BLOCK], 0, {self._real})")
+        self._move("carry", program.rows, _LOAD)
         for current in ordered([*sections.advance.values(), *sections.observe.values()]):
             if current.op == "dense" and current.detail not in self._weights:
                 self._weights[current.detail] = self._load_weights(current.detail)
@@ -132,18 +137,31 @@ class Source:
             self._line(f"draw{place} = tl.full([BLOCK], 0, {self._real})")
         key = [self._value(f"{half}.to(tl.uint32)") for half in ("seed_low", "seed_high")]
         keys = round_keys(key, lambda word, increment: self._value(f"{word} + {_word(increment)}"))
-        self._line("step = first_step")
         with self._repeat("snapshots") as snapshot:
             with self._repeat("reads"):
                 with self._repeat("stride"):
                     self._update(sections.advance, self._draws(keys))
                     self._line("step += 1")
                 self._update(sections.observe, [])
-            for row in range(program.recorded):
-                offset = f"({snapshot} * {program.recorded} + {row}) * columns + column"
-                self._line(f"tl.store(record + {offset}, c{row}, mask=inside)")
-        for row in sorted({*sections.advance, *sections.observe}):
-            self._line(f"tl.store(carry + {row} * columns + column, c{row}, mask=inside)")
+            first = f"record + {snapshot} * {program.recorded} * columns"
+            self._move(first, program.recorded, _STORE)
+        self._move("carry", program.rows, _STORE)
+
+    def _move(self, first: str, rows: int, statement: str) -> None:
+        """Writes a load or a store for each row, a few at a time in loops of one turn.
+
+        Unless a pointer is a loop's variable, Triton searches the whole kernel for it, which adds
+        up to minutes. The loops also keep ptxas from holding all addresses in registers at once.
+        """
+        pointer, gap = self._value(f"{first} + column"), self._value(f"columns + {_HIDDEN_ZERO}")
+        for start in range(0, rows, _ROWS_AT_ONCE):
+            pointers = {}
+            for row in range(start, min(start + _ROWS_AT_ONCE, rows)):
+                pointers[row], pointer = pointer, self._value(f"{pointer} + {gap}")
+            with self._repeat(f"1 - {_HIDDEN_ZERO}"):
+                for row, place in pointers.items():
+                    self._line(statement.format(row=f"c{row}", pointer=place))
+                    self._line(f"{place} += 1")
 
     def _update(self, changes: dict[int, Node], draws: Sequence[str]) -> None:
         inputs = [*(f"c{row}" for row in range(self._program.rows)), *draws]
@@ -177,10 +195,8 @@ class Source:
         noise = self._program.noise
 
         def multiply(word: str, factor: int) -> tuple[str, str]:
-            product = self._value(f"{word}.to(tl.uint64) * tl.full([], {factor}, tl.uint64)")
-            return self._value(f"({product} >> 32).to(tl.uint32)"), self._value(
-                f"{product}.to(tl.uint32)"
-            )
+            both = word, _word(factor)
+            return self._value("tl.umulhi({}, {})".format(*both)), self._value(" * ".join(both))
 
         for part in range(noise.blocks_per_refill):
             refill = f"(step >> {noise.steps_per_refill.bit_length() - 1})"
