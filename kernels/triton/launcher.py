@@ -19,6 +19,7 @@ from ..program import Launch, Program
 from .source import INTEGERS, Source, padded
 
 _WIDEST_ROW = 64
+_SMALL_CARRY = 32
 _INTERPRETER_BLOCK = 4096
 
 
@@ -29,7 +30,9 @@ def launch_options(
     if program.widest_row:
         # `tl.dot` takes 16 rows at least. With more than two entries of a tile to a thread, the
         # weights and the tiles that are alive together no longer fit in its registers.
-        block, threads = 16, min(8 * padded(program.widest_row), 256)
+        # A thread also holds the carry of two trajectories, unless that is too much.
+        entries = 2 if program.rows <= _SMALL_CARRY else 1
+        block, threads = 16, min(16 * padded(program.widest_row) // entries, 256)
     else:
         block = 128
         while block > warp and math.ceil(columns / block) < 2 * processors:

@@ -64,7 +64,7 @@ _FEW_OUTPUTS = 4
 _HIDDEN_ZERO = "tl.minimum(step, 0)"
 _LOAD = "{row} = tl.load({pointer}, mask=inside, other=1.0)"
 _STORE = "tl.store({pointer}, {row}, mask=inside)"
-_ROWS_AT_ONCE = 8
+_ROWS_AT_ONCE = 4
 
 
 def padded(width: int) -> int:
@@ -129,18 +129,13 @@ class Source:
         for row in range(program.rows):
             self._line(f"c{row} = tl.full([BLOCK], 0, {self._real})")
         self._move("carry", program.rows, _LOAD)
-        for current in ordered([*sections.advance.values(), *sections.observe.values()]):
-            if current.op == "dense" and current.detail not in self._weights:
-                self._weights[current.detail] = self._load_weights(current.detail)
         self._hoisted = self._write(sections.hoisted, str)
         for place in range(4 * program.noise.blocks_per_refill):
             self._line(f"draw{place} = tl.full([BLOCK], 0, {self._real})")
-        key = [self._value(f"{half}.to(tl.uint32)") for half in ("seed_low", "seed_high")]
-        keys = round_keys(key, lambda word, increment: self._value(f"{word} + {_word(increment)}"))
         with self._repeat("snapshots") as snapshot:
             with self._repeat("reads"):
                 with self._repeat("stride"):
-                    self._update(sections.advance, self._draws(keys))
+                    self._update(sections.advance, self._draws())
                     self._line("step += 1")
                 self._update(sections.observe, [])
             first = f"record + {snapshot} * {program.recorded} * columns"
@@ -172,15 +167,15 @@ class Source:
         for row, value in zip(changes, new, strict=True):
             self._line(f"c{row} = {value}")
 
-    def _draws(self, keys: Sequence[tuple[str, str]]) -> list[str]:
+    def _draws(self) -> list[str]:
         noise = self._program.noise
         shared = noise.steps_per_refill
         if shared == 1:
-            self._refill(keys)
+            self._refill()
             return [f"draw{place}" for place in range(noise.draws)]
         phase = self._value(f"step & {shared - 1}")
         with self._indented(f"if ({phase} == 0) | (step == first_step):"):
-            self._refill(keys)
+            self._refill()
         draws = [f"draw{place}" for place in range(noise.draws)]
         for turn in range(1, shared):
             draws = [
@@ -191,8 +186,14 @@ class Source:
             ]
         return draws
 
-    def _refill(self, keys: Sequence[tuple[str, str]]) -> None:
+    def _refill(self) -> None:
         noise = self._program.noise
+        # Beside a network, making the twenty keys again costs less than their registers.
+        zero = _HIDDEN_ZERO if self._program.widest_row else 0
+        key = [
+            self._value(f"({half} + {zero}).to(tl.uint32)") for half in ("seed_low", "seed_high")
+        ]
+        keys = round_keys(key, lambda word, increment: self._value(f"{word} + {_word(increment)}"))
 
         def multiply(word: str, factor: int) -> tuple[str, str]:
             both = word, _word(factor)
@@ -213,7 +214,8 @@ class Source:
                 self._line(f"draw{4 * part + place} = {values[draw]}")
 
     def _write(self, roots: Sequence[Node], leaf: Callable[..., str]) -> dict[Node, str]:
-        values = dict(self._hoisted)
+        # Weights take many registers, so each section loads its own when it needs them.
+        values, self._weights = dict(self._hoisted), {}
         for current in ordered(roots, values):
             is_leaf = current.op in ("input", "draw")
             values[current] = leaf(current) if is_leaf else self._expression(current, values)
@@ -249,7 +251,8 @@ class Source:
         return tile
 
     def _load_weights(self, matrix: Matrix) -> list[str]:
-        first, inputs = f"captured{matrix.slot} + {matrix.offset}", _places(matrix.inputs)
+        first = f"captured{matrix.slot} + {matrix.offset} + {_HIDDEN_ZERO}"
+        inputs = _places(matrix.inputs)
         if matrix.outputs <= _FEW_OUTPUTS:
             rows = (
                 f"{inputs} * {matrix.input_stride} + {i * matrix.output_stride}"
@@ -266,6 +269,8 @@ class Source:
 
     def _dense(self, current: Node, tile: str) -> str:
         matrix = current.detail
+        if matrix not in self._weights:
+            self._weights[matrix] = self._load_weights(matrix)
         weights = self._weights[matrix]
         if current.args[0].op != "pack":
             # The padding may have become NaN, which a zero weight would not remove.
