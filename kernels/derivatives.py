@@ -38,29 +38,51 @@ def jet(
     if Tape.current() is not None:
         value, channels = on_tape(x, seeds)
     else:
-        try:
-            graph, captured = trace(on_tape, [(1, *x.shape[1:]), (1, *seeds.shape[1:])], x)
-        except CannotFuse:
-            value, channels = _by_autograd(function, x, seeds, drift is not None)
-        else:
-            width = graph.shapes[0][1]
-            flat = graph.evaluator(torch.cat([x, seeds.flatten(1)], 1), captured)
-            value, channels = flat[:, :width], flat[:, width:].unflatten(1, (-1, width))
+        # Tracing copies constants to the host, which would stall a device at every call.
+        found = _by_graph(on_tape, x, seeds) if x.is_cpu else None
+        value, channels = found or _by_autograd(function, x, seeds, drift is not None)
     return value, channels[:, : directions.shape[-2]], channels[:, -1]
+
+
+def _by_graph(
+    on_tape: Callable[..., tuple[Tensor, Tensor]], x: Tensor, seeds: Tensor
+) -> tuple[Tensor, Tensor] | None:
+    try:
+        graph, captured = trace(on_tape, [(1, *x.shape[1:]), (1, *seeds.shape[1:])], x)
+    except CannotFuse:
+        return None
+    width = graph.shapes[0][1]
+    flat = graph.evaluator(torch.cat([x, seeds.flatten(1)], 1), captured)
+    return flat[:, :width], flat[:, width:].unflatten(1, (-1, width))
 
 
 def _by_autograd(
     function: Function, x: Tensor, seeds: Tensor, second: bool
 ) -> tuple[Tensor, Tensor]:
-    """The same for a function that has no graph."""
     keep = torch.is_grad_enabled()
-
-    def along(inner: Function, direction: Tensor) -> Function:
-        return lambda y: torch.autograd.functional.jvp(inner, y, direction, create_graph=True)[1]
-
     with torch.enable_grad():
-        channels = [along(function, seed)(x) for seed in seeds.unbind(1)]
-        for seed in seeds.unbind(1)[:-1] if second else ():
-            channels[-1] = channels[-1] + along(along(function, seed), seed)(x) / 2
+        # A copy, so that seeds which were computed from x count as constants.
+        start = x.clone() if x.requires_grad else x.detach().clone().requires_grad_()
+        value = function(start)
+        weights = torch.zeros_like(value, requires_grad=True)
+        linear = _pulled_back(value, start, weights)
+        channels = [_pulled_back(linear, weights, seed) for seed in seeds.unbind(1)]
+        if second:
+            # One output at a time: the way above would nest four backward passes, and beyond two
+            # torch gets some operations wrong, such as layer_norm.
+            curvatures = [_curvature(output, start, seeds[:, :-1]) for output in value.unbind(1)]
+            channels[-1] = channels[-1] + torch.stack(curvatures, 1) / 2
     stacked = torch.stack(channels, 1)
-    return function(x), stacked if keep else stacked.detach()
+    return (value, stacked) if keep else (value.detach(), stacked.detach())
+
+
+def _curvature(output: Tensor, x: Tensor, directions: Tensor) -> Tensor:
+    slope = _pulled_back(output, x, torch.ones_like(output))
+    terms = ((_pulled_back(slope, x, each) * each).sum(1) for each in directions.unbind(1))
+    return sum(terms, torch.zeros_like(output))
+
+
+def _pulled_back(y: Tensor, x: Tensor, weights: Tensor) -> Tensor:
+    if not y.requires_grad:
+        return torch.zeros_like(x)
+    return torch.autograd.grad(y, x, weights, create_graph=True, materialize_grads=True)[0]

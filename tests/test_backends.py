@@ -146,6 +146,7 @@ def test_every_kind_of_kernel_compiles(programs, target):
     assert cases.python("-c", COMPILE, programs[0], *target).count("compiled") == programs[1] > 12
 
 
+@pytest.mark.parametrize("derivatives", ["finite-difference", "exact"])
 @pytest.mark.parametrize("weight", [None, "constant", "bartlett"])
 @pytest.mark.parametrize(
     "system",
@@ -153,13 +154,15 @@ def test_every_kind_of_kernel_compiles(programs, target):
         cases.paper(),
         cv.Overdamped(lambda x: (x**4).sum(-1), 2),
         cv.SDE(torch.neg, 2**0.5, 1, log_density=lambda x: -cases.half_square(x)),
+        cases.multiplicative()[0],
     ],
 )
-def test_a_run_needs_no_host(system, weight):
+def test_a_run_needs_no_host(system, weight, derivatives):
     """Meta tensors have no data, so reading one or mixing one with a host tensor raises."""
     f = lambda x: x[..., -1:]
     control = cv.train(system, f, steps=0, seed=0).to("meta")
-    with calling({"seed": 0, "device": "meta", "backend": "torch"}) as call:
+    options = {"seed": 0, "device": "meta", "backend": "torch", "derivatives": derivatives}
+    with calling(options) as call:
         both = replace(
             Problem.of(system, f, None, call), psi=control.psi, psi_adjoint=control.psi_adjoint
         )

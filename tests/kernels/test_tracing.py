@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn import functional
 
 from torchcv._functions import gradient
-from torchcv.kernels import Loop, Map, jet
+from torchcv.kernels import Loop, Map, derivatives, jet
 
 torch.manual_seed(0)
 MATRIX, VECTOR = torch.randn(4, 4).double(), torch.randn(4).double()
@@ -112,6 +112,18 @@ def test_exact_generator_matches_autograd(backend, name):
             )
             expected = slope @ state.sin() + (noise.T @ noise * hessian).sum() / 2
             torch.testing.assert_close(value, expected, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_derivatives_without_a_graph_are_the_same(monkeypatch, name):
+    """A GPU takes this way outside kernels."""
+    x, function = states("llvm", 3), FUNCTIONS[name]
+    function = function.cpu() if isinstance(function, nn.Module) else function
+    with torch.no_grad():
+        expected = jet(function, x, MATRIX[:2].to(x), x.sin())
+        monkeypatch.setattr(derivatives, "_by_graph", lambda *_: None)
+        found = jet(function, x, MATRIX[:2].to(x), x.sin())
+    torch.testing.assert_close(found, expected, rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize(
