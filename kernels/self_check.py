@@ -20,25 +20,26 @@ def check_against(
     widths: Sequence[int],
 ) -> str | None:
     """What is wrong with `kernel` over a few steps of this launch, or None."""
-    start = launch.carry[:, :_TRAJECTORIES]
-    eps = torch.finfo(start.dtype).eps
+    few = launch.carry[:, :_TRAJECTORIES]
+    eps = torch.finfo(few.dtype).eps
 
-    def after(runner: Kernel, nudge: float) -> Tensor:
-        carry = (start * (1 + nudge)).contiguous()
+    def after(runner: Kernel, start: Tensor) -> Tensor:
+        carry = start.clone(memory_format=torch.contiguous_format)
         record = carry.new_empty((1, launch.record.shape[1], carry.shape[1]))
         short = launch._replace(
             carry=carry, record=record, stride=min(launch.stride, 1), reads=_READS
         )
         runner(short, captured)
-        return carry.nan_to_num(0, 0, 0)
+        return carry[:, :_TRAJECTORIES].nan_to_num(0, 0, 0)
 
     try:
-        found = after(kernel, 0)
+        # All trajectories, since their number chooses the block size and so the binary.
+        found = after(kernel, launch.carry)
     except Exception as error:  # Triton and the drivers below it raise many unrelated types.
         return f"Triton could not compile or launch it ({type(error).__name__}: {error})"
-    expected = after(reference, 0)
+    expected = after(reference, few)
     # How much rounding is amplified, as by finite differences, shows when the start is nudged.
-    noise = (after(reference, 8 * eps) - expected).abs().quantile(0.9, 1)
+    noise = (after(reference, few * (1 + 8 * eps)) - expected).abs().quantile(0.9, 1)
     sizes = [
         part.abs().max().expand(len(part)) for part in expected.split(list(widths)) if len(part)
     ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import linecache
 import math
 from collections.abc import Sequence
@@ -70,7 +71,9 @@ class TritonKernel:
     def _compiler(self) -> Any:
         from triton.runtime.jit import JITFunction
 
-        return JITFunction(self._function, do_not_specialize=list(INTEGERS))
+        # One binary then serves every value and alignment, and it is that of `compile_for`.
+        names = inspect.signature(self._function).parameters
+        return JITFunction(self._function, do_not_specialize=[n for n in names if n != "BLOCK"])
 
     @cached_property
     def _interpreter(self) -> Any:
