@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import importlib
 import os
 from typing import TypeVar
 
@@ -13,16 +14,23 @@ from torch import Tensor
 T = TypeVar("T")
 
 
+def _make_default_group(device: torch.device) -> None:
+    # torch.optim imports this too. Done later, its default arguments would keep the group alive,
+    # and gloo's threads, outliving the interpreter, would sometimes abort a finished process.
+    importlib.import_module("torch.distributed.nn")
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+
+
 class Team:
     def __init__(self, distributed: bool, device: torch.device) -> None:
         self.rank, self.size, self.device = 0, 1, device
         if not distributed or not dist.is_available():
             return
         if not dist.is_initialized() and "WORLD_SIZE" in os.environ:
-            if device.type == "cuda":
-                torch.cuda.set_device(device)
-            dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+            _make_default_group(device)
         if dist.is_initialized():
             self.rank, self.size = dist.get_rank(), dist.get_world_size()
             self._wire = torch.device("cuda" if dist.get_backend() == "nccl" else "cpu")
