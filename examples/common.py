@@ -1,6 +1,10 @@
 """What the examples share: their command line, and the paper's table of eight estimators."""
 
 import argparse
+import io
+import os
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -13,13 +17,20 @@ import torchcv as cv
 VARIATES = (None, "forward", "adjoint", "combined")
 
 
-def options(description: str | None, **extra: str) -> argparse.Namespace:
+def options(description: str | None) -> argparse.Namespace:
+    """The command line, with `shared` as the options for every call of torchcv."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="run at a small size")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for plots")
-    for name, explanation in extra.items():
-        parser.add_argument(f"--{name}", action="store_true", help=explanation)
+    parser.add_argument(
+        "--distributed", action="store_true", help="share the work among the ranks of torchrun"
+    )
     arguments = parser.parse_args()
+    arguments.shared = {"seed": 0, "distributed": arguments.distributed}
+    if arguments.distributed and int(os.environ.get("RANK", 0)):
+        # Every rank has the same results, so only the first shows and keeps them.
+        arguments.discarded = tempfile.TemporaryDirectory()
+        arguments.output, sys.stdout = Path(arguments.discarded.name), io.StringIO()
     arguments.output.mkdir(parents=True, exist_ok=True)
     return arguments
 

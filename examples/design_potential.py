@@ -23,7 +23,9 @@ control, mobilities = None, []
 with SummaryWriter(arguments.output / "tensorboard" / "design") as writer:
     for step in range(2 if arguments.quick else 12):
         # Each step's control is nearly right for the next potential.
-        result = cv.mobility(system, rtol=1e-3, control=control, seed=step)
+        result = cv.mobility(
+            system, rtol=1e-3, control=control, **arguments.shared | {"seed": step}
+        )
         control = result.control
         loss = (result.value - TARGET).square().sum()
         optimizer.zero_grad()

@@ -18,8 +18,7 @@ def momentum(x):
     return x[..., 2]
 
 
-arguments = options(__doc__, distributed="share the work among the ranks of torchrun")
-shared = {"seed": 0, "distributed": arguments.distributed}
+arguments = options(__doc__)
 logs = arguments.output / "tensorboard"
 system = cv.Langevin(potential, dim=2, period=2 * math.pi)
 
@@ -30,7 +29,7 @@ control = cv.train(
     steps=50 if arguments.quick else 2000,
     log_dir=logs / "training",
     **recipe,
-    **shared,
+    **arguments.shared,
 )
 figure, (axes,) = panels(1)
 axes.semilogy(control.losses, linewidth=0.6)
@@ -47,7 +46,7 @@ def run(estimator, time, variate, **more):
         replicas=1000,
         control=variate and control,
         variate=variate,
-        **shared,
+        **arguments.shared,
         **more,
     )
 
@@ -61,5 +60,5 @@ run(cv.green_kubo, 5, "combined", log_dir=logs / "green-kubo")
 print(
     "\nThe whole matrix, with every setting chosen for you (a spectral solve gives 0.6760487 and 0.7595461):"
 )
-print(cv.mobility(system, rtol=0.05 if arguments.quick else 1e-4, **shared))
+print(cv.mobility(system, rtol=0.05 if arguments.quick else 1e-4, **arguments.shared))
 print(f"\nFor the logs: tensorboard --logdir {logs}")

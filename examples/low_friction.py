@@ -22,7 +22,9 @@ figure, (left, right) = panels(2)
 for delta in (0, 0.25):
     rows = []
     for friction in frictions:
-        result = cv.estimate(system(delta, friction), lambda x: x[..., 2], rtol=rtol, seed=0)
+        result = cv.estimate(
+            system(delta, friction), lambda x: x[..., 2], rtol=rtol, **arguments.shared
+        )
         rows.append((friction, float(result), float(2 * result.stderr + result.bias)))
         print(
             f"δ = {delta:4}, γ = {friction:4}: {result.value:8.4f} "

@@ -22,11 +22,11 @@ arguments = options(__doc__)
 fast = cv.SDE(fast_drift, 1, dim=2, log_density=lambda y: -(y * y).sum(-1))
 system = cv.FastSlow(slow_drift, fast, slow_dim=3, bounds=(-4, 4))
 recipe = {"hidden": (12, 12), "optimizer": "adam", "batch": 1000, "lr": 0.002}
-control = cv.train(system, steps=30 if arguments.quick else 1000, seed=0, **recipe)
+control = cv.train(system, steps=30 if arguments.quick else 1000, **recipe, **arguments.shared)
 
 
 def diffusion(weight, variate):
-    settings = {"time": 5, "dt": 0.01, "replicas": 1000, "weight": weight, "seed": 0}
+    settings = {"time": 5, "dt": 0.01, "replicas": 1000, "weight": weight, **arguments.shared}
     return cv.homogenize(
         system, X, control=variate and control, variate=variate, **settings
     ).diffusion

@@ -33,7 +33,8 @@ arguments = options(__doc__)
 # Short times are the point of this study.
 warnings.filterwarnings("ignore", "the correlation has not decayed")
 system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
-settings = {"dt": 0.002, "stride": 25, "replicas": 500 if arguments.quick else 50_000, "seed": 0}
+settings = {"dt": 0.002, "stride": 25, "replicas": 500 if arguments.quick else 50_000}
+settings |= arguments.shared
 times = [1, 4] if arguments.quick else [0.5, 1, 2, 4, 8, 16]
 curve = torch.logspace(math.log10(0.5), math.log10(16), 30).tolist()
 

@@ -25,7 +25,7 @@ def sampler(swirl):
 arguments = options(__doc__)
 swirls, rtol = ([0, 2], 0.05) if arguments.quick else ([0, 0.5, 1, 2, 4], 2e-3)
 results = [
-    cv.asymptotic_variance(sampler(swirl), lambda x: x[..., 0], rtol=rtol, seed=0)
+    cv.asymptotic_variance(sampler(swirl), lambda x: x[..., 0], rtol=rtol, **arguments.shared)
     for swirl in swirls
 ]
 for swirl, result in zip(swirls, results, strict=True):

@@ -30,7 +30,7 @@ def stress(x):
 
 arguments = options(__doc__)
 system = cv.Langevin(potential, dim=2 * COUNT, period=BOX)
-result = cv.estimate(system, stress, rtol=0.1 if arguments.quick else 0.01, seed=0)
+result = cv.estimate(system, stress, rtol=0.1 if arguments.quick else 0.01, **arguments.shared)
 print(f"viscosity {result}")
 print(f"an ideal gas would have n/(2γβ) = {COUNT / BOX**2 / 2:.4f}")
 save(result.plot(), arguments.output / "shear_viscosity.png")

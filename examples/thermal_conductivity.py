@@ -20,7 +20,8 @@ def conductivity(quartic, rtol):
         stretch = q.roll(-1, -1) - q
         return -((p + p.roll(-1, -1)) / 2 * (stretch + quartic * stretch**3)).sum(-1) / SITES**0.5
 
-    return cv.estimate(cv.Langevin(potential, SITES, friction=FRICTION), current, rtol=rtol, seed=0)
+    system = cv.Langevin(potential, SITES, friction=FRICTION)
+    return cv.estimate(system, current, rtol=rtol, **arguments.shared)
 
 
 arguments = options(__doc__)

@@ -30,23 +30,40 @@ results = [
 cases.agrees(results[-1], cases.COSINE_MOBILITY[1])
 print(json.dumps([[r.value.item(), r.stderr.item(), r.replicas] for r in results]))
 """
+AT_EXIT = """
+import atexit, weakref
+atexit.register(lambda: print("alive" if group() else "gone"))
+import torch
+import torchcv as cv
+
+system = cv.Overdamped(lambda x: x.square().sum(-1), 1)
+cv.train(system, torch.sin, steps=1, optimizer="adam", distributed=True, device="cpu")
+group = weakref.ref(torch.distributed.group.WORLD)
+"""
+LOOPBACK = {
+    "OMP_NUM_THREADS": "1",
+    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    "CUDA_VISIBLE_DEVICES": "",
+}
 
 
-def ranks(folder, mode):
+def free_port():
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))
-        port = listener.getsockname()[1]
+        return str(listener.getsockname()[1])
+
+
+def ranks(*arguments, script=SCRIPT):
     world = {
         **os.environ,
+        **LOOPBACK,
         "WORLD_SIZE": "2",
         "MASTER_ADDR": "127.0.0.1",
-        "MASTER_PORT": str(port),
-        "OMP_NUM_THREADS": "1",
+        "MASTER_PORT": free_port(),
     }
-    world["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     processes = [
         subprocess.Popen(
-            [sys.executable, "-c", SCRIPT, folder, mode],
+            [sys.executable, "-c", script, *arguments],
             cwd=cases.ROOT,
             env={**world, "RANK": str(rank)},
             text=True,
@@ -79,3 +96,18 @@ def test_two_ranks_return_the_one_process_estimate(tmp_path):
 def test_a_dead_rank_ends_the_other(tmp_path):
     (_, error, code), _ = ranks(tmp_path, "dies")
     assert code != 0 and "Error" in error
+
+
+def test_the_group_ends_before_the_interpreter():
+    assert [output.strip() for output, _, _ in ranks(script=AT_EXIT)] == ["gone", "gone"]
+
+
+def test_an_example_under_torchrun_reports_once(tmp_path):
+    printed = cases.python(
+        *("-m", "torch.distributed.run", "--nproc-per-node", 2),
+        *("--master-addr", "127.0.0.1", "--master-port", free_port()),
+        *("examples/design_potential.py", "--distributed", "--quick", "--output", tmp_path),
+        env={**os.environ, **LOOPBACK},
+    )
+    assert printed.count("mobility") == 2 and printed.count("saved") == 1
+    assert len(list(tmp_path.rglob("events.*"))) == 1
