@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _arguments
+from .._call import warn
 from .._result import Estimate, History
 from .checks import stationarity_doubts
 from .reading import Series
@@ -117,7 +117,7 @@ def from_series(
     if not choice.long_enough and bool(integral.power.any()):
         doubts.append(_too_short(series, window))
     if doubts:
-        warnings.warn(f"from_series cannot vouch for ρ: {'; '.join(doubts)}", stacklevel=2)
+        warn(f"from_series cannot vouch for ρ: {'; '.join(doubts)}")
 
     value = _in_units(integral.value, series, step)
     history = _history(series, choice, integral, step)
