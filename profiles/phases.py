@@ -34,7 +34,7 @@ def exclusive_seconds(profiler: profile) -> Counter:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("output/profile"))
-    parser.add_argument("--rounds", type=int, default=4)
+    parser.add_argument("--rounds", type=int, default=10)
     arguments = parser.parse_args()
     print(machine())
     system, control, replicas, steps = paper(), None, 10_000, 500
