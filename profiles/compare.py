@@ -1,9 +1,11 @@
 """The same Green–Kubo work in torchcv and in its peers, side by side. Missing peers are skipped."""
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import torch
 from measuring import (
     DEVICE,
     machine,
@@ -20,6 +22,7 @@ from peers import FIRST_ORDER, PEERS
 from peers.workloads import ALPHA, DT, STEPS, X1, X2
 
 import torchcv as cv
+from torchcv.kernels import Loop, Noise
 
 WORKLOADS = {
     "langevin": (paper, momentum, 32768),
@@ -29,6 +32,13 @@ WORKLOADS = {
 }
 # The fewest multiply-adds that the 7-15-15-1 network needs for its value, two tangents and Lψ.
 NETWORK_MULTIPLY_ADDS = 15 * (7 + 7 + 2 + 2) + 4 * 15 * 15 + 15
+
+
+def noise_alone(draws: int, replicas: int) -> Callable[[], object]:
+    """A time loop that only adds up its normals: the cost if all else in a step were free."""
+    like = torch.empty(0, device=DEVICE)
+    loop = Loop([draws], like, advance=lambda x, z: [x + z], noise=Noise(draws))
+    return partial(loop.run, like.new_zeros(draws, replicas), stride=STEPS)
 
 
 def compare(workload: str, peers: list[str]) -> None:
@@ -51,7 +61,9 @@ def compare(workload: str, peers: list[str]) -> None:
         except (ImportError, ValueError) as reason:
             print(f"  skipped {name}: {reason}")
     peak, operations = peak_kernel()
-    *times, peak_seconds = side_by_side([*runs.values(), peak], rounds=2)
+    *times, noise_seconds, peak_seconds = side_by_side(
+        [*runs.values(), noise_alone(system.dim, replicas), peak], rounds=3
+    )
     cost = {name: 1e9 * each / (replicas * STEPS) for name, each in zip(runs, times, strict=True)}
     ours = np.asarray(runs["torchcv"]())
     print(f"\n{workload}, {replicas} replicas")
@@ -68,19 +80,16 @@ def compare(workload: str, peers: list[str]) -> None:
     mine = cost.pop("torchcv")
     if workload == "langevin" and "torch.compile" in cost:
         verdict("  against torch.compile", cost["torch.compile"] / mine, least=5)
-    if cost:
-        verdict("  against the fastest peer", min(cost.values()) / mine, least=8)
     each = 1e9 * peak_seconds / operations
-    print(
-        f"  a step takes as long as {mine / each:.0f} multiply-adds "
-        f"at the measured peak of {1 / each:.0f} a nanosecond"
-    )
+    floors = {"its noise alone": 1e9 * noise_seconds / (replicas * STEPS)}
+    print(f"  the measured peak is {1 / each:.0f} multiply-adds a nanosecond")
     if control is not None:
-        verdict(
-            "  share of that peak spent on the dense layers' multiply-adds",
-            NETWORK_MULTIPLY_ADDS * each / mine,
-            least=0.5,
-        )
+        floors["its dense layers alone, at the peak"] = dense = NETWORK_MULTIPLY_ADDS * each
+        verdict("  share of that peak spent on the dense layers", dense / mine, least=0.5)
+    if cost:
+        fastest, limit = min(cost.values()), max(floors, key=floors.__getitem__)
+        verdict("  against the fastest peer", fastest / mine, least=8)
+        print(f"  {limit}: {floors[limit]:.2f} ns, a lead of {fastest / floors[limit]:.1f}")
 
 
 if __name__ == "__main__":

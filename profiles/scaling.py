@@ -72,13 +72,11 @@ def main(folder: str) -> None:
     run = partial(cv.green_kubo, system, momentum)
     for name, more in (("plain", {}), ("combined", {"control": control})):
         call, big = side_by_side(
-            [partial(run, **SETTINGS | more | {"replicas": k}) for k in (1000, 30_000)], 3
+            [partial(run, **SETTINGS | more | {"replicas": k}) for k in (1000, 30_000)], 9
         )
-        verdict(
-            f"the same for a whole {name} call, which takes {1e3 * call:.0f} ms",
-            30 * call / big,
-            most=2,
-        )
+        verdict(f"the same for a whole {name} call", 30 * call / big, most=2)
+        fixed = call - (big - call) / 29
+        print(f"  it takes {1e3 * call:.1f} ms, of which {1e3 * fixed:.1f} do not grow with K")
 
     base = {"replicas": 200_000}
     sizes = {"": base, "replicas": {"replicas": 2_000_000}, "steps": {**base, "time": 50}}
