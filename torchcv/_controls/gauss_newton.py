@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
+from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.utils import parameters_to_vector
 
 from .._systems.generator import Stencil
 from ..kernels import jet
@@ -17,6 +20,7 @@ from .tempering import tempered
 
 MOST_PARAMETERS = 4000
 _BATCHES_AT_ONCE = 5
+_AVERAGED_STEPS = 5
 
 
 class Batch(NamedTuple):
@@ -39,6 +43,7 @@ class GaussNewton:
         self._rows = batch or max(min(1000 * equation.system._size, 4000), 4 * count)
         self.step_seconds = 0.01 + self._rows * count * (count / 6e10 + 3e-9)
         self._damping = 1e-2
+        self._recent: deque[Tensor] = deque(maxlen=_AVERAGED_STEPS)
         self._batches = self._fresh_batches()
         self._validation = self._make_batches(-1, 1, 8192)[0]
 
@@ -140,10 +145,23 @@ class GaussNewton:
                 self._move(-torch.cholesky_solve(slope[:, None], factor)[:, 0], start)
                 if float(self._forward(batch).square().mean()) < loss:
                     self._damping = max(self._damping / 3, 1e-13)
-                    return loss
+                    break
             self._damping = min(self._damping * 4, 1e4)
-        self._move(torch.zeros_like(slope), start)
+        else:
+            self._move(torch.zeros_like(slope), start)
+        self._recent.append(parameters_to_vector(self._parameters))
         return loss
+
+    @contextlib.contextmanager
+    def averaged(self) -> Iterator[None]:
+        """Takes the mean of the latest weights, in which each step's fit to its own batch cancels."""
+        start = [parameter.clone() for parameter in self._parameters]
+        change = torch.stack(list(self._recent)).mean(0) - parameters_to_vector(start)
+        self._move(change, start)
+        try:
+            yield
+        finally:
+            self._move(torch.zeros_like(change), start)
 
     def validation_loss(self) -> float:
         return float(self._forward(self._validation).square().mean())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import math
 from collections.abc import Callable, Sequence
@@ -89,6 +90,16 @@ class Trainer:
             self._optimizers
         )
 
+    def _latest_or_averaged(self) -> tuple[float, dict[str, Any]]:
+        """The better validation loss of the two, and the weights that have it."""
+        latest = self._validation_loss(), copy.deepcopy(self.control.state_dict())
+        with contextlib.ExitStack() as stack:
+            for optimizer in self._optimizers:
+                assert isinstance(optimizer, GaussNewton)
+                stack.enter_context(optimizer.averaged())
+            loss = self._validation_loss()
+            return (loss, copy.deepcopy(self.control.state_dict())) if loss < latest[0] else latest
+
     def run(self, steps: int, out_of_time: Callable[[], bool] = lambda: False) -> None:
         team, control = self._call.team, self.control
         if team.leads:
@@ -117,9 +128,9 @@ class Trainer:
             bar.update()
             last = step == steps or out_of_time()
             if validated and (last or step % _CHECK_EVERY == 0):
-                loss = self._validation_loss()
+                loss, weights = self._latest_or_averaged()
                 if loss < self.loss:
-                    self.loss, best = loss, copy.deepcopy(control.state_dict())
+                    self.loss, best = loss, weights
                 milestone, idle = (loss, 0) if loss < 0.95 * milestone else (milestone, idle + 1)
             if last or idle == _PATIENCE:
                 break
