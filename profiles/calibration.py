@@ -33,6 +33,15 @@ def wells_truth() -> float:
     )
 
 
+def logistic_truth() -> float:
+    """The same for μ = 1/(2 cosh² x), whose inner integral is known."""
+
+    def inner(x: float) -> float:
+        return math.log1p(math.exp(-2 * x)) / 2 + x / (1 + math.exp(2 * x))
+
+    return 4 * quad(lambda x: (inner(x) * math.cosh(x)) ** 2, 0, 30)[0]
+
+
 def problems() -> dict[str, tuple]:
     """System, observable, ρ, and a tolerance tight enough to need a control."""
     harmonic = lambda x: x.square().sum(-1) / 2
@@ -43,6 +52,7 @@ def problems() -> dict[str, tuple]:
         log_density=lambda x: -5 * harmonic(x).log1p(),
     )
     circle = cv.Overdamped(lambda x: -first(x).cos(), 1, period=2 * math.pi)
+    logistic = cv.Overdamped(lambda x: 2 * first(x).cosh().log(), 1)
     return {
         "Ornstein–Uhlenbeck, x²": (cv.Overdamped(harmonic, 1), lambda x: first(x) ** 2, 1, 1e-3),
         "oscillating": (cv.Langevin(harmonic, 1, friction=0.2), first, 0.2, 1e-3),
@@ -58,6 +68,7 @@ def problems() -> dict[str, tuple]:
         "cosine, friction 0.1": (cosine(0.1), momentum, 5.0125627, 1e-3),
         "the paper's system": (paper(), momentum, PAPER_MOBILITY[0, 0], 1e-3),
         "burn-in only": (cv.SDE(torch.neg, 1, 1), first, 0.5, 3e-3),
+        "exponential tails": (logistic, first, logistic_truth(), 1e-3),
     }
 
 

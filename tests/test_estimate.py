@@ -140,3 +140,14 @@ def test_calibration():
     # A true 95% interval misses more than 8 of 60 three times in a thousand.
     assert covered >= 52
     assert 0.4 < torch.tensor(scores).square().mean().sqrt() < 1.3
+
+
+def test_the_interval_allows_for_tails_where_the_control_fails():
+    system, truth = cases.multiplicative()
+    # The solution is x/2. This one levels off, as a network does, where few trajectories go.
+    psi = lambda x: first(x) / 2 / (1 + (first(x) / 9) ** 4) ** 0.25
+    control = cv.Control(psi, psi)
+    results = [cv.estimate(system, first, control=control, seed=seed) for seed in range(16)]
+    # A true 95% interval misses more than 3 of 16 seven times in a thousand.
+    assert sum(bool(low <= truth <= high) for low, high in (r.interval() for r in results)) >= 13
+    assert max(result.bias for result in results) < 1e-4 * truth

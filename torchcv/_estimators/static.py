@@ -19,8 +19,8 @@ from .tally import Moments
 # Of float64 differences, and of cutting quadrature off in the tails.
 _ROUNDING = 3e-8
 _MOST_EXACT_SIZE = 40
-# Up to this ratio, two estimates of a residual's mean square may differ by their own errors.
-_POWER_NOISE = 1.1
+# Up to this ratio, the trajectories' mean square of a residual may fall short by noise or time step.
+_POWER_NOISE = 1.02
 
 
 def integrand(pair: Pair, f: Tensor, psi: Tensor, psi_adjoint: Tensor, right: Tensor) -> Tensor:
@@ -32,6 +32,11 @@ def factors_at(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Ten
     psi = torch.zeros_like(right) if problem.psi is None else problem.psi(x)
     psi_adjoint = torch.zeros_like(f) if problem.psi_adjoint is None else problem.psi_adjoint(x)
     return f, psi, psi_adjoint, right
+
+
+def _jackknife(rows: Tensor) -> Tensor:
+    """The standard error of the first row, where each other row leaves one replicate out."""
+    return rows[1:].std(0) * (REPLICATES - 1) / math.sqrt(REPLICATES)
 
 
 class Static:
@@ -82,10 +87,16 @@ class Static:
         `powers` are the residuals' mean squares along the trajectories. The static rule reaches
         much further into the tails, so it knows how much is missing from them.
         """
-        pair, widths = self._problem.pair, list(self._problem.widths[:2])
-        true, seen = (pair(*each.sqrt().split(widths)) for each in (self._powers, powers))
-        missing = (true / seen - _POWER_NOISE).nan_to_num(0, 0).clamp_min(0)
-        return missing * dynamic.mean.abs().maximum(dynamic.stderr)
+        problem, widths = self._problem, list(self._problem.widths[:2])
+        true, seen = (problem.pair(*each.sqrt().split(widths)) for each in (self._powers, powers))
+        spreads = (side.source.spread.to(seen) for side in (problem.adjoint, problem.forward))
+        # Out where a control fails, residuals decay as slowly as the observables themselves.
+        times = (
+            dynamic.mean.abs().maximum(dynamic.stderr) / seen,
+            (self.value + dynamic.mean).abs() / problem.pair(*spreads),
+        )
+        slower = torch.stack(times).nan_to_num(0, 0).amax(0)
+        return (true - _POWER_NOISE * seen).clamp_min(0) * slower
 
     def _columns(self, x: Tensor) -> Tensor:
         # Exact derivatives cost half as much, unless the system is too large to have a graph.
@@ -115,11 +126,12 @@ class Static:
             raise ValueError(
                 "the static term is not finite: f, g or the control is NaN or infinite at some states"
             )
-        spread = values[1:].std(0) * (REPLICATES - 1) / math.sqrt(REPLICATES)
-        self.value, self.stderr = values[0], spread.hypot(_ROUNDING * values[0])
+        self.value, self.stderr = values[0], _jackknife(values).hypot(_ROUNDING * values[0])
         self._offsets = [left[0], factors[-1][0]]
         self.measured_seconds = call.seconds - began
-        self._powers = (squares[0] - torch.cat(self._offsets).square()).clamp_min(0)
+        # What the residuals' mean squares are at least.
+        powers = squares - torch.cat([left, factors[-1]], 1).square()
+        self._powers = (powers[0] - _jackknife(powers)).clamp_min(0)
 
     def _excess(self, target: Tensor) -> float:
         return float(
