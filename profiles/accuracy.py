@@ -1,6 +1,7 @@
 """Seconds to a correct answer, from a cold start, against the plain estimator in the same run."""
 
 import os
+import statistics
 import sys
 import tempfile
 from functools import partial
@@ -63,19 +64,19 @@ def paper_system() -> None:
 
 
 def variance() -> None:
+    """Over several seeds, since one training can end ten times better than another."""
     system = paper()
-    control = cv.train(system, momentum, hidden=(15, 15), seed=0)
-    print(f"\n15×15 network, {len(control.losses)} Gauss–Newton steps")
+    controls = [cv.train(system, momentum, hidden=(15, 15), seed=seed) for seed in range(8)]
+    print(f"\n{len(controls)} networks of 15×15, trained by Gauss–Newton")
     for estimator, time, target in ((cv.green_kubo, 5, 2e6), (cv.half_einstein, 10, 1e7)):
-        plain, combined = (
+        plain, *combined = (
             estimator(system, momentum, time=time, dt=0.01, replicas=20_000, control=c, seed=1)
-            for c in (None, control)
+            for c in (None, *controls)
         )
-        verdict(
-            f"  variance reduction of {estimator.__name__}, T = {time}",
-            float(plain.variance / combined.variance),
-            least=target,
-        )
+        gains = [float(plain.variance / each.variance) for each in combined]
+        label = f"  median variance reduction of {estimator.__name__}, T = {time}"
+        verdict(label, statistics.median(gains), least=target)
+        print(f"    from {min(gains):.2g} to {max(gains):.2g}")
 
 
 def low_friction() -> None:
