@@ -21,6 +21,8 @@ _ROUNDING = 3e-8
 _MOST_EXACT_SIZE = 40
 # Up to this ratio, the trajectories' mean square of a residual may fall short by noise or time step.
 _POWER_NOISE = 1.02
+# Exponential tails relax more slowly than the bulk does.
+_TAIL_SLOWNESS = 1.5
 
 
 def integrand(pair: Pair, f: Tensor, psi: Tensor, psi_adjoint: Tensor, right: Tensor) -> Tensor:
@@ -93,7 +95,7 @@ class Static:
         # Out where a control fails, residuals decay as slowly as the observables themselves.
         times = (
             dynamic.mean.abs().maximum(dynamic.stderr) / seen,
-            (self.value + dynamic.mean).abs() / problem.pair(*spreads),
+            _TAIL_SLOWNESS * (self.value + dynamic.mean).abs() / problem.pair(*spreads),
         )
         slower = torch.stack(times).nan_to_num(0, 0).amax(0)
         return (true - _POWER_NOISE * seen).clamp_min(0) * slower
