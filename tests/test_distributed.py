@@ -82,7 +82,7 @@ def ranks(*arguments, script=SCRIPT):
 def test_two_ranks_return_the_one_process_estimate(tmp_path):
     outcomes = ranks(tmp_path / "two", "lives")
     assert [code for _, _, code in outcomes] == [0, 0], outcomes
-    first, second = (json.loads(output) for output, _, _ in outcomes)
+    first, second = (json.loads(output.splitlines()[-1]) for output, _, _ in outcomes)
     alone = json.loads(
         cases.python(
             "-c", SCRIPT, tmp_path / "one", "lives", env={**os.environ, "OMP_NUM_THREADS": "1"}
@@ -99,7 +99,7 @@ def test_a_dead_rank_ends_the_other(tmp_path):
 
 
 def test_the_group_ends_before_the_interpreter():
-    assert [output.strip() for output, _, _ in ranks(script=AT_EXIT)] == ["gone", "gone"]
+    assert [output.split()[-1] for output, _, _ in ranks(script=AT_EXIT)] == ["gone", "gone"]
 
 
 def test_an_example_under_torchrun_reports_once(tmp_path):
