@@ -50,6 +50,18 @@ def test_every_vector_width(mark, dtype):
         torch.testing.assert_close(end_of(loop), end_of(walk("torch", dtype)))
 
 
+@pytest.mark.parametrize("mark", ["zmm", "fmla"])
+def test_the_loops_for_other_processors_run_here(mark, monkeypatch, tmp_path):
+    """LLVM makes vectors of any width from this processor's instructions."""
+    loop, other = walk("llvm"), TARGETS[mark]
+    monkeypatch.setenv("TORCHCV_CACHE", str(tmp_path))
+    for name in ("vector_bits", "registers"):
+        monkeypatch.setattr(machine.Target, name, getattr(other, name))
+    loop._kernel = LlvmKernel(loop.program)
+    assert len(list(tmp_path.iterdir())) == 1, "it must be compiled anew"
+    torch.testing.assert_close(end_of(loop), end_of(walk("torch")))
+
+
 @pytest.mark.parametrize("openmp", [True, False])
 def test_threads_change_nothing(monkeypatch, openmp):
     loop = walk("llvm")
