@@ -3,13 +3,13 @@
 import contextlib
 import gc
 import pickle
-from pathlib import Path
 
 import cases
 import pytest
 import torch
 from cases import agrees, first, identity, momentum
 from safetensors.torch import save_file
+from storing import own_features
 from torch import nn
 
 import torchcv as cv
@@ -20,10 +20,6 @@ from torchcv.kernels.loop import _compiled
 
 pytestmark = pytest.mark.filterwarnings("ignore:the correlation has not decayed")
 SHORT = {"time": 6, "dt": 0.05, "replicas": 200, "seed": 0}
-
-
-def own_features(x):
-    return torch.stack([x[..., 0].sin(), x[..., 0].cos(), x[..., 1]], -1)
 
 
 def network():
@@ -181,13 +177,6 @@ def test_a_trained_control_loads_from_its_path_alone(tmp_path, arguments):
         len(list(loaded.parameters())) == len(list(control.parameters()))
         and loaded.losses == control.losses
     )
-
-
-def test_a_file_of_format_1_still_loads():
-    control = cv.Control.load(Path(__file__).with_name("cosine-format-1.safetensors"))
-    result = cv.green_kubo(cases.cosine(), momentum, control=control, **SHORT | {"time": 10})
-    assert result.variance < 1e-3
-    agrees(result, cases.COSINE_MOBILITY[1])
 
 
 def test_own_code_is_asked_for(tmp_path):

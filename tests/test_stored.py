@@ -1,0 +1,89 @@
+"""What users stored with a release opens, whole, in this one."""
+
+import pickle
+
+import cases
+import pytest
+import storing
+import torch
+from cases import ROOT, agrees, first, momentum
+
+import torchcv as cv
+
+FOLDER = ROOT / "tests" / "stored" / "4e868fe"
+EXPECTED = torch.load(FOLDER / "expected.pt", weights_only=True)
+CONTROLS = {
+    **{
+        name: {}
+        for name in ("reflected", "same", "two-networks", "forward-only", "all-slow-states")
+    },
+    "own-features": {"features": storing.own_features},
+    "own-code": {"psi": storing.own_module(), "psi_adjoint": first},
+}
+
+
+def unpickled(name):
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+def same_fields(estimate, expected):
+    found, expected = storing.fields(estimate), dict(expected)
+    for name in ("settings", "backend"):
+        assert found.pop(name) == expected.pop(name)
+    torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize("name", CONTROLS)
+def test_controls(name, tmp_path):
+    expected, code = EXPECTED[name], CONTROLS[name]
+    unpickled(name).save(tmp_path / "again")
+    files = (FOLDER / f"{name}.safetensors", tmp_path / "again")
+    for control in (unpickled(name), *(cv.Control.load(file, **code) for file in files)):
+        torch.testing.assert_close(storing.outputs(control, expected["size"]), expected["outputs"])
+        assert control.losses == expected["losses"]
+
+
+def test_stored_controls_still_cut_the_variance():
+    loaded = cv.Control.load(FOLDER / "cosine-format-1.safetensors")
+    for control in (loaded, unpickled("mobility").control):
+        result = cv.green_kubo(
+            cases.cosine(), momentum, control=control, time=10, dt=0.05, replicas=200, seed=0
+        )
+        assert result.variance < 1e-3
+        agrees(result, cases.COSINE_MOBILITY[1])
+    with pytest.raises(ValueError, match="trained for dimension 2"):
+        cv.green_kubo(cases.paper(), momentum, control=control, **storing.FIXED)
+
+
+def test_a_pickled_control_goes_on_training():
+    control = cv.train(cases.cosine(), momentum, control=unpickled("own-features"), steps=2, seed=0)
+    assert control.losses[:3] == EXPECTED["own-features"]["losses"] and len(control.losses) == 5
+
+
+@pytest.mark.parametrize("name", ["langevin", "overdamped", "sde", "constant-noise"])
+def test_a_restored_simulation_keeps_its_noise(name, backend):
+    stored = torch.load(FOLDER / f"{name}.pt", weights_only=True)
+    options = {"backend": backend, "device": cases.device_for(backend)}
+    for system in (storing.systems()[name], unpickled(name)):
+        simulation = cv.Simulation(system, 5, 0.05, start=0 * stored["state"], seed=9, **options)
+        simulation.load_state_dict(stored)
+        torch.testing.assert_close(simulation.advance(storing.STEPS).cpu(), EXPECTED[name])
+
+
+@pytest.mark.parametrize("name", ["mobility", "fixed", "series"])
+def test_results(name):
+    result = unpickled(name)
+    assert isinstance(result, cv.Estimate) and "±" in repr(result) and result.plot().axes
+    for each in (result, pickle.loads(pickle.dumps(result))):
+        same_fields(each, EXPECTED[name])
+
+
+def test_a_stored_result_merges_with_a_new_one():
+    old, new = unpickled("mobility"), cv.mobility(cases.cosine(), rtol=0.05, seed=1, device="cpu")
+    agrees(old.merge(new), cases.COSINE_MOBILITY[1])
+
+
+def test_homogenized_results():
+    drift, diffusion = unpickled("homogenized")
+    same_fields(drift, EXPECTED["homogenized"][0])
+    same_fields(diffusion, EXPECTED["homogenized"][1])
