@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 
 import torch
 from torch import Tensor
 
-from .graph import CannotFuse
+from .chain_rule import propagate
+from .evaluator import Evaluator
+from .graph import ONE, ZERO, CannotFuse, node
 from .tracing import Tape, trace
 
 Function = Callable[[Tensor], Tensor]
@@ -42,6 +45,14 @@ def jet(
         found = _by_graph(on_tape, x, seeds) if x.is_cpu else None
         value, channels = found or _by_autograd(function, x, seeds, drift is not None)
     return value, channels[:, : directions.shape[-2]], channels[:, -1]
+
+
+@cache
+def taylor_terms(function: Function) -> Callable[[Tensor], list[Tensor]]:
+    """From z to f(z), f′(z) and f″(z)/2, for an f that acts on each entry and captures nothing."""
+    graph, _ = trace(function, [(1, 1)], torch.empty(0, dtype=torch.float64, device="cpu"))
+    derivatives = propagate(graph.roots, {node("input", detail=0): [ONE, ZERO]})[0]
+    return Evaluator([*graph.roots, *derivatives]).entrywise
 
 
 def _by_graph(

@@ -32,6 +32,14 @@ class Evaluator:
 
     def __call__(self, inputs: Tensor, captured: Sequence[Tensor] = ()) -> Tensor:
         """From inputs of shape (K, n) to the roots' values, of shape (K, roots)."""
+        values = self._values(inputs, captured)
+        return torch.cat([value.expand(len(inputs), 1) for value in values], -1)
+
+    def entrywise(self, x: Tensor) -> list[Tensor]:
+        """Each root at every entry of `x`, for a graph of one input."""
+        return [value.view_as(x) for value in self._values(x.reshape(-1, 1), ())]
+
+    def _values(self, inputs: Tensor, captured: Sequence[Tensor]) -> list[Tensor]:
         flat = [tensor.to(inputs).reshape(-1) for tensor in captured]
         values: dict[Node, Tensor] = {}
         for current in self._order:
@@ -40,7 +48,7 @@ class Evaluator:
             if op == "const":
                 value = inputs.new_full((1, 1), detail, dtype=torch.float64).to(inputs.dtype)
             elif op in ("input", "draw"):
-                value = inputs[:, detail : detail + 1]
+                value = inputs if inputs.shape[1] == 1 else inputs[:, detail : detail + 1]
             elif op == "param":
                 value = flat[detail[0]][detail[1]].view(1, 1)
             elif op == "pick":
@@ -56,4 +64,4 @@ class Evaluator:
             for arg in current.args:
                 if self._last_reader.get(arg) is current:
                     values.pop(arg, None)
-        return torch.cat([values[root].expand(len(inputs), 1) for root in self.roots], -1)
+        return [values[root] for root in self.roots]

@@ -16,7 +16,7 @@ from unittest import mock
 
 import triton
 
-from torchcv._systems.system import System
+from torchcv._schemes import stepping
 from torchcv.kernels.graph import ordered
 from torchcv.kernels.program import Program
 from torchcv.kernels.triton import TritonKernel
@@ -29,22 +29,18 @@ TOOLS = Path(triton.__file__).parent / "backends" / "nvidia" / "bin"
 def time_loops(example: Path) -> dict[str, Program]:
     """The example's simplest and heaviest loop of each kind, from a run at its small size."""
     kinds: dict[str, list[Program]] = {}
-    make_loop = System._loop
+    make_loop = stepping.Loop
 
-    def noting(
-        system: System, dt: float, call: object, kept: tuple = (), *more: object, **named: object
-    ) -> object:
-        loop = make_loop(system, dt, call, kept, *more, **named)
+    def noting(widths: list[int], *more: object, **named: object) -> object:
+        loop, kept = make_loop(widths, *more, **named), len(widths) - 1
         if kept and loop.program:
-            kind = {2: "stored series", 3: "Green–Kubo", 5: "half-Einstein"}.get(
-                len(kept), "windowed"
-            )
+            kind = {2: "stored series", 3: "Green–Kubo", 5: "half-Einstein"}.get(kept, "windowed")
             kinds.setdefault(kind, []).append(loop.program)
         return loop
 
     with (
         tempfile.TemporaryDirectory() as output,
-        mock.patch.object(System, "_loop", noting),
+        mock.patch.object(stepping, "Loop", noting),
         mock.patch.object(sys, "argv", [example.name, "--quick", "--output", output]),
         contextlib.redirect_stdout(io.StringIO()),
     ):

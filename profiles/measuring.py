@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 import torchcv as cv
-from torchcv._call import calling
 from torchcv._estimators.fixed_run import FixedRun, Schedule
 from torchcv._estimators.problem import Problem
+from torchcv._foundation.call import calling
+from torchcv._systems.system import model_of
 from torchcv.kernels.llvm.machine import host
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -58,9 +59,9 @@ def cosine(friction: float) -> cv.Langevin:
     return cv.Langevin(lambda q: -q[..., 0].cos() / 2, 1, friction=friction, period=2 * math.pi)
 
 
-def rotors() -> cv.Langevin:
+def rotors(sites: int = 5) -> cv.Langevin:
     return cv.Langevin(
-        lambda q: -(q.cos() + (q.roll(-1, -1) - q).cos()).sum(-1) / 2, 5, period=2 * math.pi
+        lambda q: -(q.cos() + (q.roll(-1, -1) - q).cos()).sum(-1) / 2, sites, period=2 * math.pi
     )
 
 
@@ -84,6 +85,6 @@ def trajectories(
 ) -> Callable[[], Tensor]:
     """Green–Kubo to T = 5 from given starts to each replica's value: no sampling, no static term."""
     with calling({"seed": 0, "derivatives": "exact", "device": DEVICE}) as call:
-        problem = Problem.of(system, f, None, call).with_control(control, variate)
+        problem = Problem.of(model_of(system), f, None, call).with_control(control, variate)
         run = FixedRun(problem, (problem.left, problem.right), Schedule(0.01, 1, 500), None)
     return lambda: run.final_samples(run.record(starts, 0, watched=False)).values.flatten().cpu()

@@ -9,11 +9,13 @@ import torch
 from cases import device_for
 
 import torchcv as cv
-from torchcv._call import calling
 from torchcv._estimators.fixed_run import FixedRun, Schedule
 from torchcv._estimators.problem import Problem
+from torchcv._estimators.settings import Settings
 from torchcv._estimators.static import Static
-from torchcv._estimators.windowed import Settings, WindowedRun
+from torchcv._estimators.windowed import WindowedRun
+from torchcv._foundation.call import calling
+from torchcv._systems.system import model_of
 from torchcv.kernels import loop as loop_module
 
 pytestmark = pytest.mark.filterwarnings("ignore:the correlation has not decayed")
@@ -74,7 +76,7 @@ def test_same_coupled_runs(problem, backend):
         with calling(
             {"backend": name, "device": device_for(name), "seed": 0, "dtype": torch.float64}
         ) as call:
-            plain = Problem.of(*problem[:2], None, call)
+            plain = Problem.of(model_of(problem[0]), problem[1], None, call)
             run = WindowedRun(plain, Static(plain), Settings(0.01, 0.02, 0.1), "test")
             run.extend(20, lambda: False)
             return torch.stack([*run.findings().dynamic, *run.findings().noise]).cpu()
@@ -90,13 +92,15 @@ def test_samplers_and_static_terms_on_triton(monkeypatch):
 
     def results():
         with calling({"seed": 0, "device": "cpu"}) as call:
-            static = Static(Problem.of(wells, cases.first, None, call).with_control(control))
+            static = Static(
+                Problem.of(model_of(wells), cases.first, None, call).with_control(control)
+            )
         return [static.value, *(system.sample(9, seed=0, device="cpu") for system in systems)]
 
     expected = results()
     for system in systems:
-        system._law()._remembered.clear()
-    wells._law()._chains._loops.clear()
+        model_of(system).law()._remembered.clear()
+    model_of(wells).law()._chains._loops.clear()
     compiled = loop_module._compiled
     monkeypatch.setattr(
         loop_module, "_compiled", lambda program, backend: compiled(program, "triton")
@@ -164,7 +168,9 @@ def test_a_run_needs_no_host(system, weight, derivatives):
     options = {"seed": 0, "device": "meta", "backend": "torch", "derivatives": derivatives}
     with calling(options) as call:
         both = replace(
-            Problem.of(system, f, None, call), psi=control.psi, psi_adjoint=control.psi_adjoint
+            Problem.of(model_of(system), f, None, call),
+            psi=control.psi,
+            psi_adjoint=control.psi_adjoint,
         )
         run = FixedRun(both, (both.left, both.right), Schedule(0.01, 1, 3), weight)
         run.run_chunk(range(8), 8, watched=True)

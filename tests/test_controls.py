@@ -13,9 +13,9 @@ from storing import own_features
 from torch import nn
 
 import torchcv as cv
-from torchcv._call import calling
-from torchcv._controls.equation import poisson_equations
+from torchcv._controls.equation import training_equations
 from torchcv._controls.gauss_newton import GaussNewton
+from torchcv._foundation.call import calling
 from torchcv.kernels.loop import _compiled
 
 pytestmark = pytest.mark.filterwarnings("ignore:the correlation has not decayed")
@@ -53,7 +53,7 @@ def test_gauss_newton_jacobian(derivatives, activation):
     system, options = cases.rotating(2)[0], {"seed": 0, "dtype": torch.float64}
     psi = cv.train(system, identity, hidden=(4, 3), activation=activation, steps=0, **options).psi
     with calling({**options, "derivatives": derivatives}) as call:
-        optimizer = GaussNewton(psi, poisson_equations(system, identity, None, call)[0], 6, 0)
+        optimizer = GaussNewton(psi, training_equations(system, identity, None, call)[0], 6, 0)
         batch = next(optimizer._batches)
         jacobian, start = optimizer._jacobian(batch)[1], [p.clone() for p in optimizer._parameters]
         direction = torch.linspace(-1, 1, len(jacobian)).to(jacobian).sin()

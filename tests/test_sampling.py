@@ -7,6 +7,7 @@ from cases import TAU, first, half_square
 
 import torchcv as cv
 from torchcv._sampling import chains
+from torchcv._systems.system import model_of
 
 
 def assert_mean(values, expected):
@@ -135,6 +136,6 @@ def test_a_wrong_sampler_is_noticed(density):
 
 @pytest.mark.parametrize("build", [cases.paper, cases.ou, lambda: cases.multiplicative()[0]])
 def test_draws_do_not_depend_on_the_chunks(build):
-    law, cpu = build()._law(), torch.device("cpu")
+    law, cpu = model_of(build()).law(), torch.device("cpu")
     pieces = [law.draw(7, part, 100, cpu) for part in (range(33), range(33, 100))]
     assert torch.equal(torch.cat(pieces), law.draw(7, range(100), 100, cpu))

@@ -8,18 +8,20 @@ from cases import TAU, agrees, first, half_square
 from torch import nn
 
 import torchcv as cv
-from torchcv._systems.generator import apply_generator
+from torchcv._dynamics.generator import apply_generator
+from torchcv._schemes.catalogue import SCHEMES
+from torchcv._systems.system import model_of
 from torchcv.kernels import Map
 
 DERIVATIVES = ["finite-difference", "exact"]
 
 
-def scheme_moments(system, dt, steps, start):
+def scheme_moments(scheme, dt, steps, start):
     """The exact mean and covariance after `steps` of the integrator, for a linear system."""
-    step, size = system._stepper(dt, start), len(start)
-    probes = torch.eye(size + system._draws, dtype=torch.float64)
+    step, size = scheme.stepper(dt, start), len(start)
+    probes = torch.eye(size + scheme.draws, dtype=torch.float64)
     with torch.no_grad():
-        response = step(system._with_carried(probes[:, :size]), probes[:, size:])[:, :size].T
+        response = step(scheme.with_carried(probes[:, :size]), probes[:, size:])[:, :size].T
     matrix, shake = response[:, :size], response[:, size:]
     mean, covariance = start, torch.zeros(size, size, dtype=torch.float64)
     for _ in range(steps):
@@ -28,24 +30,26 @@ def scheme_moments(system, dt, steps, start):
 
 
 @pytest.mark.parametrize(
-    ("system", "drift", "stationary", "order"),
+    ("system", "drift", "stationary"),
     [
         (
             cv.Langevin(half_square, 1, mass=2, friction=0.7, beta=3),
             [[0, 0.5], [-1, -0.35]],
             [1 / 3, 2 / 3],
-            2,
         ),
-        (cases.rotating(2)[0], [[-1, -2], [2, -1]], [0.5, 0.5], 1),
+        (cases.rotating(2)[0], [[-1, -2], [2, -1]], [0.5, 0.5]),
     ],
 )
-def test_weak_order(system, drift, stationary, order):
+def test_every_scheme_has_its_weak_order_wherever_it_fits(system, drift, stationary):
     start = torch.tensor([1.0, -0.5], dtype=torch.float64)
     flow, limit = start.new_tensor(drift).matrix_exp(), start.new_tensor(stationary).diag()
     exact = torch.cat([flow @ start, (limit - flow @ limit @ flow.T).flatten()])
     counts = np.array([16, 32, 64, 128])
-    errors = [float((scheme_moments(system, 1 / n, n, start) - exact).norm()) for n in counts]
-    assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(order, abs=0.06)
+    dynamics = model_of(system).dynamics
+    for scheme in (kind(dynamics) for kind in SCHEMES if kind.fits(dynamics)):
+        errors = [float((scheme_moments(scheme, 1 / n, n, start) - exact).norm()) for n in counts]
+        slope = np.polyfit(np.log(counts), np.log(errors), 1)[0]
+        assert -slope == pytest.approx(scheme.order, abs=0.06)
 
 
 @pytest.mark.parametrize(
@@ -67,9 +71,9 @@ def test_generator_in_float32(derivatives):
 
 
 def test_float32_differences_inside_the_kernels(backend):
-    system, x = cases.ou(), torch.ones(1, 1, device=cases.device_for(backend))
+    dynamics, x = model_of(cases.ou()).dynamics, torch.ones(1, 1, device=cases.device_for(backend))
     generated = lambda y: apply_generator(
-        torch.sin, y, system._drift(y), system._noise(y), x[0], None
+        torch.sin, y, dynamics.drift(y), dynamics.noise(y), x[0], None
     )
     assert Map(generated, 1, x[:0], backend)(x)[1].item() == pytest.approx(-1.3818, abs=2e-3)
 

@@ -1,17 +1,18 @@
 """Transport coefficients of SDEs with neural control variates, on fused kernels."""
 
+from . import _pickles  # noqa: F401
 from ._controls.control import Control
 from ._controls.training import train
-from ._estimators.automatic import asymptotic_variance, estimate, mobility
 from ._estimators.fixed import green_kubo, half_einstein
-from ._estimators.homogenization import homogenize
-from ._estimators.multiscale import simulate_homogenized
-from ._result import Estimate
+from ._foundation.result import Estimate
+from ._homogenization.coefficients import homogenize
+from ._homogenization.paths import simulate_homogenized
+from ._planning.automatic import asymptotic_variance, estimate, mobility
 from ._series.estimator import from_series
-from ._simulation import Simulation
 from ._systems.fast_slow import FastSlow
 from ._systems.langevin import Langevin
 from ._systems.sde import SDE, Overdamped
+from ._systems.simulation import Simulation
 
 __all__ = [
     "SDE",

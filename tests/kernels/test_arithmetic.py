@@ -8,7 +8,7 @@ from cases import device_for
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchcv._systems.generator import apply_generator
+from torchcv._dynamics.generator import apply_generator
 from torchcv.kernels import Map
 
 DTYPES = [torch.float32, torch.float64]

@@ -7,7 +7,7 @@ from cases import device_for
 from torch import nn
 from torch.nn import functional
 
-from torchcv._functions import gradient
+from torchcv._foundation.functions import gradient
 from torchcv.kernels import Loop, Map, derivatives, jet
 
 torch.manual_seed(0)

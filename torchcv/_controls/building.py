@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._functions import Function
+from .._foundation.functions import Function
 from .control import Control
 from .equation import Equation
 from .network import DefaultFeatures, Network, OwnFeatures, Reflected
@@ -15,16 +15,18 @@ from .network import DefaultFeatures, Network, OwnFeatures, Reflected
 
 def default_hidden(equation: Equation) -> list[int]:
     """The paper's 15×15 for its size of problem, and wider for more inputs and outputs."""
-    return [min(32, max(15, equation.system._size + 3 * equation.source.size))] * 2
+    return [min(32, max(15, equation.dynamics.size + 3 * equation.source.size))] * 2
 
 
 def _network(
     equation: Equation, hidden: Sequence[int], activation: str, own: Function | None
 ) -> Network:
-    system, scales, call = equation.system, equation.law.scales, equation.call
+    dynamics, scales, call = equation.dynamics, equation.law.scales, equation.call
     features: DefaultFeatures | OwnFeatures
     if own is None:
-        features = DefaultFeatures([p > 0 for p in system._periods], system._size - system.dim)
+        features = DefaultFeatures(
+            [p > 0 for p in dynamics.geometry.periods], dynamics.size - dynamics.dim
+        )
         features.centre.copy_(scales.centre)
         features.frequency.copy_(1 / scales.spread)
     else:
@@ -57,8 +59,8 @@ def untrained_control(
 ) -> Control:
     psi = _network(forward, hidden, activation, features)
     psi_adjoint: Function | None = None
-    if forward.system._has_density:
-        signs = forward.system._reflection(forward.law.probes[:256])
+    if forward.dynamics.has_density:
+        signs = forward.dynamics.reflection(forward.law.probes[:256])
         parity = None if signs is None else _parity(forward, adjoint, signs)
         if signs is None or parity is None:
             psi_adjoint = _network(adjoint, hidden, activation, features)
@@ -67,5 +69,5 @@ def untrained_control(
         else:
             psi_adjoint = Reflected(psi, signs, parity).to(forward.call.device)
     control = Control(psi, psi_adjoint)
-    control._size = forward.system._size
+    control._size = forward.dynamics.size
     return control

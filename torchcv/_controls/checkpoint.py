@@ -10,21 +10,26 @@ import hashlib
 import json
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._functions import Function, generic_states
-from .._torch_state import plain_torch
+from .._foundation.functions import Function, generic_states
 from ..kernels.cache import write_atomically
 from .network import DefaultFeatures, Network, OwnFeatures, Reflected
 
-if TYPE_CHECKING:
-    from .control import Control
-
 _VERSION = 1
 _SIDES = ("psi", "psi_adjoint")
+
+
+class Contents(NamedTuple):
+    """ψ and ψ*, the size of their states, the training losses, and the `state_dict`."""
+
+    sides: list[Any]
+    size: int | None
+    losses: list[float]
+    tensors: dict[str, Tensor]
 
 
 def _describe(side: Any) -> dict[str, Any] | None:
@@ -52,26 +57,26 @@ def _checksum(description: dict[str, Any], tensors: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def save(control: Control, path: str | os.PathLike[str]) -> None:
+def save(contents: Contents, path: str | os.PathLike[str]) -> None:
     from safetensors.torch import save as serialise
 
     if not Path(path).parent.is_dir():
         raise FileNotFoundError(f"path must lie in an existing folder, found {os.fspath(path)!r}")
-    adjoint = _describe(control.psi_adjoint)
-    if control.psi_adjoint is control.psi:
+    psi, psi_adjoint = contents.sides
+    adjoint = _describe(psi_adjoint)
+    if psi_adjoint is psi:
         adjoint = {"kind": "same"}
-    elif isinstance(control.psi_adjoint, Reflected) and control.psi_adjoint.network is control.psi:
+    elif isinstance(psi_adjoint, Reflected) and psi_adjoint.network is psi:
         adjoint = {"kind": "reflected"}
     description = {
         "version": _VERSION,
-        "size": control._size,
-        "losses": control.losses,
-        "psi": _describe(control.psi),
+        "size": contents.size,
+        "losses": contents.losses,
+        "psi": _describe(psi),
         "psi_adjoint": adjoint,
     }
     tensors = {
-        name: tensor.to("cpu", copy=True).contiguous()
-        for name, tensor in control.state_dict().items()
+        name: tensor.to("cpu", copy=True).contiguous() for name, tensor in contents.tensors.items()
     }
     header = json.dumps({**description, "checksum": _checksum(description, tensors)})
     write_atomically(Path(path), serialise(tensors, {"torchcv": header}))
@@ -100,53 +105,41 @@ def _read(path: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
 
 
 def load(
-    kind: type[Control],
     path: str | os.PathLike[str],
     features: Function | None,
     *own: Function | None,
-) -> Control:
+) -> Contents:
     def missing(argument: str) -> ValueError:
         return ValueError(
             f"this control was made with your own {argument}: pass it again, as "
             f"Control.load(path, {argument}=...)"
         )
 
-    with plain_torch():
-        description, tensors = _read(os.fspath(path))
-        sides: list[Any] = []
-        for name, given in zip(_SIDES, own, strict=True):
-            side = description[name] or {"kind": None}
-            if side["kind"] == "own" and given is None:
-                raise missing(name)
-            if side["kind"] == "network":
-                inputs: DefaultFeatures | OwnFeatures
-                if side["features"] is not None:
-                    inputs = DefaultFeatures(**side["features"])
-                elif features is None:
-                    raise missing("features")
-                else:
-                    inputs = OwnFeatures(features, generic_states(description["size"]))
-                dtype = tensors[f"{name}.weights.0"].dtype
-                sides.append(
-                    Network(inputs, side["hidden"], side["shape"], side["activation"], dtype)
-                )
-            elif side["kind"] == "reflected":
-                sides.append(
-                    Reflected(sides[0], tensors[f"{name}.signs"], tensors[f"{name}.parity"])
-                )
+    description, tensors = _read(os.fspath(path))
+    sides: list[Any] = []
+    for name, given in zip(_SIDES, own, strict=True):
+        side = description[name] or {"kind": None}
+        if side["kind"] == "own" and given is None:
+            raise missing(name)
+        if side["kind"] == "network":
+            inputs: DefaultFeatures | OwnFeatures
+            if side["features"] is not None:
+                inputs = DefaultFeatures(**side["features"])
+            elif features is None:
+                raise missing("features")
             else:
-                sides.append(
-                    sides[0] if side["kind"] == "same" else given if side["kind"] else None
-                )
-        control = kind(*sides)
-        control._size, control.losses = description["size"], description["losses"]
-        _require_fit(control, tensors)
-        control.load_state_dict(tensors)
-        return control
+                inputs = OwnFeatures(features, generic_states(description["size"]))
+            dtype = tensors[f"{name}.weights.0"].dtype
+            sides.append(Network(inputs, side["hidden"], side["shape"], side["activation"], dtype))
+        elif side["kind"] == "reflected":
+            sides.append(Reflected(sides[0], tensors[f"{name}.signs"], tensors[f"{name}.parity"]))
+        else:
+            sides.append(sides[0] if side["kind"] == "same" else given if side["kind"] else None)
+    return Contents(sides, description["size"], description["losses"], tensors)
 
 
-def _require_fit(control: nn.Module, tensors: dict[str, Tensor]) -> None:
-    """Checked first, so that the caller's modules are never left half overwritten."""
+def fill(control: nn.Module, tensors: dict[str, Tensor]) -> None:
+    """Checks every shape first, so that the caller's modules are never left half overwritten."""
     stored, given = (
         {name: tuple(t.shape) for name, t in d.items()} for d in (tensors, control.state_dict())
     )
@@ -156,3 +149,4 @@ def _require_fit(control: nn.Module, tensors: dict[str, Tensor]) -> None:
                 f"the code passed to Control.load must match the file, but {name} has shape "
                 f"{stored.get(name)} there and {given.get(name)} here"
             )
+    control.load_state_dict(tensors)

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from .. import _arguments
-from .._call import Options, calling
-from .._functions import Function
+from .._foundation import arguments
+from .._foundation.call import Options, calling
+from .._foundation.functions import Function
+from .._foundation.torch_state import plain_torch
+from .._systems.fast_slow import FastSlow
+from .._systems.system import System
 from . import checkpoint
-from .equation import poisson_equations
+from .equation import training_equations
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
-
-    from .._systems.fast_slow import FastSlow
-    from .._systems.system import System
 
 
 class Control(nn.Module):
@@ -34,18 +34,11 @@ class Control(nn.Module):
             raise ValueError("Control needs psi, psi_adjoint or both, found neither")
         for name, function in (("psi", psi), ("psi_adjoint", psi_adjoint)):
             if function is not None:
-                _arguments.function(name, function)
+                arguments.function(name, function)
         self.psi, self.psi_adjoint = psi, psi_adjoint
         self.losses: list[float] = []
         # The size of the states that it was trained on, if it is known.
         self._size: int | None = None
-
-    def _require_size(self, size: int) -> None:
-        if self._size not in (None, size):
-            raise ValueError(
-                f"control must be for this system's states, of dimension {size}, found one "
-                f"trained for dimension {self._size}"
-            )
 
     def loss(
         self,
@@ -60,15 +53,15 @@ class Control(nn.Module):
 
         It is differentiable with respect to the parameters of ψ and ψ*, not those of the system.
         """
-        batch = _arguments.whole("batch", batch)
+        batch = arguments.whole("batch", batch)
         weight = next(self.parameters(), None)
         if weight is not None:
             options = {"device": weight.device, **options}
             if weight.dtype == torch.float64:
                 options = {"dtype": weight.dtype, **options}
         with calling(options) as call:
-            forward, adjoint = poisson_equations(system, f, g, call)
-            self._require_size(forward.system._size)
+            forward, adjoint = training_equations(system, f, g, call)
+            require_size(self, forward.dynamics.size)
             sides = [
                 (e, psi)
                 for e, psi in ((forward, self.psi), (adjoint, self.psi_adjoint))
@@ -84,7 +77,10 @@ class Control(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file. An existing one is replaced only by a complete new one."""
-        checkpoint.save(self, path)
+        sides = [self.psi, self.psi_adjoint]
+        checkpoint.save(
+            checkpoint.Contents(sides, self._size, self.losses, self.state_dict()), path
+        )
 
     @classmethod
     def load(
@@ -100,7 +96,26 @@ class Control(nn.Module):
 
         A module that is passed receives the stored weights.
         """
-        return checkpoint.load(cls, path, features, psi, psi_adjoint).to(device)
+        with plain_torch():
+            contents = checkpoint.load(path, features, psi, psi_adjoint)
+            control = cls(*contents.sides)
+            control._size, control.losses = contents.size, contents.losses
+            checkpoint.fill(control, contents.tensors)
+        return control.to(device)
+
+
+def trained_size(control: Control) -> int | None:
+    """The size of the states that it was trained on, if that is known."""
+    return control._size
+
+
+def require_size(control: Control, size: int) -> None:
+    """Raise if it was trained on states of another size."""
+    if control._size not in (None, size):
+        raise ValueError(
+            f"control must be for this system's states, of dimension {size}, found one "
+            f"trained for dimension {control._size}"
+        )
 
 
 def require_control(control: Any) -> None:

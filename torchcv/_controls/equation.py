@@ -9,25 +9,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._call import Call
-from .._functions import Function
-from .._observables import Observable, observable
-from .._systems.fast_slow import FastSlow
-from .._systems.frozen import Frozen
-from .._systems.generator import apply_generator
-from .._systems.system import System, require_system
+from .._dynamics.frozen import Frozen
+from .._dynamics.generator import apply_generator
+from .._foundation.call import Call
+from .._foundation.functions import Function
+from .._sampling.observables import Observable, observable
+from .._systems.fast_slow import FastSlow, two_scales_of
+from .._systems.model import Model
+from .._systems.system import System, model_of
 
 
 class Equation:
-    def __init__(self, system: System, source: Observable, call: Call, adjoint: bool) -> None:
-        self.system, self.call, self.adjoint = system, call, adjoint
+    """−Lψ = source, or −L*ψ* = source if `adjoint`."""
+
+    def __init__(self, source: Observable, call: Call, adjoint: bool) -> None:
+        dynamics = source.law.dynamics
+        self.dynamics, self.call, self.adjoint = dynamics, call, adjoint
         # Overrides the call's.
         self.derivatives: str | None = None
         self.law, self.source = source.law, source
-        self.drift = system._adjoint_drift if adjoint else system._drift
+        self.drift = dynamics.adjoint_drift if adjoint else dynamics.drift
         self.resolution = self.law.resolution.to(call.device)
         # A slow drift has been checked to be centred for each x.
-        self.mean = (0 * source.spread if isinstance(system, Frozen) else source.mean).to(
+        self.mean = (0 * source.spread if isinstance(dynamics, Frozen) else source.mean).to(
             call.device
         )
 
@@ -35,7 +39,7 @@ class Equation:
         """Checks a candidate ψ or ψ*."""
         name = "psi_adjoint" if self.adjoint else "psi"
         if self.adjoint:
-            self.system._require_density("A control's psi_adjoint")
+            self.dynamics.require_density("A control's psi_adjoint")
         checked = observable(name, psi, self.law, self.call, smooth=True)
         if checked.size != self.source.size:
             checked.call.require_shape(
@@ -46,7 +50,7 @@ class Equation:
     def generated(self, psi: Function, x: Tensor) -> tuple[Tensor, Tensor]:
         """ψ and Lψ, or ψ* and L*ψ*. Nothing is differentiable but ψ itself."""
         with torch.no_grad():
-            drift, noise = self.drift(x), self.system._noise(x)
+            drift, noise = self.drift(x), self.dynamics.noise(x)
         return apply_generator(
             psi, x, drift, noise, self.resolution.to(x), self.derivatives or self.call.derivatives
         )
@@ -69,24 +73,26 @@ class Equation:
     @cached_property
     def diffusion_time(self) -> float:
         """How long the noise takes to cross the slowest coordinate that it drives."""
-        noise = self.system._noise(self.law.probes[:16]) / self.law.scales.spread
-        rates = noise.square().sum(-2).reshape(-1, self.system._size).mean(0) / 2
+        noise = self.dynamics.noise(self.law.probes[:16]) / self.law.scales.spread
+        rates = noise.square().sum(-2).reshape(-1, self.dynamics.size).mean(0) / 2
         return 1 / float(rates.where(rates > 0, math.inf).min())
 
 
-def poisson_equations(
-    system: System | FastSlow, f: Any, g: Any, call: Call
-) -> tuple[Equation, Equation]:
+def poisson_equations(model: Model, f: Any, g: Any, call: Call) -> tuple[Equation, Equation]:
     """The forward equation, for g, and the adjoint one, for f."""
-    if isinstance(system, FastSlow):
-        if f is not None or g is not None:
-            raise ValueError(
-                "f and g must be None for a FastSlow, whose observable is its slow drift"
-            )
-        f = system._slow_drift
-        system = system._frozen()
-    require_system(system)
-    law = system._law_for(call)
+    law = model.law_for(call)
     left = observable("f", f, law, call)
     right = left if g is None or g is f else observable("g", g, law, call)
-    return Equation(system, right, call, False), Equation(system, left, call, True)
+    return Equation(right, call, False), Equation(left, call, True)
+
+
+def training_equations(
+    system: System | FastSlow, f: Any, g: Any, call: Call
+) -> tuple[Equation, Equation]:
+    """The same from the user's arguments, where a `FastSlow` stands for all its slow states."""
+    if not isinstance(system, FastSlow):
+        return poisson_equations(model_of(system), f, g, call)
+    if f is not None or g is not None:
+        raise ValueError("f and g must be None for a FastSlow, whose observable is its slow drift")
+    scales = two_scales_of(system)
+    return poisson_equations(scales.training_model(), scales.slow_drift, None, call)

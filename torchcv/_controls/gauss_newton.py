@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from .._systems.generator import Stencil
-from ..kernels import jet
+from .._dynamics.generator import Stencil
+from ..kernels import jet, taylor_terms
 from .equation import Equation
 from .network import ACTIVATIONS, Network
 from .tempering import tempered
@@ -40,7 +40,7 @@ class GaussNewton:
         self._dtype = network.weights[0].dtype if self._exact else torch.float64
         self._parameters = [tensor for layer in network.layers() for tensor in layer]
         count = sum(tensor.numel() for tensor in self._parameters)
-        self._rows = batch or max(min(1000 * equation.system._size, 4000), 4 * count)
+        self._rows = batch or max(min(1000 * equation.dynamics.size, 4000), 4 * count)
         self.step_seconds = 0.01 + self._rows * count * (count / 6e10 + 3e-9)
         self._damping = 1e-2
         self._recent: deque[Tensor] = deque(maxlen=_AVERAGED_STEPS)
@@ -48,11 +48,11 @@ class GaussNewton:
         self._validation = self._make_batches(-1, 1, 8192)[0]
 
     def _make_batches(self, turn: int, count: int, rows: int) -> list[Batch]:
-        equation, network, system = self._equation, self._network, self._equation.system
+        equation, network, dynamics = self._equation, self._network, self._equation.dynamics
         x = equation.draw(equation.call.stream("training", self._seed, turn), count * rows)
         x, weights = tempered(equation.law, x)
         x = x.to(torch.promote_types(self._dtype, equation.call.dtype))
-        drift, noise = equation.drift(x), system._noise(x)
+        drift, noise = equation.drift(x), dynamics.noise(x)
         if self._exact:
             value, tangents, generated = jet(network.features, x, noise, drift)
             features = torch.cat([value[None], tangents.transpose(0, 1), generated[None]])
@@ -77,14 +77,14 @@ class GaussNewton:
             yield from self._make_batches(turn, _BATCHES_AT_ONCE, self._rows)
 
     def _activated(self, z: Tensor) -> Tensor:
-        plain, with_slopes = ACTIVATIONS[self._network.activation]
+        activation = ACTIVATIONS[self._network.activation]
         if not self._exact:
-            return plain(z)
+            return activation(z)
         before, tangents, generated = z.split([1, len(z) - 2, 1])
-        value, slope, bend = with_slopes(before)
+        value, slope, half_bend = taylor_terms(activation)(before)
         curvature = (tangents * tangents).sum(0, keepdim=True)
         return torch.cat(
-            [value, slope * tangents, torch.addcmul(slope * generated, bend, curvature, value=0.5)]
+            [value, slope * tangents, torch.addcmul(slope * generated, half_bend, curvature)]
         )
 
     def _forward(self, batch: Batch, layers: list[tuple[Tensor, Tensor]] | None = None) -> Tensor:

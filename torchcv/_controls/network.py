@@ -4,32 +4,16 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .._functions import Function, UserFunction
+from .._foundation.functions import Function, UserFunction
 
-
-def _tanh_slopes(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    value = z.tanh()
-    slope = 1 - value * value
-    return value, slope, -2 * value * slope
-
-
-def _gelu_slopes(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    gate, density = torch.special.ndtr(z), (-z * z / 2).exp() / math.sqrt(2 * math.pi)
-    return z * gate, gate + z * density, (2 - z * z) * density
-
-
-# Each activation alone, and with its first two derivatives.
-ACTIVATIONS: dict[str, tuple[Function, Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]]] = {
-    "tanh": (torch.tanh, _tanh_slopes),
-    "gelu": (functional.gelu, _gelu_slopes),
-}
+ACTIVATIONS: dict[str, Function] = {"tanh": torch.tanh, "gelu": functional.gelu}
 
 
 class DefaultFeatures(nn.Module):
@@ -111,7 +95,7 @@ class Network(nn.Module):
         h = self.features(x)
         for depth, (weight, bias) in enumerate(self.layers()):
             h = functional.linear(
-                ACTIVATIONS[self.activation][0](h) if depth else h, weight.to(x), bias.to(x)
+                ACTIVATIONS[self.activation](h) if depth else h, weight.to(x), bias.to(x)
             )
         return (h * self.scale.to(x)).reshape((*x.shape[:-1], *self.shape))
 

@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._functions import gradient
+from .._foundation.functions import gradient
 from .._sampling.law import Law
 
 _HEAVIEST = 8.0
@@ -19,19 +19,19 @@ _HEAVIEST = 8.0
 
 def tempered(law: Law, x: Tensor) -> tuple[Tensor, Tensor]:
     """From draws of μ to states and weights of mean 1. Half of the draws are stretched outwards."""
-    system = law.system
-    if not system._has_density:
+    dynamics = law.dynamics
+    if not dynamics.has_density:
         return x, x.new_ones(len(x))
-    centre, spread = law.scales.centre.to(x), law.scales.spread[system.dim :].to(x)
+    centre, spread = law.scales.centre.to(x), law.scales.spread[dynamics.dim :].to(x)
 
     def height(y: Tensor) -> Tensor:
-        kinetic = (y[:, system.dim :] / spread).square().sum(1) / 2
-        return (system._log_density(y[:, : system.dim]) - kinetic).nan_to_num(-math.inf)
+        kinetic = (y[:, dynamics.dim :] / spread).square().sum(1) / 2
+        return (dynamics.log_density(y[:, : dynamics.dim]) - kinetic).nan_to_num(-math.inf)
 
     unbounded = gradient(height, x[:16]).any(0) & (law.scales.periods.to(x) == 0)
     # Both are gentler in more dimensions, where the weights would otherwise be very uneven.
-    power = 1 - 0.5 / system._size
-    stretch = 1 + unbounded.to(x) * 0.8 / math.sqrt(system._size)
+    power = 1 - 0.5 / dynamics.size
+    stretch = 1 + unbounded.to(x) * 0.8 / math.sqrt(dynamics.size)
     stretched = centre + (x - centre) * stretch
     # Not every other one, since consecutive rows take turns among the components of ψ.
     chosen = torch.arange(len(x), device=x.device) * math.sqrt(2) % 1 < 0.5

@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any
 from torch import nn
 from torch.profiler import record_function
 
-from .. import _arguments
-from .._call import Options, calling
-from .._functions import Function
+from .._foundation import arguments
+from .._foundation.call import Options, calling
+from .._foundation.functions import Function
 from .._systems.fast_slow import FastSlow
 from .._systems.system import System
 from .adam import Adam
 from .building import default_hidden, untrained_control
-from .control import Control, require_control
-from .equation import Equation, poisson_equations
+from .control import Control, require_control, require_size
+from .equation import Equation, training_equations
 from .gauss_newton import MOST_PARAMETERS, GaussNewton
 from .network import ACTIVATIONS, Network, OwnFeatures, Reflected
 
@@ -142,7 +142,7 @@ class Trainer:
 
 def warm_copy(control: Control, equations: tuple[Equation, Equation]) -> Control:
     """A copy to go on training, so that the caller's control stays as it is."""
-    control._require_size(equations[0].system._size)
+    require_size(control, equations[0].dynamics.size)
     # The user's features are never trained, and may hold what cannot be copied.
     kept = {id(module): module for module in control.modules() if isinstance(module, OwnFeatures)}
     return copy.deepcopy(control, kept).to(equations[0].call.device)
@@ -150,7 +150,7 @@ def warm_copy(control: Control, equations: tuple[Equation, Equation]) -> Control
 
 def _widths(hidden: Any) -> list[int]:
     widths = hidden if hasattr(hidden, "__len__") else [hidden] * 2
-    return [_arguments.whole("hidden", width, most=4096) for width in widths]
+    return [arguments.whole("hidden", width, most=4096) for width in widths]
 
 
 def train(
@@ -183,16 +183,16 @@ def train(
         control: a control to start from. A copy is trained, and its architecture is kept.
     """
     require_control(control)
-    _arguments.choice("activation", activation, ACTIVATIONS)
+    arguments.choice("activation", activation, ACTIVATIONS)
     if optimizer is not None:
-        _arguments.choice("optimizer", optimizer, OPTIMIZERS)
+        arguments.choice("optimizer", optimizer, OPTIMIZERS)
     elif lr is not None:
         optimizer = "adam"
-    lr = 0.002 if lr is None else _arguments.positive("lr", lr)
-    batch = None if batch is None else _arguments.whole("batch", batch)
-    steps = None if steps is None else _arguments.whole("steps", steps, least=0)
+    lr = 0.002 if lr is None else arguments.positive("lr", lr)
+    batch = None if batch is None else arguments.whole("batch", batch)
+    steps = None if steps is None else arguments.whole("steps", steps, least=0)
     with calling(options) as call:
-        equations = poisson_equations(system, f, g, call)
+        equations = training_equations(system, f, g, call)
         if control is None:
             widths = default_hidden(equations[0]) if hidden is None else _widths(hidden)
             control = untrained_control(*equations, widths, activation, features)

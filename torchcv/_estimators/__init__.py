@@ -1,1 +1,1 @@
-"""From trajectories and static terms to an Estimate."""
+"""From given settings to sums and their errors."""

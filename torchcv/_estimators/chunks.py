@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from .._call import Call
+from .._foundation.call import Call
 from ..kernels import Loop
 
 _NUMBERS = {"cpu": 2**22, "cuda": 2**27}

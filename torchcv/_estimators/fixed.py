@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from .. import _arguments
-from .._call import Options, calling
 from .._controls.control import Control
-from .._functions import Function
-from .._result import Estimate
-from .._systems.system import System
+from .._foundation import arguments
+from .._foundation.call import Options, calling
+from .._foundation.functions import Function
+from .._foundation.result import Estimate
+from .._systems.system import System, model_of
 from .fixed_run import Schedule, run_fixed
 from .problem import Problem
 from .weights import Weight, weights_at_lags
@@ -45,10 +45,10 @@ def green_kubo(
     """
     schedule, replicas = (
         Schedule.of(time, dt, stride),
-        _arguments.whole("replicas", replicas, least=2),
+        arguments.whole("replicas", replicas, least=2),
     )
     with calling(options) as call:
-        problem = Problem.of(system, f, g, call).with_control(control, variate)
+        problem = Problem.of(model_of(system), f, g, call).with_control(control, variate)
         return run_fixed(problem, schedule, replicas, None, static)
 
 
@@ -75,9 +75,9 @@ def half_einstein(
     """
     schedule, replicas = (
         Schedule.of(time, dt, stride),
-        _arguments.whole("replicas", replicas, least=2),
+        arguments.whole("replicas", replicas, least=2),
     )
     with calling(options) as call:
         weights_at_lags(weight, 2)
-        problem = Problem.of(system, f, g, call).with_control(control, variate)
+        problem = Problem.of(model_of(system), f, g, call).with_control(control, variate)
         return run_fixed(problem, schedule, replicas, weight, static)

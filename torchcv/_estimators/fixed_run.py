@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.profiler import record_function
 
-from .. import _arguments
-from .._functions import Function
-from .._result import Estimate
-from .._systems.stability import Escapes, require_stable
+from .._foundation import arguments
+from .._foundation.functions import Function
+from .._foundation.result import Estimate
+from .._sampling.stability import Escapes, require_stable
+from .._schemes.stepping import time_loop
 from ..kernels import Loop, Map
 from .chunks import advancing, chunk_size, chunks, keeping_finished
 from .formulas import Formula, GreenKubo, HalfEinstein, WeightedHalfEinstein
@@ -37,8 +38,8 @@ class Schedule(NamedTuple):
     @classmethod
     def of(cls, time: float, dt: float, stride: int) -> Schedule:
         """`time` is rounded to the nearest whole number of reads, and to one at least."""
-        time, dt = _arguments.positive("time", time), _arguments.positive("dt", dt)
-        stride = _arguments.whole("stride", stride)
+        time, dt = arguments.positive("time", time), arguments.positive("dt", dt)
+        stride = arguments.whole("stride", stride)
         if time / dt > _MOST_STEPS:
             raise ValueError(f"time/dt must be at most {_MOST_STEPS} steps, found {time / dt:.3g}")
         if time / (dt * stride) < 0.5:
@@ -85,17 +86,18 @@ class FixedRun:
         self.tallies = _Tallies(Tally(problem.pair), Tally(problem.pair), Tally(outer))
 
     def _kernels(self, f: Function, g: Function) -> tuple[Loop, Map]:
-        call, system, formula = self._problem.call, self._problem.system, self._formula
+        call, scheme, formula = self._problem.call, self._problem.scheme, self._formula
+        size = scheme.dynamics.size
 
         def start(x: Tensor) -> list[Tensor]:
             # Green–Kubo needs f, and so the adjoint network, at time 0 alone.
-            return [system._with_carried(x), *([] if formula.follows_f else [f(x)])]
+            return [scheme.with_carried(x), *([] if formula.follows_f else [f(x)])]
 
         def observe(*parts: Tensor) -> list[Tensor]:
-            return [*formula.observe(parts[:-1], parts[-1][:, : system._size], f, g), parts[-1]]
+            return [*formula.observe(parts[:-1], parts[-1][:, :size], f, g), parts[-1]]
 
-        loop = system._loop(self._schedule.dt, call, formula.widths, observe)
-        return loop, Map(start, system._size, call.like, loop.backend)
+        loop = time_loop(scheme, self._schedule.dt, call, formula.widths, observe)
+        return loop, Map(start, size, call.like, loop.backend)
 
     def _choose_formula(self) -> Formula:
         problem, schedule, weight = self._problem, self._schedule, self._weight
@@ -259,6 +261,6 @@ class FixedRun:
 def run_fixed(
     problem: Problem, schedule: Schedule, replicas: int, weight: str | Weight | None, rule: str
 ) -> Estimate:
-    require_stable(problem.law, schedule.dt)
+    require_stable(problem.law, problem.scheme, schedule.dt)
     static = Static(problem, rule)
     return FixedRun(problem, static.residuals(), schedule, weight).estimate(static, replicas)

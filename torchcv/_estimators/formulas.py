@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._functions import Function
+from .._foundation.functions import Function
 from . import sums
 from .problem import Problem
 from .tally import Samples

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.profiler import record_function
 
-from .._call import warn
+from .._dynamics.generator import apply_generator
+from .._foundation.call import warn
 from .._sampling.rules import REPLICATES
-from .._systems.generator import apply_generator
 from ..kernels import record
 from .problem import Problem
 from .static import integrand
@@ -53,14 +53,14 @@ class _Refused(torch.autograd.Function):
 
 def obstacle(problem: Problem, thetas: list[Tensor]) -> str | None:
     """Why no control could give the gradient, if none could."""
-    system = problem.system
-    if not system._has_density:
+    dynamics = problem.dynamics
+    if not dynamics.has_density:
         return "it needs the SDE's log_density"
     with torch.enable_grad():
         tapes = [
             record(function, problem.law.probes[:1])
             for function in (
-                system._definition,
+                dynamics.definition,
                 problem.forward.source.call,
                 problem.adjoint.source.call,
             )
@@ -69,7 +69,7 @@ def obstacle(problem: Problem, thetas: list[Tensor]) -> str | None:
             return (
                 "a tensor that requires a gradient is turned into a Python number or a new tensor"
             )
-        if not system._density_follows(thetas, problem.law):
+        if not dynamics.density_follows(thetas, problem.law.probes, problem.law.resolution):
             return "log_density must depend on the same tensors as the drift and the diffusion"
     return None
 
@@ -143,12 +143,12 @@ def _linearised(problem: Problem, x: Tensor, drift: Tensor, noise: Tensor) -> li
 
 def _frozen_static_term(problem: Problem) -> Tensor:
     """The static term as a function of θ alone."""
-    system, forward, adjoint = problem.system, problem.forward, problem.adjoint
+    dynamics, forward, adjoint = problem.dynamics, problem.forward, problem.adjoint
     assert problem.psi_adjoint is not None
     with torch.no_grad():
         x, weights = _points(problem)
         psi_adjoint = problem.psi_adjoint(x)
-    drift, noise = system._drift(x), system._noise(x).expand(len(x), -1, -1)
+    drift, noise = dynamics.drift(x), dynamics.noise(x).expand(len(x), -1, -1)
     pieces = (
         _linearised(problem, *piece)
         for piece in zip(*(t.split(_PIECE) for t in (x, drift, noise)), strict=True)
@@ -156,9 +156,10 @@ def _frozen_static_term(problem: Problem) -> Tensor:
     psi, generated, slopes = (torch.cat(column) for column in zip(*pieces, strict=True))
     coefficients = torch.cat([drift, noise.flatten(1)], 1)
     generated = generated + (slopes * (coefficients - coefficients.detach())[:, None]).sum(-1)
-    spread = system._thermal_spread(x)
+    spread = dynamics.thermal_spread(x)
     log_mu = (
-        system._log_density(x[:, : system.dim]) - (x[:, system.dim :] / spread).square().sum(1) / 2
+        dynamics.log_density(x[:, : dynamics.dim])
+        - (x[:, dynamics.dim :] / spread).square().sum(1) / 2
     )
     weights = weights * (log_mu - log_mu.detach()).exp()
     weights = weights / weights.sum()

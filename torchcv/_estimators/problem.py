@@ -10,13 +10,17 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .. import _arguments
-from .._call import Call
-from .._controls.control import Control, require_control
+from .._controls.control import Control, require_control, require_size
 from .._controls.equation import Equation, poisson_equations
-from .._functions import Function
+from .._dynamics.dynamics import Dynamics
+from .._foundation import arguments
+from .._foundation.call import Call
+from .._foundation.functions import Function
 from .._sampling.law import Law
-from .._systems.system import System, require_system
+from .._sampling.scales import Rates
+from .._schemes.catalogue import scheme_for
+from .._schemes.scheme import Scheme
+from .._systems.model import Model
 
 T = TypeVar("T")
 VARIATES = ("forward", "adjoint", "combined")
@@ -36,6 +40,7 @@ class Problem:
 
     forward: Equation
     adjoint: Equation
+    scheme: Scheme
     shape: tuple[int, ...]
     pair: Pair = outer
     control: Control | None = None
@@ -43,22 +48,27 @@ class Problem:
     psi_adjoint: Function | None = None
 
     @classmethod
-    def of(cls, system: System, f: Any, g: Any, call: Call) -> Problem:
-        require_system(system)
-        forward, adjoint = poisson_equations(system, f, g, call)
-        return cls(forward, adjoint, adjoint.source.shape + forward.source.shape)
+    def of(cls, model: Model, f: Any, g: Any, call: Call) -> Problem:
+        """ρ(f, g) itself, with no control."""
+        forward, adjoint = poisson_equations(model, f, g, call)
+        shape = adjoint.source.shape + forward.source.shape
+        return cls(forward, adjoint, scheme_for(model.dynamics), shape)
 
     @property
     def call(self) -> Call:
         return self.forward.call
 
     @property
-    def system(self) -> System:
-        return self.forward.system
+    def dynamics(self) -> Dynamics:
+        return self.forward.dynamics
 
     @property
     def law(self) -> Law:
         return self.forward.law
+
+    @property
+    def rates(self) -> Rates:
+        return self.law.rates(self.scheme)
 
     @property
     def widths(self) -> tuple[int, int, int]:
@@ -74,15 +84,15 @@ class Problem:
         return value.abs().max().expand_as(value)
 
     def sides_of(self, control: Control) -> tuple[Function | None, Function | None]:
-        control._require_size(self.system._size)
+        require_size(control, self.dynamics.size)
         return control.psi, control.psi_adjoint
 
     def with_control(self, control: Control | None, variate: str | None = None) -> Problem:
         require_control(control)
         if variate is not None:
-            _arguments.choice("variate", variate, VARIATES)
+            arguments.choice("variate", variate, VARIATES)
         if variate in ("adjoint", "combined"):
-            self.system._require_density(f"variate={variate!r}")
+            self.dynamics.require_density(f"variate={variate!r}")
         if control is None:
             if variate is not None:
                 raise ValueError(f"variate={variate!r} needs a control, found None")
@@ -114,7 +124,7 @@ class Problem:
     def remember(self, key: Hashable, build: Callable[[], T]) -> T:
         """Saves tracing again. The checked functions in the key are replaced when they change."""
         call, sources = self.call, (self.forward.source, self.adjoint.source)
-        options = (call.dtype, call.device, call.backend, call.derivatives)
+        options = (type(self.scheme), call.dtype, call.device, call.backend, call.derivatives)
         return self.law.remember(
             (key, sources, self.psi, self.psi_adjoint, self.pair, options), build
         )

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._result import Estimate, History
+from .._foundation.history import History
+from .._foundation.result import Estimate, with_freedom
 from .._sampling.rules import REPLICATES
 from .gradient import with_gradient
 from .problem import Problem
@@ -58,7 +59,7 @@ def make_estimate(
     with torch.enable_grad():
         value = shaped(with_gradient((dynamic.mean + static.value).detach(), problem))
     controlled = problem.variate is not None
-    return Estimate(
+    estimate = Estimate(
         value=value,
         stderr=shaped(stderr),
         bias=shaped(bias + static.bias),
@@ -79,5 +80,5 @@ def make_estimate(
         },
         history=history,
         control=problem.control,
-        _freedom=1 / max(float(doubt.nan_to_num(0).max()), 1e-9),
     )
+    return with_freedom(estimate, 1 / max(float(doubt.nan_to_num(0).max()), 1e-9))

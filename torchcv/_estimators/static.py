@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.profiler import record_function
 
-from .._functions import Function
+from .._foundation.functions import Function
 from .._sampling.law import double
 from .._sampling.rules import REPLICATES
 from ..kernels import Map
@@ -58,7 +58,7 @@ class Static:
             backend = "torch" if self._call.backend == "torch" else "auto"
             self._map = problem.remember(
                 "static",
-                lambda: Map(lambda x: [self._columns(x)], problem.system._size, like, backend),
+                lambda: Map(lambda x: [self._columns(x)], problem.dynamics.size, like, backend),
             )
             fused = self._map.loop.program is not None
             self._point_seconds = self.rule.point_seconds + (
@@ -102,7 +102,7 @@ class Static:
 
     def _columns(self, x: Tensor) -> Tensor:
         # Exact derivatives cost half as much, unless the system is too large to have a graph.
-        small = self._problem.system._size <= _MOST_EXACT_SIZE
+        small = self._problem.dynamics.size <= _MOST_EXACT_SIZE
         problem = self._problem.with_exact_derivatives() if small else self._problem
         factors, left = factors_at(problem, x), problem.left(x)
         squares = torch.cat([left, factors[-1]], 1).square()

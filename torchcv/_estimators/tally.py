@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._team import Team
+from .._foundation.team import Team
 from .problem import Pair
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _arguments
+from .._foundation import arguments
 
 Weight = Callable[[Tensor], Any]
 WEIGHTS: dict[str, Weight] = {
@@ -25,13 +25,13 @@ WEIGHTS: dict[str, Weight] = {
 
 def weights_at_lags(weight: str | Weight, reads: int) -> Tensor:
     """w(0), w(1/reads), …, w(1), from a name or a function of a tensor or of one number."""
-    function = weight if callable(weight) else WEIGHTS[_arguments.choice("weight", weight, WEIGHTS)]
+    function = weight if callable(weight) else WEIGHTS[arguments.choice("weight", weight, WEIGHTS)]
     lags = torch.linspace(0, 1, reads + 1, dtype=torch.float64)
     try:
         values = function(lags.clone())
     except (TypeError, ValueError, RuntimeError):
         values = [function(lag) for lag in lags.tolist()]
-    values = _arguments.real_tensor("weight", values).detach().double().cpu()
+    values = arguments.real_tensor("weight", values).detach().double().cpu()
     if values.shape not in ((), lags.shape):
         raise ValueError(
             f"weight must return one number for each lag, found shape {tuple(values.shape)}"

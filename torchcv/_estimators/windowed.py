@@ -1,7 +1,7 @@
 """The estimator behind `estimate`: half-Einstein with a flat-topped window, and its own biases.
 
 A trajectory is cut into blocks. The double sum within blocks, plus the products of block sums up
-to `_WINDOW` blocks apart, weighs lags up to T fully and fades out over one more block. So its bias
+to `WINDOW` blocks apart, weighs lags up to T fully and fades out over one more block. So its bias
 decays exponentially like Green–Kubo's, and every point of a trajectory serves as a time origin.
 
 Each replica is also evaluated with twice the window, with every other read only, and on a path with
@@ -18,46 +18,16 @@ import torch
 from torch import Tensor
 from torch.profiler import record_function
 
-from .._call import stream
-from .._systems.stability import Escapes, require_stable
+from .._foundation.call import stream
+from .._sampling.stability import Escapes, require_stable
+from .._schemes.stepping import starter, time_loop
 from . import sums
 from .chunks import advancing, chunk_size, chunks
 from .problem import Problem
 from .results import require_finite
+from .settings import BLOCKS, WINDOW, Settings
 from .static import Static
 from .tally import Moments, Samples, Tally
-
-_BLOCKS, _WINDOW = 32, 4
-
-
-class Settings(NamedTuple):
-    """What is wanted; the time between reads and the window are rounded to whole steps."""
-
-    dt: float
-    interval: float
-    window: float
-
-    @property
-    def pairs(self) -> int:
-        """Pairs of steps between two reads."""
-        return max(1, math.floor(self.interval / (2 * self.dt) + 1e-9))
-
-    @property
-    def spacing(self) -> float:
-        return 2 * self.dt * self.pairs
-
-    @property
-    def reads(self) -> int:
-        """Reads in a block, an even number."""
-        return 2 * math.ceil(self.window / (2 * _WINDOW * self.spacing) - 1e-9)
-
-    @property
-    def time(self) -> float:
-        return _WINDOW * self.reads * self.spacing
-
-    @property
-    def steps(self) -> int:
-        return _BLOCKS * self.reads * 2 * self.pairs
 
 
 class Findings(NamedTuple):
@@ -73,14 +43,14 @@ class Findings(NamedTuple):
 class WindowedRun:
     def __init__(self, problem: Problem, static: Static, settings: Settings, label: object) -> None:
         self.problem, self.static, self.settings = problem, static, settings
-        call, system, pair = problem.call, problem.system, problem.pair
-        require_stable(problem.law, 2 * settings.dt)
+        call, dynamics, pair = problem.call, problem.dynamics, problem.pair
+        require_stable(problem.law, problem.scheme, 2 * settings.dt)
         self._seeds = call.stream("starts", label), call.stream("noise", label)
         f, g = static.residuals()
 
         def observe(*parts: Tensor) -> list[Tensor]:
             *totals, powers, weight, states = parts
-            fine, coarse = (state[:, : system._size] for state in states.chunk(2, 1))
+            fine, coarse = (state[:, : dynamics.size] for state in states.chunk(2, 1))
             left, right = f(fine), g(fine)
             reads = ((left, right), (weight * left, weight * right), (f(coarse), g(coarse)))
             new = (
@@ -92,15 +62,15 @@ class WindowedRun:
 
         m, n, p = problem.widths
         kept = [*sums.double_sum_widths(m, n, p) * 3, m + n, 1]
-        self.loop = system._loop(settings.dt, call, kept, observe, coupled=True)
-        self._start = system._starter(call, self.loop.backend)
+        self.loop = time_loop(problem.scheme, settings.dt, call, kept, observe, coupled=True)
+        self._start = starter(problem.scheme, call, self.loop.backend)
         self._escapes, self._tally, self._planned = Escapes(problem.law, call.like), Tally(pair), 0
-        self._numbers = 4 * _BLOCKS * sum(self.loop.widths[:9])
+        self._numbers = 4 * BLOCKS * sum(self.loop.widths[:9])
         self._powers = torch.zeros(self.loop.widths[9], dtype=torch.float64, device=call.device)
         self.replicas = 0
 
     def replica_seconds(self, settings: Settings) -> float:
-        return self.loop.seconds(settings.pairs) * settings.reads * _BLOCKS + 3e-9 * self._numbers
+        return self.loop.seconds(settings.pairs) * settings.reads * BLOCKS + 3e-9 * self._numbers
 
     @property
     def finished(self) -> int:
@@ -112,7 +82,7 @@ class WindowedRun:
         self._planned += count
         own = call.team.share(range(first, first + count))
         size = chunk_size(self.loop, self._numbers, self.replica_seconds(self.settings))
-        with call.report.bar("estimating", len(own) * self.settings.reads * _BLOCKS) as bar:
+        with call.report.bar("estimating", len(own) * self.settings.reads * BLOCKS) as bar:
             for chunk in chunks(own, size):
                 if self.finished > 1 and out_of_time():
                     break
@@ -131,7 +101,7 @@ class WindowedRun:
                 replica=first,
                 stride=settings.pairs,
                 reads=settings.reads,
-                snapshots=_BLOCKS,
+                snapshots=BLOCKS,
                 on_reads=on_reads,
             )
         for state in loop.parts(carry)[-1].chunk(2, 1):
@@ -139,15 +109,15 @@ class WindowedRun:
         totals = [sums.value(part) for part in loop.parts(record)[:9]]
         main, strided, coarse = (
             self._by_window(totals[3 * i : 3 * i + 3], widest)
-            for i, widest in enumerate((2 * _WINDOW, _WINDOW, _WINDOW))
+            for i, widest in enumerate((2 * WINDOW, WINDOW, WINDOW))
         )
         rows = [
             torch.cat([a, b[-1:], c[-1:]]) for a, b, c in zip(main, strided, coarse, strict=True)
         ]
         # Three more rows hold the differences, of which only the variance is used.
-        rows[0] = torch.cat([rows[0], rows[0][-3:] - rows[0][_WINDOW]])
+        rows[0] = torch.cat([rows[0], rows[0][-3:] - rows[0][WINDOW]])
         self._powers = self._powers + loop.parts(carry)[9].double().sum(0) / (
-            _BLOCKS * settings.reads
+            BLOCKS * settings.reads
         )
         self._tally = self._tally.plus(
             Samples(rows[0], *(torch.cat([row, row[-3:]]) for row in rows[1:]))
@@ -158,16 +128,16 @@ class WindowedRun:
         sum_f, sum_g, total = totals
         pair, reads, spacing = self.problem.pair, self.settings.reads, self.settings.spacing
         f, g = (torch.cat([s[:1], s.diff(dim=0)]) for s in (sum_f, sum_g))
-        within = (total[-1] - pair(sum_f[:-1], g[1:]).sum(0)) / _BLOCKS
+        within = (total[-1] - pair(sum_f[:-1], g[1:]).sum(0)) / BLOCKS
         between = [pair(f[:-lag], g[lag:]).mean(0) for lag in range(1, widest + 1)]
         values = torch.stack([within, *between]).cumsum(0) * (spacing / reads)
-        means = [(s[-1] / (reads * _BLOCKS)).expand(widest + 1, -1, -1) for s in (sum_f, sum_g)]
+        means = [(s[-1] / (reads * BLOCKS)).expand(widest + 1, -1, -1) for s in (sum_f, sum_g)]
         return [values, *means, self.lags[: widest + 1, None]]
 
     @property
     def lags(self) -> Tensor:
         """The integral of each window."""
-        blocks = torch.arange(2 * _WINDOW + 1, dtype=torch.float64, device=self.loop.like.device)
+        blocks = torch.arange(2 * WINDOW + 1, dtype=torch.float64, device=self.loop.like.device)
         return (blocks + 0.5) * self.settings.reads * self.settings.spacing
 
     def findings(self) -> Findings:
@@ -176,13 +146,13 @@ class WindowedRun:
         Escapes.require_none(team.total(self._escapes.counts), self.settings.dt)
         tally = self._tally.pooled(team)
         moments, self.replicas = tally.moments(), tally.count
-        dynamic = Moments(*(moment[_WINDOW] for moment in moments))
+        dynamic = Moments(*(moment[WINDOW] for moment in moments))
         require_finite(dynamic)
         # Doubling changes an error of order k by 2ᵏ − 1 times itself. The stride's order is 2 only
         # once the reads resolve the correlation, and the tail goes on beyond twice the window.
-        shares = dynamic.mean.new_tensor(
-            [1.1, 1 / 2.5, 1.05 / (2**self.problem.system._order - 1)]
-        )[:, None]
+        shares = dynamic.mean.new_tensor([1.1, 1 / 2.5, 1.05 / (2**self.problem.scheme.order - 1)])[
+            :, None
+        ]
         differences, noise = (
             shares * (moments.mean[-6:-3] - dynamic.mean),
             shares * moments.stderr[-3:],
@@ -197,5 +167,5 @@ class WindowedRun:
             biases,
             noise,
             unseen,
-            Moments(*(moment[: 2 * _WINDOW + 1] for moment in moments)),
+            Moments(*(moment[: 2 * WINDOW + 1] for moment in moments)),
         )

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from .._call import stream
+from .._dynamics.dynamics import Dynamics
+from .._foundation.call import stream
+from .._schemes.catalogue import scheme_for
+from .._schemes.stepping import coupled_stepper
 from ..kernels import Noise
 from .chains import from_pool
 from .law import PROBES, Law, sampling_loop
@@ -17,28 +19,25 @@ from .rules import Rule, Samples
 from .scales import Scales, is_settled, measure_rates, slow_features
 from .wells import NotConfining
 
-if TYPE_CHECKING:
-    from .._systems.system import System
-
 # The time step, as a fraction of the fastest time in the dynamics.
 _STEP = 0.01
 _LONGEST = 2**18
 
 
-def _first_guess(system: System) -> tuple[Tensor, float]:
+def _first_guess(dynamics: Dynamics) -> tuple[Tensor, float]:
     """States at the smallest scale where the drift can balance the noise, and their rate."""
-    count = max(256, min(PROBES, 2**16 // system.dim))
+    count = max(256, min(PROBES, 2**16 // dynamics.dim))
     normals = torch.randn(
-        count, system.dim, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
+        count, dynamics.dim, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
     )
-    circle = min((p / (2 * math.pi) for p in system._periods if p), default=math.inf)
+    circle = min((p / (2 * math.pi) for p in dynamics.geometry.periods if p), default=math.inf)
     for origin in (0.0, 1.0):
-        there = normals.new_full((1, system.dim), origin)
-        noise, drift = float(system._noise(there).square().sum()), system._drift(there)
+        there = normals.new_full((1, dynamics.dim), origin)
+        noise, drift = float(dynamics.noise(there).square().sum()), dynamics.drift(there)
         if noise > 0 and drift.isfinite().all():
             break
     for scale in torch.logspace(-15, 15, 61).tolist():
-        pull = (system._drift(origin + scale * normals[:16]) - drift).norm(dim=1).nanmean()
+        pull = (dynamics.drift(origin + scale * normals[:16]) - drift).norm(dim=1).nanmean()
         if scale >= circle or scale * pull >= noise / 4:
             # Half of the chains start close together, and half far apart.
             normals[: count // 2] *= 0.1
@@ -51,9 +50,10 @@ def _first_guess(system: System) -> tuple[Tensor, float]:
 class BurnInLaw(Law):
     start_bias = _STEP
 
-    def __init__(self, system: System) -> None:
-        super().__init__(system)
-        x, rate = _first_guess(system)
+    def __init__(self, dynamics: Dynamics) -> None:
+        super().__init__(dynamics)
+        self._scheme = scheme_for(dynamics)
+        x, rate = _first_guess(dynamics)
         self._dt, steps, failures = _STEP / rate, 128, 0
         for turn in range(64):
             reached = self._run(x, stream(0, "burn-in", turn), 0, self._dt, steps)
@@ -65,13 +65,17 @@ class BurnInLaw(Law):
                         "not confine, or a function is not finite at a state that is reached"
                     )
                 continue
-            scales = Scales(system, reached)
+            scales = Scales(dynamics, reached)
             before, after = (
-                slow_features(y, scales.centre, scales.spread, system._periods)
+                slow_features(y, scales.centre, scales.spread, dynamics.geometry.periods)
                 for y in (x, reached)
             )
             x, self._time = reached, steps * self._dt
-            wanted = _STEP / measure_rates(system, x[-64:], scales.resolution).fastest / 2**failures
+            wanted = (
+                _STEP
+                / measure_rates(self._scheme, x[-64:], scales.resolution).fastest
+                / 2**failures
+            )
             if self._dt < 1.5 * wanted and is_settled(before, after):
                 self._dt = wanted
                 break
@@ -88,19 +92,19 @@ class BurnInLaw(Law):
         self, x: Tensor, seed: int, first: int, dt: float, steps: int, coupled: bool = False
     ) -> Tensor:
         """With `coupled`, the same noise also drives steps of 2·dt, whose states follow the others."""
-        system, like = self.system, x[:0]
-        step = system._coupled_stepper(dt, like) if coupled else system._stepper(dt, like)
+        scheme, like, size = self._scheme, x[:0], self.dynamics.size
+        step = coupled_stepper(scheme, dt, like) if coupled else scheme.stepper(dt, like)
         copies = 1 + coupled
         loop = sampling_loop(
-            [copies * system.dim],
+            [copies * (size + scheme.carried)],
             x.device,
             lambda y, z: [step(y, z)],
-            Noise(copies * system._draws),
+            Noise(copies * scheme.draws),
         )
-        carry = loop.carry([x.repeat(1, copies)])
+        carry = loop.carry([scheme.with_carried(x).repeat(1, copies)])
         loop.run(carry, seed=seed, replica=first, reads=math.ceil(steps / copies))
         self._fused = loop.program is not None
-        return torch.cat(carry.T.chunk(copies, 1))
+        return torch.cat(carry.T.chunk(copies, 1))[:, :size]
 
     def _burnt_in(
         self, seed: int, replicas: range, device: torch.device, dt: float, coupled: bool
@@ -121,11 +125,11 @@ class _Extrapolated(Samples):
     """Pairs of states at dt and 2·dt with weights 2 and −1, which cancels the first-order bias."""
 
     relative_bias = 2 * _STEP**2
-    _law: BurnInLaw
 
     def __init__(self, law: BurnInLaw) -> None:
-        super().__init__(law)
-        self.point_seconds = 3e-9 * law.system.dim * law._time / law._dt
+        super().__init__(law.dynamics, law.draw, law._sample_points)
+        self._law = law
+        self.point_seconds = 3e-9 * law.dynamics.dim * law._time / law._dt
 
     def points(
         self, seed: int, level: int, device: torch.device

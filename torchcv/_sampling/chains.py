@@ -8,8 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._call import stream
-from .._functions import Function, gradient
+from .._foundation.call import stream
+from .._foundation.functions import Function, gradient
 from ..kernels import Loop, Noise
 from .law import sampling_loop
 from .mixture import Mixture

@@ -4,20 +4,17 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from .._dynamics.dynamics import Dynamics
 from ..kernels import Loop, Noise
 from .chains import Chains
 from .law import Law, sampling_loop
 from .mixture import Mixture, efficiency, fit_mixture
 from .rules import Proposal, Quadrature, QuasiMonteCarlo, Rule
 from .wells import Landscape
-
-if TYPE_CHECKING:
-    from .._systems.system import System
 
 _LEAST_ACCEPTANCE = 0.05
 # The chance that all of a replica's attempts are rejected.
@@ -36,15 +33,17 @@ class _Uniform:
 class DensityLaw(Law):
     """Draws by rejection on a torus where that is efficient, and otherwise by Markov chains."""
 
-    def __init__(self, system: System) -> None:
-        super().__init__(system)
-        periods = torch.tensor(system._periods[: system.dim], dtype=torch.float64)
-        self._landscape = landscape = Landscape(system._log_density, periods, system._density_name)
+    def __init__(self, dynamics: Dynamics) -> None:
+        super().__init__(dynamics)
+        periods = torch.tensor(dynamics.geometry.periods[: dynamics.dim], dtype=torch.float64)
+        self._landscape = landscape = Landscape(
+            dynamics.log_density, periods, dynamics.density_name
+        )
         self._proposal: Proposal = _Uniform(periods)
         self._mixture: Mixture | None = None
         self._efficiency, hints = 0.0, None
         if periods.all():
-            q = landscape.uniforms(max(256, 2**16 // system.dim), system.dim) * periods
+            q = landscape.uniforms(max(256, 2**16 // dynamics.dim), dynamics.dim) * periods
             heights = landscape.height(q)
             self._peak, self._summit = float(heights.max()), q[heights.argmax()]
             self._acceptance = float((heights - self._peak).exp().mean())
@@ -63,7 +62,7 @@ class DensityLaw(Law):
         assert self._mixture is not None
         landscape = self._landscape
         q, log_proposal = self._mixture.from_cube(
-            landscape.uniforms(4 * count, self.system.dim + 1)
+            landscape.uniforms(4 * count, self.dynamics.dim + 1)
         )
         weights = (0.9 * landscape.height(q) - log_proposal).softmax(0)
         return q[torch.multinomial(weights, count, True, generator=landscape.generator)]
@@ -71,11 +70,11 @@ class DensityLaw(Law):
     @cached_property
     def _chains(self) -> Chains:
         assert self._mixture is not None
-        chains = Chains(self.system._log_density, self._mixture, self._wells, self._resampled)
+        chains = Chains(self.dynamics.log_density, self._mixture, self._wells, self._resampled)
         if not chains.settled:
             self.doubts.append(
                 "the Markov chains that draw the stationary starts did not converge, so the wells of "
-                f"the {self.system._density_name} may have the wrong weights. Pass a sampler"
+                f"the {self.dynamics.density_name} may have the wrong weights. Pass a sampler"
             )
         return chains
 
@@ -84,7 +83,7 @@ class DensityLaw(Law):
     ) -> Tensor:
         if self._mixture is not None:
             q = self._chains.draw(seed, replicas, device)
-            return self.system._wrapper(q)(q)
+            return self.dynamics.geometry.wrapper(q, self.dynamics.dim)(q)
         loop = self.remember(("rejection", device), lambda: self._rejection(device))
         carry = loop.carry([self._summit.to(device).expand(len(replicas), -1)])
         attempts = math.ceil(math.log(_MISS) / math.log1p(-0.95 * self._acceptance))
@@ -103,12 +102,12 @@ class DensityLaw(Law):
         Should a state exceed the bound from the scan, leaving it becomes harder in proportion.
         That is a Metropolis correction, which repairs what the wrong bound would have done.
         """
-        periods, dim = self._landscape.periods.to(device), self.system.dim
+        periods, dim = self._landscape.periods.to(device), self.dynamics.dim
         peak = periods.new_tensor(self._peak)
 
         def attempt(q: Tensor, excess: Tensor, uniforms: Tensor) -> list[Tensor]:
             trial = uniforms[:, :dim] * periods
-            height = (self.system._log_density(trial) - peak)[:, None]
+            height = (self.dynamics.log_density(trial) - peak)[:, None]
             accept = uniforms[:, dim:] < (height - excess).exp()
             return [torch.where(accept, trial, q), torch.where(accept, height.clamp_min(0), excess)]
 
@@ -116,7 +115,7 @@ class DensityLaw(Law):
 
     def _box(self) -> list[list[float]]:
         """For `Quadrature`: out to where even a fifth power of the distance has no weight left."""
-        dim, periods = self.system.dim, self._landscape.periods
+        dim, periods = self.dynamics.dim, self._landscape.periods
         centre, spread, finest = (
             v[:dim] for v in (self.scales.centre, self.scales.spread, self.resolution)
         )
@@ -144,9 +143,9 @@ class DensityLaw(Law):
 
     def _rules(self) -> dict[str, Rule]:
         rules: list[Rule] = [
-            QuasiMonteCarlo(self.system, self._peak, self._proposal, self._efficiency)
+            QuasiMonteCarlo(self.dynamics, self._peak, self._proposal, self._efficiency)
         ]
-        if self.system._size <= 6:
-            quadrature = Quadrature(self.system, self._peak, self._box())
+        if self.dynamics.size <= 6:
+            quadrature = Quadrature(self.dynamics, self._peak, self._box())
             rules = [quadrature, *rules] if quadrature.size(0) <= _LARGEST_QUADRATURE else rules
         return {rule.name: rule for rule in rules} | super()._rules()

@@ -4,31 +4,34 @@ from __future__ import annotations
 
 import contextlib
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import _arguments
-from .._call import stream
-from .._functions import gradient
-from .._torch_state import seeded
+from .._dynamics.dynamics import Dynamics
+from .._foundation import arguments
+from .._foundation.call import stream
+from .._foundation.functions import gradient
+from .._foundation.torch_state import seeded
 from .density import DensityLaw
 from .law import Law
 from .rules import Rule
 from .wells import NotConfining
 
-if TYPE_CHECKING:
-    from .._systems.system import System
-
+Sampler = Callable[[int], Any]
 # Beyond this, looking for the wells is slow and what it finds is of little use.
 _MOST_SURVEYED_DIMENSIONS = 12
 
 
 class GivenLaw(Law):
-    def __init__(self, system: System) -> None:
-        super().__init__(system)
-        self._block = max(64, 2**16 // system._size)
+    may_wander = True
+
+    def __init__(self, dynamics: Dynamics, sampler: Sampler) -> None:
+        super().__init__(dynamics)
+        self._sampler = sampler
+        self._block = max(64, 2**16 // dynamics.size)
         self._last: tuple[tuple[int, int], Tensor] | None = None
         if len(self.probes.unique(dim=0)) < len(self.probes) / 2:
             self.doubts.append("the sampler repeats its states, so they are not independent draws")
@@ -36,15 +39,14 @@ class GivenLaw(Law):
             self.doubts.append("the sampler's states are not stationary for this system")
 
     def _sampled(self, seed: int, count: int) -> Tensor:
-        system = self.system
-        assert system._sampler is not None
+        dynamics = self.dynamics
         if self._last is None or self._last[0] != (seed, count):
             with seeded(seed), torch.enable_grad():
-                x = _arguments.real_tensor("the sampler's result", system._sampler(count)).detach()
-            x = x[:, None] if x.ndim == system.dim == 1 else x
-            if x.shape not in ((count, system._size), (count, system.dim)):
+                x = arguments.real_tensor("the sampler's result", self._sampler(count)).detach()
+            x = x[:, None] if x.ndim == dynamics.dim == 1 else x
+            if x.shape not in ((count, dynamics.size), (count, dynamics.dim)):
                 raise ValueError(
-                    f"sampler({count}) must return shape ({count}, {system._size}), found {tuple(x.shape)}"
+                    f"sampler({count}) must return shape ({count}, {dynamics.size}), found {tuple(x.shape)}"
                 )
             if (
                 count > 1
@@ -71,13 +73,13 @@ class GivenLaw(Law):
 
     def _misses_balance(self) -> bool:
         """Tests E[Lφ] = 0 on simple φ; with a density, for the overdamped L that it defines."""
-        system, x, scales = self.system, self.probes, self.scales
-        if system._has_density:
-            thermal = -x[:, system.dim :] / system._thermal_spread(x).square()
-            drift = torch.cat([gradient(system._log_density, x[:, : system.dim]), thermal], 1)
+        dynamics, x, scales = self.dynamics, self.probes, self.scales
+        if dynamics.has_density:
+            thermal = -x[:, dynamics.dim :] / dynamics.thermal_spread(x).square()
+            drift = torch.cat([gradient(dynamics.log_density, x[:, : dynamics.dim]), thermal], 1)
             diffusion = torch.ones_like(x)
         else:
-            drift, diffusion = system._drift(x), system._noise(x).square().sum(-2) / 2
+            drift, diffusion = dynamics.drift(x), dynamics.noise(x).square().sum(-2) / 2
         z, periodic = (x - scales.centre) / scales.spread, scales.periods > 0
         slopes = torch.stack(
             [torch.where(periodic, z.cos(), 1), torch.where(periodic, z.sin(), z.tanh())]
@@ -90,10 +92,10 @@ class GivenLaw(Law):
 
     def _rules(self) -> dict[str, Rule]:
         rules: dict[str, Rule] = {}
-        if self.system._has_density and self.system.dim <= _MOST_SURVEYED_DIMENSIONS:
+        if self.dynamics.has_density and self.dynamics.dim <= _MOST_SURVEYED_DIMENSIONS:
             # A sampler may serve a density that cannot be normalised, such as a free particle's.
             with contextlib.suppress(NotConfining):
-                known = DensityLaw(self.system)
+                known = DensityLaw(self.dynamics)
                 known.probes = self.probes
                 rules = known._rules()
         return rules | super()._rules()

@@ -6,21 +6,21 @@ import abc
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.profiler import record_function
 
-from .. import _arguments
-from .._call import stream
-from .._functions import Function
+from .._dynamics.dynamics import Dynamics
+from .._foundation import arguments
+from .._foundation.call import stream
+from .._foundation.functions import Function
+from .._schemes.catalogue import scheme_for
+from .._schemes.scheme import Scheme
 from ..kernels import Loop, Noise, Tape
 from .rules import REPLICATES, Rule, Samples
 from .scales import Rates, Scales, measure_rates
-
-if TYPE_CHECKING:
-    from .._systems.system import System
 
 T = TypeVar("T")
 PROBES = 2048
@@ -44,12 +44,15 @@ class Law(abc.ABC):
 
     # The relative error of the draws, and of the rule of samples, from a burn-in's time step.
     start_bias = 0.0
+    # Whether positions may leave the region of the draws, as a free particle does.
+    may_wander = False
     # What the system's functions did when they were last looked at.
     definition: Tape
 
-    def __init__(self, system: System) -> None:
-        self.system = system
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics = dynamics
         self.doubts: list[str] = []
+        self._rates: dict[type, Rates] = {}
         self._remembered: OrderedDict[Hashable, Any] = OrderedDict()
 
     @abc.abstractmethod
@@ -74,9 +77,9 @@ class Law(abc.ABC):
         return self._draw(seed, range(count), count, device, None)
 
     def _completed(self, x: Tensor, seed: int, replicas: range) -> Tensor:
-        if missing := self.system._size - x.shape[1]:
+        if missing := self.dynamics.size - x.shape[1]:
             normals = self.noise(stream(seed, "thermal"), replicas, x.device, Noise(missing))
-            x = torch.cat([x.T, (normals * self.system._thermal_spread(x)).T]).T
+            x = torch.cat([x.T, (normals * self.dynamics.thermal_spread(x)).T]).T
         return x
 
     def noise(self, seed: int, replicas: range, device: torch.device, noise: Noise) -> Tensor:
@@ -99,25 +102,28 @@ class Law(abc.ABC):
     @cached_property
     def probes(self) -> Tensor:
         """Typical states, for scales and checks; no result is averaged over them."""
-        count = max(64, min(PROBES, 2**15 // self.system._size))
+        count = max(64, min(PROBES, 2**15 // self.dynamics.size))
         return self.draw(stream(0, "probes"), range(count), count, torch.device("cpu")).contiguous()
 
     @cached_property
     def scales(self) -> Scales:
-        return Scales(self.system, self.probes)
+        return Scales(self.dynamics, self.probes)
 
     @property
     def resolution(self) -> Tensor:
         return self.scales.resolution
 
-    @cached_property
-    def rates(self) -> Rates:
-        return measure_rates(self.system, self.probes, self.resolution)
+    def rates(self, scheme: Scheme) -> Rates:
+        """How fast things happen at typical states, for this scheme."""
+        if type(scheme) not in self._rates:
+            self._rates[type(scheme)] = measure_rates(scheme, self.probes, self.resolution)
+        return self._rates[type(scheme)]
 
     @cached_property
     def needs_double(self) -> str | None:
+        fastest = self.rates(scheme_for(self.dynamics)).fastest
         sizes = torch.cat(
-            [self.scales.spread, self.resolution, double("cpu").new_tensor([self.rates.fastest])]
+            [self.scales.spread, self.resolution, double("cpu").new_tensor([fastest])]
         )
         if sizes.min() < 1e-6 or sizes.max() > 1e6:
             return "the system's scales are so far from 1 that their powers leave its range"
@@ -125,12 +131,16 @@ class Law(abc.ABC):
             return "the states lie far from the origin, compared with the lengths that matter"
         return None
 
+    @property
+    def _sample_points(self) -> int:
+        return max(8, len(self.probes) // 8)
+
     def _rules(self) -> dict[str, Rule]:
         """The ways to integrate over μ, best first."""
-        return {"samples": Samples(self)}
+        return {"samples": Samples(self.dynamics, self.draw, self._sample_points)}
 
     def rule(self, name: str = "auto") -> Rule:
-        _arguments.choice("static", name, RULES)
+        arguments.choice("static", name, RULES)
         rules = self.remember("rules", self._rules)
         if name == "auto":
             return next(rule for rule in rules.values() if rule.is_efficient)

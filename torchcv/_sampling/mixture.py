@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .wells import Landscape, Wells, nearest_image
+from .._dynamics.geometry import nearest_image
+from .wells import Landscape, Wells
 
 # A wide copy of the heaviest component keeps the importance weights bounded.
 _SPARE_SHARE, _SPARE_WIDTH = 0.05, 3.0

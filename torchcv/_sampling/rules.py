@@ -8,19 +8,18 @@ from __future__ import annotations
 
 import abc
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Protocol
+from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from .._call import stream
-from .._functions import Function
+from .._dynamics.dynamics import Dynamics
+from .._foundation.call import stream
+from .._foundation.functions import Function
 
-if TYPE_CHECKING:
-    from .._systems.system import System
-    from .law import Law
-
+# From a seed, some replicas, the number of all of them and a device to their states.
+Draw = Callable[[int, range, int, torch.device], Tensor]
 REPLICATES = 16
 _NUMBERS_AT_ONCE = 2**18
 # A Gaussian holds 1e-10 of its variance beyond this many standard deviations.
@@ -38,9 +37,9 @@ class Rule(abc.ABC):
     point_seconds = 5e-7
     _base_points: int
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        self._piece = max(64, _NUMBERS_AT_ONCE // system._size)
+    def __init__(self, dynamics: Dynamics) -> None:
+        self._dynamics = dynamics
+        self._piece = max(64, _NUMBERS_AT_ONCE // dynamics.size)
 
     def size(self, level: int) -> int:
         """About how many points a level has in all."""
@@ -70,21 +69,22 @@ class Rule(abc.ABC):
 class Samples(Rule):
     name, order = "samples", 0.5
 
-    def __init__(self, law: Law) -> None:
-        super().__init__(law.system)
-        self._law, self._base_points = law, max(8, len(law.probes) // 8)
+    def __init__(self, dynamics: Dynamics, draw: Draw, points: int) -> None:
+        """`points` is the size of a replicate at the first level."""
+        super().__init__(dynamics)
+        self._draw, self._base_points = draw, points
 
     def points(
         self, seed: int, level: int, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
         for replicas in self._pieces(level):
-            x = self._law.draw(seed, replicas, self._base_points * 2**level, device)
+            x = self._draw(seed, replicas, self._base_points * 2**level, device)
             yield x, x.new_ones(len(x))
 
 
 class _Weighted(Rule):
-    def __init__(self, system: System, peak: float) -> None:
-        super().__init__(system)
+    def __init__(self, dynamics: Dynamics, peak: float) -> None:
+        super().__init__(dynamics)
         self._peak = peak
 
     def _weighted(
@@ -106,9 +106,9 @@ class Quadrature(_Weighted):
 
     name, order = "quadrature", 1.5
 
-    def __init__(self, system: System, peak: float, box: list[list[float]]) -> None:
-        super().__init__(system, peak)
-        thermal = system._thermal_spread(torch.empty(0, dtype=torch.float64)).tolist()
+    def __init__(self, dynamics: Dynamics, peak: float, box: list[list[float]]) -> None:
+        super().__init__(dynamics, peak)
+        thermal = dynamics.thermal_spread(torch.empty(0, dtype=torch.float64)).tolist()
         self._box = box + [
             [-_GAUSSIAN_REACH * s, _GAUSSIAN_REACH * s, 0, 3 * s, s] for s in thermal
         ]
@@ -116,15 +116,15 @@ class Quadrature(_Weighted):
         for axis, (_, _, _, scale, finest) in enumerate(self._box):
             low, high = self._ends(axis)
             self._counts.append(
-                max(8.0, (high - low) * (1 if system._periods[axis] else scale) / finest)
+                max(8.0, (high - low) * (1 if dynamics.geometry.periods[axis] else scale) / finest)
             )
         self._extra_levels = max(0, math.ceil(math.log2(256 / math.prod(self._counts))))
         self._base_points = math.ceil(math.prod(self._counts) * 2**self._extra_levels)
-        self.is_efficient = system._size <= 4 and self._base_points <= 2**16
+        self.is_efficient = dynamics.size <= 4 and self._base_points <= 2**16
 
     def _ends(self, axis: int) -> tuple[float, float]:
         low, high, centre, scale, _ = self._box[axis]
-        if self._system._periods[axis]:
+        if self._dynamics.geometry.periods[axis]:
             return low, high
         return math.asinh((low - centre) / scale), math.asinh((high - centre) / scale)
 
@@ -135,17 +135,17 @@ class Quadrature(_Weighted):
         t = low + (high - low) / count * (
             torch.arange(count, dtype=torch.float64, device=device) + shift
         )
-        if self._system._periods[axis]:
+        if self._dynamics.geometry.periods[axis]:
             return torch.stack([t, torch.zeros_like(t)], 1)
         x, log_volume = centre + scale * t.sinh(), t.cosh().log()
-        if axis >= self._system.dim:
+        if axis >= self._dynamics.dim:
             log_volume -= (x / finest).square() / 2
         return torch.stack([x, log_volume], 1)
 
     def points(
         self, seed: int, level: int, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        dim, generator = self._system.dim, torch.Generator().manual_seed(seed)
+        dim, generator = self._dynamics.dim, torch.Generator().manual_seed(seed)
         shifts = torch.rand(len(self._box), dtype=torch.float64, generator=generator).tolist()
         axes = [self._axis(axis, level, shift, device) for axis, shift in enumerate(shifts)]
         # The density is evaluated once for all the momenta that share a position.
@@ -153,7 +153,7 @@ class Quadrature(_Weighted):
         positions, piece = math.prod(map(len, axes[:dim])), max(1, self._piece // len(p))
         for first in range(0, positions, piece):
             q, q_volume = _product(axes[:dim], range(first, min(first + piece, positions)), device)
-            q, weights = self._weighted(q, q_volume, self._system._log_density(q))
+            q, weights = self._weighted(q, q_volume, self._dynamics.log_density(q))
             grid = [q.T[:, :, None].expand(-1, -1, len(p)), p.T[:, None].expand(-1, len(q), -1)]
             yield torch.cat(grid).flatten(1).T, (weights[:, None] * p_volume.exp()).flatten()
 
@@ -176,10 +176,12 @@ class QuasiMonteCarlo(_Weighted):
 
     name, order = "qmc", 0.6
 
-    def __init__(self, system: System, peak: float, proposal: Proposal, efficiency: float) -> None:
-        super().__init__(system, peak)
+    def __init__(
+        self, dynamics: Dynamics, peak: float, proposal: Proposal, efficiency: float
+    ) -> None:
+        super().__init__(dynamics, peak)
         self._proposal, self.is_efficient = proposal, efficiency > 0.02
-        self._momenta = system._size - system.dim
+        self._momenta = dynamics.size - dynamics.dim
         self._framed = 0 < self._momenta <= _MOST_FRAMED_MOMENTA
         self._per_position = 2 * self._momenta + 1 if self._framed else 1
         self._base_points = 256 if self._framed else 1024
@@ -191,21 +193,21 @@ class QuasiMonteCarlo(_Weighted):
     def points(
         self, seed: int, level: int, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        system, generator = self._system, torch.Generator().manual_seed(seed)
+        dynamics, generator = self._dynamics, torch.Generator().manual_seed(seed)
         engine = torch.quasirandom.SobolEngine(
-            system._size + 1 + 2 * self._framed, scramble=True, seed=seed >> 1
+            dynamics.size + 1 + 2 * self._framed, scramble=True, seed=seed >> 1
         )
         for piece in self._pieces(level):
             # Sobol' points have 30 bits; the middle of a cell is never 0 or 1.
             u = engine.draw(len(piece), dtype=torch.float64).to(device)
             u = (u + 2.0**-31).clamp_max(1 - 2.0**-31)
-            q, log_proposal = self._proposal.from_cube(u[:, : system.dim + 1])
-            q, weights = self._weighted(q, -log_proposal, system._log_density(q))
-            normals = torch.special.ndtri(u[:, system.dim + 1 :])
+            q, log_proposal = self._proposal.from_cube(u[:, : dynamics.dim + 1])
+            q, weights = self._weighted(q, -log_proposal, dynamics.log_density(q))
+            normals = torch.special.ndtri(u[:, dynamics.dim + 1 :])
             if self._framed:
                 normals, shares = _spherical_radial(normals, generator)
                 q, weights = q.repeat(self._per_position, 1), (shares * weights).flatten()
-            yield torch.cat([q, normals * system._thermal_spread(u)], 1), weights
+            yield torch.cat([q, normals * dynamics.thermal_spread(u)], 1), weights
 
 
 def _spherical_radial(normals: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:

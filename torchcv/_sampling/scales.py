@@ -4,32 +4,31 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._functions import gradient
-
-if TYPE_CHECKING:
-    from .._systems.system import System
+from .._dynamics.dynamics import Dynamics
+from .._foundation.functions import gradient
+from .._schemes.scheme import Scheme
 
 
 class Scales:
     """`centre` and `spread` place each coordinate; `resolution` is the finest length in it."""
 
-    def __init__(self, system: System, states: Tensor) -> None:
-        self.periods = periods = states.new_tensor(system._periods)
+    def __init__(self, dynamics: Dynamics, states: Tensor) -> None:
+        self.periods = periods = states.new_tensor(dynamics.geometry.periods)
         periodic = periods > 0
         self.centre = torch.where(periodic, 0, states.mean(0))
         spread = torch.where(periodic, periods / (2 * math.pi), states.std(0))
         self.spread = torch.where(spread > 0, spread, 1)
         self.resolution = self.spread.clone()
-        if system._has_density:
+        if dynamics.has_density:
             # For a Gaussian well this is its width, however far away the other wells are.
-            score = gradient(system._log_density, states[:512, : system.dim])
+            score = gradient(dynamics.log_density, states[:512, : dynamics.dim])
             width = 0.8 / score.abs().nan_to_num(0, 0, 0).mean(0)
-            self.resolution[: system.dim] = torch.minimum(self.spread[: system.dim], width)
+            self.resolution[: dynamics.dim] = torch.minimum(self.spread[: dynamics.dim], width)
         self.reach = torch.where(
             periodic, math.inf, (states - self.centre).abs().amax(0) + self.spread
         )
@@ -47,28 +46,28 @@ def slow_features(
 
 
 class Rates(NamedTuple):
-    # The growth rate of the drift's Jacobian; an explicit step is unstable beyond 2 over it.
+    # The growth rate of the Jacobian of the drift that a scheme treats explicitly.
     stiff: float
     # The fastest of that, and of crossing the resolution by drift or by noise.
     fastest: float
 
 
-def measure_rates(system: System, states: Tensor, resolution: Tensor) -> Rates:
-    states = states[:64]
-    here = system._explicit_drift(states)
+def measure_rates(scheme: Scheme, states: Tensor, resolution: Tensor) -> Rates:
+    dynamics, states = scheme.dynamics, states[:64]
+    here = scheme.explicit_drift(states)
     direction = torch.randn(
         states.shape, dtype=states.dtype, generator=torch.Generator().manual_seed(0)
     )
     growths = []
     for _ in range(12):
         direction = direction / direction.norm(dim=1, keepdim=True)
-        direction = (system._explicit_drift(states + 1e-5 * resolution * direction) - here) / (
+        direction = (scheme.explicit_drift(states + 1e-5 * resolution * direction) - here) / (
             1e-5 * resolution
         )
         growths.append(direction.norm(dim=1))
     stiff = float(torch.stack(growths[6:]).log().mean(0).exp().nan_to_num(0, 0, 0).quantile(0.8))
-    crossing = (system._drift(states) / resolution).abs().mean(0).max()
-    diffusing = (system._noise(states[:16]) / resolution).square().sum(-2).reshape(
+    crossing = (dynamics.drift(states) / resolution).abs().mean(0).max()
+    diffusing = (dynamics.noise(states[:16]) / resolution).square().sum(-2).reshape(
         -1, len(resolution)
     ).mean(0).max() / 2
     return Rates(stiff, max(stiff, float(crossing), float(diffusing)))

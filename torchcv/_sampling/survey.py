@@ -2,29 +2,29 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
+from .._dynamics.dynamics import Dynamics
 from .burn_in import BurnInLaw
 from .density import DensityLaw
-from .given import GivenLaw
+from .given import GivenLaw, Sampler
 from .law import Law
-
-if TYPE_CHECKING:
-    from .._systems.system import System
 
 _MOST_DIMENSIONS_WITHOUT_SAMPLER = 256
 
 
-def survey(system: System) -> Law:
-    if system._sampler is None and system.dim > _MOST_DIMENSIONS_WITHOUT_SAMPLER:
+def survey(dynamics: Dynamics, sampler: Sampler | None) -> Law:
+    """The law of `dynamics`, from the user's sampler if there is one."""
+    if sampler is None and dynamics.dim > _MOST_DIMENSIONS_WITHOUT_SAMPLER:
         raise ValueError(
-            f"dim must be at most {_MOST_DIMENSIONS_WITHOUT_SAMPLER} without a sampler, found {system.dim}"
+            f"dim must be at most {_MOST_DIMENSIONS_WITHOUT_SAMPLER} without a sampler, found {dynamics.dim}"
         )
-    kind = GivenLaw if system._sampler else DensityLaw if system._has_density else BurnInLaw
-    law: Law = kind(system)
-    if not system._drift(law.probes[:64]).isfinite().all():
+    law: Law
+    if sampler is not None:
+        law = GivenLaw(dynamics, sampler)
+    else:
+        law = DensityLaw(dynamics) if dynamics.has_density else BurnInLaw(dynamics)
+    if not dynamics.drift(law.probes[:64]).isfinite().all():
         raise ValueError(
             "the drift or force must be finite at typical states, found NaN or infinity"
         )
-    system._require_consistent(law.probes, law.resolution)
+    dynamics.require_consistent(law.probes, law.resolution)
     return law

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._functions import Function, gradient
+from .._dynamics.geometry import nearest_image
+from .._foundation.functions import Function, gradient
 
 _DECADES = 14
 _MOST_WELLS = 64
@@ -30,10 +31,6 @@ class Wells(NamedTuple):
     @property
     def log_masses(self) -> Tensor:
         return self.heights + self.widths.log().sum(1)
-
-
-def nearest_image(gap: Tensor, periods: Tensor) -> Tensor:
-    return gap - periods * (gap * torch.where(periods > 0, 1 / periods, 0) + 0.5).floor()
 
 
 class Landscape:

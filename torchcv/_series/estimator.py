@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .. import _arguments
-from .._call import warn
-from .._result import Estimate, History
+from .._foundation import arguments
+from .._foundation.call import warn
+from .._foundation.history import History
+from .._foundation.result import Estimate, freedom_of, with_freedom
 from .checks import stationarity_doubts
 from .reading import Series
 from .sums import Integral, integrate
@@ -56,7 +57,7 @@ class SeriesEstimate(Estimate):
         steps = {part.settings["dt"] for part in parts}
         samples = sum(part.settings["samples"] for part in parts)
         assert isinstance(general, SeriesEstimate)
-        return dataclasses.replace(
+        merged = dataclasses.replace(
             general,
             value=pooled("value", shares),
             stderr=stderr,
@@ -68,8 +69,9 @@ class SeriesEstimate(Estimate):
             },
             correlation_time=pooled("correlation_time", shares),
             effective_sample_size=pooled("effective_sample_size", [1.0] * len(parts)),
-            _freedom=1 / sum(w**2 / part._freedom for w, part in zip(shares, parts, strict=True)),
         )
+        doubts = (w**2 / freedom_of(part) for w, part in zip(shares, parts, strict=True))
+        return with_freedom(merged, 1 / sum(doubts))
 
     def __repr__(self) -> str:
         times, sizes = (
@@ -100,7 +102,7 @@ def from_series(
     If a series requires a gradient, `value`, `correlation_time` and `effective_sample_size` carry
     it at the chosen window. The errors and the history carry none.
     """
-    step = _arguments.positive("dt", dt)
+    step = arguments.positive("dt", dt)
     if isinstance(dt, Tensor) and dt.requires_grad and torch.is_grad_enabled():
         raise ValueError(
             "dt must be a constant, found a tensor that requires a gradient; "
@@ -122,7 +124,7 @@ def from_series(
     value = _in_units(integral.value, series, step)
     history = _history(series, choice, integral, step)
     correlation_time, effective_sample_size = _mixing(series, integral)
-    return SeriesEstimate(
+    estimate = SeriesEstimate(
         value=value,
         stderr=history.stderr[-1],
         bias=torch.zeros_like(value),
@@ -135,8 +137,8 @@ def from_series(
         history=history,
         correlation_time=correlation_time * step,
         effective_sample_size=effective_sample_size,
-        _freedom=float(integral.freedom[series.rows, series.columns].min()),
     )
+    return with_freedom(estimate, float(integral.freedom[series.rows, series.columns].min()))
 
 
 def _plain(estimate: Estimate) -> Estimate:

@@ -1,1 +1,1 @@
-"""Stochastic differential equations, their generators and their integrators."""
+"""The public classes, each a dynamics joined to its stationary law."""

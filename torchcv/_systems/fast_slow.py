@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import _arguments
-from .._functions import UserFunction, generic_states
-from .._torch_state import plain_torch
-from .frozen import Frozen
-from .system import System
+from .._foundation import arguments
+from .._foundation.functions import UserFunction, generic_states
+from .._foundation.torch_state import plain_torch
+from .model import FrozenModel, Model
+from .system import System, model_of
 
 
 class FastSlow:
@@ -32,36 +32,46 @@ class FastSlow:
         *,
         bounds: tuple[Any, Any] | None = None,
     ) -> None:
-        _arguments.function("slow_drift", slow_drift)
-        if not isinstance(fast, System):
-            raise TypeError(
-                f"fast must be a Langevin, Overdamped or SDE, found {type(fast).__name__}"
-            )
-        self.fast = fast
-        self.slow_dim = size = _arguments.whole("slow_dim", slow_dim)
+        arguments.function("slow_drift", slow_drift)
+        self.fast, model = fast, model_of(fast, "fast")
+        self.slow_dim = size = arguments.whole("slow_dim", slow_dim)
         with plain_torch():
-            self._joint = None if bounds is None else Frozen(fast, _box(bounds, size))
-            # Like a control for all x, it is called on the joint state (x, y).
+            self._joint = None if bounds is None else FrozenModel(model, _box(bounds, size))
             self._slow_drift = UserFunction(
                 "slow_drift",
                 lambda z: slow_drift(z[..., :size], z[..., size:]),
-                generic_states(size + fast._size),
+                generic_states(size + model.dynamics.size),
             )
         self._slow_drift.require_shape([(size,), ()][: 1 + (size == 1)], f"(..., {size})")
 
-    def _frozen(self) -> Frozen:
-        """The joint system that a control for all x is trained on."""
-        if self._joint is None:
-            raise ValueError("training for all x needs a box: give the FastSlow bounds=(low, high)")
-        self._require_centred(self._joint._law().probes[:4, : self.slow_dim])
-        return self._joint
 
-    def _require_centred(self, slow_states: Tensor) -> None:
-        law = self.fast._law()
+class TwoScales(NamedTuple):
+    """What the layers above see of a `FastSlow`.
+
+    Attributes:
+        slow_drift: f on the joint state (x, y), which a control for all x takes too.
+        joint: the model of (x, y) in the box, if one was given.
+    """
+
+    slow_drift: UserFunction
+    slow_dim: int
+    fast: Model
+    joint: Model | None
+
+    def training_model(self) -> Model:
+        """The joint model that a control for all x is trained on."""
+        if self.joint is None:
+            raise ValueError("training for all x needs a box: give the FastSlow bounds=(low, high)")
+        self.require_centred(self.joint.law().probes[:4, : self.slow_dim])
+        return self.joint
+
+    def require_centred(self, slow_states: Tensor) -> None:
+        """Raise unless f has mean zero over y at each of these x."""
+        law = self.fast.law()
         for x in slow_states.detach().to("cpu", torch.float64):
 
             def drift(y: Tensor, x: Tensor = x) -> Tensor:
-                return self._slow_drift(joined(x, y))
+                return self.slow_drift(joined(x, y))
 
             spread = drift(law.probes).std(0)
             mean, error = law.mean(drift, level=2)
@@ -72,19 +82,24 @@ class FastSlow:
                 )
 
 
-def require_fast_slow(system: Any) -> None:
+def two_scales_of(system: Any) -> TwoScales:
+    """What is behind the user's argument."""
     if not isinstance(system, FastSlow):
         raise TypeError(f"system must be a FastSlow, found {type(system).__name__}")
+    return TwoScales(
+        system._slow_drift, system.slow_dim, model_of(system.fast, "fast"), system._joint
+    )
 
 
 def joined(x: Tensor, y: Tensor) -> Tensor:
+    """One slow state beside each of the fast ones."""
     return torch.cat([x.to(y).expand(len(y), -1), y], 1)
 
 
 def _box(bounds: Any, size: int) -> tuple[Tensor, Tensor]:
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (low, high), found {bounds!r}")
-    low, high = (_arguments.real_tensor("bounds", end).detach().double().cpu() for end in bounds)
+    low, high = (arguments.real_tensor("bounds", end).detach().double().cpu() for end in bounds)
     if not {low.shape, high.shape} <= {(), (size,)} or not (low < high).all():
         raise ValueError(
             f"bounds must be numbers or have shape ({size},), with low < high, found {bounds!r}"

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._call import Call
-from ._functions import UserFunction, fingerprint, require_periodic
-from ._sampling.law import Law
-from ._systems.smoothness import require_smooth
+from .._dynamics.smoothness import require_smooth
+from .._foundation.call import Call
+from .._foundation.functions import UserFunction, fingerprint
+from .law import Law
 
 
 class Observable:
@@ -30,7 +30,7 @@ class Observable:
         if not self.values.isfinite().all():
             state = probes[~self.values.isfinite().all(1)][0].tolist()
             raise ValueError(f"{name} must be finite, found NaN or infinity at the state {state}")
-        require_periodic(name, self.call, probes, law.system._periods)
+        law.dynamics.geometry.require_periodic(name, self.call, probes)
         if smooth:
             require_smooth(self.call, probes)
         self.spread = (self.values - self.values[0]).std(0)

@@ -5,17 +5,19 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._sampling.law import Law
+from .._schemes.scheme import Scheme
+from .law import Law
 
 
 class BlowUp(ValueError):
     """Trajectories left the stationary law."""
 
 
-def require_stable(law: Law, dt: float) -> None:
+def require_stable(law: Law, scheme: Scheme, dt: float) -> None:
     """Bounded forces never overflow, so an unstable step need not show as NaN."""
-    if dt * law.rates.stiff >= 2:
-        limit = 2 / law.rates.stiff
+    stiff = law.rates(scheme).stiff
+    if dt * stiff >= scheme.stability:
+        limit = scheme.stability / stiff
         raise BlowUp(
             f"dt must be below the integrator's stability limit of about {limit:.3g}, or the "
             f"trajectories blow up; found {dt:g}. Use a smaller dt, such as {limit / 10:.2g}"
@@ -34,9 +36,8 @@ class Escapes:
 
     def __init__(self, law: Law, like: Tensor) -> None:
         reach = law.scales.reach.clone()
-        if law.system._sampler is not None:
-            # Under a user's sampler, positions may be free to wander.
-            reach[: law.system.dim] *= 100
+        if law.may_wander:
+            reach[: law.dynamics.dim] *= 100
         self._centre, self._reach = law.scales.centre.to(like), reach.to(like)
         self.counts = like.new_zeros(3, dtype=torch.float64)
 

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 from torch.profiler import record_function
 
+from .._estimators.problem import Problem
 from .._sampling.scales import slow_features
-from .._systems.stability import Escapes
-from .problem import Problem
+from .._sampling.stability import Escapes
+from .._schemes.stepping import starter, time_loop
+from .decisions.decay import SNAPSHOTS, pilot_size, read_decay
 
-_SNAPSHOTS = 96
-# A correlation is followed until it falls below this, which takes 2.3 of its decay times.
-_LEVEL, _DECAY_TIMES = 0.1, 2.3
+# Beyond so many coordinates, looking for idle ones takes longer than the pilot.
+_MOST_INSPECTED = 32
 
 
 class Memory(NamedTuple):
@@ -27,16 +28,16 @@ class Memory(NamedTuple):
 
 def _idle_coordinates(problem: Problem) -> Tensor:
     """Periodic coordinates on which nothing depends may mix as slowly as they like."""
-    system, x = problem.system, problem.law.probes[:8]
-    idle = torch.zeros(system._size, dtype=torch.bool)
-    if system._size > 32:
+    dynamics, x = problem.dynamics, problem.law.probes[:8]
+    idle = torch.zeros(dynamics.size, dtype=torch.bool)
+    if dynamics.size > _MOST_INSPECTED:
         return idle
 
     def everything(y: Tensor) -> Tensor:
-        noise = system._noise(y).expand(len(y), -1, -1).flatten(1)
+        noise = dynamics.noise(y).expand(len(y), -1, -1).flatten(1)
         return torch.cat(
             [
-                system._drift(y),
+                dynamics.drift(y),
                 noise,
                 problem.forward.source.call(y),
                 problem.adjoint.source.call(y),
@@ -45,10 +46,10 @@ def _idle_coordinates(problem: Problem) -> Tensor:
         )
 
     here = everything(x)
-    for axis, period in enumerate(system._periods):
+    for axis, period in enumerate(dynamics.geometry.periods):
         if period:
             idle[axis] = torch.equal(
-                here, everything(x + 0.37 * period * torch.eye(system._size)[axis].to(x))
+                here, everything(x + 0.37 * period * torch.eye(dynamics.size)[axis].to(x))
             )
     return idle
 
@@ -71,22 +72,13 @@ def measure_memory(problem: Problem, dt: float, seconds: float) -> Memory:
     A slow mode that f barely touches can still carry most of its integral, and a control's
     residual may touch modes that f does not.
     """
-    call, system, law, scales = problem.call, problem.system, problem.law, problem.law.scales
-    loop = system._loop(dt, call)
-    start = system._starter(call, loop.backend)
-    count = (
-        max(32, min(384, 2**13 // system._size))
-        if loop.program
-        else max(32, min(256, 2**12 // system._size))
-    )
+    call, dynamics, law, scales = problem.call, problem.dynamics, problem.law, problem.law.scales
+    loop = time_loop(problem.scheme, dt, call)
+    start = starter(problem.scheme, call, loop.backend)
+    count, reads = pilot_size(dynamics.size, loop.program is not None)
     active = (~_idle_coordinates(problem)).repeat(2).to(call.device)
     x = law.draw(call.stream("memory"), range(count), count, call.device)
-    carry, reads, steps, began = (
-        loop.carry(start(x.to(call.dtype))),
-        4 if loop.program else 1,
-        0,
-        call.seconds,
-    )
+    carry, steps, began = loop.carry(start(x.to(call.dtype))), 0, call.seconds
     while True:
         clock = time.perf_counter()
         with record_function("torchcv/stepping"):
@@ -95,32 +87,28 @@ def measure_memory(problem: Problem, dt: float, seconds: float) -> Memory:
                 seed=call.stream("memory", "noise"),
                 step=steps,
                 reads=reads,
-                snapshots=_SNAPSHOTS,
+                snapshots=SNAPSHOTS,
             )
-        states = loop.parts(record)[0][..., : system._size].double()
+        states = loop.parts(record)[0][..., : dynamics.size].double()
         escapes = Escapes(law, states)
         escapes.add(states[-1])
         Escapes.require_none(escapes.counts, dt)
-        taken, steps = time.perf_counter() - clock, steps + reads * _SNAPSHOTS
+        taken, steps = time.perf_counter() - clock, steps + reads * SNAPSHOTS
         flat = states.flatten(0, 1)
         coordinates = slow_features(
-            flat, scales.centre.to(flat), scales.spread.to(flat), system._periods
+            flat, scales.centre.to(flat), scales.spread.to(flat), dynamics.geometry.periods
         )
         sources = {
             id(side.source): side.source for side in (problem.forward, problem.adjoint)
         }.values()
         probes = torch.cat([coordinates[:, active], *(source.call(flat) for source in sources)], 1)
-        envelope = _envelope(probes.unflatten(0, (_SNAPSHOTS, count)))
-        # With few trajectories, the largest of many noisy correlations is never small.
-        above = (envelope > max(_LEVEL, 1.7 / count**0.5)).nonzero()
-        lags = int(above.max()) + 1 if len(above) else 1
-        decayed = lags <= _SNAPSHOTS // 4
-        growth = 4 if lags == len(envelope) else 2
-        late = call.seconds - began + growth * taken > seconds
+        envelope = _envelope(probes.unflatten(0, (SNAPSHOTS, count)))
+        decay = read_decay(envelope.tolist(), count)
+        late = call.seconds - began + decay.growth * taken > seconds
         memory = Memory(
-            lags * reads * dt / _DECAY_TIMES, decayed, taken / (reads * _SNAPSHOTS * count)
+            decay.time * reads * dt, decay.complete, taken / (reads * SNAPSHOTS * count)
         )
         memory, late = call.team.agree((memory, late))
         if memory.decayed or late:
             return memory
-        reads *= growth
+        reads *= decay.growth

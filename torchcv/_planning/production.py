@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 import itertools
-import math
 
 import torch
 from torch import Tensor
 
 from .._controls.control import Control
-from .._result import Estimate
-from .._systems.stability import BlowUp
-from .chunks import keeping_finished
+from .._estimators.chunks import keeping_finished
+from .._estimators.problem import Problem
+from .._estimators.results import make_estimate
+from .._estimators.settings import Settings
+from .._estimators.static import Static
+from .._estimators.windowed import Findings, WindowedRun
+from .._foundation.result import Estimate
+from .._sampling.stability import BlowUp
 from .control_choice import best_plan
-from .planner import BIAS_SHARE, STATIC_SHARE, Goal, Planner, ratio
-from .problem import Problem
-from .results import make_estimate
-from .static import Static
-from .windowed import Findings, Settings, WindowedRun
+from .decisions import budget, resolution, stages
+from .goal import Goal, ratio
+from .pilots import Pilots, excess
 
 _BIAS_NAMES = ("the truncation of the integral", "the stride", "the time step")
-# A goal that would take this many times the time allowed is given up early.
-_HOPELESS = 1000
+# A compensated sum of products is good to so many units in its last place.
+_ROUNDINGS = 4
+# Within so many errors of zero, a value cannot be told from it.
+_NEAR_ZERO = 4
 
 
 class Production:
@@ -29,8 +33,8 @@ class Production:
         self._goal, self._call = goal, problem.call
         # Exact derivatives cost less than differences, and have no bias.
         self._call.derivatives = self._call.derivatives or "exact"
-        self._planner = Planner(problem, goal)
-        self._plan = best_plan(self._planner, problem, control)
+        self._pilots = Pilots(problem, goal)
+        self._plan = best_plan(self._pilots, problem, control)
         self._problem = self._plan.problem
         self._static = Static(self._problem, label="production")
         # The last run that was looked at, and the one under way.
@@ -44,40 +48,39 @@ class Production:
         """The biases together, and the tolerance."""
         value = self._static.value + found.dynamic.mean
         # What the working precision can resolve, where nothing else is left.
-        rounding = 4 * torch.finfo(self._call.dtype).eps * found.dynamic.mean.abs()
+        rounding = _ROUNDINGS * torch.finfo(self._call.dtype).eps * found.dynamic.mean.abs()
         return found.biases.sum(0) + found.unseen + rounding, self._goal.tolerance(
             self._problem, value
         )
 
     def _converge(self) -> None:
-        planner, plan = self._planner, self._plan
+        pilots, plan = self._pilots, self._plan
         wanted: Settings | None = plan.settings
-        # A first stage of a second at most shows early whether the settings will do.
-        first = max(min(plan.replicas / 4, 1 / plan.replica_seconds), plan.cheap_replicas)
+        first = stages.first_stage(
+            plan.replicas, plan.replica_seconds, bool(self._problem.variate), pilots.least_replicas
+        )
         for attempt in itertools.count():
             if wanted is None:
                 return
-            settings = planner.affordable(wanted, self._problem, 0.5)
-            if settings != wanted and planner.memory.decayed:
+            settings = pilots.affordable(wanted, self._problem, budget.FIRST_STAGE_TIME)
+            if settings != wanted and pilots.memory.decayed:
                 # Rather than cut the window far too short, go back to the pilot's step.
-                coarse = planner.first._replace(window=wanted.window)
-                settings = planner.affordable(coarse, self._problem, 0.5)
+                coarse = pilots.first._replace(window=wanted.window)
+                settings = pilots.affordable(coarse, self._problem, budget.FIRST_STAGE_TIME)
             self._newest = WindowedRun(self._problem, self._static, settings, attempt)
             try:
-                wanted = self._in_stages(
-                    self._newest, max(int(first), planner.least_replicas), settings == wanted
-                )
+                wanted = self._in_stages(self._newest, first, settings == wanted)
             except BlowUp:
-                if attempt > 3:
+                if attempt >= resolution.MOST_RETREATS:
                     raise
-                wanted = settings._replace(dt=settings.dt / 4)
+                wanted = settings._replace(dt=resolution.retreat(settings.dt))
 
     def _in_stages(self, run: WindowedRun, count: int, may_refine: bool) -> Settings | None:
         """Adds replicas until the end. If a bias is too large, returns settings to start again with."""
-        planner, static = self._planner, self._static
-        share = STATIC_SHARE if static.rule.order < 1 else 0.15
+        pilots, static = self._pilots, self._static
+        share = budget.static_share(static.rule.order)
         while count:
-            run.extend(count, lambda: planner.past(1))
+            run.extend(count, lambda: pilots.past(1))
             found, self._run = run.findings(), run
             # While the value is lost in noise, it is at least known to be no larger than that.
             aim = self._goal.tolerance(self._problem, found.dynamic.stderr).maximum(
@@ -86,15 +89,17 @@ class Production:
             static.sharpen(share * aim, lambda: self._seconds_left() / 2 / static.measured_seconds)
             bias, tolerance = self._errors(found)
             error = found.dynamic.stderr.hypot(static.stderr) + bias + static.bias
-            if (error <= tolerance).all() or planner.all_past(1):
+            if (error <= tolerance).all() or pilots.all_past(1):
                 break
-            clear = (found.biases - 2.5 * found.noise).clamp_min(0).sum(0)
+            clear = (found.biases - stages.CLEAR_BIAS * found.noise).clamp_min(0).sum(0)
             if (
                 may_refine
-                and ratio(clear, 4 * BIAS_SHARE * tolerance) > 1
-                and not planner.all_past(0.7)
+                and ratio(clear, budget.BIAS_SHARE * tolerance) > stages.RESTART_EXCESS
+                and not pilots.all_past(budget.LAST_RESTART)
             ):
-                return planner.refined(run.settings, found, aim, 1)
+                return resolution.refined(
+                    run.settings, excess(found, aim), self._problem.scheme.order
+                )
             # The part of the measured bias that is noise falls along with the standard error.
             count = self._next_stage(
                 run, found.dynamic.stderr + (bias - clear) / 2, clear + static.bias, tolerance
@@ -107,12 +112,19 @@ class Production:
         """How many more replicas to run: none if they could not help."""
         static = self._static.stderr
         room = (tolerance - fixed).clamp_min(0).square() - static.square()
-        growth = ratio(falling, room.maximum((0.2 * static.maximum(fixed)).square()).sqrt()) ** 2
-        spent = run.replicas * run.replica_seconds(run.settings)
-        limited = ratio(static + fixed, tolerance) > 1 and growth < 1
-        if limited or (spent > 1 and growth * spent > _HOPELESS * self._goal.seconds):
-            return 0
-        return math.ceil(run.replicas * min(3, max(0.25, 1.1 * growth - 1)))
+        growth = (
+            ratio(
+                falling, room.maximum((stages.NEGLIGIBLE * static.maximum(fixed)).square()).sqrt()
+            )
+            ** 2
+        )
+        return stages.next_stage(
+            run.replicas,
+            run.replica_seconds(run.settings),
+            growth,
+            ratio(static + fixed, tolerance),
+            self._goal.seconds,
+        )
 
     def estimate(self) -> Estimate:
         def finished() -> int:
@@ -149,15 +161,15 @@ class Production:
         )
 
     def _doubt(self, run: WindowedRun, found: Findings, bias: Tensor, tolerance: Tensor) -> None:
-        static, memory, call = self._static, self._planner.memory, self._call
-        if not memory.decayed or run.settings.time < 3 * memory.time:
+        static, memory, call = self._static, self._pilots.memory, self._call
+        if not memory.decayed or not resolution.window_is_trusted(run.settings, memory.time):
             call.doubt(
                 f"the correlations had not decayed by a time of {run.settings.time:.3g}, the longest "
                 f"that max_seconds={self._goal.seconds:g} allowed: the system is metastable or slow, "
                 "and the bias may be far larger than stated"
             )
         error = found.dynamic.stderr.hypot(static.stderr) + bias + static.bias
-        if (excess := ratio(error, tolerance)) <= 1:
+        if (times := ratio(error, tolerance)) <= 1:
             return
         parts = {
             "the statistical error of the trajectories": found.dynamic.stderr,
@@ -170,9 +182,9 @@ class Production:
             "rounding": bias - found.biases.sum(0) - found.unseen,
         }
         limit = max(parts, key=lambda name: ratio(parts[name], tolerance))
-        near_zero = ((static.value + found.dynamic.mean).abs() < 4 * error).all()
+        near_zero = ((static.value + found.dynamic.mean).abs() < _NEAR_ZERO * error).all()
         call.doubt(
             f"the tolerance was not met within max_seconds={self._goal.seconds:g}: the error is "
-            f"{excess:.3g} times too large, limited by {limit}"
+            f"{times:.3g} times too large, limited by {limit}"
             + (". The value may be zero, which only atol can meet" if near_zero else "")
         )

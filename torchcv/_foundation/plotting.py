@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
+from .history import History
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from ._result import Estimate
 
 _MOST_LABELS = 9
 
@@ -19,15 +19,14 @@ def _columns(curves: Tensor) -> np.ndarray:
     return curves.detach().cpu().reshape(len(curves), -1).numpy()
 
 
-def draw(estimate: Estimate) -> Figure:
+def draw(values: Tensor, errors: Tensor, history: History | None) -> Figure:
     # A bare Figure needs no screen and leaves pyplot's state alone.
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")
-    labels = [f"ρ{list(index) or ''}" for index in np.ndindex(*estimate.value.shape)]
-    history = estimate.history
+    labels = [f"ρ{list(index) or ''}" for index in np.ndindex(*values.shape)]
     if history is None:
-        value, stderr = _columns(estimate.value[None]), _columns(estimate.stderr[None])
+        value, stderr = _columns(values[None]), _columns(errors[None])
         figure.subplots().errorbar(labels, value[0], 2 * stderr[0], fmt="o")
         return figure
     left, right = figure.subplots(1, 2)

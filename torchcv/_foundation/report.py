@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from ._result import History
+from .history import History
 
 _MOST_CURVES = 36
 

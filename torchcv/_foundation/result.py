@@ -5,26 +5,19 @@ from __future__ import annotations
 import dataclasses
 import os
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from . import _arguments, _plotting
+from . import arguments, plotting
+from .history import History
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ._controls.control import Control
 
-
-class History(NamedTuple):
-    """The estimate as it would be had the integral stopped at each `time` (the first axis)."""
-
-    time: Tensor
-    value: Tensor
-    stderr: Tensor
-    variance: Tensor
+E = TypeVar("E", bound="Estimate")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +35,7 @@ class Estimate:
         replicas: the number of trajectories behind `value`.
         settings: everything else that was given or chosen, by name.
         history: the estimate against the upper limit of the integral.
-        control: the control that was used, to warm-start another call with.
+        control: the `Control` that was used, to warm-start another call with.
     """
 
     value: Tensor
@@ -55,7 +48,7 @@ class Estimate:
     replicas: int
     settings: dict[str, Any] = field(default_factory=dict)
     history: History | None = None
-    control: Control | None = None
+    control: Any = None
     # Degrees of freedom of `stderr`; with few of them the interval must be wider.
     _freedom: float = float("inf")
 
@@ -68,7 +61,7 @@ class Estimate:
         """The confidence interval (low, high): Student's, widened by `bias` on both sides."""
         from scipy.special import stdtrit
 
-        level = _arguments.positive("level", level)
+        level = arguments.positive("level", level)
         if level >= 1:
             raise ValueError(f"level must lie between 0 and 1, found {level}")
         quantile = float(stdtrit(min(self._freedom, 1e9), (1 + level) / 2))
@@ -110,7 +103,7 @@ class Estimate:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw the estimate and its variance against time, and save that if `path` is given."""
-        figure = _plotting.draw(self)
+        figure = plotting.draw(self.value, self.stderr, self.history)
         if path is not None:
             figure.savefig(path)
         return figure
@@ -126,6 +119,16 @@ class Estimate:
         if not self.converged:
             words.insert(0, "NOT CONVERGED")
         return f"{_table(self.value.detach(), self.stderr)}\n({', '.join(words)})"
+
+
+def freedom_of(estimate: Estimate) -> float:
+    """The degrees of freedom of its standard error."""
+    return estimate._freedom
+
+
+def with_freedom(estimate: E, freedom: float) -> E:
+    """A copy whose standard error has these degrees of freedom."""
+    return dataclasses.replace(estimate, _freedom=freedom)
 
 
 def _seeds(estimate: Estimate) -> list[int]:

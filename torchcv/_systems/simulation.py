@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 from torch.profiler import record_function
 
-from . import _arguments
-from ._call import Options, calling
-from ._systems.stability import blow_up, require_stable
-from ._systems.system import System, require_system
-from ._torch_state import plain_torch
-from .kernels import Loop, Update
+from .._foundation import arguments
+from .._foundation.call import Options, calling
+from .._foundation.torch_state import plain_torch
+from .._sampling.stability import blow_up, require_stable
+from .._schemes.catalogue import scheme_for
+from .._schemes.stepping import starter, time_loop
+from ..kernels import Loop, Update
+from .system import System, model_of
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -39,24 +41,26 @@ class Simulation:
         start: Any = None,
         **options: Unpack[Options],
     ) -> None:
-        require_system(system)
-        replicas = _arguments.whole("replicas", replicas, most=_MOST_NUMBERS // system._size)
-        self._system, self._dt, self._steps = system, _arguments.positive("dt", dt), 0
+        model = model_of(system)
+        size = model.dynamics.size
+        replicas = arguments.whole("replicas", replicas, most=_MOST_NUMBERS // size)
+        self._scheme = scheme_for(model.dynamics)
+        self._dt, self._steps = arguments.positive("dt", dt), 0
         self._kernels: tuple[Any, Update, Loop] | None = None
         with calling(options) as call:
             if start is None:
-                law = system._law_for(call)
-                require_stable(law, self._dt)
+                law = model.law_for(call)
+                require_stable(law, self._scheme, self._dt)
                 start = law.draw(
                     call.stream("starts"), range(replicas), replicas, call.device, self._dt
                 )
             self._call, self._seed = call, call.stream("noise")
-            self._state = call.like.new_empty(replicas, system._size)
+            self._state = call.like.new_empty(replicas, size)
             self._assign("start", start)
 
     def _assign(self, name: str, value: Any) -> None:
         with plain_torch():
-            value = _arguments.real_tensor(name, value)
+            value = arguments.real_tensor(name, value)
             if value.shape != self._state.shape:
                 raise ValueError(
                     f"{name} must have shape {tuple(self._state.shape)}, found {tuple(value.shape)}"
@@ -80,15 +84,15 @@ class Simulation:
 
     def advance(self, steps: int = 1) -> Tensor:
         """Take `steps` steps and return the new state. If that fails, the old state is kept."""
-        steps = _arguments.whole("steps", steps, least=0)
-        system, call = self._system, self._call
+        steps = arguments.whole("steps", steps, least=0)
+        size, call = self._scheme.dynamics.size, self._call
         with plain_torch(), call.report.bar("stepping", steps) as bar:
             start, loop = self._current_kernels()
             carry = loop.carry(start(self._state))
             with record_function("torchcv/stepping"):
                 loop.run(carry, seed=self._seed, step=self._steps, reads=steps, on_reads=bar.update)
             call.tell_of_fallback(loop)
-            state = carry[: system._size].T.contiguous()
+            state = carry[:size].T.contiguous()
             if not state.isfinite().all():
                 raise blow_up(self._dt)
         self._state, self._steps = state, self._steps + steps
@@ -96,12 +100,12 @@ class Simulation:
 
     def _current_kernels(self) -> tuple[Update, Loop]:
         """They follow every change to the system, such as an optimizer step on its potential."""
-        system = self._system
-        mark = system._fingerprint()[0]
+        scheme = self._scheme
+        mark = scheme.dynamics.fingerprint()[0]
         if self._kernels is None or self._kernels[0] != mark:
-            system._require_valid()
-            loop = system._loop(self._dt, self._call)
-            self._kernels = mark, system._starter(self._call, loop.backend), loop
+            scheme.dynamics.require_valid()
+            loop = time_loop(scheme, self._dt, self._call)
+            self._kernels = mark, starter(scheme, self._call, loop.backend), loop
         return self._kernels[1:]
 
     def state_dict(self) -> dict[str, Any]:
@@ -129,7 +133,7 @@ class Simulation:
                 )
         if (dtype := getattr(state_dict["state"], "dtype", None)) != self._state.dtype:
             raise ValueError(f"state_dict must hold a state of {self._state.dtype}, found {dtype}")
-        steps = _arguments.whole("steps", state_dict["steps"], least=0)
-        seed = _arguments.whole("seed", state_dict["seed"], 0, 2**64 - 1)
+        steps = arguments.whole("steps", state_dict["steps"], least=0)
+        seed = arguments.whole("seed", state_dict["seed"], 0, 2**64 - 1)
         self.state = state_dict["state"]
         self._steps, self._seed = steps, seed

@@ -10,18 +10,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _arguments
-from .._call import Call, Options, calling
-from .._controls.control import Control
-from .._controls.equation import poisson_equations
-from .._functions import Function
-from .._result import Estimate, History
-from .._systems.fast_slow import FastSlow, joined, require_fast_slow
+from .._controls.control import Control, require_size, trained_size
+from .._estimators.fixed_run import Schedule, run_fixed
+from .._estimators.problem import Problem, outer
+from .._estimators.weights import Weight
+from .._foundation import arguments
+from .._foundation.call import Call, Options, calling
+from .._foundation.functions import Function
+from .._foundation.history import History
+from .._foundation.result import Estimate, freedom_of, with_freedom
+from .._planning.automatic import solve
+from .._planning.goal import Goal
+from .._systems.fast_slow import FastSlow, TwoScales, joined, two_scales_of
 from ..kernels import jet
-from .automatic import goal, solve
-from .fixed_run import Schedule, run_fixed
-from .problem import Problem, outer
-from .weights import Weight
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -69,9 +70,9 @@ class _AtOnePoint(Problem):
 
     def sides_of(self, control: Control) -> tuple[Function | None, Function | None]:
         size = len(self.x)
-        if control._size == self.system._size:
+        if trained_size(control) == self.dynamics.size:
             return super().sides_of(control)
-        control._require_size(size + self.system._size)
+        require_size(control, size + self.dynamics.size)
         psi = None if control.psi is None else _at(with_slopes(control.psi, size), self.x)
         return psi, None if control.psi_adjoint is None else _at(control.psi_adjoint, self.x)
 
@@ -83,11 +84,14 @@ class _AtOnePoint(Problem):
         return torch.cat([drift.maximum(natural / 20).expand(size), diffusion.expand(size * size)])
 
 
-def problem_at(system: FastSlow, x: Tensor, call: Call) -> Problem:
-    size = system.slow_dim
-    f, g = _at(system._slow_drift, x), _at(with_slopes(system._slow_drift, size), x)
-    forward, adjoint = poisson_equations(system.fast, f, g, call)
-    return _AtOnePoint(forward, adjoint, (size + size * size,), coefficients, x=x)
+def problem_at(scales: TwoScales, x: Tensor, call: Call) -> Problem:
+    """F and A⁰ at the slow state `x`."""
+    size = scales.slow_dim
+    f, g = _at(scales.slow_drift, x), _at(with_slopes(scales.slow_drift, size), x)
+    plain = Problem.of(scales.fast, f, g, call)
+    return _AtOnePoint(
+        plain.forward, plain.adjoint, plain.scheme, (size + size * size,), coefficients, x=x
+    )
 
 
 def _part(
@@ -103,14 +107,14 @@ def _part(
     fields: dict[str, Any] = {
         name: gathered([getattr(result, name) for result in results]) for name in _FIELDS
     }
-    return dataclasses.replace(
+    part = dataclasses.replace(
         results[-1],
         **fields,
         converged=all(result.converged for result in results),
         settings={**results[-1].settings, "seed": results[0].settings["seed"]},
         history=history if len(results) == 1 else None,
-        _freedom=min(result._freedom for result in results),
     )
+    return with_freedom(part, min(map(freedom_of, results)))
 
 
 def homogenize(
@@ -136,12 +140,12 @@ def homogenize(
     With `time`, `dt` and `replicas`, it runs `green_kubo` with those settings and `variate`
     instead, or `half_einstein` if a `weight` is given too.
     """
-    require_fast_slow(system)
-    wanted, schedule = goal(rtol, atol, max_seconds), None
+    scales = two_scales_of(system)
+    wanted, schedule = Goal.of(rtol, atol, max_seconds), None
     if time is not None and dt is not None and replicas is not None:
         schedule, replicas = (
             Schedule.of(time, dt, 1),
-            _arguments.whole("replicas", replicas, least=2),
+            arguments.whole("replicas", replicas, least=2),
         )
     elif any(setting is not None for setting in (time, dt, replicas, weight, variate)):
         raise ValueError(
@@ -150,17 +154,17 @@ def homogenize(
     size, results = system.slow_dim, []
     with calling(options) as call:
         with torch.set_grad_enabled(call.wants_gradient):
-            x = _arguments.real_tensor("x", x)
-            x = _arguments.states("x", x[None] if size == 1 and not x.ndim else x, size)
+            x = arguments.real_tensor("x", x)
+            x = arguments.states("x", x[None] if size == 1 and not x.ndim else x, size)
             points = [
                 point.to(call.device, torch.float64, copy=True) for point in x.reshape(-1, size)
             ]
         if not points:
             raise ValueError(f"x must hold at least one point, found shape {tuple(x.shape)}")
-        system._require_centred(x.reshape(-1, size))
+        scales.require_centred(x.reshape(-1, size))
         for number, point in enumerate(points):
             share = (wanted.seconds - call.seconds) / (len(points) - number)
-            problem = problem_at(system, point, call.part(number))
+            problem = problem_at(scales, point, call.part(number))
             if schedule is not None and replicas is not None:
                 results.append(
                     run_fixed(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._functions import Function
+from .._foundation.functions import Function
 from ..kernels import jet
 
 

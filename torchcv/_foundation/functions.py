@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from . import _arguments
-from ._branches import for_each_state
-from .kernels import Tape, record
+from ..kernels import Tape, record
+from . import arguments
+from .branches import for_each_state
 
 Function = Callable[[Tensor], Tensor]
 _HOW_TO_WRITE = (
@@ -73,7 +73,7 @@ class UserFunction:
     """Tries `function` on `states`, which are float64. `shape` is that of one state's value."""
 
     def __init__(self, name: str, function: Any, states: Tensor) -> None:
-        _arguments.function(name, function)
+        arguments.function(name, function)
         self.name, self.function = name, function
         # Whether it always needs `_Tolerant`, and the kinds of state for which it has needed it.
         self._tolerant = False
@@ -187,23 +187,3 @@ def fingerprint(function: Callable[[Tensor], Sequence[Tensor]], states: Tensor) 
         return tape.fingerprint, tape
     values = [value.numpy().tobytes() for value in function(states[:64])]
     return (tape.fingerprint, values), tape
-
-
-def require_periodic(
-    name: str, function: Function, states: Tensor, periods: Sequence[float]
-) -> None:
-    axes = [axis for axis, period in enumerate(periods) if period]
-    if not axes:
-        return
-    states = states[: max(2, 128 // len(axes))]
-    shifts = torch.diag(states.new_tensor(periods))[axes]
-    here = function(states).reshape(len(states), -1)
-    there = function((states + shifts[:, None]).flatten(0, 1)).reshape(len(axes), *here.shape)
-    allowed = 2e-4 * here.std(0) + 1e-11 * here.abs().amax(0) + 1e-9 * here.std(0).max()
-    wrong = ((there - here).abs() > allowed).flatten(1).any(1)
-    if wrong.any():
-        axis = axes[int(wrong.int().argmax())]
-        raise ValueError(
-            f"{name} must be periodic with the period given, but it changes when coordinate "
-            f"{axis} moves by period={periods[axis]:g}"
-        )

@@ -3,43 +3,31 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from torch import Tensor
 
-from .. import _arguments
-from .._call import Options, calling
 from .._controls.control import Control
-from .._functions import Function
-from .._result import Estimate
+from .._dynamics.thermal import Thermal
+from .._estimators.problem import Problem, outer
+from .._foundation.call import Options, calling
+from .._foundation.functions import Function
+from .._foundation.result import Estimate
 from .._systems.langevin import Langevin
-from .._systems.system import System
-from .planner import Goal
-from .problem import Problem, outer
+from .._systems.system import System, model_of
+from .goal import Goal
 from .production import Production
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-DEFAULT_SECONDS = 180.0
-
-
-def goal(rtol: float, atol: float, max_seconds: float | None) -> Goal:
-    rtol, atol = (
-        _arguments.positive(name, value, or_zero=True)
-        for name, value in (("rtol", rtol), ("atol", atol))
-    )
-    if not rtol and not atol:
-        raise ValueError("rtol or atol must be positive, found both zero")
-    return Goal(
-        rtol,
-        atol,
-        DEFAULT_SECONDS if max_seconds is None else _arguments.positive("max_seconds", max_seconds),
-    )
+# Below this, float32's rounding is a sizeable part of the tolerance.
+_FINEST_SINGLE_RTOL = 5e-6
 
 
 def solve(problem: Problem, wanted: Goal, control: Control | None) -> Estimate:
-    if wanted.rtol < 5e-6 and not wanted.atol:
+    """Any problem to a tolerance."""
+    if wanted.rtol < _FINEST_SINGLE_RTOL and not wanted.atol:
         problem.call.need_double(f"rtol={wanted.rtol:g} is near its rounding error")
     return Production(problem, wanted, control).estimate()
 
@@ -64,9 +52,9 @@ def estimate(
     Args:
         control: a control to use, or to go on training a copy of. `.control` is the one used.
     """
-    wanted = goal(rtol, atol, max_seconds)
+    wanted = Goal.of(rtol, atol, max_seconds)
     with calling(options) as call:
-        return solve(Problem.of(system, f, g, call), wanted, control)
+        return solve(Problem.of(model_of(system), f, g, call), wanted, control)
 
 
 def mobility(
@@ -84,13 +72,15 @@ def mobility(
             f"system must be a Langevin, which has a velocity, found {type(system).__name__}"
         )
 
-    def times_beta(u: Tensor, v: Tensor) -> Tensor:
-        return outer(u, v) * system._held(system._beta, u)
+    dynamics = cast(Thermal, model_of(system).dynamics)
 
-    wanted = goal(rtol, atol, max_seconds)
+    def times_beta(u: Tensor, v: Tensor) -> Tensor:
+        return outer(u, v) * dynamics.held(dynamics.beta, u)
+
+    wanted = Goal.of(rtol, atol, max_seconds)
     with calling(options) as call:
         return solve(
-            replace(Problem.of(system, system.velocity, None, call), pair=times_beta),
+            replace(Problem.of(model_of(system), system.velocity, None, call), pair=times_beta),
             wanted,
             control,
         )
@@ -107,9 +97,9 @@ def asymptotic_variance(
     **options: Unpack[Options],
 ) -> Estimate:
     """ρ + ρᵀ, the limit of T times the variance of f's average over a time T. See `estimate`."""
-    wanted = goal(rtol, atol, max_seconds)
+    wanted = Goal.of(rtol, atol, max_seconds)
     with calling(options) as call:
         problem = replace(
-            Problem.of(system, f, None, call), pair=lambda u, v: outer(u, v) + outer(v, u)
+            Problem.of(model_of(system), f, None, call), pair=lambda u, v: outer(u, v) + outer(v, u)
         )
         return solve(problem, wanted, control)

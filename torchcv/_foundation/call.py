@@ -15,11 +15,11 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 
-from . import _arguments
-from ._report import Report
-from ._team import Team
-from ._torch_state import plain_torch
-from .kernels import BACKENDS, Loop
+from ..kernels import BACKENDS, Loop
+from . import arguments
+from .report import Report
+from .team import Team
+from .torch_state import plain_torch
 
 DERIVATIVES = ("finite-difference", "exact")
 
@@ -72,10 +72,10 @@ class Call:
             known = ", ".join(Options.__annotations__)
             raise TypeError(f"unknown option {name!r}; the shared options are {known}")
         self.wants_gradient = torch.is_grad_enabled()
-        self.backend = _arguments.choice("backend", options.get("backend", "auto"), BACKENDS)
+        self.backend = arguments.choice("backend", options.get("backend", "auto"), BACKENDS)
         self.derivatives: str | None = options.get("derivatives")
         if self.derivatives is not None:
-            _arguments.choice("derivatives", self.derivatives, DERIVATIVES)
+            arguments.choice("derivatives", self.derivatives, DERIVATIVES)
         self._given_dtype = options.get("dtype")
         if self._given_dtype not in (None, torch.float32, torch.float64):
             raise ValueError(
@@ -93,7 +93,7 @@ class Call:
         seed = options.get("seed")
         if seed is None:
             seed = int(torch.randint(2**62, (), device="cpu"))
-        seed = _arguments.whole("seed", seed, 0, 2**64 - 1)
+        seed = arguments.whole("seed", seed, 0, 2**64 - 1)
         self.team = Team(distributed, self.device)
         self.seed = self.team.agree(seed)
         leads = self.team.leads

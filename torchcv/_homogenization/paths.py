@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .. import _arguments
-from .._call import Call, Options, calling
-from .._controls.control import Control, require_control
-from .._systems.fast_slow import FastSlow, require_fast_slow
-from .._systems.frozen import Frozen
-from .._systems.stability import blow_up, require_stable
+from .._controls.control import Control, require_control, require_size
+from .._estimators.chunks import chunks
+from .._estimators.fixed_run import FixedRun, Schedule
+from .._estimators.problem import Problem
+from .._estimators.static import factors_at, integrand
+from .._foundation import arguments
+from .._foundation.call import Call, Options, calling
+from .._planning.goal import DEFAULT_SECONDS
+from .._planning.memory import measure_memory
+from .._sampling.stability import blow_up, require_stable
+from .._systems.fast_slow import FastSlow, TwoScales, two_scales_of
+from .._systems.model import FrozenModel
 from ..kernels import Map, Noise
-from .automatic import DEFAULT_SECONDS
-from .chunks import chunks
-from .fixed_run import FixedRun, Schedule
-from .homogenization import coefficients, problem_at, with_slopes
-from .memory import measure_memory
-from .problem import Problem
-from .static import factors_at, integrand
+from .coefficients import coefficients, problem_at, with_slopes
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -34,26 +34,28 @@ class _Coefficients:
 
     def __init__(
         self,
-        system: FastSlow,
+        scales: TwoScales,
         start: Tensor,
         control: Control | None,
         schedule: Schedule,
         call: Call,
     ) -> None:
-        size, drift = system.slow_dim, system._slow_drift
-        joint = system._joint or Frozen(
-            system.fast, (start.amin(0).cpu() - 1, start.amax(0).cpu() + 1)
+        size, drift = scales.slow_dim, scales.slow_drift
+        joint = scales.joint or FrozenModel(
+            scales.fast, (start.amin(0).cpu() - 1, start.amax(0).cpu() + 1)
         )
         problem = Problem.of(joint, drift, with_slopes(drift, size), call)
         problem = replace(problem, shape=(size + size * size,), pair=coefficients)
         if control is not None:
-            control._require_size(joint._size)
+            require_size(control, joint.dynamics.size)
             psi = None if control.psi is None else with_slopes(control.psi, size)
             problem = problem.with_control(Control(psi, control.psi_adjoint))
-        self._law, self._call, self._dt = system.fast._law(), call, schedule.dt
+        self._law, self._call, self._dt = scales.fast.law(), call, schedule.dt
         self._run = FixedRun(problem, (problem.left, problem.right), schedule, None)
         self._static = Map(
-            lambda z: [integrand(coefficients, *factors_at(problem, z))], joint._size, start[:0]
+            lambda z: [integrand(coefficients, *factors_at(problem, z))],
+            joint.dynamics.size,
+            start[:0],
         )
         self._replicas_used = 0
 
@@ -98,30 +100,30 @@ def simulate_homogenized(
     Args:
         fast_dt: the time step of the fast trajectories; by default 1% of their fastest time.
     """
-    require_fast_slow(system)
+    scales = two_scales_of(system)
     require_control(control)
     slow, size = Schedule.of(time, dt, 1), system.slow_dim
-    replicas = _arguments.whole("replicas", replicas)
+    replicas = arguments.whole("replicas", replicas)
     with calling(options) as call:
         call.derivatives = call.derivatives or "exact"
-        start = _arguments.states("x", x, size).detach()
+        start = arguments.states("x", x, size).detach()
         path = [start.reshape(-1, size).to(call.device, torch.float64)]
-        system._require_centred(path[0][:4])
-        first = problem_at(system, path[0][0], call)
+        scales.require_centred(path[0][:4])
+        first = problem_at(scales, path[0][0], call)
         fast_dt = (
-            0.01 / first.law.rates.fastest
+            0.01 / first.rates.fastest
             if fast_dt is None
-            else _arguments.positive("fast_dt", fast_dt)
+            else arguments.positive("fast_dt", fast_dt)
         )
-        require_stable(first.law, fast_dt)
+        require_stable(first.law, first.scheme, fast_dt)
         memory = measure_memory(first, fast_dt, DEFAULT_SECONDS / 10)
         if not memory.decayed:
             call.doubt(
                 "the fast variables' correlations do not decay, so the coefficients are biased"
             )
-        stride = max(1, round(0.1 / (first.law.rates.fastest * fast_dt)))
+        stride = max(1, round(0.1 / (first.rates.fastest * fast_dt)))
         estimated = _Coefficients(
-            system, path[0], control, Schedule.of(6 * memory.time, fast_dt, stride), call
+            scales, path[0], control, Schedule.of(6 * memory.time, fast_dt, stride), call
         )
         with call.report.bar("homogenized paths", slow.reads) as bar:
             for step in range(slow.reads):
@@ -142,5 +144,5 @@ def simulate_homogenized(
                     now + drift * slow.dt + (root * normals[:, None]).sum(-1) * slow.dt**0.5
                 )
                 bar.update()
-        system._require_centred(path[-1][:4])
+        scales.require_centred(path[-1][:4])
         return torch.stack(path).reshape(-1, *start.shape).to(call.dtype)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._functions import UserFunction
+from .._foundation.functions import UserFunction
 from ..kernels import record
 
 _MAY_KINK = frozenset(

@@ -1,0 +1,89 @@
+"""The planner's decisions, from plain numbers and without simulating."""
+
+import math
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchcv._estimators.settings import Settings
+from torchcv._planning.decisions import decay, resolution, stages, training
+from torchcv._planning.decisions.resolution import Excess
+from torchcv._planning.decisions.training import Cost, Progress
+
+SETTINGS = Settings(dt=0.01, interval=0.2, window=8)
+EXCESSES = st.floats(0, 1e6)
+
+
+@given(EXCESSES, EXCESSES, EXCESSES, st.sampled_from([1, 2]))
+def test_refining_brings_each_bias_within_its_share(window, stride, step, order):
+    new = resolution.refined(SETTINGS, Excess(window, stride, step), order)
+    assert step * (new.dt / SETTINGS.dt) ** order <= 1 + 1e-9
+    assert stride * (new.spacing / SETTINGS.spacing) ** 2 <= 1 + 1e-9
+    assert (new.window > SETTINGS.time) == (window > 1)
+
+
+def test_biases_within_their_shares_change_nothing():
+    assert resolution.refined(SETTINGS, Excess(0.9, 0, 1), 1) == pytest.approx(SETTINGS)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e9])
+def test_first_settings_follow_the_unit_of_time(unit):
+    def first(unit):
+        return resolution.first_settings(resolution.first_step(3 / unit, 2), 3 / unit, 5 * unit)
+
+    assert [time / unit for time in first(unit)] == pytest.approx(first(1))
+
+
+def test_the_window_outlasts_an_exponential_tail():
+    assert math.exp(-resolution.past_the_tail(SETTINGS, 2, 1e4).window / 2) == pytest.approx(1e-4)
+    assert resolution.past_the_tail(SETTINGS, 2, 0) == SETTINGS
+
+
+def test_a_window_is_cut_only_when_time_is_short():
+    assert resolution.affordable(SETTINGS, False, 1e-6, 1) == SETTINGS
+    plain, controlled = (resolution.affordable(SETTINGS, c, 1e-3, 1) for c in (False, True))
+    assert controlled.window < plain.window < SETTINGS.window and plain.dt == SETTINGS.dt
+
+
+def test_stages():
+    assert stages.first_stage(10, 1e-3, False, 256) == 256
+    assert stages.first_stage(1e9, 1e-4, False, 256) == 10_000
+    assert 1000 <= stages.next_stage(1000, 1e-4, 2, 0.3, 60) < 1300
+    assert stages.next_stage(1000, 1e-4, 500, 0.3, 60) == 3000
+    # Replicas cannot lower a floor, nor reach a hopeless goal.
+    assert stages.next_stage(1000, 1e-4, 0.5, 2, 60) == 0
+    assert stages.next_stage(100_000, 1e-4, 1e6, 0.3, 60) == 0
+
+
+def test_training_goes_on_while_it_pays():
+    progress = Progress(expected=1e4).after_round(1, 0.1)
+    assert not progress.needs_pilot and progress.expected == pytest.approx(100)
+    progress = progress.after_round(1, 0.1)
+    assert progress.needs_pilot
+    best = Cost(1e4, 0)
+    assert not progress.after_pilot(Cost(30, 0.1)).has_paid(Cost(30, 0.1), best)
+    assert progress.after_pilot(Cost(1, 0.1)).has_paid(Cost(1, 0.1), best)
+    assert progress.after_pilot(Cost(30, 500)).has_paid(Cost(30, 500), best)
+
+
+def test_a_stall_is_a_round_in_which_neither_loss_nor_cost_falls():
+    stalled = Progress(100, measured=100).after_round(1, 0.9)
+    assert stalled.after_pilot(Cost(20, 0)).gaining and not stalled.after_pilot(Cost(90, 0)).gaining
+    assert not stalled.after_stall().is_stuck and stalled.after_stall().after_stall().is_stuck
+
+
+def test_widths():
+    assert [training.wider([w, w], 4, 1) for w in (15, 22, 32, 44)] == [24, 32, 44, None]
+    assert training.wider([32, 32], 60, 2) is training.wider([15] * 3, 7, 2) is None
+
+
+@pytest.mark.parametrize("time", [2, 5, 10])
+def test_an_exponential_decay_is_read_off(time):
+    found = decay.read_decay([math.exp(-lag / time) for lag in range(48)], 384)
+    assert found.complete and found.time == pytest.approx(time, abs=0.5)
+
+
+def test_a_slow_decay_asks_for_a_longer_run():
+    found = decay.read_decay([0.9] * 48, 384)
+    assert not found.complete and found.growth > 1

@@ -1,0 +1,1 @@
+"""What an SDE is: its drift, noise, density, geometry and generator."""

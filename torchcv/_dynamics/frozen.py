@@ -1,0 +1,40 @@
+"""The fast dynamics together with a slow variable that stands still, for training on all x."""
+
+from __future__ import annotations
+
+from torch import Tensor
+from torch.nn import functional
+
+from .dynamics import Dynamics
+from .geometry import Geometry
+
+
+class Frozen(Dynamics):
+    """The state is (x, y), with `slow` coordinates x, and y following `fast`."""
+
+    def __init__(self, fast: Dynamics, slow: int) -> None:
+        super().__init__(Geometry(slow + fast.dim, (0.0,) * slow + fast.geometry.periods))
+        self.fast, self.slow = fast, slow
+        self.has_density, self.noises = fast.has_density, fast.noises
+
+    def _padded(self, fast_part: Tensor) -> Tensor:
+        return functional.pad(fast_part, (self.slow, 0))
+
+    def drift(self, x: Tensor) -> Tensor:
+        return self._padded(self.fast.drift(x[:, self.slow :]))
+
+    def adjoint_drift(self, x: Tensor) -> Tensor:
+        return self._padded(self.fast.adjoint_drift(x[:, self.slow :]))
+
+    def diffusion(self, x: Tensor) -> Tensor:
+        return self._padded(self.fast.noise(x[:, self.slow :])).mT
+
+    def log_density(self, q: Tensor) -> Tensor:
+        return self.fast.log_density(q[:, self.slow :])
+
+    def reflection(self, states: Tensor) -> Tensor | None:
+        signs = self.fast.reflection(states[:, self.slow :])
+        return None if signs is None else functional.pad(signs, (self.slow, 0), value=1)
+
+    def definition(self, x: Tensor) -> list[Tensor]:
+        return self.fast.definition(x[:, self.slow :])

@@ -1,0 +1,77 @@
+"""The space that states live in."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._foundation import arguments
+from .._foundation.functions import Function
+
+Period = float | Sequence[float | None] | Tensor | np.ndarray | None
+_MOST_DIMENSIONS = 4096
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """`dim` positions and then any momenta. `periods` covers all, with 0 where there is none."""
+
+    dim: int
+    periods: tuple[float, ...]
+
+    @classmethod
+    def of(cls, dim: int, period: Period, momenta: bool = False) -> Geometry:
+        """From the user's arguments."""
+        dim = arguments.whole("dim", dim, most=_MOST_DIMENSIONS)
+        return cls(dim, _periods(period, dim) + (0.0,) * dim * momenta)
+
+    def wrapper(self, like: Tensor, size: int) -> Function:
+        """Brings the first `size` coordinates, such as the positions, into [0, period)."""
+        if not any(self.periods):
+            return lambda q: q
+        periods = like.new_tensor(self.periods[:size])
+        inverses = like.new_tensor([1 / p if p else 0 for p in self.periods[:size]])
+        return lambda q: q - periods * (q * inverses).floor()
+
+    def require_periodic(self, name: str, function: Function, states: Tensor) -> None:
+        """Tries `function` at `states`, which may be positions alone, and a period away."""
+        periods = self.periods[: states.shape[1]]
+        axes = [axis for axis, period in enumerate(periods) if period]
+        if not axes:
+            return
+        states = states[: max(2, 128 // len(axes))]
+        shifts = torch.diag(states.new_tensor(periods))[axes]
+        here = function(states).reshape(len(states), -1)
+        there = function((states + shifts[:, None]).flatten(0, 1)).reshape(len(axes), *here.shape)
+        allowed = 2e-4 * here.std(0) + 1e-11 * here.abs().amax(0) + 1e-9 * here.std(0).max()
+        wrong = ((there - here).abs() > allowed).flatten(1).any(1)
+        if wrong.any():
+            axis = axes[int(wrong.int().argmax())]
+            raise ValueError(
+                f"{name} must be periodic with the period given, but it changes when coordinate "
+                f"{axis} moves by period={periods[axis]:g}"
+            )
+
+
+def _periods(period: Period, dim: int) -> tuple[float, ...]:
+    if isinstance(period, Tensor) and period.requires_grad:
+        raise ValueError("period must not require a gradient: none is computed with respect to it")
+    entries: Any = period.tolist() if isinstance(period, Tensor | np.ndarray) else period
+    if not isinstance(entries, list | tuple):
+        entries = [entries] * dim
+    if len(entries) != dim:
+        raise ValueError(f"period must be one number or {dim} of them, found {len(entries)}")
+    return tuple(
+        0.0 if p is None or p == math.inf else arguments.positive("period", p) for p in entries
+    )
+
+
+def nearest_image(gap: Tensor, periods: Tensor) -> Tensor:
+    """The shortest of the differences that whole periods make of `gap`."""
+    return gap - periods * (gap * torch.where(periods > 0, 1 / periods, 0) + 0.5).floor()

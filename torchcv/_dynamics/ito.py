@@ -1,0 +1,136 @@
+"""An SDE that is given by its drift and its noise."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._foundation import arguments
+from .._foundation.functions import Function, UserFunction, gradient
+from .._foundation.torch_state import plain_torch
+from ..kernels import jet
+from .dynamics import Dynamics
+from .geometry import Geometry, Period
+
+
+class Ito(Dynamics):
+    """dX = b(X) dt + σ(X) dW, from the arguments of `SDE`."""
+
+    density_name = "log_density"
+
+    def __init__(
+        self,
+        drift: Function,
+        diffusion: Any,
+        dim: int,
+        log_density: Function | None,
+        period: Period,
+    ) -> None:
+        super().__init__(Geometry.of(dim, period))
+        dim = self.dim
+        self._sigma: UserFunction | Tensor
+        with plain_torch(torch.is_grad_enabled()):
+            self._b = UserFunction("drift", drift, self.generic_states)
+            self._b.require_shape([(dim,), ()][: 1 + (dim == 1)], f"(..., {dim})")
+            if callable(diffusion):
+                self._sigma = UserFunction("diffusion", diffusion, self.generic_states)
+            else:
+                self._sigma = arguments.real_tensor("diffusion", diffusion)
+        shape = tuple(self._sigma.shape)
+        if shape[:1] not in ((), (dim,)) or len(shape) > 2 or 0 in shape:
+            raise ValueError(
+                f"diffusion must be a number or have shape ({dim},) or ({dim}, m) for each "
+                f"state, found {shape}"
+            )
+        self.noises = shape[1] if len(shape) == 2 else dim
+        self.has_density = log_density is not None
+        if log_density is not None:
+            self._log_mu = self._scalar_function("log_density", log_density)
+
+    def drift(self, x: Tensor) -> Tensor:
+        return self._b(x)
+
+    def diffusion(self, x: Tensor) -> Tensor:
+        sigma = self._sigma
+        flat = self.held(sigma, x).reshape(1, -1) if isinstance(sigma, Tensor) else sigma(x)
+        return (
+            flat.unflatten(1, sigma.shape) if len(sigma.shape) == 2 else flat.expand(-1, self.dim)
+        )
+
+    def log_density(self, q: Tensor) -> Tensor:
+        return self._log_mu(q)[:, 0]
+
+    def _covariance(self, x: Tensor) -> Tensor:
+        """σσᵀ, as its diagonal where σ is diagonal."""
+        sigma = self.diffusion(x)
+        return sigma.square() if sigma.ndim == 2 else sigma @ sigma.mT
+
+    def adjoint_drift(self, x: Tensor) -> Tensor:
+        """−b + div(σσᵀ) + σσᵀ∇log μ."""
+        covariance, score = self._covariance(x), gradient(self.log_density, x)
+        diagonal = covariance.ndim == 2
+        pull = covariance * score if diagonal else (covariance * score[:, None]).sum(-1)
+        if not isinstance(self._sigma, Tensor):
+            axes = torch.eye(self.dim, dtype=x.dtype, device=x.device)
+            slopes = jet(lambda y: self._covariance(y).flatten(1), x, axes)[1]
+            slopes = slopes.unflatten(2, covariance.shape[1:]).diagonal(0, 1, -1)
+            pull = pull + (slopes if diagonal else slopes.sum(-1))
+        return pull - self.drift(x)
+
+    def reflection(self, states: Tensor) -> Tensor | None:
+        drift = self.drift(states)
+        reversible = (
+            (self.adjoint_drift(states) - drift).abs() <= 1e-5 * drift.abs().mean(0)
+        ).all()
+        return states.new_ones(self.dim) if reversible else None
+
+    def definition(self, x: Tensor) -> list[Tensor]:
+        return [self._b(x), self.diffusion(x), *([self._log_mu(x)] if self.has_density else [])]
+
+    def _imbalance(self, x: Tensor, resolution: Tensor) -> tuple[Tensor, Tensor]:
+        """div(μv)/μ for the current v = (b − b*)/2, zero if μ is stationary; and its terms' size."""
+        x = x[: max(4, 256 // self.dim)]
+        offsets = torch.diag(1e-4 * resolution)
+        around = torch.stack([x[:, None] + offsets, x[:, None] - offsets]).flatten(0, 2)
+        score, terms = gradient(self.log_density, x), []
+        for field in (self.drift, self.adjoint_drift):
+            ahead, behind = field(around).view(2, len(x), self.dim, self.dim).diagonal(0, 2, 3)
+            terms.append(torch.cat([(ahead - behind) / (2e-4 * resolution), field(x) * score], 1))
+        size = (terms[0].abs() + terms[1].abs()).sum(1) + (self.drift(x).abs() / resolution).sum(1)
+        return (terms[0] - terms[1]).sum(1), size
+
+    def require_consistent(self, states: Tensor, resolution: Tensor) -> None:
+        self.geometry.require_periodic("drift", self._b, states)
+        if not isinstance(self._sigma, Tensor):
+            self.geometry.require_periodic("diffusion", self._sigma, states)
+        if not self.diffusion(states[:64]).any():
+            raise ValueError("diffusion must not be zero everywhere, found no noise at all")
+        if not self.has_density:
+            return
+        self.geometry.require_periodic("log_density", self._log_mu, states)
+        imbalance, size = self._imbalance(states, resolution)
+        relative = (imbalance.abs() / (size + size.median())).nan_to_num(0)
+        # One state may sit on a kink of the drift.
+        if (worst := float(relative.topk(2).values[1])) > 1e-5:
+            raise ValueError(
+                "log_density must be stationary for the SDE, but it misses the Fokker–Planck "
+                f"equation by a relative {worst:.1g}. Check its factors, and that the drift is Itô's"
+            )
+
+    def density_follows(self, parameters: list[Tensor], states: Tensor, resolution: Tensor) -> bool:
+        terms = self._imbalance(states, resolution)
+        signs = torch.arange(len(terms[0]), dtype=torch.float64).square().cos()
+        totals = [(terms[0] * signs).sum(), terms[1].sum()]
+        if not totals[0].requires_grad:
+            return True
+        changes = (
+            torch.autograd.grad(t, parameters, retain_graph=True, materialize_grads=True)
+            for t in totals
+        )
+        floor = 1e-7 * totals[1].detach()
+        return all(
+            bool(found.norm() <= 1e-4 * scale.norm() + floor.to(found) / (p.detach().norm() or 1))
+            for found, scale, p in zip(*changes, parameters, strict=True)
+        )

@@ -1,0 +1,37 @@
+"""The settings of the windowed estimator, as plain numbers."""
+
+import math
+from typing import NamedTuple
+
+# The blocks in a trajectory, and in the window.
+BLOCKS, WINDOW = 32, 4
+
+
+class Settings(NamedTuple):
+    """What is wanted; the time between reads and the window are rounded to whole steps."""
+
+    dt: float
+    interval: float
+    window: float
+
+    @property
+    def pairs(self) -> int:
+        """Pairs of steps between two reads."""
+        return max(1, math.floor(self.interval / (2 * self.dt) + 1e-9))
+
+    @property
+    def spacing(self) -> float:
+        return 2 * self.dt * self.pairs
+
+    @property
+    def reads(self) -> int:
+        """Reads in a block, an even number."""
+        return 2 * math.ceil(self.window / (2 * WINDOW * self.spacing) - 1e-9)
+
+    @property
+    def time(self) -> float:
+        return WINDOW * self.reads * self.spacing
+
+    @property
+    def steps(self) -> int:
+        return BLOCKS * self.reads * 2 * self.pairs

@@ -1,0 +1,1 @@
+"""Argument checks, users' functions, options, the clock, progress, processes and results."""

@@ -1,0 +1,1 @@
+"""The coefficients and the paths of a homogenized equation."""

@@ -1,0 +1,1 @@
+"""`estimate`: from measurements to settings."""

@@ -1,0 +1,1 @@
+"""Pure functions of measured numbers. They run nothing and read no clock."""

@@ -1,0 +1,22 @@
+"""How the tolerance and the time allowed are shared out."""
+
+# Of the tolerance. The two standard errors add in squares, and each of three biases adds to that.
+DYNAMIC_SHARE, STATIC_SHARE, BIAS_SHARE = 0.55, 0.5, 0.1
+# A rule that converges faster than 1/n buys its accuracy cheaply, and leaves more to the rest.
+_SPECTRAL_SHARE = 0.15
+
+# Of `max_seconds`, what one run may take. Most must be left for the replicas of the result.
+MEMORY_TIME = PILOT_TIME = 0.15
+# The fewest replicas of the result; the other half is for a second attempt.
+FIRST_STAGE_TIME = 0.5
+
+# Of `max_seconds`, the moments after which each thing no longer happens. Training stops in
+# steps, so that its last control still gets a pilot.
+LAST_SKIPPED_PILOT, LAST_TRAINING_START, LAST_ROUND_START, END_OF_PLANNING = 0.4, 0.5, 0.55, 0.6
+# Later than this, a fresh start would end with fewer replicas than the run that it replaces.
+LAST_RESTART = 0.7
+
+
+def static_share(order: float) -> float:
+    """The share of the tolerance for a static rule whose error falls like points to −`order`."""
+    return STATIC_SHARE if order < 1 else _SPECTRAL_SHARE

@@ -1,0 +1,41 @@
+"""The size of the pilot that measures the memory, and what its correlations say."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+SNAPSHOTS = 96
+# A correlation is followed until it falls below this, which takes 2.3 of its decay times.
+_LEVEL, _DECAY_TIMES = 0.1, 2.3
+# Over √replicas: the largest of many noisy correlations is about this even where all are zero.
+_CHANCE_LEVEL = 1.7
+# A decay is believed only if the run is this many times as long.
+_RUN_OVER_DECAY = 4
+# By whether the loop is fused: the most replicas, the most numbers in all their states, and the
+# first steps between snapshots. Each keeps a first try to milliseconds.
+_SIZES = {True: (384, 2**13, 4), False: (256, 2**12, 1)}
+_LEAST_REPLICAS = 32
+
+
+class Decay(NamedTuple):
+    """`time` is in snapshots. If it is not `complete`, try a run `growth` times as long."""
+
+    time: float
+    complete: bool
+    growth: int
+
+
+def pilot_size(size: int, fused: bool) -> tuple[int, int]:
+    """The replicas, and the first steps between snapshots, for states of this size."""
+    most, numbers, steps = _SIZES[fused]
+    return max(_LEAST_REPLICAS, min(most, numbers // size)), steps
+
+
+def read_decay(envelope: Sequence[float], replicas: int) -> Decay:
+    """From the largest correlation at each lag."""
+    level = max(_LEVEL, _CHANCE_LEVEL / replicas**0.5)
+    lags = max((lag + 1 for lag, size in enumerate(envelope) if size > level), default=1)
+    # A decay whose end was seen fits into twice the run; another may be any length.
+    growth = _RUN_OVER_DECAY if lags == len(envelope) else 2
+    return Decay(lags / _DECAY_TIMES, lags <= SNAPSHOTS // _RUN_OVER_DECAY, growth)

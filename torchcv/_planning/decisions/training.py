@@ -1,0 +1,108 @@
+"""Whether to train a control, how far, and how wide. All seconds are modelled ones."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+# About what compiling a control's kernels and a first round of training cost.
+_LEAST_TRAINING_SECONDS = 1.5
+# Beyond so many coordinates a dense network gains nothing.
+_MOST_TRAINED_SIZE = 40
+# The relative residual that a gradient is trained to; its error is of first order in that.
+GRADIENT_RESIDUAL = 0.035
+# The paper's width, and then about twice the parameters each time. A step must be a real gain.
+_WIDTHS, _LEAST_WIDENING = (15, 24, 32, 44), 1.15
+# A Gauss–Newton step costs the cube of this, and past it takes most of a second.
+_MOST_PARAMETERS = 2400
+# A round is worth its pilot, and overshoots the best moment to stop by this share at most.
+_LEAST_STEPS, _ROUND_SHARE = 20, 0.4
+# A round gains if the loss, or the cost of the trajectories, falls below these shares.
+_LOSS_GAIN, _COST_GAIN = 0.6, 0.5
+# With this many times the training's cost still to save, a pilot would only say to go on.
+_CERTAIN_SAVING = 4
+# Training ends when the trajectories cost less than these multiples of it: the lower one while it
+# gains. It also ends when they are a small part of the static term's cost.
+_GAINING_BALANCE, _STALLED_BALANCE, _STATIC_BALANCE = 0.7, 2, 0.3
+# One round without a gain may be chance.
+_MOST_STALLS = 1
+
+
+class Cost(NamedTuple):
+    """Seconds to the tolerance."""
+
+    dynamic: float
+    static: float
+
+    @property
+    def total(self) -> float:
+        return self.dynamic + self.static
+
+
+def is_costly(cost: Cost) -> bool:
+    """Whether a better control could pay for itself."""
+    return cost.total > _LEAST_TRAINING_SECONDS
+
+
+def can_train(size: int) -> bool:
+    return size <= _MOST_TRAINED_SIZE
+
+
+def first_widths(default: Sequence[int], size: int, for_gradient: bool) -> list[int]:
+    # Beyond two dimensions, the narrowest network stalls short of what a gradient needs.
+    least = _WIDTHS[1] if for_gradient and size > 2 else 0
+    return [max(width, least) for width in default]
+
+
+def wider(hidden: Sequence[int], inputs: int, outputs: int) -> int | None:
+    """The next width for a network that has stalled, if it can have one."""
+    if not 0 < len(hidden) <= 2:
+        return None
+    width = next((width for width in _WIDTHS if width > _LEAST_WIDENING * max(hidden)), None)
+    return width if width and width * (width + inputs + outputs + 2) <= _MOST_PARAMETERS else None
+
+
+class Progress(NamedTuple):
+    """Where training stands. `measured` and `expected` are costs of the trajectories."""
+
+    expected: float
+    measured: float = math.inf
+    spent: float = 0.0
+    gaining: bool = False
+    stalls: int = 0
+
+    def round_steps(self, step_seconds: float) -> int:
+        return max(_LEAST_STEPS, round(_ROUND_SHARE * self.spent / step_seconds))
+
+    def after_round(self, seconds: float, loss_ratio: float) -> Progress:
+        gaining = loss_ratio < _LOSS_GAIN
+        # The variance goes like the square of the loss.
+        expected = self.expected * (loss_ratio**2 if gaining else 1)
+        return self._replace(expected=expected, spent=self.spent + seconds, gaining=gaining)
+
+    def after_pilot(self, cost: Cost) -> Progress:
+        gaining = self.gaining or cost.dynamic < _COST_GAIN * self.measured
+        return self._replace(expected=cost.dynamic, measured=cost.dynamic, gaining=gaining)
+
+    def after_stall(self) -> Progress:
+        return self._replace(stalls=self.stalls + 1)
+
+    @property
+    def needs_pilot(self) -> bool:
+        return not (self.gaining and self.expected > _CERTAIN_SAVING * self.spent)
+
+    @property
+    def is_stuck(self) -> bool:
+        return self.stalls > _MOST_STALLS
+
+    def has_paid(self, latest: Cost, best: Cost) -> bool:
+        """Whether what is left to save is less than what training has cost."""
+        balance = _GAINING_BALANCE if self.gaining else _STALLED_BALANCE
+        worth = max(balance * self.spent, _STATIC_BALANCE * latest.static)
+        return min(latest.dynamic, best.total) < worth
+
+
+def cannot_pay(latest: Cost, best: Cost) -> bool:
+    """Training does not lower the static term's cost, which alone exceeds the best plan's."""
+    return latest.static > best.total

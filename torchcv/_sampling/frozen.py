@@ -1,0 +1,28 @@
+"""The law of fast variables beside slow ones that stand still."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._dynamics.dynamics import Dynamics
+from .._foundation.call import stream
+from ..kernels import Noise
+from .law import Law
+
+
+class FrozenLaw(Law):
+    """The slow variables are uniform in `box`, and the others follow `fast`."""
+
+    def __init__(self, dynamics: Dynamics, fast: Law, box: tuple[Tensor, Tensor]) -> None:
+        super().__init__(dynamics)
+        self._fast, self._box, self.doubts = fast, box, fast.doubts
+
+    def _draw(
+        self, seed: int, replicas: range, total: int, device: torch.device, dt: float | None
+    ) -> Tensor:
+        low, high = (end.to(device) for end in self._box)
+        uniforms = self.noise(stream(seed, "slow"), replicas, device, Noise(len(low), uniform=True))
+        return torch.cat(
+            [low.lerp(high, uniforms), self._fast.draw(seed, replicas, total, device, dt)], 1
+        )

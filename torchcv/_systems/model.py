@@ -1,0 +1,63 @@
+"""A dynamics joined to its stationary law: all that the layers above see of a system."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.profiler import record_function
+
+from .._dynamics.dynamics import Dynamics
+from .._dynamics.frozen import Frozen
+from .._foundation.call import Call
+from .._sampling.frozen import FrozenLaw
+from .._sampling.given import Sampler
+from .._sampling.law import Law
+from .._sampling.survey import survey
+
+
+class Model:
+    """Keeps the law of `dynamics` up to date. `sampler` is the user's, if there is one."""
+
+    def __init__(self, dynamics: Dynamics, sampler: Sampler | None) -> None:
+        self.dynamics, self._sampler = dynamics, sampler
+        self._surveyed: tuple[Any, Law] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_surveyed": None}
+
+    def law(self) -> Law:
+        """μ as the system is now; it is surveyed again whenever anything in it has changed."""
+        with torch.no_grad():
+            mark, tape = self.dynamics.fingerprint()
+            if self._surveyed is None or self._surveyed[0] != mark:
+                self.dynamics.require_valid()
+                with record_function("torchcv/sampling"):
+                    law = self._survey()
+                self._surveyed = (mark, law)
+        self._surveyed[1].definition = tape
+        return self._surveyed[1]
+
+    def law_for(self, call: Call) -> Law:
+        """The same, after telling `call` of the doubts about it and the precision that it needs."""
+        law = self.law()
+        for doubt in law.doubts:
+            call.doubt(doubt)
+        if law.needs_double:
+            call.need_double(law.needs_double)
+        return law
+
+    def _survey(self) -> Law:
+        return survey(self.dynamics, self._sampler)
+
+
+class FrozenModel(Model):
+    """`fast` beside a slow variable that stands still, and is uniform in `box`."""
+
+    def __init__(self, fast: Model, box: tuple[Tensor, Tensor]) -> None:
+        super().__init__(Frozen(fast.dynamics, len(box[0])), None)
+        self._fast, self._box = fast, box
+
+    def _survey(self) -> Law:
+        return FrozenLaw(self.dynamics, self._fast.law(), self._box)
