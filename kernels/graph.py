@@ -11,6 +11,8 @@ import weakref
 from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any, NamedTuple
 
+from .heartbeat import beat
+
 
 class CannotFuse(Exception):
     """The function cannot become a kernel; the message says why."""
@@ -160,6 +162,7 @@ def clamp(x: Node, low: float, high: float) -> Node:
 
 def ordered(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
     """All that `roots` need apart from the `known` nodes, each after its arguments."""
+    beat()
     order: list[Node] = []
     seen: set[Node] = set()
     stack = [(root, False) for root in reversed(list(roots))]

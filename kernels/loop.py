@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.profiler import record_function
 
 from .graph import CannotFuse
+from .heartbeat import beat, phase
 from .noise import Noise
 from .program import Kernel, Launch, Program
 from .self_check import check_against
@@ -75,8 +76,10 @@ class Loop:
         if backend != "torch":
             try:
                 with record_function("torchcv/compiling"), torch.no_grad():
-                    self.program = self._trace(advance, observe, noise)
-                    self._kernel = _compiled(self.program, backend)
+                    with phase("tracing"):
+                        self.program = self._trace(advance, observe, noise)
+                    with phase("compiling"):
+                        self._kernel = _compiled(self.program, backend)
             except CannotFuse as error:
                 self._fall_back(str(error))
 
@@ -171,6 +174,7 @@ class Loop:
                 self._kernel(
                     launch._replace(record=piece, step=start, reads=now), self._arguments()
                 )
+                beat()
                 if on_reads:
                     on_reads(now * len(piece))
         return record

@@ -10,8 +10,10 @@ from collections.abc import Callable, Iterator
 import torch
 
 from ..elementary import Elementary
+from ..heartbeat import beat
 from .machine import Target
 
+_NAMES_PER_BEAT = 1024
 _INSTRUCTIONS = {
     "add": "fadd {v} {0}, {1}",
     "sub": "fsub {v} {0}, {1}",
@@ -101,6 +103,8 @@ class Builder:
 
     def name(self) -> str:
         self._count += 1
+        if not self._count % _NAMES_PER_BEAT:
+            beat()
         return f"v{self._count}"
 
     def statement(self, text: str) -> None:

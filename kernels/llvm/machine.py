@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import llvmlite.binding as llvm
 
 from ..cache import cached, digest
+from ..heartbeat import patiently
 
 
 class Target(NamedTuple):
@@ -85,12 +86,23 @@ def _compiler_version() -> str:
 
 def load(description: str, source: Callable[[], str], target: Target) -> tuple[int, Any]:
     """The address of the function `run`, and the engine that must outlive its use."""
+
+    def compiled() -> bytes:
+        text = source()
+        return patiently(lambda: _object_code(text, target))
+
+    code = cached(f"{_compiler_version()}{target}{description}", compiled)
+    # LLVM has one lock, which a compilation that was given up may still hold.
+    return patiently(lambda: _linked(code, target))
+
+
+def _object_code(source: str, target: Target) -> bytes:
     machine = _machine(target)
-    code = cached(
-        f"{_compiler_version()}{target}{description}",
-        lambda: machine.emit_object(_optimised(source(), machine)),
-    )
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    return machine.emit_object(_optimised(source, machine))
+
+
+def _linked(code: bytes, target: Target) -> tuple[int, Any]:
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(target))
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return engine.get_function_address("run"), engine

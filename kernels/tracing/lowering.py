@@ -15,6 +15,7 @@ from torch import Tensor
 from ..chain_rule import propagate
 from ..evaluator import Evaluator
 from ..graph import CannotFuse, Node, const, node, ordered, rewrite
+from ..heartbeat import beat
 from . import formulas, rules
 from .arrays import MOST_OPERATIONS, array, elementwise, indices, lifted
 from .tape import Entry, Tape, View, record
@@ -134,6 +135,7 @@ def _lower(tape: Tape) -> Graph:
         raise CannotFuse(f"its tensors hold {entries} numbers, more than {_MOST_ENTRIES}")
     replay = _Replay()
     for position, entry in enumerate(tape.entries):
+        beat()
         try:
             replay.run(position, entry)
         except (TypeError, ValueError, AttributeError) as error:

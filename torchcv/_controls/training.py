@@ -16,6 +16,7 @@ from .._foundation.call import Options, calling
 from .._foundation.functions import Function
 from .._systems.fast_slow import FastSlow
 from .._systems.system import System
+from ..kernels import Phase, phase
 from .adam import Adam
 from .building import default_hidden, untrained_control
 from .control import Control, require_control, require_size
@@ -105,13 +106,13 @@ class Trainer:
         if team.leads:
             with (
                 record_function("torchcv/training"),
-                self._call.report.bar("training", steps) as bar,
+                phase("training", steps) as bar,
             ):
                 self._run(steps, out_of_time, bar)
         team.copy_weights(control)
         self.loss, control.losses = team.agree((self.loss, control.losses))
 
-    def _run(self, steps: int, out_of_time: Callable[[], bool], bar: Any) -> None:
+    def _run(self, steps: int, out_of_time: Callable[[], bool], bar: Phase) -> None:
         control, validated = self.control, self.optimizer == "gauss-newton"
         best, milestone, idle = copy.deepcopy(control.state_dict()), self.loss, 0
         for step in range(1, steps + 1):

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from .._foundation.call import Call
-from ..kernels import Loop
+from ..kernels import Loop, Phase
 
 _NUMBERS = {"cpu": 2**22, "cuda": 2**27}
 # Ctrl-C loses only the chunk that is under way.
@@ -32,7 +31,7 @@ def chunks(replicas: range, size: int) -> Iterator[range]:
     return (replicas[first : first + size] for first in range(0, len(replicas), size))
 
 
-def advancing(bar: Any, work_per_read: int) -> Callable[[int], None]:
+def advancing(bar: Phase, work_per_read: int) -> Callable[[int], None]:
     return lambda reads: bar.update(work_per_read * reads)
 
 

@@ -15,7 +15,7 @@ from .._foundation.functions import Function
 from .._foundation.result import Estimate
 from .._sampling.stability import Escapes, require_stable
 from .._schemes.stepping import time_loop
-from ..kernels import Loop, Map
+from ..kernels import Loop, Map, phase
 from .chunks import advancing, chunk_size, chunks, keeping_finished
 from .formulas import Formula, GreenKubo, HalfEinstein, WeightedHalfEinstein
 from .problem import Problem, outer
@@ -177,7 +177,7 @@ class FixedRun:
             if call.team.agree(call.report.logs)
             else max(0, min(_WATCHED, 2**18 // (m * n)) - own.start)
         )
-        with call.report.bar(formula.name, len(own) * reads * stride) as bar:
+        with phase(formula.name, len(own) * reads * stride) as bar:
             for part, is_watched in ((own[:watched], True), (own[watched:], False)):
                 rows = 4 * reads if formula.keeps_series else _SNAPSHOTS + 1 if is_watched else 2
                 size = chunk_size(

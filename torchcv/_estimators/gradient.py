@@ -16,7 +16,7 @@ from torch.profiler import record_function
 from .._dynamics.generator import apply_generator
 from .._foundation.call import warn
 from .._sampling.rules import REPLICATES
-from ..kernels import record
+from ..kernels import phase, record
 from .problem import Problem
 from .static import integrand
 
@@ -91,7 +91,7 @@ def with_gradient(value: Tensor, problem: Problem) -> Tensor:
     reason = obstacle(problem, thetas)
     if reason is None and problem.variate != "combined":
         reason = "it needs a combined control, with psi and psi_adjoint, such as train returns"
-    with torch.enable_grad(), record_function("torchcv/static"):
+    with torch.enable_grad(), record_function("torchcv/static"), phase("differentiating"):
         if reason is not None:
             return _Refused.apply(value, reason, *thetas)
         surrogate, residual = _frozen_static_term(problem), residual_size(problem)

@@ -12,7 +12,7 @@ from torch.profiler import record_function
 from .._foundation.functions import Function
 from .._sampling.law import double
 from .._sampling.rules import REPLICATES
-from ..kernels import Map
+from ..kernels import Map, phase
 from .problem import Pair, Problem
 from .tally import Moments
 
@@ -112,7 +112,7 @@ class Static:
         call, (m, n, p) = self._call, self._problem.widths
         began = call.seconds
         sums = self.value.new_zeros(REPLICATES, 1 + p + 4 * m + 3 * n)
-        with record_function("torchcv/static"):
+        with record_function("torchcv/static"), phase("integrating the static term"):
             if own := call.team.share(range(REPLICATES)):
                 sums[own.start : own.stop] = self.rule.sums(
                     lambda x: self._map(x)[0], self._seed, self.level, own, call.device

@@ -21,6 +21,7 @@ from torch.profiler import record_function
 from .._foundation.call import stream
 from .._sampling.stability import Escapes, require_stable
 from .._schemes.stepping import starter, time_loop
+from ..kernels import phase
 from . import sums
 from .chunks import advancing, chunk_size, chunks
 from .problem import Problem
@@ -82,7 +83,7 @@ class WindowedRun:
         self._planned += count
         own = call.team.share(range(first, first + count))
         size = chunk_size(self.loop, self._numbers, self.replica_seconds(self.settings))
-        with call.report.bar("estimating", len(own) * self.settings.reads * BLOCKS) as bar:
+        with phase("estimating", len(own) * self.settings.reads * BLOCKS) as bar:
             for chunk in chunks(own, size):
                 if self.finished > 1 and out_of_time():
                     break

@@ -9,14 +9,15 @@ import inspect
 import os
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
 
-from ..kernels import BACKENDS, Loop
+from ..kernels import BACKENDS, Loop, Phase, listening
 from . import arguments
+from .clock import Clock
 from .report import Report
 from .team import Team
 from .torch_state import plain_torch
@@ -100,6 +101,7 @@ class Call:
         self.report = Report(
             options.get("log_dir") if leads else None, options.get("progress") if leads else False
         )
+        self._clock = Clock()
         self.doubts: list[str] = []
         self.interrupted = False
         self._fallbacks: list[str] = []
@@ -121,6 +123,23 @@ class Call:
             self.stream("part", number) if number else self.seed,
         )
         return part
+
+    @contextlib.contextmanager
+    def watched(self) -> Iterator[None]:
+        """Shows the work in this block, and holds it to the deadlines that are opened in it."""
+
+        def listen(phases: Sequence[Phase]) -> None:
+            self.report.show(phases)
+            self._clock.check(phases)
+
+        with self.report.showing(), listening(listen):
+            yield
+
+    @contextlib.contextmanager
+    def until(self, seconds: float) -> Iterator[None]:
+        """Raises `OutOfTime`, in every process, if the block lasts past this age of the call."""
+        with self.team.together(), self._clock.until(self.started + seconds):
+            yield
 
     def stream(self, *labels: object) -> int:
         return stream(self.seed, *labels)
@@ -148,5 +167,5 @@ class Call:
 @contextlib.contextmanager
 def calling(options: Mapping[str, Any]) -> Iterator[Call]:
     call = Call(options)
-    with contextlib.closing(call.report), plain_torch():
+    with contextlib.closing(call.report), call.watched(), plain_torch():
         yield call

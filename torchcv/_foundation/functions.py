@@ -11,11 +11,15 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..kernels import Tape, record
+from ..kernels import Tape, beat, record
 from . import arguments
 from .branches import for_each_state
 
 Function = Callable[[Tensor], Tensor]
+# A larger batch goes in pieces, each of a tenth of a second or so, with a heartbeat between them.
+_NUMBERS_AT_ONCE, _LEAST_STATES = 2**25, 64
+# It lies inside the usual domains, such as the unit interval.
+_STAND_IN = 0.75
 _HOW_TO_WRITE = (
     "Write it with torch operations for a batch of states of shape (..., d): x[..., 0] for a "
     "coordinate, x.sum(-1) for a sum, torch.cos for np.cos or math.cos, torch.stack([a, b], -1) "
@@ -70,7 +74,13 @@ def generic_states(size: int) -> Tensor:
 
 
 class UserFunction:
-    """Tries `function` on `states`, which are float64. `shape` is that of one state's value."""
+    """Tries `function` on `states`, which are float64. `shape` is that of one state's value.
+
+    Outside a kernel, `function` never sees a state that is not finite; the value there is NaN.
+    """
+
+    # Until the function has been recorded.
+    leaves_torch, _most_states = False, 2**62
 
     def __init__(self, name: str, function: Any, states: Tensor) -> None:
         arguments.function(name, function)
@@ -96,6 +106,13 @@ class UserFunction:
         )
         self.size = math.prod(self.shape)
         self.leaves_torch = tape.obstacle is not None
+        numbers = sum(
+            math.prod(view.shape)
+            for entry in tape.entries
+            if not isinstance(entry.op, str)
+            for view in entry.results
+        )
+        self._most_states = max(_LEAST_STATES, _NUMBERS_AT_ONCE // max(numbers, 1))
 
     def _choose_convention(self, states: Tensor) -> tuple[int, ...]:
         function, problems = self.function, []
@@ -147,7 +164,16 @@ class UserFunction:
         return value.to(x)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._values(x).reshape(len(x), -1)
+        beat()
+        if Tape.current() is not None and not self.leaves_torch:
+            return self._values(x).reshape(len(x), -1)
+        if x.is_cpu and len(x) > self._most_states:
+            return torch.cat([self(piece) for piece in x.split(self._most_states)])
+        if x.is_cpu and Tape.current() is None and math.isfinite(x.detach().sum()):
+            return self._values(x).reshape(len(x), -1)
+        # Some of torch's own operations index with their input, and crash the process on NaN.
+        finite = x.isfinite().all(1, keepdim=True)
+        return self._values(x.where(finite, _STAND_IN)).reshape(len(x), -1).where(finite, math.nan)
 
     def require_shape(self, shapes: Sequence[tuple[int, ...]], expected: str) -> None:
         if self.shape not in shapes:

@@ -1,21 +1,31 @@
-"""Progress bars and TensorBoard."""
+"""The line of progress, and TensorBoard."""
 
 from __future__ import annotations
 
+import contextlib
+import math
 import os
+import time
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
+from ..kernels import Phase
+from .clock import in_words
 from .history import History
 
 _MOST_CURVES = 36
+_QUIET_SECONDS, _REFRESH_SECONDS = 1.0, 0.1
 
 
 class Report:
     def __init__(self, log_dir: str | os.PathLike[str] | None, progress: bool | None) -> None:
         self._progress, self._writer = progress, None
+        self._line: Any = None
+        self._began = self._shown = -math.inf
+        self._announced: set[str] = set()
         if log_dir is not None:
             from torch.utils.tensorboard import SummaryWriter
 
@@ -25,16 +35,32 @@ class Report:
     def logs(self) -> bool:
         return self._writer is not None
 
-    def bar(self, title: str, total: int) -> Any:
-        """Unless asked for, a bar appears only on a terminal and once the work has taken a second."""
-        return tqdm(
-            desc=title,
-            total=total,
-            disable=None if self._progress is None else not self._progress,
-            delay=0 if self._progress else 1,
-            leave=False,
-            unit_scale=True,
-        )
+    def show(self, phases: Sequence[Phase]) -> None:
+        """One line for the whole call. Unless asked for, it needs a terminal and a second's work."""
+        seconds = time.perf_counter() - self._began
+        if self._progress is False or (self._progress is None and seconds < _QUIET_SECONDS):
+            return
+        activity = in_words(phases)
+        if seconds < self._shown + _REFRESH_SECONDS and activity in self._announced:
+            return
+        if self._line is None:
+            hidden = False if self._progress else None
+            self._line = tqdm(bar_format="{desc}", disable=hidden, leave=False)
+        shares = [f" {phase.done / phase.total:.0%}" for phase in phases if phase.total]
+        self._line.set_description_str(f"[{seconds:.0f} s] {activity}{''.join(shares[:1])}")
+        self._shown = seconds
+        self._announced.add(activity)
+
+    @contextlib.contextmanager
+    def showing(self) -> Iterator[None]:
+        """The line lasts as long as this block."""
+        self._began, self._shown = time.perf_counter(), -math.inf
+        try:
+            yield
+        finally:
+            if self._line is not None:
+                self._line.close()
+            self._line, self._announced = None, set()
 
     def scalar(self, tag: str, value: float, step: int) -> None:
         if self._writer is not None:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import atexit
+import contextlib
 import importlib
 import os
+from collections.abc import Iterator
 from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from .clock import OutOfTime
 
 T = TypeVar("T")
 
@@ -45,9 +49,32 @@ class Team:
             len(whole) * self.rank // self.size : len(whole) * (self.rank + 1) // self.size
         ]
 
+    def _meet(self, late: OutOfTime | None = None) -> None:
+        """Comes before every exchange, so that none waits for a process that ran out of time."""
+        if self.size == 1:
+            return
+        count = torch.full((), late is not None, dtype=torch.int64, device=self._wire)
+        dist.all_reduce(count)
+        if count:
+            activities = [None] * self.size
+            dist.all_gather_object(activities, late and late.activity)
+            raise OutOfTime(next(filter(None, activities), ""), shared=True) from None
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """If one process runs out of time in this block, all do."""
+        try:
+            yield
+        except OutOfTime as late:
+            if not late.shared:
+                self._meet(late)
+            raise
+        self._meet()
+
     def total(self, part: Tensor) -> Tensor:
         if self.size == 1:
             return part
+        self._meet()
         total = part.to(self._wire, copy=True).contiguous()
         dist.all_reduce(total)
         return total.to(part.device)
@@ -55,6 +82,7 @@ class Team:
     def gather(self, value: T) -> list[T]:
         values = [value] * self.size
         if self.size > 1:
+            self._meet()
             dist.all_gather_object(values, value)
         return values
 
@@ -62,6 +90,7 @@ class Team:
         """The leader's `value`, for whatever may differ between processes, such as a clock."""
         if self.size == 1:
             return value
+        self._meet()
         box = [value]
         dist.broadcast_object_list(box, 0, device=self._wire)
         return box[0]

@@ -20,7 +20,7 @@ from .._planning.memory import measure_memory
 from .._sampling.stability import blow_up, require_stable
 from .._systems.fast_slow import FastSlow, TwoScales, two_scales_of
 from .._systems.model import FrozenModel
-from ..kernels import Map, Noise
+from ..kernels import Map, Noise, phase
 from .coefficients import coefficients, problem_at, with_slopes
 
 if TYPE_CHECKING:
@@ -125,7 +125,7 @@ def simulate_homogenized(
         estimated = _Coefficients(
             scales, path[0], control, Schedule.of(6 * memory.time, fast_dt, stride), call
         )
-        with call.report.bar("homogenized paths", slow.reads) as bar:
+        with phase("homogenized paths", slow.reads) as bar:
             for step in range(slow.reads):
                 now = path[-1]
                 both = torch.cat(

@@ -12,7 +12,7 @@ from .._dynamics.dynamics import Dynamics
 from .._foundation.call import stream
 from .._schemes.catalogue import scheme_for
 from .._schemes.stepping import coupled_stepper
-from ..kernels import Noise
+from ..kernels import Noise, phase
 from .chains import from_pool
 from .law import PROBES, Law, sampling_loop
 from .rules import Rule, Samples
@@ -102,7 +102,9 @@ class BurnInLaw(Law):
             Noise(copies * scheme.draws),
         )
         carry = loop.carry([scheme.with_carried(x).repeat(1, copies)])
-        loop.run(carry, seed=seed, replica=first, reads=math.ceil(steps / copies))
+        reads = math.ceil(steps / copies)
+        with phase("burn-in", reads) as progress:
+            loop.run(carry, seed=seed, replica=first, reads=reads, on_reads=progress.update)
         self._fused = loop.program is not None
         return torch.cat(carry.T.chunk(copies, 1))[:, :size]
 

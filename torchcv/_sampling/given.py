@@ -15,6 +15,7 @@ from .._foundation import arguments
 from .._foundation.call import stream
 from .._foundation.functions import gradient
 from .._foundation.torch_state import seeded
+from ..kernels import beat
 from .density import DensityLaw
 from .law import Law
 from .rules import Rule
@@ -67,6 +68,7 @@ class GivenLaw(Law):
         for first in range(
             replicas.start - replicas.start % self._block, replicas.stop, self._block
         ):
+            beat()
             block = self._sampled(stream(seed, first), min(self._block, total - first))
             pieces.append(block[max(0, replicas.start - first) : replicas.stop - first])
         return torch.cat(pieces).to(device, torch.float64)

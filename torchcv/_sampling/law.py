@@ -18,7 +18,7 @@ from .._foundation.call import stream
 from .._foundation.functions import Function
 from .._schemes.catalogue import scheme_for
 from .._schemes.scheme import Scheme
-from ..kernels import Loop, Noise, Tape
+from ..kernels import Loop, Noise, Tape, phase
 from .rules import REPLICATES, Rule, Samples
 from .scales import Rates, Scales, measure_rates
 
@@ -65,12 +65,12 @@ class Law(abc.ABC):
         self, seed: int, replicas: range, total: int, device: torch.device, dt: float | None = None
     ) -> Tensor:
         """These `replicas` out of `total`, in float64. A burn-in uses no coarser step than `dt`."""
-        with record_function("torchcv/sampling"):
+        with record_function("torchcv/sampling"), phase("drawing starts"):
             return self._completed(self._draw(seed, replicas, total, device, dt), seed, replicas)
 
     def draw_roughly(self, seed: int, count: int, device: torch.device) -> Tensor:
         """For training, where states that are not quite stationary or independent cause no bias."""
-        with record_function("torchcv/sampling"):
+        with record_function("torchcv/sampling"), phase("drawing starts"):
             return self._completed(self._draw_roughly(seed, count, device), seed, range(count))
 
     def _draw_roughly(self, seed: int, count: int, device: torch.device) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._dynamics.smoothness import require_smooth
 from .._foundation.call import Call
 from .._foundation.functions import UserFunction, fingerprint
+from ..kernels import phase
 from .law import Law
 
 
@@ -81,9 +82,12 @@ def observable(name: str, function: Any, law: Law, call: Call, smooth: bool = Fa
         id(getattr(function, "__self__", None)),
         id(getattr(function, "__func__", function)),
     )
-    checked = law.remember(
-        (identity, smooth), lambda: Observable(name, function, law, smooth), Observable.is_current
-    )
+    with phase(f"checking {name}"):
+        checked = law.remember(
+            (identity, smooth),
+            lambda: Observable(name, function, law, smooth),
+            Observable.is_current,
+        )
     if checked.needs_double:
         call.need_double(checked.needs_double)
     if not smooth and checked.hides_variation:

@@ -17,6 +17,7 @@ from torch import Tensor
 from .._dynamics.dynamics import Dynamics
 from .._foundation.call import stream
 from .._foundation.functions import Function
+from ..kernels import beat
 
 # From a seed, some replicas, the number of all of them and a device to their states.
 Draw = Callable[[int, range, int, torch.device], Tensor]
@@ -61,6 +62,7 @@ class Rule(abc.ABC):
         """A row [Σw, Σw·function] for each replicate."""
         rows = []
         for replicate in replicates:
+            beat()
             pieces = self.points(stream(seed, level, replicate), level, device)
             rows.append(sum(torch.cat([w.sum()[None], w @ function(x)]) for x, w in pieces))
         return torch.stack(rows)  # type: ignore[arg-type]

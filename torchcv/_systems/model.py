@@ -15,6 +15,7 @@ from .._sampling.frozen import FrozenLaw
 from .._sampling.given import Sampler
 from .._sampling.law import Law
 from .._sampling.survey import survey
+from ..kernels import phase
 
 
 class Model:
@@ -33,7 +34,7 @@ class Model:
             mark, tape = self.dynamics.fingerprint()
             if self._surveyed is None or self._surveyed[0] != mark:
                 self.dynamics.require_valid()
-                with record_function("torchcv/sampling"):
+                with record_function("torchcv/sampling"), phase("surveying the stationary law"):
                     law = self._survey()
                 self._surveyed = (mark, law)
         self._surveyed[1].definition = tape

@@ -15,7 +15,7 @@ from .._foundation.torch_state import plain_torch
 from .._sampling.stability import blow_up, require_stable
 from .._schemes.catalogue import scheme_for
 from .._schemes.stepping import starter, time_loop
-from ..kernels import Loop, Update
+from ..kernels import Loop, Update, phase
 from .system import System, model_of
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ class Simulation:
         """Take `steps` steps and return the new state. If that fails, the old state is kept."""
         steps = arguments.whole("steps", steps, least=0)
         size, call = self._scheme.dynamics.size, self._call
-        with plain_torch(), call.report.bar("stepping", steps) as bar:
+        with plain_torch(), call.watched(), phase("stepping", steps) as bar:
             start, loop = self._current_kernels()
             carry = loop.carry(start(self._state))
             with record_function("torchcv/stepping"):
