@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import linecache
 import math
+import threading
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -24,10 +25,8 @@ _SMALL_CARRY = 32
 _INTERPRETER_BLOCK = 4096
 
 
-def launch_options(
-    program: Program, columns: int, processors: int, backend: str, warp: int
-) -> dict[str, Any]:
-    """The largest block that leaves no processor idle and, with layers, does not spill."""
+def launch_options(program: Program, backend: str, warp: int) -> dict[str, Any]:
+    """The same for any number of trajectories, so that one binary serves them all."""
     if program.widest_row:
         # `tl.dot` takes 16 rows at least. With more than two entries of a tile to a thread, the
         # weights and the tiles that are alive together no longer fit in its registers.
@@ -35,10 +34,7 @@ def launch_options(
         entries = 2 if program.rows <= _SMALL_CARRY else 1
         block, threads = 16, min(16 * padded(program.widest_row) // entries, 256)
     else:
-        block = 128
-        while block > warp and math.ceil(columns / block) < 2 * processors:
-            block //= 2
-        threads = block
+        block = threads = 64
     # Multiply-adds are fused in the graph, the same way for every kernel.
     options = {
         "BLOCK": block,
@@ -59,6 +55,8 @@ class TritonKernel:
         if program.widest_row > _WIDEST_ROW:
             raise CannotFuse(f"a layer has width {program.widest_row}, more than {_WIDEST_ROW}")
         self._program = program
+        self._lock = threading.Lock()
+        self._options: dict[torch.device, dict[str, Any]] = {}
         self.source = Source(program).text
         # Triton reads a kernel's text through `inspect`, which finds it here without a file.
         name = f"torchcv_{digest(self.source)}.py"
@@ -81,6 +79,20 @@ class TritonKernel:
 
         return InterpretedFunction(self._function)
 
+    def prepare(self, device: torch.device) -> None:
+        """Compile for `device`, so that no launch has to. Any thread may call it, at any time."""
+        if device.type == "cpu":
+            return
+        with self._lock:
+            if device not in self._options:
+                gpu = torch.cuda.get_device_properties(device)
+                backend, warp = ("hip", gpu.warp_size) if torch.version.hip else ("cuda", 32)
+                options = launch_options(self._program, backend, warp)
+                pointers = [self._program.dtype] * (2 + self._program.slots)
+                with torch.cuda.device(device):
+                    self._compiler.warmup(*pointers, *[0] * len(INTEGERS), grid=(1,), **options)
+                self._options[device] = options
+
     def __call__(self, launch: Launch, captured: Sequence[Tensor]) -> None:
         carry, columns = launch.carry, launch.carry.shape[1]
         arguments = (
@@ -93,19 +105,18 @@ class TritonKernel:
             with np.errstate(all="ignore"):
                 self._interpreter[(math.ceil(columns / block),)](*arguments, BLOCK=block)
             return
-        gpu = torch.cuda.get_device_properties(carry.device)
-        backend, warp = ("hip", gpu.warp_size) if torch.version.hip else ("cuda", 32)
-        options = launch_options(self._program, columns, gpu.multi_processor_count, backend, warp)
+        self.prepare(carry.device)
+        options = self._options[carry.device]
         with torch.cuda.device(carry.device):
             self._compiler[(math.ceil(columns / options["BLOCK"]),)](*arguments, **options)
 
-    def compile_for(self, backend: str, architecture: int | str, columns: int = 2**20) -> Any:
+    def compile_for(self, backend: str, architecture: int | str) -> Any:
         """Compile for a GPU that need not be present, such as ("cuda", 80) or ("hip", "gfx942")."""
         import triton
         from triton.backends.compiler import GPUTarget
 
         warp = 64 if backend == "hip" else 32
-        options = launch_options(self._program, columns, 128, backend, warp)
+        options = launch_options(self._program, backend, warp)
         pointer = f"*fp{8 * self._program.dtype.itemsize}"
         kinds = {**dict.fromkeys(INTEGERS, "i64"), "BLOCK": "constexpr"}
         signature = {name: kinds.get(name, pointer) for name in self._compiler.arg_names}

@@ -27,7 +27,7 @@ torch.version.hip = "7" if backend == "hip" else None
 layer = torch.nn.Linear(2, 9)
 plain = lambda x, z: [x + z]
 layered = lambda x, z: [x + z * layer(x).tanh().sum(1, keepdim=True)]
-for advance, columns, blocks in ((plain, 1000, 1024 // warp), (plain, 2**20, 2**13), (layered, 1000, 63)):
+for advance, columns, blocks in ((plain, 1000, 16), (plain, 2**20, 2**14), (layered, 1000, 63)):
     loop = Loop([2], torch.empty(0), advance=advance, noise=Noise(2), backend="triton")
     loop.like = torch.empty(0, device="meta")
     driver.utils.load_binary.reset_mock()
@@ -36,9 +36,9 @@ for advance, columns, blocks in ((plain, 1000, 1024 // warp), (plain, 2**20, 2**
         sent = driver.launcher_cls.return_value.call_args.args
         assert sent[:3] == (blocks, 1, 1), sent
         assert all(each.is_meta for each in sent if isinstance(each, torch.Tensor))
-    driver.utils.load_binary.assert_called_once()
-    reported = loop._kernel.compile_for(backend, architecture, columns)
-    assert driver.utils.load_binary.call_args.args[1] == reported.kernel
+    assert driver.utils.load_binary.call_count == (columns == 1000)
+    reported = loop._kernel.compile_for(backend, architecture)
+    assert columns > 1000 or driver.utils.load_binary.call_args.args[1] == reported.kernel
     print("launched")
 """
 
