@@ -103,8 +103,9 @@ class Program:
             )
         )
 
-    def sections(self, missing: Collection[str]) -> Sections:
-        """The graphs for a back end that lacks the `missing` elementary functions."""
+    @cached_property
+    def updates(self) -> tuple[list[Node], list[Node]]:
+        """`advance` and `observe`, with the captured tensors numbered as in a launch."""
 
         def renumbered(current: Node) -> Node:
             detail = current.detail
@@ -115,17 +116,30 @@ class Program:
                 return node("dense", *current.args, detail=moved)
             return current
 
-        def lowered(roots: Sequence[Node]) -> list[Node]:
-            roots = gather_factors(share_angles(spread_inputs(roots)))
-            roots = set_apart(roots, missing)
-            return fuse_multiply_adds(Elementary(self.dtype).expand(roots, missing))
+        return list(self.advance), rewrite(self.observe, renumbered)
 
-        def changes(roots: Sequence[Node]) -> dict[int, Node]:
-            values = enumerate(lowered(roots))
-            return {row: value for row, value in values if value is not node("input", detail=row)}
+    def sections(self, missing: Collection[str]) -> Sections:
+        """The graphs for a back end that lacks the `missing` elementary functions."""
+        elementary = Elementary(self.dtype)
+        normals = block_draws(self.noise.uniform, self.dtype) if self.noise.draws else []
+        draws = lowered(normals, elementary, missing)
+        advance, observe = (changes(lowered(roots, elementary, missing)) for roots in self.updates)
+        hoisted = invariants([*draws, *advance.values(), *observe.values()])
+        return Sections(hoisted, draws, advance, observe)
 
-        draws = lowered(block_draws(self.noise.uniform, self.dtype)) if self.noise.draws else []
-        advance, observe = changes(self.advance), changes(rewrite(self.observe, renumbered))
-        roots = [*draws, *advance.values(), *observe.values()]
-        used = [*roots, *(arg for n in ordered(roots) if not n.uniform for arg in n.args)]
-        return Sections(list(dict.fromkeys(n for n in used if n.uniform)), draws, advance, observe)
+
+def lowered(roots: Sequence[Node], elementary: Elementary, missing: Collection[str]) -> list[Node]:
+    """After all rewrites, and with the `missing` functions expanded."""
+    roots = gather_factors(share_angles(spread_inputs(roots)))
+    return fuse_multiply_adds(elementary.expand(set_apart(roots, missing), missing))
+
+
+def changes(roots: Sequence[Node]) -> dict[int, Node]:
+    """The rows of the carry that an update does not leave as they are."""
+    return {row: new for row, new in enumerate(roots) if new is not node("input", detail=row)}
+
+
+def invariants(roots: Sequence[Node]) -> list[Node]:
+    """The uniform nodes that the rest of the graph reads."""
+    used = [*roots, *(arg for n in ordered(roots) if not n.uniform for arg in n.args)]
+    return list(dict.fromkeys(n for n in used if n.uniform))

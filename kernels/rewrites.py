@@ -11,7 +11,7 @@ from collections.abc import Collection, Sequence
 from .graph import ONE, ZERO, Node, const, node, ordered, rewrite
 
 # The most inputs that a layer can keep in registers for each of its channels.
-_MOST_SPREAD = 10
+MOST_SPREAD = 10
 
 
 def spread_inputs(roots: Sequence[Node]) -> list[Node]:
@@ -28,7 +28,7 @@ def spread_inputs(roots: Sequence[Node]) -> list[Node]:
         if current.op != "dense" or current.uniform or current.args[0].op != "pack":
             return current
         matrix, entries = current.detail, current.args[0].args
-        if sum(not entry.uniform for entry in entries) > _MOST_SPREAD:
+        if sum(not entry.uniform for entry in entries) > MOST_SPREAD:
             return current
         shared, terms = ZERO, []
         for place, entry in enumerate(entries):

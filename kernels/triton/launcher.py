@@ -1,4 +1,4 @@
-"""Loads a generated kernel and launches it."""
+"""Loads a generated kernel, compiles it and launches it."""
 
 from __future__ import annotations
 
@@ -18,29 +18,26 @@ from ..cache import digest
 from ..graph import CannotFuse
 from ..noise import WORD_MASK
 from ..program import Launch, Program
-from .source import INTEGERS, Source, padded
+from .layout import TILE, WIDEST_ROW, layout, padded
+from .source import INTEGERS, Source
+from .text import OUT_OF_LINE
 
-_WIDEST_ROW = 64
-_SMALL_CARRY = 32
 _INTERPRETER_BLOCK = 4096
+# Enough for many times the trajectories that a GPU runs at once; more take several grids.
+_MOST_SCRATCH = 2**25
 
 
-def launch_options(program: Program, backend: str, warp: int) -> dict[str, Any]:
-    """The same for any number of trajectories, so that one binary serves them all."""
-    if program.widest_row:
-        # `tl.dot` takes 16 rows at least. With more than two entries of a tile to a thread, the
-        # weights and the tiles that are alive together no longer fit in its registers.
-        # A thread also holds the carry of two trajectories, unless that is too much.
-        entries = 2 if program.rows <= _SMALL_CARRY else 1
-        block, threads = 16, min(16 * padded(program.widest_row) // entries, 256)
-    else:
-        block = threads = 64
-    # Multiply-adds are fused in the graph, the same way for every kernel.
+def _options(program: Program, backend: str, warp: int) -> dict[str, Any]:
+    block, threads = layout(program)
     options = {
         "BLOCK": block,
+        "TILE": TILE,
         "num_warps": threads // warp,
         "num_stages": 1,
+        # Multiply-adds are fused in the graph, the same way for every kernel.
         "enable_fp_fusion": False,
+        # Philox overflows on purpose, and the checks take long to compile.
+        "sanitize_overflow": False,
     }
     # Left to itself, ptxas spills a little to fit more blocks on a processor.
     return options | ({"maxnreg": 255} if backend == "cuda" else {})
@@ -52,63 +49,93 @@ class TritonKernel:
             import triton  # noqa: F401
         except ImportError:
             raise CannotFuse("Triton is not installed") from None
-        if program.widest_row > _WIDEST_ROW:
-            raise CannotFuse(f"a layer has width {program.widest_row}, more than {_WIDEST_ROW}")
+        if program.widest_row > WIDEST_ROW:
+            raise CannotFuse(f"a layer has width {program.widest_row}, more than {WIDEST_ROW}")
         self._program = program
         self._lock = threading.Lock()
-        self._options: dict[torch.device, dict[str, Any]] = {}
-        self.source = Source(program).text
+        self._prepared: dict[torch.device, dict[str, Any]] = {}
+        source = Source(program)
+        self.source, self.networks, self._scratch = source.text, source.networks, source.scratch
+
+    @property
+    def program(self) -> Program:
+        return self._program
+
+    def _functions(self) -> dict[str, Any]:
+        """A fresh namespace that holds the functions of the source."""
         # Triton reads a kernel's text through `inspect`, which finds it here without a file.
         name = f"torchcv_{digest(self.source)}.py"
         linecache.cache[name] = (len(self.source), None, self.source.splitlines(True), name)
         namespace: dict[str, Any] = {"__name__": "torchcv_generated"}
         exec(compile(self.source, name, "exec", dont_inherit=True), namespace)
-        self._function = namespace["time_loop"]
+        return namespace
 
     @cached_property
     def _compiler(self) -> Any:
         from triton.runtime.jit import JITFunction
 
+        namespace = self._functions()
+        kernel = namespace.pop("time_loop")
+        for name, function in list(namespace.items()):
+            if inspect.isfunction(function):
+                namespace[name] = JITFunction(function, noinline=name.endswith(OUT_OF_LINE))
+        namespace["each"] = namespace["tl"].map_elementwise
         # One binary then serves every value and alignment, and it is that of `compile_for`.
-        names = inspect.signature(self._function).parameters
-        return JITFunction(self._function, do_not_specialize=[n for n in names if n != "BLOCK"])
+        names = [name for name in inspect.signature(kernel).parameters if not name.isupper()]
+        return JITFunction(kernel, do_not_specialize=names)
 
     @cached_property
     def _interpreter(self) -> Any:
         from triton.runtime.interpreter import InterpretedFunction
 
-        return InterpretedFunction(self._function)
+        namespace = self._functions()
+        namespace["each"] = lambda function, x: function(x)
+        return InterpretedFunction(namespace["time_loop"])
 
     def prepare(self, device: torch.device) -> None:
         """Compile for `device`, so that no launch has to. Any thread may call it, at any time."""
         if device.type == "cpu":
             return
         with self._lock:
-            if device not in self._options:
+            if device not in self._prepared:
                 gpu = torch.cuda.get_device_properties(device)
                 backend, warp = ("hip", gpu.warp_size) if torch.version.hip else ("cuda", 32)
-                options = launch_options(self._program, backend, warp)
-                pointers = [self._program.dtype] * (2 + self._program.slots)
+                options = _options(self._program, backend, warp)
+                pointers = [self._program.dtype] * (3 + self._program.slots)
                 with torch.cuda.device(device):
                     self._compiler.warmup(*pointers, *[0] * len(INTEGERS), grid=(1,), **options)
-                self._options[device] = options
+                self._prepared[device] = options
 
     def __call__(self, launch: Launch, captured: Sequence[Tensor]) -> None:
-        carry, columns = launch.carry, launch.carry.shape[1]
-        arguments = (
-            *(carry, launch.record if launch.record.numel() else carry, *captured),
-            *(columns, launch.seed & WORD_MASK, launch.seed >> 32, launch.replica, launch.step),
-            *(launch.stride, launch.reads, len(launch.record)),
-        )
-        if carry.device.type == "cpu":
-            block = min(padded(columns), _INTERPRETER_BLOCK)
+        device = launch.carry.device
+        if device.type == "cpu":
+            block = min(padded(launch.carry.shape[1]), _INTERPRETER_BLOCK)
             with np.errstate(all="ignore"):
-                self._interpreter[(math.ceil(columns / block),)](*arguments, BLOCK=block)
+                for blocks, arguments in self.grids(launch, captured, block):
+                    self._interpreter[(blocks,)](*arguments, BLOCK=block, TILE=block)
             return
-        self.prepare(carry.device)
-        options = self._options[carry.device]
-        with torch.cuda.device(carry.device):
-            self._compiler[(math.ceil(columns / options["BLOCK"]),)](*arguments, **options)
+        self.prepare(device)
+        options = self._prepared[device]
+        with torch.cuda.device(device):
+            for blocks, arguments in self.grids(launch, captured, options["BLOCK"]):
+                self._compiler[(blocks,)](*arguments, **options)
+
+    def grids(
+        self, launch: Launch, captured: Sequence[Tensor], block: int
+    ) -> list[tuple[int, list[Tensor | int]]]:
+        """The blocks and the arguments of each grid that `launch` takes, in turn."""
+        carry, columns = launch.carry, launch.carry.shape[1]
+        blocks = math.ceil(columns / block)
+        at_once = max(1, min(blocks, _MOST_SCRATCH // max(1, self._scratch * block)))
+        # An empty tensor has no address, so the carry stands in for it.
+        scratch = carry.new_empty(at_once * block * self._scratch) if self._scratch else carry
+        tensors = [carry, launch.record if launch.record.numel() else carry, scratch, *captured]
+        numbers = [columns, launch.seed & WORD_MASK, launch.seed >> 32, launch.replica]
+        numbers += [launch.step, launch.stride, launch.reads, len(launch.record)]
+        return [
+            (min(at_once, blocks - first), [*tensors, first * block, *numbers])
+            for first in range(0, blocks, at_once)
+        ]
 
     def compile_for(self, backend: str, architecture: int | str) -> Any:
         """Compile for a GPU that need not be present, such as ("cuda", 80) or ("hip", "gfx942")."""
@@ -116,12 +143,11 @@ class TritonKernel:
         from triton.backends.compiler import GPUTarget
 
         warp = 64 if backend == "hip" else 32
-        options = launch_options(self._program, backend, warp)
+        options = _options(self._program, backend, warp)
+        sizes = {name: options.pop(name) for name in ("BLOCK", "TILE")}
         pointer = f"*fp{8 * self._program.dtype.itemsize}"
-        kinds = {**dict.fromkeys(INTEGERS, "i64"), "BLOCK": "constexpr"}
+        kinds = dict.fromkeys(INTEGERS, "i64") | dict.fromkeys(sizes, "constexpr")
         signature = {name: kinds.get(name, pointer) for name in self._compiler.arg_names}
-        source = triton.compiler.ASTSource(
-            self._compiler, signature, {"BLOCK": options.pop("BLOCK")}
-        )
+        source = triton.compiler.ASTSource(self._compiler, signature, sizes)
         target = GPUTarget(backend, architecture, warp)
         return triton.compile(source, target=target, options=options)

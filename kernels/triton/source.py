@@ -1,23 +1,25 @@
-"""Writes a program as one Triton kernel.
+"""Writes a program as one Triton kernel, in which a scalar is a vector over a block.
 
-Scalars are vectors over a block of trajectories, and rows are tiles padded to a power of two.
-Only Triton's built-ins are called: its library functions need the interpreter to be switched on
-for the whole process.
+The noise, the step and the observation are functions of their own, since Triton reads the body
+of a loop twice for every loop around it.
 """
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
-
-import torch
+from collections.abc import Sequence
+from functools import partial
 
 from ..elementary import Elementary
-from ..graph import Matrix, Node, ordered
-from ..noise import WORD_MASK, philox, round_keys
-from ..program import Program
+from ..graph import Node, node, ordered
+from ..noise import WORD_MASK, block_draws, philox, round_keys
+from ..program import Program, invariants, lowered
+from .moves import load_rows, store_at, store_rows
+from .networks import Area, TileLoop
+from .stages import Update, staged
+from .text import HIDDEN_ZERO, MISSING, GpuElementary, Text, prelude
 
 INTEGERS = (
+    "first_column",
     "columns",
     "seed_low",
     "seed_high",
@@ -27,284 +29,171 @@ INTEGERS = (
     "reads",
     "snapshots",
 )
-_MISSING = frozenset({"expm1", "tanh", "log1p", "atan", "pow"})
-_OPERATIONS = {
-    "add": "{0} + {1}",
-    "sub": "{0} - {1}",
-    "mul": "{0} * {1}",
-    "div": "{0} / {1}",
-    # Triton's own minus is 0 − x, which loses the sign of zero.
-    "neg": "{0} * -1.0",
-    "fma": "tl.fma({0}, {1}, {2})",
-    "fmod": "{0} % {1}",
-    "lt": "{0} < {1}",
-    "le": "{0} <= {1}",
-    "eq": "{0} == {1}",
-    "ne": "({0} == {1}) == 0",
-    # Through integers, since the interpreter loses the type of a scalar truth value.
-    "and": "(tl.where({0}, 1, 0) & tl.where({1}, 1, 0)) != 0",
-    "or": "(tl.where({0}, 1, 0) | tl.where({1}, 1, 0)) != 0",
-    "where": "tl.where({0}, {1}, {2})",
-    **{op: f"tl.{op}({{0}})" for op in ("abs", "sqrt", "exp", "log", "sin", "cos", "erf", "floor")},
-    "apart": "{0}",
-    "cos_beside_sin": "tl.cos({0})",
-    "log_of_normal": "tl.log({0})",
-    "trunc": "tl.where({0} < 0, tl.ceil({0}), tl.floor({0}))",
-    "round": (
-        "tl.where(tl.abs({0}) < {whole}, "
-        "tl.where({0} < 0, ({0} - {whole}) + {whole}, ({0} + {whole}) - {whole}), {0})"
-    ),
-    "pow2": "({0}.to({integer}, bitcast=True) << {mantissa}).to({real}, bitcast=True)",
-}
-# In float32 the plain forms are approximate instructions, too coarse for second differences.
-_SINGLE_OPERATIONS = {"div": "tl.div_rn({0}, {1})", "sqrt": "tl.sqrt_rn({0})"}
-# With so few outputs, a sum for each is cheaper than a padded matrix product.
-_FEW_OUTPUTS = 4
-# What depends on this cannot be hoisted out of the time loop, where it would hold registers.
-_HIDDEN_ZERO = "tl.minimum(step, 0)"
-_LOAD = "{row} = tl.load({pointer}, mask=inside, other=1.0)"
-_STORE = "tl.store({pointer}, {row}, mask=inside)"
-_ROWS_AT_ONCE = 4
+_SIZES = ("BLOCK", "TILE")
+_SIZE_PARAMETERS = [f"{name}: tl.constexpr" for name in _SIZES]
 
 
-def padded(width: int) -> int:
-    return max(16, 1 << (width - 1).bit_length())
+def updates(program: Program) -> list[Update]:
+    lower = partial(lowered, elementary=GpuElementary(program.dtype), missing=MISSING)
+    return [staged(roots, program.rows + program.noise.draws, lower) for roots in program.updates]
 
 
 class Source:
     def __init__(self, program: Program) -> None:
-        self._program, self._sections = program, program.sections(_MISSING)
-        limits = Elementary(program.dtype)
-        self._single = limits.single
-        self._real = "tl.float32" if limits.single else "tl.float64"
-        self._operations = _OPERATIONS | (_SINGLE_OPERATIONS if limits.single else {})
-        self._terms = {
-            "real": self._real,
-            "integer": "tl.int32" if limits.single else "tl.int64",
-            "mantissa": limits.mantissa_bits,
-            "whole": 2.0**limits.mantissa_bits,
-        }
-        self._lines: list[str] = []
-        self._depth = 1
-        self._hoisted: dict[Node, str] = {}
-        self._weights: dict[Matrix, list[str]] = {}
-        self._sums: dict[Node, list[str]] = {}
-        self._kernel()
+        self._program, self._kernel = program, Text(program.dtype)
+        self._definitions = prelude(self._kernel.real)
+        self._carry = [f"c{row}" for row in range(program.rows)]
+        self._captured = [f"captured{slot}" for slot in range(program.slots)]
+        self.advance, self.observe = updates(program)
+        self.networks = [*self.advance.networks, *self.observe.networks]
+        # The numbers of scratch that each trajectory needs.
+        self.scratch = 0
+        self._time_loop()
         integers = [f"{name}: tl.int64" for name in INTEGERS]
-        tensors = [f"captured{slot}" for slot in range(program.slots)]
-        signature = ", ".join(["carry", "record", *tensors, *integers, "BLOCK: tl.constexpr"])
-        head = f"import triton.language as tl\n\n\ndef time_loop({signature}):"
-        self.text = "\n".join([head, *self._lines, ""])
+        parameters = ["carry", "record", "scratch", *self._captured, *integers, *_SIZE_PARAMETERS]
+        self.text = "\n\n".join(
+            [*self._definitions, self._kernel.function("time_loop", parameters)]
+        )
 
-    def _line(self, text: str) -> None:
-        self._lines.append("    " * self._depth + text)
-
-    def _value(self, text: str) -> str:
-        name = f"v{len(self._lines)}"
-        self._line(f"{name} = {text}")
-        return name
-
-    @contextlib.contextmanager
-    def _indented(self, head: str) -> Iterator[None]:
-        self._line(head)
-        self._depth += 1
-        yield
-        self._depth -= 1
-
-    @contextlib.contextmanager
-    def _repeat(self, count: str) -> Iterator[str]:
-        # `range` with a run-time bound fails in older interpreters.
-        counter = self._value("tl.full([], 0, tl.int64)")
-        with self._indented(f"while {counter} < {count}:"):
-            yield counter
-            self._line(f"{counter} += 1")
-
-    def _kernel(self) -> None:
-        program, sections = self._program, self._sections
+    def _time_loop(self) -> None:
+        program, text = self._program, self._kernel
         for name in INTEGERS:
-            self._line(f"{name} = {name}.to(tl.int64)")
-        self._line("column = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)")
-        self._line("inside = column < columns")
-        self._line("step = first_step")
-        for row in range(program.rows):
-            self._line(f"c{row} = tl.full([BLOCK], 0, {self._real})")
-        self._move("carry", program.rows, _LOAD)
-        self._hoisted = self._write(sections.hoisted, str)
+            text.line(f"{name} = {name}.to(tl.int64)")
+        text.line("first = tl.program_id(0).to(tl.int64) * BLOCK")
+        text.line(f"scratch += first * {sum(n.places * len(n.evaluations) for n in self.networks)}")
+        text.line("column = first_column + first + tl.arange(0, BLOCK)")
+        text.line("inside = column < columns")
+        text.line("step = first_step")
+        # Threads beyond the last trajectory repeat it, and store nothing.
+        load_rows(text, "carry + tl.minimum(column, columns - 1)", self._carry)
+        # No thread may store the carry before all that repeat its trajectory have loaded it.
+        text.line("tl.debug_barrier()")
+        # Beside a network, loading a parameter again costs less than its register.
+        plain = [x for u in (self.advance, self.observe) if not u.stages for x in u.scalars]
+        hoisted = [x for x in invariants(plain) if x.op != "const"]
+        self._hoisted = dict(zip(hoisted, text.write(hoisted, str), strict=True))
         for place in range(4 * program.noise.blocks_per_refill):
-            self._line(f"draw{place} = tl.full([BLOCK], 0, {self._real})")
-        with self._repeat("snapshots") as snapshot:
-            with self._repeat("reads"):
-                with self._repeat("stride"):
-                    self._update(sections.advance, self._draws())
-                    self._line("step += 1")
-                self._update(sections.observe, [])
-            first = f"record + {snapshot} * {program.recorded} * columns"
-            self._move(first, program.recorded, _STORE)
-        self._move("carry", program.rows, _STORE)
+            text.line(f"draw{place} = tl.full([BLOCK], 0, {text.real})")
+        with text.repeat("snapshots") as snapshot:
+            with text.repeat("reads"):
+                if self.advance.changes:
+                    with text.repeat("stride"):
+                        self._update("advance", self.advance, self._draws())
+                        text.line("step += 1")
+                self._update("observe", self.observe, [])
+            first = f"record + {snapshot} * {program.recorded} * columns + column"
+            store_rows(text, first, self._carry[: program.recorded], "inside")
+        store_rows(text, "carry + column", self._carry, "inside")
 
-    def _move(self, first: str, rows: int, statement: str) -> None:
-        """Writes a load or a store for each row, a few at a time in loops of one turn.
+    def _update(self, name: str, update: Update, draws: Sequence[str]) -> None:
+        if not update.changes:
+            return
+        given = {node("input", detail=i): x for i, x in enumerate([*self._carry, *draws])}
+        given |= {} if update.stages else self._hoisted
+        given = {x: given[x] for x in ordered(update.scalars) if x in given}
+        body = Text(self._program.dtype)
+        body.values = {x: f"given{place}" for place, x in enumerate(given)}
+        parameters, arguments = list(body.values.values()), list(given.values())
+        if update.stages:
+            parameters += ["scratch", "zero", *self._captured]
+            arguments += ["scratch", f"{HIDDEN_ZERO}.to(tl.int32)", *self._captured]
+        self._write_update(body, name, update)
+        self._definitions.append(body.function(name, [*parameters, *_SIZE_PARAMETERS]))
+        rows = ", ".join(self._carry[row] for row in update.changes)
+        self._kernel.line(f"{rows}, = {name}({', '.join([*arguments, *_SIZES])})")
 
-        Unless a pointer is a loop's variable, Triton searches the whole kernel for it, which adds
-        up to minutes. The loops also keep ptxas from holding all addresses in registers at once.
-        """
-        pointer, gap = self._value(f"{first} + column"), self._value(f"columns + {_HIDDEN_ZERO}")
-        for start in range(0, rows, _ROWS_AT_ONCE):
-            pointers = {}
-            for row in range(start, min(start + _ROWS_AT_ONCE, rows)):
-                pointers[row], pointer = pointer, self._value(f"{pointer} + {gap}")
-            with self._repeat(f"1 - {_HIDDEN_ZERO}"):
-                for row, place in pointers.items():
-                    self._line(statement.format(row=f"c{row}", pointer=place))
-                    self._line(f"{place} += 1")
+    def _write_update(self, text: Text, name: str, update: Update) -> None:
+        results: dict[Node, str] = {}
 
-    def _update(self, changes: dict[int, Node], draws: Sequence[str]) -> None:
-        inputs = [*(f"c{row}" for row in range(self._program.rows)), *draws]
-        values = self._write(list(changes.values()), lambda leaf: inputs[leaf.detail])
-        new = [
-            self._value(f"tl.broadcast_to({values[value]}, [BLOCK])") for value in changes.values()
-        ]
-        for row, value in zip(changes, new, strict=True):
-            self._line(f"c{row} = {value}")
+        def fetched(result: Node) -> str:
+            return text.value(f"load(own + {results[result]})")
+
+        def vectors(roots: Sequence[Node]) -> list[str]:
+            return [
+                text.value(f"tl.broadcast_to({value}, [BLOCK])") if root.uniform else value
+                for root, value in zip(roots, text.write(roots, fetched), strict=True)
+            ]
+
+        text.pair_angles(update.scalars)
+        if update.stages:
+            text.line("scratch += zero")
+            text.line("own = scratch + tl.arange(0, BLOCK)")
+        for stage in update.stages:
+            areas = []
+            for network in stage:
+                areas.append(area := Area(network, self.scratch))
+                self.scratch = area.end
+                for number, evaluation in enumerate(network.evaluations):
+                    if values := vectors(evaluation.inputs):
+                        offsets = (area.offset(place, number) for place in range(len(values)))
+                        store_at(
+                            text, [text.value(f"own + {offset}") for offset in offsets], values
+                        )
+                    for result, (row, entry) in evaluation.results.items():
+                        results[result] = area.offset(area.result_place(row, entry), number)
+            text.line("tl.debug_barrier()")
+            for area in areas:
+                loop = TileLoop(text, f"{name}_tile{len(self._definitions)}", area, text.dtype)
+                self._definitions.append(loop.definition)
+            text.line("tl.debug_barrier()")
+            text.values = {x: value for x, value in text.values.items() if not x.uniform}
+        text.line(f"return {', '.join(vectors(list(update.changes.values())))},")
 
     def _draws(self) -> list[str]:
-        noise = self._program.noise
+        noise, text = self._program.noise, self._kernel
         shared = noise.steps_per_refill
+        draws = [f"draw{place}" for place in range(noise.draws)]
         if shared == 1:
             self._refill()
-            return [f"draw{place}" for place in range(noise.draws)]
-        phase = self._value(f"step & {shared - 1}")
-        with self._indented(f"if ({phase} == 0) | (step == first_step):"):
+            return draws
+        phase = text.value(f"step & {shared - 1}")
+        with text.indented(f"if ({phase} == 0) | (step == first_step):"):
             self._refill()
-        draws = [f"draw{place}" for place in range(noise.draws)]
         for turn in range(1, shared):
             draws = [
-                self._value(
-                    f"tl.where({phase} == {turn}, draw{turn * noise.draws + place}, {draw})"
-                )
+                text.value(f"tl.where({phase} == {turn}, draw{turn * noise.draws + place}, {draw})")
                 for place, draw in enumerate(draws)
             ]
         return draws
 
     def _refill(self) -> None:
-        noise = self._program.noise
+        noise, text = self._program.noise, self._kernel
+        if not noise.draws:
+            return
+        self._definitions.append(self._noise_block())
         # Beside a network, making the twenty keys again costs less than their registers.
-        zero = _HIDDEN_ZERO if self._program.widest_row else 0
-        key = [
-            self._value(f"({half} + {zero}).to(tl.uint32)") for half in ("seed_low", "seed_high")
-        ]
-        keys = round_keys(key, lambda word, increment: self._value(f"{word} + {_word(increment)}"))
-
-        def multiply(word: str, factor: int) -> tuple[str, str]:
-            both = word, _word(factor)
-            return self._value("tl.umulhi({}, {})".format(*both)), self._value(" * ".join(both))
-
+        zero = HIDDEN_ZERO if self._program.widest_row else 0
+        key = f"seed_low + {zero}, seed_high + {zero}"
+        refill = f"(step >> {noise.steps_per_refill.bit_length() - 1})"
         for part in range(noise.blocks_per_refill):
-            refill = f"(step >> {noise.steps_per_refill.bit_length() - 1})"
+            draws = ", ".join(f"draw{4 * part + place}" for place in range(4))
             block = f"{refill} * {noise.blocks_per_refill} + {part}"
-            counter = [
-                self._value(f"(({number}) >> {shift}).to(tl.uint32)")
-                for number in (block, "replica + column")
-                for shift in (0, 32)
-            ]
-            words = philox(counter, keys, multiply, lambda a, b: self._value(f"{a} ^ {b}"))
-            tops = [self._value(f"({word} >> 1).to(tl.int32).to({self._real})") for word in words]
-            values = self._write(self._sections.draws, lambda leaf, tops=tops: tops[leaf.detail])
-            for place, draw in enumerate(self._sections.draws):
-                self._line(f"draw{4 * part + place} = {values[draw]}")
+            text.line(f"{draws} = four_draws({block}, replica + column, {key})")
 
-    def _write(self, roots: Sequence[Node], leaf: Callable[..., str]) -> dict[Node, str]:
-        # Weights take many registers, so each section loads its own when it needs them.
-        values, self._weights = dict(self._hoisted), {}
-        for current in ordered(roots, values):
-            is_leaf = current.op in ("input", "draw")
-            values[current] = leaf(current) if is_leaf else self._expression(current, values)
-        return values
+    def _noise_block(self) -> str:
+        dtype = self._program.dtype
+        text = Text(dtype)
 
-    def _expression(self, current: Node, values: dict[Node, str]) -> str:
-        op, detail = current.op, current.detail
-        if op == "const":
-            number = float(
-                torch.tensor(detail, dtype=torch.float64, device="cpu").to(self._program.dtype)
+        def word(value: int) -> str:
+            return f"tl.full([], {value & WORD_MASK}, tl.uint32)"
+
+        def multiply(x: str, factor: int) -> tuple[str, str]:
+            return text.value(f"tl.umulhi({x}, {factors[factor]})"), text.value(
+                f"{x} * {factors[factor]}"
             )
-            return self._value(f"tl.full([], float('{number!r}'), {self._real})")
-        if op == "param":
-            return self._value(f"tl.load(captured{detail[0]} + {detail[1]})")
-        # A scalar that differs between trajectories meets a tile as a column.
-        args = [
-            values[arg] + ("[:, None]" if current.width and not (arg.width or arg.uniform) else "")
-            for arg in current.args
+
+        key = [text.value(f"{half}.to(tl.uint32)") for half in ("seed_low", "seed_high")]
+        keys = round_keys(key, lambda x, increment: text.value(f"{x} + {word(increment)}"))
+        counter = [
+            text.value(f"({number} >> {shift}).to(tl.uint32)")
+            for number in ("block", "replica")
+            for shift in (0, 32)
         ]
-        if op == "pack":
-            return self._pack(args)
-        if op == "dense":
-            return self._dense(current, args[0])
-        if op == "pick":
-            return self._pick(current, values)
-        return self._value(self._operations[op].format(*args, **self._terms))
-
-    def _pack(self, entries: Sequence[str]) -> str:
-        places = _places(len(entries))
-        tile = self._value(f"tl.full([1, {padded(len(entries))}], 0, {self._real})")
-        for place, entry in enumerate(entries):
-            tile = self._value(f"tl.where({places} == {place}, {entry}, {tile})")
-        return tile
-
-    def _load_weights(self, matrix: Matrix) -> list[str]:
-        first = f"captured{matrix.slot} + {matrix.offset} + {_HIDDEN_ZERO}"
-        inputs = _places(matrix.inputs)
-        if matrix.outputs <= _FEW_OUTPUTS:
-            rows = (
-                f"{inputs} * {matrix.input_stride} + {i * matrix.output_stride}"
-                for i in range(matrix.outputs)
-            )
-            return [
-                self._value(f"tl.load({first} + {row}, mask={inputs} < {matrix.inputs}, other=0.0)")
-                for row in rows
-            ]
-        inputs, outputs = f"tl.arange(0, {padded(matrix.inputs)})[:, None]", _places(matrix.outputs)
-        place = f"{inputs} * {matrix.input_stride} + {outputs} * {matrix.output_stride}"
-        mask = f"({inputs} < {matrix.inputs}) & ({outputs} < {matrix.outputs})"
-        return [self._value(f"tl.load({first} + {place}, mask={mask}, other=0.0)")]
-
-    def _dense(self, current: Node, tile: str) -> str:
-        matrix = current.detail
-        if matrix not in self._weights:
-            self._weights[matrix] = self._load_weights(matrix)
-        weights = self._weights[matrix]
-        if current.args[0].op != "pack":
-            # The padding may have become NaN, which a zero weight would not remove.
-            tile = self._value(f"tl.where({_places(matrix.inputs)} < {matrix.inputs}, {tile}, 0.0)")
-        if matrix.outputs <= _FEW_OUTPUTS:
-            sums = [self._value(_total(f"{tile} * {row}", current.uniform)) for row in weights]
-            self._sums[current] = sums
-            return self._pack([total + ("" if current.uniform else "[:, None]") for total in sums])
-        if current.uniform:
-            return self._value(
-                f"tl.reduce(tl.trans({tile}) * {weights[0]}, 0, tl.standard._sum_combine)[None, :]"
-            )
-        precision = (
-            'input_precision="ieee"'
-            if self._single
-            else 'input_precision="ieee", out_dtype=tl.float64'
+        factors = {f: text.value(word(f)) for f in (0xD2511F53, 0xCD9E8D57)}
+        words = philox(counter, keys, multiply, lambda a, b: text.value(f"{a} ^ {b}"))
+        draws = lowered(block_draws(self._program.noise.uniform, dtype), Elementary(dtype), MISSING)
+        values = text.write(
+            draws, lambda x: text.value(f"({words[x.detail]} >> 1).to(tl.int32).to({text.real})")
         )
-        return self._value(f"tl.dot({tile}, {weights[0]}, {precision})")
-
-    def _pick(self, current: Node, values: dict[Node, str]) -> str:
-        row = current.args[0]
-        if row in self._sums:
-            return self._sums[row][current.detail]
-        chosen = f"tl.where({_places(row.width)} == {current.detail}, {values[row]}, 0.0)"
-        return self._value(_total(chosen, row.uniform))
-
-
-def _word(value: int) -> str:
-    return f"tl.full([], {value & WORD_MASK}, tl.uint32)"
-
-
-def _places(width: int) -> str:
-    return f"tl.arange(0, {padded(width)})[None, :]"
-
-
-def _total(tile: str, uniform: bool) -> str:
-    return f"tl.reduce({tile}, {None if uniform else 1}, tl.standard._sum_combine)"
+        text.line(f"return {', '.join(values)}")
+        return text.function("four_draws", ["block", "replica", "seed_low", "seed_high"])

@@ -27,7 +27,7 @@ torch.version.hip = "7" if backend == "hip" else None
 layer = torch.nn.Linear(2, 9)
 plain = lambda x, z: [x + z]
 layered = lambda x, z: [x + z * layer(x).tanh().sum(1, keepdim=True)]
-for advance, columns, blocks in ((plain, 1000, 16), (plain, 2**20, 2**14), (layered, 1000, 63)):
+for advance, columns, blocks in ((plain, 1000, 16), (plain, 2**20, 2**14), (layered, 1000, 32)):
     loop = Loop([2], torch.empty(0), advance=advance, noise=Noise(2), backend="triton")
     loop.like = torch.empty(0, device="meta")
     driver.utils.load_binary.reset_mock()

@@ -1,0 +1,52 @@
+"""How trajectories are laid out on threads. It is the same for any number of them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+
+from ..graph import ordered
+from ..program import Program
+from .stages import Network
+
+WIDEST_ROW = 64
+# The trajectories in a tile, which is the fewest that `tl.dot` takes.
+TILE = 16
+# With so few outputs, a sum for each is cheaper than a padded matrix product.
+FEW_OUTPUTS = 4
+# Two warps of NVIDIA's, or one of AMD's. Larger blocks leave processors idle at a small K.
+_PLAIN_BLOCK = 64
+# One warp. Each warp of the block repeats the scalar arithmetic, and all share out the tiles.
+_LAYERED_BLOCK = 32
+# With fewer entries of a tile to a thread, loads outnumber the arithmetic.
+_ENTRIES = 4
+
+
+class Layout(NamedTuple):
+    block: int
+    threads: int
+
+
+def padded(width: int) -> int:
+    return max(16, 1 << (width - 1).bit_length())
+
+
+def layout(program: Program) -> Layout:
+    if not program.widest_row:
+        return Layout(_PLAIN_BLOCK, _PLAIN_BLOCK)
+    return Layout(_LAYERED_BLOCK, TILE * padded(program.widest_row) // _ENTRIES)
+
+
+def threads_per_trajectory(program: Program) -> int:
+    block, threads = layout(program)
+    return threads // block
+
+
+def takes_whole_block(network: Network, dtype: torch.dtype) -> bool:
+    """Whether a tile holds a block, and not `TILE` trajectories.
+
+    Weights that are used once cost much to load, and a narrow layer has the registers for more.
+    """
+    narrow = max(row.width for row in ordered(network.rows)) <= TILE
+    return narrow and dtype == torch.float32 and not network.reuses_weights
