@@ -1,11 +1,15 @@
 """A small compiler from torch functions to fused time loops. Internal to torchcv."""
 
 from .derivatives import jet, taylor_terms
+from .first_use import compiling_seconds, faults_met, triton_obstacle
 from .heartbeat import Phase, beat, listening, phase
 from .loop import BACKENDS, Loop, Map
 from .noise import Noise
+from .pricing import eager_seconds, prices
+from .replay import Replayed
 from .torch_kernel import Update
 from .tracing import Tape, record
+from .transfers import UsingKeptCopies, fetched, keeping_copies, kept_copies, sent, sent_like
 
 __all__ = [
     "BACKENDS",
@@ -13,12 +17,24 @@ __all__ = [
     "Map",
     "Noise",
     "Phase",
+    "Replayed",
     "Tape",
     "Update",
+    "UsingKeptCopies",
     "beat",
+    "compiling_seconds",
+    "eager_seconds",
+    "faults_met",
+    "fetched",
     "jet",
+    "keeping_copies",
+    "kept_copies",
     "listening",
     "phase",
+    "prices",
     "record",
+    "sent",
+    "sent_like",
     "taylor_terms",
+    "triton_obstacle",
 ]

@@ -41,8 +41,8 @@ def jet(
     if Tape.current() is not None:
         value, channels = on_tape(x, seeds)
     else:
-        # Tracing copies constants to the host, which would stall a device at every call.
-        found = _by_graph(on_tape, x, seeds) if x.is_cpu else None
+        # Tracing reads constants, which a meta tensor does not have.
+        found = None if x.is_meta else _by_graph(on_tape, x, seeds)
         value, channels = found or _by_autograd(function, x, seeds, drift is not None)
     return value, channels[:, : directions.shape[-2]], channels[:, -1]
 

@@ -3,29 +3,27 @@
 from __future__ import annotations
 
 import math
-import weakref
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import torch
 from torch import Tensor
-from torch.profiler import record_function
 
+from . import first_use, launch_queue
 from .graph import CannotFuse
 from .heartbeat import beat, phase
 from .noise import Noise
+from .pricing import Rates, eager_rates, fused_rates
 from .program import Kernel, Launch, Program
-from .self_check import check_against
 from .torch_kernel import TorchKernel, Update
 from .tracing import trace
+from .transfers import kept_copies, sent_like
+from .triton import TritonKernel
 
 BACKENDS = ("auto", "triton", "llvm", "torch")
 _MOST_ROWS = 2048
-# Orders of magnitude assumed for float32 operations a second; they only size launches and plans.
-_SPEED = {("llvm", "cpu"): 5e10, ("triton", "cuda"): 2e12, ("torch", "cpu"): 4e8}
 # Short enough for Ctrl-C and progress bars to get their turn.
 _LAUNCH_SECONDS = 0.1
-_checked: weakref.WeakKeyDictionary[Kernel, str | None] = weakref.WeakKeyDictionary()
 
 
 @lru_cache(maxsize=128)
@@ -34,13 +32,7 @@ def _compiled(program: Program, backend: str) -> Kernel:
         from .llvm import LlvmKernel
 
         return LlvmKernel(program)
-    from .triton import TritonKernel
-
     return TritonKernel(program)
-
-
-def _needs_check(backend: str, device: torch.device) -> bool:
-    return backend == "triton" and device.type == "cuda"
 
 
 class Loop:
@@ -69,13 +61,16 @@ class Loop:
         self._reference = TorchKernel(advance, observe, self.widths, noise)
         self._kernel: Kernel = self._reference
         self._captured: list[Tensor] = []
+        self._rates: dict[torch.device, Rates] = {}
         self.program: Program | None = None
         if backend == "auto":
             backend = {"cpu": "llvm", "cuda": "triton"}.get(like.device.type, "torch")
         self.backend = backend
         if backend != "torch":
             try:
-                with record_function("torchcv/compiling"), torch.no_grad():
+                with first_use.compiling(), torch.no_grad():
+                    if self._on_gpu and (cause := first_use.triton_obstacle()):
+                        raise CannotFuse(cause)
                     with phase("tracing"):
                         self.program = self._trace(advance, observe, noise)
                     with phase("compiling"):
@@ -135,14 +130,30 @@ class Loop:
         spans = [(end - width, end) for end, width in zip(ends, self.widths, strict=True)]
         return [carry[..., a:b, :].mT for a, b in spans if b <= carry.shape[-2]]
 
+    def rates(self, device: torch.device | None = None) -> Rates:
+        """What it costs where it is, or would cost on another `device`."""
+        device = device or self.like.device
+        if self.program is None or (self.backend, device.type) == ("triton", "cpu"):
+            return eager_rates(sum(self.widths), self.like.dtype, device)
+        if device not in self._rates:
+            self._rates[device] = fused_rates(self.program, device)
+        return self._rates[device]
+
     def seconds(self, stride: int) -> float:
-        """A rough model of the time for one trajectory to make `stride` steps and be observed.
+        """A rough model of the time for one more trajectory to make `stride` steps and be observed.
 
         It is not measured, so that whatever is planned with it depends on the seed alone.
         """
-        step, read = self.program.work if self.program else (sum(self.widths) ** 2 / 8 + 100, 300)
-        speed = _SPEED.get((self.backend, self.like.device.type), _SPEED["torch", "cpu"])
-        return (stride * step + read) * self.like.dtype.itemsize / 4 / speed
+        return self.rates().seconds(stride)
+
+    def compile_ahead(self) -> None:
+        """Have another thread compile for the GPU, while this one does something else."""
+        if self._on_gpu:
+            first_use.compile_ahead(self._kernel, self.like.device)
+
+    @property
+    def _on_gpu(self) -> bool:
+        return self.backend == "triton" and self.like.device.type == "cuda"
 
     def run(
         self,
@@ -160,11 +171,10 @@ class Loop:
         count = carry.shape[1]
         record = carry.new_empty((snapshots, self._recorded, count))
         launch = Launch(carry, record, seed, replica, step, stride, reads)
-        if _needs_check(self.backend, carry.device):
+        if self._on_gpu and count:
             self._check(launch)
-        # Eager torch spends as long on one trajectory as on a thousand.
-        lanes = max(count, 1000 if self.backend == "torch" else 32)
-        most_reads = max(1, math.floor(_LAUNCH_SECONDS / (self.seconds(stride) * lanes)))
+        read_seconds = self.rates().run_seconds(count, stride, 1)
+        most_reads = max(1, math.floor(_LAUNCH_SECONDS / read_seconds))
         together = max(1, most_reads // max(reads, 1))
         for first in range(0, snapshots if count else 0, together):
             piece = record[first : first + together]
@@ -174,6 +184,7 @@ class Loop:
                 self._kernel(
                     launch._replace(record=piece, step=start, reads=now), self._arguments()
                 )
+                launch_queue.keep_short(carry.device, read_seconds * now * len(piece))
                 beat()
                 if on_reads:
                     on_reads(now * len(piece))
@@ -181,14 +192,14 @@ class Loop:
 
     def _arguments(self) -> list[Tensor]:
         # No copy is made of a contiguous tensor with the kernel's dtype and device.
-        return [tensor.detach().to(self.like).contiguous() for tensor in self._captured]
+        captured = kept_copies(self._captured) if self.like.is_cpu else self._captured
+        return [sent_like(tensor.detach(), self.like).contiguous() for tensor in captured]
 
     def _check(self, launch: Launch) -> None:
-        if self._kernel not in _checked:
-            _checked[self._kernel] = check_against(
-                self._reference, self._kernel, launch, self._arguments(), self.widths
-            )
-        if fault := _checked[self._kernel]:
+        assert self.program is not None
+        if fault := first_use.fault(
+            self._kernel, self.program, launch, self._arguments, self.widths
+        ):
             self._fall_back(fault)
 
 

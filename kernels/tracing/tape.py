@@ -19,6 +19,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from ..transfers import fetched, kept_copies, run_on_kept_copy
 from . import rules
 
 _LARGEST_CONSTANT = 2**16
@@ -88,6 +89,8 @@ class Tape(TorchDispatchMode):
         self._storages: dict[int, int] = {}
         self._kinds: dict[int, _Kind] = {}
         self._foreign: set[int] = set()
+        # The constants on a GPU, by their entry. They come to the host together, at the end.
+        self._unread: dict[int, Tensor] = {}
         # Holding every tensor keeps its id and its storage's address from being reused.
         self._seen: dict[int, tuple[Tensor, View]] = {}
 
@@ -108,7 +111,8 @@ class Tape(TorchDispatchMode):
     @property
     def fingerprint(self) -> tuple[Any, ...]:
         """Equal for two tapes that also captured the same tensors, with the same values."""
-        return self.key, tuple(map(id, self.outside)), *map(_bytes, self.captured + self.escaped)
+        values = kept_copies(self.captured + self.escaped)
+        return self.key, tuple(map(id, self.outside)), *map(_bytes, values)
 
     @property
     def operations(self) -> set[str]:
@@ -153,7 +157,9 @@ class Tape(TorchDispatchMode):
         if kind is _Kind.CONSTANT or not tensor.is_floating_point():
             if tensor.numel() > _LARGEST_CONSTANT or tensor.is_complex():
                 self.block(f"it uses a {tensor.dtype} constant of {tensor.numel()} entries")
-            data = b"" if tensor.is_complex() else _bytes(tensor)
+            data = _bytes(tensor) if tensor.is_cpu and not tensor.is_complex() else b""
+            if not (tensor.is_cpu or tensor.is_complex()):
+                self._unread[len(self.entries)] = tensor
             self.entries.append(
                 Entry("constant", (data,), (), self._written([tensor], _Kind.CONSTANT))
             )
@@ -161,6 +167,11 @@ class Tape(TorchDispatchMode):
             slot = len(self.captured)
             self.entries.append(Entry("captured", (slot,), (), self._written([tensor], kind)))
             self.captured.append(tensor)
+
+    def read_constants(self) -> None:
+        for place, value in zip(self._unread, fetched(self._unread.values()), strict=True):
+            self.entries[place] = self.entries[place]._replace(args=(_bytes(value),))
+        self._unread.clear()
 
     def _kind(self, tensor: Tensor) -> _Kind:
         storage = self._storage(tensor)
@@ -182,6 +193,9 @@ class Tape(TorchDispatchMode):
 
     def _before_write(self, tensor: Tensor) -> None:
         storage = self._storage(tensor)
+        for place, held in self._unread.items():
+            if self._storage(held) == storage:
+                self._unread[place] = held.clone()
         if storage in self._foreign:
             self.block("it writes to a tensor that it captures")
         else:
@@ -223,7 +237,7 @@ class Tape(TorchDispatchMode):
                 result = _decompositions()[op](*args, **kwargs)
             if result is not NotImplemented:
                 return result
-        result = op(*args, **kwargs)
+        result = run_on_kept_copy(op, args, kwargs)
         self._enter(op, args, kwargs, _tensors(result), kind)
         return result
 
@@ -282,4 +296,5 @@ def record(function: Callable[..., Any], *examples: Tensor) -> Tape:
     finally:
         _active.tape = outer
     tape.outputs = tape._frozen(_tensors(outputs))
+    tape.read_constants()
     return tape

@@ -10,8 +10,7 @@ import torch
 from cases import ROOT
 from torch import nn
 
-from torchcv.kernels import Loop, Noise, cache
-from torchcv.kernels import loop as loop_module
+from torchcv.kernels import Loop, Noise, cache, first_use
 from torchcv.kernels.llvm import LlvmKernel, launcher, machine
 from torchcv.kernels.llvm.time_loop import TimeLoop
 
@@ -124,7 +123,8 @@ def failing(launch, captured):
 )
 def test_a_gpu_kernel_is_checked_before_use(monkeypatch, fault, cause):
     pytest.importorskip("triton")
-    monkeypatch.setattr(loop_module, "_needs_check", lambda backend, device: backend == "triton")
+    monkeypatch.setattr(Loop, "_on_gpu", property(lambda loop: loop.backend == "triton"))
+    monkeypatch.setattr(first_use, "triton_obstacle", lambda: None)
     loop = walk("triton")
     loop._kernel = fault or loop._kernel
     torch.testing.assert_close(end_of(loop), end_of(walk("torch")))

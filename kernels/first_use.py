@@ -1,0 +1,100 @@
+"""What comes before a kernel's first launch on a GPU, and the time that it takes."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+import time
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.profiler import record_function
+
+from .heartbeat import patiently, phase
+from .program import Kernel, Launch, Program
+from .self_check import check
+
+_faults: weakref.WeakKeyDictionary[Kernel, dict[torch.device, str | None]]
+_faults = weakref.WeakKeyDictionary()
+_begun: weakref.WeakKeyDictionary[Kernel, set[torch.device]] = weakref.WeakKeyDictionary()
+_thread = threading.local()
+
+
+def compiling_seconds() -> float:
+    """How long this thread has spent in all on tracing, compiling and checking kernels.
+
+    A measured speed must leave that out, or a first call would plan otherwise than a second.
+    """
+    return getattr(_thread, "seconds", 0.0)
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    before, began = compiling_seconds(), time.perf_counter()
+    try:
+        with record_function("torchcv/compiling"):
+            yield
+    finally:
+        _thread.seconds = before + time.perf_counter() - began
+
+
+@contextlib.contextmanager
+def faults_met() -> Iterator[list[str]]:
+    """Collects why kernels were refused meanwhile, in this thread."""
+    outer, _thread.faults = getattr(_thread, "faults", None), []
+    try:
+        yield _thread.faults
+    finally:
+        _thread.faults = outer
+
+
+def triton_obstacle() -> str | None:
+    """Why Triton can launch nothing on this machine's GPUs and what would cure that, or None."""
+    with compiling():
+        try:
+            import triton
+        except ImportError:
+            return "Triton is not installed. Run `pip install triton`, on Windows under WSL"
+        try:
+            # The first time, this builds Triton's driver module.
+            triton.runtime.driver.active.get_current_target()
+        except Exception as error:  # A missing compiler, header or library each has its own type.
+            return (
+                f"Triton cannot start ({type(error).__name__}: {error}). It needs a C compiler and "
+                "Python's headers, as from `apt install gcc python3-dev`, and the GPU's driver"
+            )
+    return None
+
+
+def _prepare(kernel: Any, device: torch.device) -> None:
+    # The check's launch tries again, and reports the failure.
+    with contextlib.suppress(Exception):
+        kernel.prepare(device)
+
+
+def compile_ahead(kernel: Kernel, device: torch.device) -> None:
+    begun = _begun.setdefault(kernel, set())
+    if device not in begun:
+        begun.add(device)
+        threading.Thread(target=_prepare, args=(kernel, device), name="torchcv compiler").start()
+
+
+def fault(
+    kernel: Kernel,
+    program: Program,
+    launch: Launch,
+    captured: Callable[[], Sequence[Tensor]],
+    widths: Sequence[int],
+) -> str | None:
+    """Why `kernel` cannot be used for `launch`, or None. Each device is tried once."""
+    faults, device = _faults.setdefault(kernel, {}), launch.carry.device
+    if device not in faults:
+        with compiling(), phase("compiling"):
+            patiently(lambda: _prepare(kernel, device))
+            faults[device] = check(kernel, program, launch, captured(), widths)
+    if faults[device] and getattr(_thread, "faults", None) is not None:
+        _thread.faults.append(faults[device])
+    return faults[device]

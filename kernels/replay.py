@@ -1,0 +1,78 @@
+"""Turns many small eager launches into one, with a CUDA graph."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .transfers import fetched
+
+# A replay runs the very kernels of the eager call, but cuBLAS may order a sum otherwise.
+_ROUNDING = 1e-3
+
+
+@cache
+def _side_stream(device: torch.device) -> Any:
+    """The default stream cannot be captured. There is one, since cuBLAS keeps memory for each."""
+    return torch.cuda.Stream(device)
+
+
+class Replayed:
+    """`function()`, which on a GPU is captured in the first call and replayed in the others.
+
+    It must read only tensors that stay where they are, write to none of them, and read nothing
+    back. Its results hold until the next call. Where it cannot be captured, it runs as written.
+    """
+
+    def __init__(self, function: Callable[[], Sequence[Tensor]], device: torch.device) -> None:
+        self._function, self._device = function, device
+        self._untried = device.type == "cuda"
+        self._graph: Any = None
+        self._results: Sequence[Tensor] = ()
+
+    def __call__(self) -> Sequence[Tensor]:
+        if self._untried:
+            self._untried = False
+            with torch.cuda.device(self._device):
+                self._capture()
+            if self._graph is not None:
+                return self._results
+        if self._graph is None:
+            return self._function()
+        self._graph.replay()
+        return self._results
+
+    def _capture(self) -> None:
+        main, side = torch.cuda.current_stream(self._device), _side_stream(self._device)
+        graph = torch.cuda.CUDAGraph()
+        side.wait_stream(main)
+        try:
+            with torch.cuda.stream(side):
+                # Libraries set themselves up in a first call, which they cannot in a capture.
+                expected = self._function()
+                # Other threads, such as a data loader's, may go on using the GPU.
+                graph.capture_begin(capture_error_mode="thread_local")
+                try:
+                    results = self._function()
+                finally:
+                    graph.capture_end()
+        except RuntimeError:
+            return
+        finally:
+            main.wait_stream(side)
+        graph.replay()
+        if _agree(results, expected):
+            self._graph, self._results = graph, results
+
+
+def _agree(found: Sequence[Tensor], expected: Sequence[Tensor]) -> bool:
+    sizes = fetched(
+        torch.linalg.vector_norm(tensor)
+        for a, b in zip(found, expected, strict=True)
+        for tensor in (a - b, b)
+    )
+    return all(gap <= _ROUNDING * size for gap, size in zip(sizes[::2], sizes[1::2], strict=True))

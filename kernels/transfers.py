@@ -1,0 +1,100 @@
+"""Moves tensors between the host and a GPU, with as few waits for the GPU as possible.
+
+Every copy to the host is such a wait, so tensors travel together. Checks and surveys run the
+user's functions on the host hundreds of times, so a call keeps its copies of what they capture.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+_kept = threading.local()
+
+
+def sent(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """`tensor.to(device, dtype)`, which from the host does not wait for what the GPU has queued."""
+    # CUDA has read pageable memory when it returns, but pinned memory only later.
+    staged = device.type == "cuda" and tensor.is_cpu and not tensor.is_pinned()
+    return tensor.to(device, dtype, non_blocking=staged)
+
+
+def sent_like(values: Any, like: Tensor) -> Tensor:
+    """A tensor or numbers, with the dtype and the device of `like`."""
+    if not isinstance(values, Tensor):
+        values = torch.tensor(values, dtype=like.dtype, device="cpu")
+    return sent(values, like.device, like.dtype)
+
+
+def fetched(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """Their values on the host, without gradients, from one copy for each device."""
+    # Neither a tape nor the user's modes are to see this.
+    with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction():
+        found = [tensor.detach() for tensor in tensors]
+        for device in {tensor.device for tensor in found if not tensor.is_cpu}:
+            places = [place for place, tensor in enumerate(found) if tensor.device == device]
+            # With the widest entries first, each tensor stays aligned.
+            places.sort(key=lambda place: -found[place].element_size())
+            parts = [_as_bytes(found[place]) for place in places]
+            packed = (torch.cat(parts) if len(parts) > 1 else parts[0]).cpu()
+            for place, part in zip(places, packed.split(list(map(len, parts))), strict=True):
+                found[place] = part.view(found[place].dtype).view(found[place].shape)
+    return found
+
+
+def _as_bytes(tensor: Tensor) -> Tensor:
+    dense = tensor.resolve_conj().resolve_neg().contiguous()
+    return dense.as_strided((dense.numel(),), (1,)).view(torch.uint8)
+
+
+@contextlib.contextmanager
+def keeping_copies() -> Iterator[None]:
+    """For one public call. Between calls a tensor may change unseen, as through `.data`."""
+    outer = getattr(_kept, "copies", None)
+    _kept.copies = WeakIdKeyDictionary() if outer is None else outer
+    try:
+        yield
+    finally:
+        _kept.copies = outer
+
+
+def _stamp(tensor: Tensor) -> tuple[int, int]:
+    return tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version
+
+
+def kept_copies(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Like `fetched`, but copies only what this call has not copied yet. Do not write to them."""
+    if not any(tensor.is_cuda for tensor in tensors):
+        return list(tensors)
+    copies = getattr(_kept, "copies", None)
+    copies = WeakIdKeyDictionary() if copies is None else copies
+    new = [t for t in tensors if t.is_cuda and (t not in copies or copies[t][0] != _stamp(t))]
+    for tensor, copy in zip(new, fetched(new), strict=True):
+        copies[tensor] = _stamp(tensor), copy
+    return [copies[tensor][1] if tensor.is_cuda else tensor for tensor in tensors]
+
+
+def run_on_kept_copy(op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """Run an ATen operation. If it copies from a GPU to the host, the kept copy stands in."""
+    copying = op is torch.ops.aten._to_copy.default and args[0].is_cuda
+    if copying and kwargs.get("device") == torch.device("cpu") and args[0].layout == torch.strided:
+        args = kept_copies(args)
+    return op(*args, **kwargs)
+
+
+class UsingKeptCopies(TorchDispatchMode):
+    """It lies below autograd, so gradients still reach the tensors on the GPU."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return run_on_kept_copy(op, args, kwargs or {})
