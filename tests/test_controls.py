@@ -54,12 +54,11 @@ def test_gauss_newton_jacobian(derivatives, activation):
     psi = cv.train(system, identity, hidden=(4, 3), activation=activation, steps=0, **options).psi
     with calling({**options, "derivatives": derivatives}) as call:
         optimizer = GaussNewton(psi, training_equations(system, identity, None, call)[0], 6, 0)
-        batch = next(optimizer._batches)
-        jacobian, start = optimizer._jacobian(batch)[1], [p.clone() for p in optimizer._parameters]
+        batch = next(optimizer._fresh)
+        jacobian = optimizer._jacobian(batch)[1]
         direction = torch.linspace(-1, 1, len(jacobian)).to(jacobian).sin()
         ends = [
-            optimizer._move(h * direction, start) or optimizer._forward(batch)
-            for h in (1e-3, -1e-3)
+            optimizer._residuals(optimizer.weights + h * direction, batch) for h in (1e-3, -1e-3)
         ]
     torch.testing.assert_close(
         (ends[0] - ends[1]) / 2e-3, direction @ jacobian, rtol=1e-3, atol=1e-4

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
+from ..kernels import sent_like
 from .equation import Equation
 
 _BATCHES_AT_ONCE = 50
@@ -21,7 +22,7 @@ class Adam:
         self._psi = equation.solution(module)
         self._parameters = [p for p in module.parameters() if p.requires_grad]
         self._optimizer = torch.optim.Adam(self._parameters, lr, fused=True)
-        self._spread = equation.spread.to(equation.call.like)
+        self._spread = sent_like(equation.spread, equation.call.like)
         self._batches = self._fresh_batches()
         self._validation = self._draw(-1, 4096)
         self.step_seconds = 0.004 + 2e-9 * self._rows * sum(p.numel() for p in self._parameters)
@@ -46,8 +47,10 @@ class Adam:
         for parameter, gradient in zip(self._parameters, gradients, strict=True):
             parameter.grad = gradient if gradient is None else gradient.contiguous()
         self._optimizer.step()
+        # The fused step leaves no trace, and a copy of the weights on the host would pass as new.
+        torch.autograd.graph.increment_version(self._parameters)
         self._optimizer.zero_grad()
         return float(loss.detach())
 
-    def validation_loss(self) -> float:
-        return float(self._loss(self._validation))
+    def validation_loss(self) -> Tensor:
+        return self._loss(self._validation)

@@ -34,7 +34,7 @@ def _network(
     seed = call.stream("weights", equation.adjoint)
     network = Network(features, hidden, equation.source.shape, activation, call.dtype, seed)
     network.scale.copy_(equation.source.spread * equation.diffusion_time)
-    return network.to(call.device)
+    return network.to(call.device, non_blocking=True)
 
 
 def _parity(forward: Equation, adjoint: Equation, signs: Tensor) -> Tensor | None:
@@ -67,7 +67,7 @@ def untrained_control(
         elif (signs > 0).all() and (parity > 0).all():
             psi_adjoint = psi
         else:
-            psi_adjoint = Reflected(psi, signs, parity).to(forward.call.device)
+            psi_adjoint = Reflected(psi, signs, parity).to(forward.call.device, non_blocking=True)
     control = Control(psi, psi_adjoint)
     control._size = forward.dynamics.size
     return control

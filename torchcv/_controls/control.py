@@ -10,10 +10,12 @@ from torch import Tensor, nn
 
 from .._foundation import arguments
 from .._foundation.call import Options, calling
+from .._foundation.devices import named_device
 from .._foundation.functions import Function
 from .._foundation.torch_state import plain_torch
 from .._systems.fast_slow import FastSlow
 from .._systems.system import System
+from ..kernels import kept_copies
 from . import checkpoint
 from .equation import training_equations
 
@@ -60,6 +62,8 @@ class Control(nn.Module):
             if weight.dtype == torch.float64:
                 options = {"dtype": weight.dtype, **options}
         with calling(options) as call:
+            # The checks of ψ and ψ* run on the host, and share this one copy.
+            kept_copies([*self.parameters(), *self.buffers()])
             forward, adjoint = training_equations(system, f, g, call)
             require_size(self, forward.dynamics.size)
             sides = [
@@ -96,6 +100,7 @@ class Control(nn.Module):
 
         A module that is passed receives the stored weights.
         """
+        device = named_device(device)
         with plain_torch():
             contents = checkpoint.load(path, features, psi, psi_adjoint)
             control = cls(*contents.sides)

@@ -17,6 +17,7 @@ from .._sampling.observables import Observable, observable
 from .._systems.fast_slow import FastSlow, two_scales_of
 from .._systems.model import Model
 from .._systems.system import System, model_of
+from ..kernels import sent
 
 
 class Equation:
@@ -29,10 +30,10 @@ class Equation:
         self.derivatives: str | None = None
         self.law, self.source = source.law, source
         self.drift = dynamics.adjoint_drift if adjoint else dynamics.drift
-        self.resolution = self.law.resolution.to(call.device)
+        self.resolution = sent(self.law.resolution, call.device)
         # A slow drift has been checked to be centred for each x.
-        self.mean = (0 * source.spread if isinstance(dynamics, Frozen) else source.mean).to(
-            call.device
+        self.mean = sent(
+            0 * source.spread if isinstance(dynamics, Frozen) else source.mean, call.device
         )
 
     def solution(self, psi: Any) -> Function:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._foundation.functions import gradient
 from .._sampling.law import Law
+from ..kernels import sent_like
 
 _HEAVIEST = 8.0
 
@@ -22,13 +23,16 @@ def tempered(law: Law, x: Tensor) -> tuple[Tensor, Tensor]:
     dynamics = law.dynamics
     if not dynamics.has_density:
         return x, x.new_ones(len(x))
-    centre, spread = law.scales.centre.to(x), law.scales.spread[dynamics.dim :].to(x)
+    centre, spread = (
+        sent_like(law.scales.centre, x),
+        sent_like(law.scales.spread[dynamics.dim :], x),
+    )
 
     def height(y: Tensor) -> Tensor:
         kinetic = (y[:, dynamics.dim :] / spread).square().sum(1) / 2
         return (dynamics.log_density(y[:, : dynamics.dim]) - kinetic).nan_to_num(-math.inf)
 
-    unbounded = gradient(height, x[:16]).any(0) & (law.scales.periods.to(x) == 0)
+    unbounded = gradient(height, x[:16]).any(0) & (sent_like(law.scales.periods, x) == 0)
     # Both are gentler in more dimensions, where the weights would otherwise be very uneven.
     power = 1 - 0.5 / dynamics.size
     stretch = 1 + unbounded.to(x) * 0.8 / math.sqrt(dynamics.size)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 from torch.profiler import record_function
 
 from .._foundation import arguments
@@ -87,19 +87,7 @@ class Trainer:
         self.loss = self._call.team.agree(self._validation_loss())
 
     def _validation_loss(self) -> float:
-        return sum(optimizer.validation_loss() for optimizer in self._optimizers) / len(
-            self._optimizers
-        )
-
-    def _latest_or_averaged(self) -> tuple[float, dict[str, Any]]:
-        """The better validation loss of the two, and the weights that have it."""
-        latest = self._validation_loss(), copy.deepcopy(self.control.state_dict())
-        with contextlib.ExitStack() as stack:
-            for optimizer in self._optimizers:
-                assert isinstance(optimizer, GaussNewton)
-                stack.enter_context(optimizer.averaged())
-            loss = self._validation_loss()
-            return (loss, copy.deepcopy(self.control.state_dict())) if loss < latest[0] else latest
+        return _mean([optimizer.validation_loss() for optimizer in self._optimizers])
 
     def run(self, steps: int, out_of_time: Callable[[], bool] = lambda: False) -> None:
         team, control = self._call.team, self.control
@@ -113,8 +101,11 @@ class Trainer:
         self.loss, control.losses = team.agree((self.loss, control.losses))
 
     def _run(self, steps: int, out_of_time: Callable[[], bool], bar: Phase) -> None:
-        control, validated = self.control, self.optimizer == "gauss-newton"
-        best, milestone, idle = copy.deepcopy(control.state_dict()), self.loss, 0
+        control, milestone, idle = self.control, self.loss, 0
+        validated = [each for each in self._optimizers if isinstance(each, GaussNewton)]
+        for optimizer in validated:
+            optimizer.load()
+        best: Sequence[Tensor] = [optimizer.weights.clone() for optimizer in validated]
         for step in range(1, steps + 1):
             loss = sum(optimizer.step() for optimizer in self._optimizers) / len(self._optimizers)
             if not math.isfinite(loss):
@@ -129,16 +120,28 @@ class Trainer:
             bar.update()
             last = step == steps or out_of_time()
             if validated and (last or step % _CHECK_EVERY == 0):
-                loss, weights = self._latest_or_averaged()
+                loss, weights = _best_candidate(validated)
                 if loss < self.loss:
                     self.loss, best = loss, weights
                 milestone, idle = (loss, 0) if loss < 0.95 * milestone else (milestone, idle + 1)
             if last or idle == _PATIENCE:
                 break
-        if validated:
-            control.load_state_dict(best)
-        else:
+        for optimizer, vector in zip(validated, best, strict=True):
+            optimizer.store(vector)
+        if not validated:
             self.loss = self._validation_loss()
+
+
+def _mean(losses: Sequence[Tensor] | Tensor) -> float:
+    return sum(map(float, losses)) / len(losses)
+
+
+def _best_candidate(optimizers: Sequence[GaussNewton]) -> tuple[float, Sequence[Tensor]]:
+    """The least validation loss, and the weights of each optimizer that have it."""
+    candidates = list(zip(*(optimizer.candidates() for optimizer in optimizers), strict=True))
+    losses = [list(map(GaussNewton.validation_loss, optimizers, each)) for each in candidates]
+    means = map(_mean, torch.stack([torch.stack(row) for row in losses]).cpu())
+    return min(zip(means, candidates, strict=True), key=lambda pair: pair[0])
 
 
 def warm_copy(control: Control, equations: tuple[Equation, Equation]) -> Control:

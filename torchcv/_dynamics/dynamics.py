@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._foundation.functions import UserFunction, fingerprint, generic_states
 from .._foundation.torch_state import plain_torch
-from ..kernels import Tape
+from ..kernels import Tape, sent, sent_like
 from .geometry import Geometry
 
 
@@ -98,9 +98,9 @@ class Dynamics(abc.ABC):
         if tensor.device != x.device and not torch.is_grad_enabled():
             key = (id(tensor), x.device)
             if key not in self._on_device:
-                self._on_device[key] = tensor.to(x.device)
+                self._on_device[key] = sent(tensor, x.device)
             tensor = self._on_device[key]
-        return tensor.to(x)
+        return sent_like(tensor, x)
 
     def _scalar_function(self, name: str, function: Any) -> UserFunction:
         with plain_torch():

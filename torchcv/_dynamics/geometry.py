@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._foundation import arguments
 from .._foundation.functions import Function
+from ..kernels import sent_like
 
 Period = float | Sequence[float | None] | Tensor | np.ndarray | None
 _MOST_DIMENSIONS = 4096
@@ -35,8 +36,8 @@ class Geometry:
         """Brings the first `size` coordinates, such as the positions, into [0, period)."""
         if not any(self.periods):
             return lambda q: q
-        periods = like.new_tensor(self.periods[:size])
-        inverses = like.new_tensor([1 / p if p else 0 for p in self.periods[:size]])
+        periods = sent_like(self.periods[:size], like)
+        inverses = sent_like([1 / p if p else 0 for p in self.periods[:size]], like)
         return lambda q: q - periods * (q * inverses).floor()
 
     def require_periodic(self, name: str, function: Function, states: Tensor) -> None:

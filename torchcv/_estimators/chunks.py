@@ -18,9 +18,8 @@ def chunk_size(loop: Loop, numbers: int, seconds: float) -> int:
     """For replicas that each hold this many `numbers` besides their carry, and take `seconds`."""
     fitting = _NUMBERS.get(loop.like.device.type, _NUMBERS["cuda"]) // (numbers + sum(loop.widths))
     # Eager torch and GPUs need many trajectories at once to be of use.
-    quick = max(
-        _SECONDS / seconds, 256 if loop.backend == "llvm" else 4096 if loop.like.is_cpu else 2**17
-    )
+    on_a_cpu = 256 if loop.backend == "llvm" else 4096
+    quick = max(_SECONDS / seconds, on_a_cpu if loop.like.is_cpu else loop.rates().lanes)
     size = int(min(fitting, quick))
     return (
         size - size % _ALIGNMENT if size >= _ALIGNMENT else max(size, 16 if numbers < 2**20 else 1)

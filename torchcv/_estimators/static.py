@@ -12,7 +12,7 @@ from torch.profiler import record_function
 from .._foundation.functions import Function
 from .._sampling.law import double
 from .._sampling.rules import REPLICATES
-from ..kernels import Map, phase
+from ..kernels import Map, phase, sent_like
 from .problem import Pair, Problem
 from .tally import Moments
 
@@ -91,7 +91,9 @@ class Static:
         """
         problem, widths = self._problem, list(self._problem.widths[:2])
         true, seen = (problem.pair(*each.sqrt().split(widths)) for each in (self._powers, powers))
-        spreads = (side.source.spread.to(seen) for side in (problem.adjoint, problem.forward))
+        spreads = (
+            sent_like(side.source.spread, seen) for side in (problem.adjoint, problem.forward)
+        )
         # Out where a control fails, residuals decay as slowly as the observables themselves.
         times = (
             dynamic.mean.abs().maximum(dynamic.stderr) / seen,

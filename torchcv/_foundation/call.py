@@ -15,9 +15,10 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 
-from ..kernels import BACKENDS, Loop, Phase, listening
+from ..kernels import BACKENDS, Loop, Phase, faults_met, listening, triton_obstacle
 from . import arguments
 from .clock import Clock
+from .devices import named_device, own_gpu
 from .report import Report
 from .team import Team
 from .torch_state import plain_torch
@@ -51,21 +52,6 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=outermost + 1)
 
 
-def _device(given: Any, distributed: bool) -> torch.device:
-    if given is None:
-        if not torch.cuda.is_available():
-            return torch.device("cpu")
-        own = os.environ.get("LOCAL_RANK") if distributed else None
-        return torch.device("cuda", int(own) if own else torch.cuda.current_device())
-    try:
-        device = torch.device(given)
-    except (RuntimeError, TypeError):
-        raise ValueError(f"device must be such as 'cpu' or 'cuda', found {given!r}") from None
-    if device.type == "cuda" and not torch.cuda.is_available():
-        raise ValueError(f"device must be present, found {given!r} but torch sees no GPU")
-    return device
-
-
 class Call:
     def __init__(self, options: Mapping[str, Any]) -> None:
         self.started = time.perf_counter()
@@ -87,10 +73,8 @@ class Call:
         distributed = options.get("distributed", False)
         if not isinstance(distributed, bool):
             raise TypeError(f"distributed must be True or False, found {distributed!r}")
-        default = "cpu" if self.backend == "llvm" else None
-        self.device = _device(options.get("device") or default, distributed)
-        if self.backend == "llvm" and self.device.type != "cpu":
-            raise ValueError(f"backend='llvm' needs device='cpu', found {self.device}")
+        self._fallbacks: list[str] = []
+        self.device = self._choose_device(options.get("device"), distributed)
         seed = options.get("seed")
         if seed is None:
             seed = int(torch.randint(2**62, (), device="cpu"))
@@ -104,7 +88,33 @@ class Call:
         self._clock = Clock()
         self.doubts: list[str] = []
         self.interrupted = False
-        self._fallbacks: list[str] = []
+
+    def _choose_device(self, given: Any, distributed: bool) -> torch.device:
+        """Where Triton cannot run, a CPU's fused kernels beat a GPU's eager launches by far."""
+        if given is not None:
+            device = named_device(given, distributed)
+        elif self.backend != "llvm" and torch.cuda.is_available():
+            device = own_gpu(distributed)
+        else:
+            device = torch.device("cpu")
+        if self.backend == "llvm" and device.type != "cpu":
+            raise ValueError(f"backend='llvm' needs device='cpu', found {device}")
+        if device.type != "cuda" or self.backend == "torch" or not (cause := triton_obstacle()):
+            return device
+        if given is None and self.backend == "auto":
+            self._tell(f"this call runs on the CPU, since nothing can be fused on the GPU: {cause}")
+            return torch.device("cpu")
+        self._tell(
+            f"nothing is fused on {device}, so device='cpu' is likely to be far faster: {cause}"
+        )
+        return device
+
+    def on_host(self) -> Call:
+        """For a small part of this call's work, with the same seed, clock and doubts."""
+        host = copy.copy(self)
+        host.device, host.backend, host.team = torch.device("cpu"), "auto", copy.copy(self.team)
+        host.team.device = host.device
+        return host
 
     @property
     def like(self) -> Tensor:
@@ -151,11 +161,21 @@ class Call:
             warn(message)
 
     def tell_of_fallback(self, loop: Loop) -> None:
-        if loop.obstacle and not self._fallbacks:
-            self._fallbacks.append(loop.obstacle)
-            warn(
+        if loop.obstacle:
+            self._tell(
                 f"the time loop is not fused and runs on the slower torch back end: {loop.obstacle}"
             )
+
+    def tell_of_faults(self, faults: Sequence[str]) -> None:
+        """Of kernels that failed their first use, in samplers and static terms too."""
+        if faults:
+            self._tell(f"a kernel was replaced by the slower torch back end: {faults[0]}")
+
+    def _tell(self, message: str) -> None:
+        """One such warning is enough for a call."""
+        if not self._fallbacks:
+            self._fallbacks.append(message)
+            warn(message)
 
     def need_double(self, reason: str) -> None:
         if self._given_dtype == torch.float32:
@@ -167,5 +187,12 @@ class Call:
 @contextlib.contextmanager
 def calling(options: Mapping[str, Any]) -> Iterator[Call]:
     call = Call(options)
-    with contextlib.closing(call.report), call.watched(), plain_torch():
+    with (
+        contextlib.closing(call.report),
+        call.watched(),
+        call.team.exchanging(),
+        plain_torch(),
+        faults_met() as faults,
+    ):
         yield call
+        call.tell_of_faults(faults)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..kernels import Tape, beat, record
+from ..kernels import Tape, UsingKeptCopies, beat, kept_copies, record, sent
 from . import arguments
 from .branches import for_each_state
 
@@ -44,7 +45,7 @@ class _Tolerant(TorchFunctionMode):
         if not isinstance(value, Tensor):
             return value
         value = value.clone() if value.is_inference() else value
-        return value.to(self._device, self._dtype if value.is_floating_point() else None)
+        return sent(value, self._device, self._dtype if value.is_floating_point() else None)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
@@ -82,6 +83,9 @@ class UserFunction:
     # Until the function has been recorded.
     leaves_torch, _most_states = False, 2**62
 
+    # What it was seen to capture, so that what lies on a GPU can come to the host in one copy.
+    _captured: Sequence[Tensor] | None = None
+
     def __init__(self, name: str, function: Any, states: Tensor) -> None:
         arguments.function(name, function)
         self.name, self.function = name, function
@@ -89,6 +93,8 @@ class UserFunction:
         self._tolerant = False
         self._failed_on: set[tuple[torch.dtype, torch.device]] = set()
         self._batched: Callable[[Tensor], Any] = function
+        if isinstance(function, torch.nn.Module):
+            kept_copies([*function.parameters(), *function.buffers()])
         # With as many states as coordinates, x[0] would pass for x[..., 0].
         states = states[:-1] if len(states) == states.shape[1] else states
         with warnings.catch_warnings():
@@ -104,6 +110,7 @@ class UserFunction:
             for view in entry.results
             if not isinstance(entry.op, str)
         )
+        self._captured = [t for t in tape.outside if t.is_leaf and t.layout == torch.strided]
         self.size = math.prod(self.shape)
         self.leaves_torch = tape.obstacle is not None
         numbers = sum(
@@ -141,7 +148,20 @@ class UserFunction:
             f"{type(problems[0]).__name__}: {problems[0]}. {_HOW_TO_WRITE}"
         ) from problems[0]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_captured": None}
+
     def _values(self, x: Tensor) -> Tensor:
+        if not (x.is_cpu and torch.cuda.is_initialized()):
+            return self._evaluated(x)
+        if self._captured is not None and all(tensor.is_cpu for tensor in self._captured):
+            return self._evaluated(x)
+        kept_copies(self._captured or ())
+        # A tape uses the kept copies by itself, and has to see the tensors that they stand for.
+        with contextlib.nullcontext() if Tape.current() else UsingKeptCopies():
+            return self._evaluated(x)
+
+    def _evaluated(self, x: Tensor) -> Tensor:
         value = None
         if not self._tolerant and (x.dtype, x.device) not in self._failed_on:
             try:

@@ -7,13 +7,14 @@ import contextlib
 import importlib
 import os
 from collections.abc import Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from .clock import OutOfTime
+from .devices import own_gpu
 
 T = TypeVar("T")
 
@@ -28,6 +29,15 @@ def _make_default_group(device: torch.device) -> None:
     atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
 
 
+def _wire(device: torch.device) -> torch.device:
+    """Where tensors are exchanged: on the call's device, if the default group is made for that."""
+    # Such as "cpu:gloo,cuda:nccl". The group's own name may be "undefined".
+    backends = dict(entry.split(":") for entry in str(dist.get_backend_config()).split(","))
+    if device.type in backends and backends[device.type] != "gloo":
+        return device
+    return torch.device("cpu") if "cpu" in backends else own_gpu(distributed=True)
+
+
 class Team:
     def __init__(self, distributed: bool, device: torch.device) -> None:
         self.rank, self.size, self.device = 0, 1, device
@@ -37,7 +47,12 @@ class Team:
             _make_default_group(device)
         if dist.is_initialized():
             self.rank, self.size = dist.get_rank(), dist.get_world_size()
-            self._wire = torch.device("cuda" if dist.get_backend() == "nccl" else "cpu")
+            self._wire = _wire(device)
+
+    def exchanging(self) -> Any:
+        """A block in which exchanges may be made: torch sends objects through the current GPU."""
+        on_gpu = self.size > 1 and self._wire.type == "cuda"
+        return torch.cuda.device(self._wire) if on_gpu else contextlib.nullcontext()
 
     @property
     def leads(self) -> bool:

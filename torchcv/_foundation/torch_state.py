@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..kernels import keeping_copies
+
 
 @contextlib.contextmanager
 def _full_precision_products() -> Iterator[None]:
@@ -35,8 +37,9 @@ def _full_precision_products() -> Iterator[None]:
 
 @contextlib.contextmanager
 def plain_torch(gradients: bool = False) -> Iterator[None]:
-    """No inference mode, autocast, TF32 or default device."""
+    """No inference mode, autocast, TF32 or default device; and copies from a GPU are made once."""
     with contextlib.ExitStack() as stack:
+        stack.enter_context(keeping_copies())
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.set_grad_enabled(gradients))
         stack.enter_context(_full_precision_products())

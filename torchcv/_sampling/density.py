@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._dynamics.dynamics import Dynamics
-from ..kernels import Loop, Noise
+from ..kernels import Loop, Noise, sent, sent_like
 from .chains import Chains
 from .law import Law, sampling_loop
 from .mixture import Mixture, efficiency, fit_mixture
@@ -27,7 +27,7 @@ class _Uniform:
         self._periods = periods
 
     def from_cube(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        return u[:, 1:] * self._periods.to(u), u.new_zeros(len(u))
+        return u[:, 1:] * sent_like(self._periods, u), u.new_zeros(len(u))
 
 
 class DensityLaw(Law):
@@ -85,7 +85,7 @@ class DensityLaw(Law):
             q = self._chains.draw(seed, replicas, device)
             return self.dynamics.geometry.wrapper(q, self.dynamics.dim)(q)
         loop = self.remember(("rejection", device), lambda: self._rejection(device))
-        carry = loop.carry([self._summit.to(device).expand(len(replicas), -1)])
+        carry = loop.carry([sent(self._summit, device).expand(len(replicas), -1)])
         attempts = math.ceil(math.log(_MISS) / math.log1p(-0.95 * self._acceptance))
         loop.run(carry, seed=seed, replica=replicas.start, reads=attempts)
         return loop.parts(carry)[0]
@@ -102,8 +102,8 @@ class DensityLaw(Law):
         Should a state exceed the bound from the scan, leaving it becomes harder in proportion.
         That is a Metropolis correction, which repairs what the wrong bound would have done.
         """
-        periods, dim = self._landscape.periods.to(device), self.dynamics.dim
-        peak = periods.new_tensor(self._peak)
+        periods, dim = sent(self._landscape.periods, device), self.dynamics.dim
+        peak = sent_like(self._peak, periods)
 
         def attempt(q: Tensor, excess: Tensor, uniforms: Tensor) -> list[Tensor]:
             trial = uniforms[:, :dim] * periods

@@ -13,11 +13,12 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from .._dynamics.dynamics import Dynamics
 from .._foundation.call import stream
 from .._foundation.functions import Function
-from ..kernels import beat
+from ..kernels import beat, sent
 
 # From a seed, some replicas, the number of all of them and a device to their states.
 Draw = Callable[[int, range, int, torch.device], Tensor]
@@ -130,42 +131,69 @@ class Quadrature(_Weighted):
             return low, high
         return math.asinh((low - centre) / scale), math.asinh((high - centre) / scale)
 
-    def _axis(self, axis: int, level: int, shift: float, device: torch.device) -> Tensor:
-        """Rows of (coordinate, log of its share of the volume)."""
+    def _axis(self, axis: int, level: int, shifts: Tensor) -> Tensor:
+        """For each of the `shifts`, rows of (coordinate, log of its share of the volume)."""
         count = round(self._counts[axis] * 2 ** ((level + self._extra_levels) / len(self._box)))
         (low, high), (_, _, centre, scale, finest) = self._ends(axis), self._box[axis]
-        t = low + (high - low) / count * (
-            torch.arange(count, dtype=torch.float64, device=device) + shift
-        )
+        places = torch.arange(count, dtype=torch.float64, device=shifts.device) + shifts[:, None]
+        t = low + (high - low) / count * places
         if self._dynamics.geometry.periods[axis]:
-            return torch.stack([t, torch.zeros_like(t)], 1)
+            return torch.stack([t, torch.zeros_like(t)], -1)
         x, log_volume = centre + scale * t.sinh(), t.cosh().log()
         if axis >= self._dynamics.dim:
             log_volume -= (x / finest).square() / 2
-        return torch.stack([x, log_volume], 1)
+        return torch.stack([x, log_volume], -1)
+
+    def _grids(
+        self, seeds: list[int], level: int, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Like `points` for several replicates, one after another within each piece."""
+        dim, generators = self._dynamics.dim, map(torch.Generator().manual_seed, seeds)
+        shifts = [torch.rand(len(self._box), dtype=torch.float64, generator=g) for g in generators]
+        by_axis = sent(torch.stack(shifts, 1), device)
+        axes = [self._axis(axis, level, each) for axis, each in enumerate(by_axis)]
+        positions, momenta = (
+            math.prod(a.shape[1] for a in part) for part in (axes[:dim], axes[dim:])
+        )
+        # The density is evaluated once for all the momenta that share a position.
+        p, p_volume = _product(axes[dim:], range(momenta), by_axis[0])
+        piece = max(1, self._piece // momenta)
+        for first in range(0, positions, piece):
+            places = range(first, min(first + piece, positions))
+            q, q_volume = (part.flatten(0, 1) for part in _product(axes[:dim], places, by_axis[0]))
+            q, weights = self._weighted(q, q_volume, self._dynamics.log_density(q))
+            shape = (-1, len(seeds), len(places), momenta)
+            q = q.T.unflatten(1, shape[1:3])
+            grid = [q[..., None].expand(shape), p.permute(2, 0, 1)[:, :, None].expand(shape)]
+            weights = weights.view(*shape[1:3], 1) * p_volume.exp()[:, None]
+            yield torch.cat(grid).flatten(1).T, weights.flatten()
 
     def points(
         self, seed: int, level: int, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        dim, generator = self._dynamics.dim, torch.Generator().manual_seed(seed)
-        shifts = torch.rand(len(self._box), dtype=torch.float64, generator=generator).tolist()
-        axes = [self._axis(axis, level, shift, device) for axis, shift in enumerate(shifts)]
-        # The density is evaluated once for all the momenta that share a position.
-        p, p_volume = _product(axes[dim:], range(math.prod(map(len, axes[dim:]))), device)
-        positions, piece = math.prod(map(len, axes[:dim])), max(1, self._piece // len(p))
-        for first in range(0, positions, piece):
-            q, q_volume = _product(axes[:dim], range(first, min(first + piece, positions)), device)
-            q, weights = self._weighted(q, q_volume, self._dynamics.log_density(q))
-            grid = [q.T[:, :, None].expand(-1, -1, len(p)), p.T[:, None].expand(-1, len(q), -1)]
-            yield torch.cat(grid).flatten(1).T, (weights[:, None] * p_volume.exp()).flatten()
+        return self._grids([seed], level, device)
+
+    def sums(
+        self, function: Function, seed: int, level: int, replicates: range, device: torch.device
+    ) -> Tensor:
+        if device.type != "cuda":
+            return super().sums(function, seed, level, replicates, device)
+        # One replicate would leave a GPU idle between its many small launches.
+        seeds, rows = [stream(seed, level, replicate) for replicate in replicates], []
+        for x, weights in self._grids(seeds, level, device):
+            beat()
+            terms = weights[:, None] * functional.pad(function(x), (1, 0), value=1)
+            rows.append(terms.unflatten(0, (len(seeds), -1)).sum(1))
+        return torch.stack(rows).sum(0)
 
 
-def _product(axes: list[Tensor], places: range, device: torch.device) -> tuple[Tensor, Tensor]:
-    index = torch.arange(places.start, places.stop, device=device)
-    chosen = torch.empty(len(places), len(axes), 2, dtype=torch.float64, device=device)
+def _product(axes: list[Tensor], places: range, shifts: Tensor) -> tuple[Tensor, Tensor]:
+    """These `places` of the grid, and the logs of their volumes, for each of the `shifts`."""
+    index = torch.arange(places.start, places.stop, device=shifts.device)
+    chosen = shifts.new_empty(len(shifts), len(places), len(axes), 2)
     for column, axis in enumerate(axes):
-        chosen[:, column], index = axis[index % len(axis)], index // len(axis)
-    return chosen[..., 0], chosen[..., 1].sum(1)
+        chosen[:, :, column], index = axis[:, index % axis.shape[1]], index // axis.shape[1]
+    return chosen[..., 0], chosen[..., 1].sum(-1)
 
 
 class Proposal(Protocol):
@@ -201,7 +229,7 @@ class QuasiMonteCarlo(_Weighted):
         )
         for piece in self._pieces(level):
             # Sobol' points have 30 bits; the middle of a cell is never 0 or 1.
-            u = engine.draw(len(piece), dtype=torch.float64).to(device)
+            u = sent(engine.draw(len(piece), dtype=torch.float64), device)
             u = (u + 2.0**-31).clamp_max(1 - 2.0**-31)
             q, log_proposal = self._proposal.from_cube(u[:, : dynamics.dim + 1])
             q, weights = self._weighted(q, -log_proposal, dynamics.log_density(q))

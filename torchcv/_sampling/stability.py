@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._schemes.scheme import Scheme
+from ..kernels import sent_like
 from .law import Law
 
 
@@ -38,7 +39,7 @@ class Escapes:
         reach = law.scales.reach.clone()
         if law.may_wander:
             reach[: law.dynamics.dim] *= 100
-        self._centre, self._reach = law.scales.centre.to(like), reach.to(like)
+        self._centre, self._reach = sent_like(law.scales.centre, like), sent_like(reach, like)
         self.counts = like.new_zeros(3, dtype=torch.float64)
 
     def add(self, x: Tensor) -> None:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._dynamics.dynamics import Dynamics
 from .._dynamics.thermal import Kinetic
+from ..kernels import sent_like
 from .scheme import Scheme, Step
 
 
@@ -35,11 +36,14 @@ class Baoab(Scheme):
         dynamics = self.dynamics
         mass = dynamics.mass.detach().double()
         rate = dynamics.friction.detach().double().to(mass) / mass
-        kick, glide = like.new_tensor(dt / 2), (dt / 2 / mass).to(like)
+        kick, glide = sent_like(dt / 2, like), sent_like(dt / 2 / mass, like)
         # exp(−γ dt/m) itself would lose most of its digits to the leading 1.
-        decay = (-rate * dt).expm1().to(like)
+        decay = sent_like((-rate * dt).expm1(), like)
         variance = -(-2 * rate * dt).expm1() * mass / dynamics.beta.detach().to(mass)
-        shake, wrap = variance.sqrt().to(like), dynamics.geometry.wrapper(like, dynamics.dim)
+        shake, wrap = (
+            sent_like(variance.sqrt(), like),
+            dynamics.geometry.wrapper(like, dynamics.dim),
+        )
 
         def baoab(state: Tensor, normals: Tensor) -> Tensor:
             q, p, force = state.chunk(3, 1)

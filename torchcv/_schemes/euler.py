@@ -6,6 +6,7 @@ import math
 
 from torch import Tensor
 
+from ..kernels import sent_like
 from .scheme import Scheme, Step
 
 
@@ -16,7 +17,7 @@ class EulerMaruyama(Scheme):
 
     def stepper(self, dt: float, like: Tensor) -> Step:
         dynamics, wrap = self.dynamics, self.dynamics.geometry.wrapper(like, self.dynamics.size)
-        step, root = like.new_tensor(dt), like.new_tensor(math.sqrt(dt))
+        step, root = sent_like(dt, like), sent_like(math.sqrt(dt), like)
 
         def euler_maruyama(x: Tensor, normals: Tensor) -> Tensor:
             sigma = dynamics.diffusion(x) * root
