@@ -3,6 +3,7 @@ import os
 import pytest
 import torch
 from hypothesis import Phase, settings
+from simulated_gpu.plugin import gpu, pytest_pyfunc_call  # noqa: F401
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, phases=[Phase.generate]

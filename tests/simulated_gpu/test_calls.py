@@ -1,0 +1,179 @@
+"""Every public call and every example, on the simulated GPU."""
+
+import copy
+import pickle
+import re
+import runpy
+import sys
+
+import cases
+import pytest
+import torch
+from cases import ROOT, agrees
+from torch import nn
+
+import torchcv as cv
+
+FIRST_GPU, SECOND_GPU = torch.device("cuda:0"), torch.device("cuda:1")
+SHORT = {"time": 8, "dt": 0.05, "replicas": 300, "seed": 0, "dtype": torch.float64}
+EXAMPLES = sorted(path.name for path in (ROOT / "examples").glob("*.py") if path.stem != "common")
+SYSTEMS = {
+    "rejection": cases.paper,
+    "chains": lambda: cv.Overdamped(lambda x: (x[..., 0] ** 2 - 1) ** 2, 1),
+    "burn-in": lambda: cv.SDE(lambda x: -x, lambda x: (1 + 0.1 * x * x).sqrt(), 1),
+    "sampler": cases.ou,
+}
+
+
+def same_as_on_the_host(found, expected):
+    assert found.value.device == FIRST_GPU and found.backend == "triton"
+    for name in ("value", "stderr", "static"):
+        torch.testing.assert_close(getattr(found, name).cpu(), getattr(expected, name))
+
+
+def test_no_public_name_is_left_out():
+    source = "".join(path.read_text() for path in (ROOT / "tests/simulated_gpu").glob("test_*.py"))
+    assert [name for name in cv.__all__ if not re.search(rf"\bcv\.{name}\b", source)] == []
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_samples_and_generators(gpu, name):
+    system = SYSTEMS[name]()
+    x, psi = system.sample(50, seed=0), lambda y: y[..., -1] ** 2
+    assert x.device == FIRST_GPU
+    torch.testing.assert_close(x.cpu(), system.sample(50, seed=0, device="cpu"))
+    for generator in [system.generator] + [system.adjoint_generator] * (name != "burn-in"):
+        for derivatives in ("exact", "finite-difference"):
+            found, expected = (generator(psi, y, derivatives=derivatives) for y in (x, x.cpu()))
+            torch.testing.assert_close(found, expected.cuda())
+
+
+@pytest.mark.parametrize("static", ["quadrature", "qmc", "samples"])
+@pytest.mark.parametrize("weight", [None, "constant", "parzen"])
+def test_fixed_settings(gpu, weight, static):
+    system = cases.cosine()
+    control = cv.Control(lambda x: 0.7 * x[..., 1], lambda x: -0.7 * x[..., 1])
+    estimator, more = (cv.half_einstein, {"weight": weight}) if weight else (cv.green_kubo, {})
+    found, expected = (
+        estimator(system, cases.momentum, control=control, static=static, **more, **SHORT, **where)
+        for where in ({}, {"device": "cpu"})
+    )
+    same_as_on_the_host(found, expected)
+
+
+def test_the_torch_back_end(gpu):
+    found, expected = (
+        cv.green_kubo(cases.cosine(), cases.momentum, **SHORT, backend=backend)
+        for backend in ("torch", "triton")
+    )
+    torch.testing.assert_close(found.value, expected.value)
+
+
+def test_estimate(gpu):
+    result = cv.estimate(cases.ou(), cases.first, rtol=0.05, seed=0)
+    agrees(result, 1)
+    assert result.converged and result.value.device == FIRST_GPU
+    assert result.backend == "triton"
+
+
+def test_asymptotic_variance(gpu):
+    system, rho = cases.multiplicative()
+    agrees(cv.asymptotic_variance(system, cases.first, rtol=0.01, seed=0), 2 * rho)
+
+
+def test_mobility_and_its_gradient(gpu):
+    depth = torch.tensor(0.5, device="cuda", requires_grad=True)
+    system = cv.Langevin(lambda q: -depth * q[..., 0].cos(), 1, period=cases.TAU)
+    result = cv.mobility(system, seed=0)
+    agrees(result, cases.COSINE_MOBILITY[1])
+    result.value.sum().backward()
+    assert depth.grad.item() == pytest.approx(-0.6366, rel=0.035)
+    assert all(weight.device == FIRST_GPU for weight in result.control.parameters())
+
+
+def test_results_merge_print_plot_and_pickle(gpu, tmp_path):
+    a, b = (
+        cv.green_kubo(cases.ou(), cases.first, **{**SHORT, "seed": seed}, log_dir=tmp_path)
+        for seed in (1, 2)
+    )
+    merged = pickle.loads(pickle.dumps(a.merge(b)))
+    assert isinstance(merged, cv.Estimate) and merged.value.device == FIRST_GPU
+    assert float(merged.value) == pytest.approx(float(a.value + b.value) / 2) and "±" in str(merged)
+    low, high = merged.interval()
+    assert low < merged.value < high and merged.plot() is not None
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"derivatives": "finite-difference", "activation": "gelu"}, {"optimizer": "adam"}],
+    ids=["exact", "differences", "adam"],
+)
+def test_train_save_and_load(gpu, tmp_path, options):
+    system, f = cases.cosine(), cases.momentum
+    untrained, control = (cv.train(system, f, steps=n, seed=0, **options) for n in (0, 15))
+    loss = control.loss(system, f, seed=1)
+    assert loss.device == FIRST_GPU
+    assert loss < untrained.loss(system, f, seed=1) * (1 if "optimizer" in options else 0.01)
+    control.save(tmp_path / "control")
+    loaded = cv.Control.load(tmp_path / "control", device="cuda")
+    assert loaded.loss(system, f, seed=1) == loss
+    torch.testing.assert_close(
+        loaded.cpu().loss(system, f, seed=1, dtype=torch.float64),
+        control.loss(system, f, seed=1, dtype=torch.float64).cpu(),
+        rtol=1e-4,
+        atol=0,
+    )
+
+
+def test_a_simulation_restarts_bit_for_bit(gpu, tmp_path):
+    simulation = cv.Simulation(cases.paper(), 70, 0.05, seed=0)
+    simulation.advance(7)
+    torch.save(simulation.state_dict(), tmp_path / "state")
+    expected = simulation.advance(9)
+    simulation.load_state_dict(torch.load(tmp_path / "state"))
+    simulation.advance(4)
+    assert expected.device == FIRST_GPU and torch.equal(simulation.advance(5), expected)
+
+
+def test_homogenization(gpu):
+    system, x = cases.multiscale(1.0), [0.5, -1.0, 0.2]
+    assert isinstance(system, cv.FastSlow)
+    found = cv.homogenize(system, torch.tensor(x, device="cuda"), rtol=0.05, seed=0)
+    for estimate, truth in zip(found, cases.homogenized(1.0, x), strict=True):
+        agrees(estimate, truth)
+        assert estimate.value.device == FIRST_GPU
+    paths = cv.simulate_homogenized(system, [x], time=0.2, dt=0.1, replicas=8, seed=0)
+    assert paths.shape == (3, 1, 3) and paths.device == FIRST_GPU and paths.isfinite().all()
+
+
+def test_from_series(gpu):
+    noise = torch.randn(2001, 6, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    series = noise[1:] + noise[:-1]
+    found, expected = cv.from_series(series.cuda()), cv.from_series(series)
+    torch.testing.assert_close(found.value.cpu(), expected.value)
+    torch.testing.assert_close(found.stderr.cpu(), expected.stderr)
+
+
+@pytest.mark.parametrize("home", ["cpu", "cuda:0", "cuda:1"])
+@pytest.mark.parametrize("device", ["cpu", "cuda:0"])
+def test_captured_tensors_may_live_anywhere(gpu, home, device):
+    torch.manual_seed(0)
+    network = nn.Sequential(nn.Linear(2, 4), nn.Tanh(), nn.Linear(4, 1)).requires_grad_(False)
+
+    def result(module, mass, device):
+        potential = lambda q: module(torch.cat([q.sin(), q.cos()], -1))
+        system = cv.Langevin(potential, 1, mass=mass, period=cases.TAU)
+        return cv.green_kubo(system, system.velocity, **SHORT, device=device).value.cpu()
+
+    found = result(copy.deepcopy(network).to(home), torch.tensor(0.8, device=home), device)
+    torch.testing.assert_close(found, result(network, torch.tensor(0.8), "cpu"))
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example(gpu, name, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(tmp_path)])
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    printed = sys.stdout.getvalue()
+    assert re.search(r"\d\.\d", printed) and "nan" not in printed and list(tmp_path.glob("*.png"))
+    assert gpu.counts.fused_launches or name == "stored_series.py"
