@@ -28,7 +28,8 @@ def store_at(text: Text, pointers: Sequence[str], values: Sequence[str]) -> None
 def load_rows(text: Text, first: str, rows: Sequence[str]) -> None:
     """Defines the variables `rows`, from `columns` numbers apart."""
     ring, at_once = _ring(text, rows)
-    text.line(f"{', '.join(rows)}, = {', '.join([_zeros(text)] * len(rows))},")
+    # Each has a zero of its own: Triton takes a variable that is given its own value for constant.
+    _shift(text, rows, [_zeros(text) for _ in rows])
     start = text.value(first)
     with _turns(text, len(ring) // at_once) as turn:
         # The spare variables take the last row again.
