@@ -102,9 +102,10 @@ def patch(gpu):
         )
         # Another thread only leaves this note, and is taken to have a core to itself.
         if threading.current_thread() is threading.main_thread() and not binary.launches:
-            seconds = compiled(gpu, binary).seconds
+            seconds, began = compiled(gpu, binary).seconds, gpu.timeline.now()
             gpu.timeline.wait_until(binary.asked_at + (1 - _LOCKED_SHARE) * seconds)
             gpu.timeline.spend(_LOCKED_SHARE * seconds)
+            gpu.counts.held_by_compiler += gpu.timeline.now() - began
 
     def call(kernel, launch, captured):
         device, program = launch.carry.device, kernel.program

@@ -28,6 +28,8 @@ class Counts:
     # The most work that was ever queued, and the longest fused launch, in seconds.
     deepest_queue: float = 0.0
     longest_launch: float = 0.0
+    # How long the host could do nothing else because a binary was being compiled.
+    held_by_compiler: float = 0.0
 
 
 class Gpu:
