@@ -8,7 +8,7 @@ from .noise import Noise
 from .pricing import eager_seconds, prices
 from .replay import Replayed
 from .torch_kernel import Update
-from .tracing import Tape, record
+from .tracing import Tape, Unchanging, record
 from .transfers import UsingKeptCopies, fetched, keeping_copies, kept_copies, sent, sent_like
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "Phase",
     "Replayed",
     "Tape",
+    "Unchanging",
     "Update",
     "UsingKeptCopies",
     "beat",

@@ -242,3 +242,13 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
 def test_bad_recipes(arguments, message):
     with pytest.raises(ValueError, match=message):
         cv.train(cases.ou(), first, **arguments)
+
+
+@pytest.mark.parametrize(("height", "message"), [(1.0, "kinks"), (float("nan"), "finite")])
+def test_new_weights_are_checked_again(height, message):
+    system, weight = cases.ou(), torch.zeros(())
+    control = cv.Control(lambda x: x[..., 0] + weight * x[..., 0].abs())
+    assert control.loss(system, cases.first, seed=0) < 1e-3
+    weight += height
+    with pytest.raises(ValueError, match=message):
+        control.loss(system, cases.first, seed=0)

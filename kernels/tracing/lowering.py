@@ -151,8 +151,24 @@ def _lower(tape: Tape) -> Graph:
 _graphs: OrderedDict[Any, Graph | str] = OrderedDict()
 
 
+class Unchanging:
+    """A function of which only the captured tensors' values can change, so one trace serves."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.traces: dict[Any, Traced] = {}
+
+    def __call__(self, *arguments: Tensor) -> Any:
+        return self.function(*arguments)
+
+
 def trace(function: Callable[..., Any], shapes: Sequence[Sequence[int]], like: Tensor) -> Traced:
     """The graph of `function` for arguments of these shapes. Raises CannotFuse if it has none."""
+    if isinstance(function, Unchanging):
+        kind = (*map(tuple, shapes), like.dtype, like.device)
+        if kind not in function.traces:
+            function.traces[kind] = trace(function.function, shapes, like)
+        return function.traces[kind]
 
     def recorded(value: float) -> Tape:
         tape = record(function, *(like.new_full(shape, value) for shape in shapes))

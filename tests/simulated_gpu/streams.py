@@ -8,6 +8,8 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 # What the host spends on building a graph, for each kernel in it, and on launching it.
 _INSTANTIATING_SECONDS, _REPLAYING_SECONDS = 10e-6, 20e-6
+# Torch's own dispatch of an operation, which is lost here among the cost of noting it.
+_DISPATCH_SECONDS = 3e-6
 
 
 class Stream:
@@ -64,7 +66,11 @@ class Graph(TorchDispatchMode):
         self.__enter__()
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        kwargs = kwargs or {}
+        self._gpu.timeline.spend(_DISPATCH_SECONDS)
+        with self._gpu.timeline.stopped():
+            return self._noted(op, args, kwargs or {})
+
+    def _noted(self, op, args, kwargs):
         if op._schema.is_mutable:
             with self._uncounted():
                 written = _on_device(kwargs.get("out", args[0]))

@@ -58,6 +58,8 @@ class Network(nn.Module):
     """features → dense layers → `scale`, with values of shape (..., *shape)."""
 
     scale: Tensor
+    # This spares it the trial of one state against many, which a user's function gets.
+    acts_on_each_state = True
 
     def __init__(
         self,
@@ -126,6 +128,10 @@ class Reflected(nn.Module):
         self.network = network
         self.register_buffer("signs", signs)
         self.register_buffer("parity", parity)
+
+    @property
+    def acts_on_each_state(self) -> bool:
+        return isinstance(self.network, Network)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.parity.to(x) * self.network(x * self.signs.to(x))

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .._foundation.functions import UserFunction
-from ..kernels import record
 
 _MAY_KINK = frozenset(
     "relu leaky_relu hardtanh abs clamp clamp_min clamp_max maximum minimum max min "
@@ -17,7 +16,7 @@ _SEGMENTS, _POINTS, _COARSENING = 8, 2048, 8
 
 
 def require_smooth(psi: UserFunction, states: Tensor) -> None:
-    if not psi.leaves_torch and not record(psi, states[:1]).operations & _MAY_KINK:
+    if not psi.leaves_torch and not psi.operations & _MAY_KINK:
         return
     # Segments between far states cross most of the region that trajectories visit.
     ends = states[(states - states.mean(0)).div(states.std(0)).norm(dim=1).argsort(descending=True)]

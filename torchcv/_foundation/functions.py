@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -112,7 +113,7 @@ class UserFunction:
         )
         self._captured = [t for t in tape.outside if t.is_leaf and t.layout == torch.strided]
         self.size = math.prod(self.shape)
-        self.leaves_torch = tape.obstacle is not None
+        self.leaves_torch, self.operations = tape.obstacle is not None, tape.operations
         numbers = sum(
             math.prod(view.shape)
             for entry in tape.entries
@@ -136,9 +137,12 @@ class UserFunction:
                     raise ValueError(
                         f"states of shape {tuple(states.shape)} gave shape {tuple(together.shape)}"
                     )
-                alone = torch.cat([self(state[None]) for state in states])
-                if not _close(together.reshape(alone.shape), alone):
-                    raise ValueError("its value for one state depends on the others, or on chance")
+                if not getattr(function, "acts_on_each_state", False):
+                    alone = torch.cat([self(state[None]) for state in states])
+                    if not _close(together.reshape(alone.shape), alone):
+                        raise ValueError(
+                            "its value for one state depends on the others, or on chance"
+                        )
                 return tuple(together.shape[1:])
             except Exception as error:  # It is the user's code, and may raise anything.
                 problems.append(error)
@@ -150,6 +154,12 @@ class UserFunction:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_captured": None}
+
+    def copy(self) -> UserFunction:
+        """The same under a new identity."""
+        twin = copy.copy(self)
+        twin._captured = self._captured
+        return twin
 
     def _values(self, x: Tensor) -> Tensor:
         if not (x.is_cpu and torch.cuda.is_initialized()):

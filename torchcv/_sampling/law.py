@@ -91,10 +91,14 @@ class Law(abc.ABC):
         return carry.T
 
     def remember(
-        self, key: Hashable, build: Callable[[], T], valid: Callable[[T], bool] = lambda _: True
+        self,
+        key: Hashable,
+        build: Callable[[], T],
+        renew: Callable[[T], T | None] = lambda same: same,
     ) -> T:
         known = self._remembered.pop(key, None)
-        self._remembered[key] = known = known if known is not None and valid(known) else build()
+        known = None if known is None else renew(known)
+        self._remembered[key] = known = build() if known is None else known
         if len(self._remembered) > _KEPT:
             self._remembered.popitem(last=False)
         return known

@@ -11,22 +11,23 @@ from torch import Tensor
 from .._dynamics.smoothness import require_smooth
 from .._foundation.call import Call
 from .._foundation.functions import UserFunction, fingerprint
-from ..kernels import phase
+from ..kernels import Tape, phase
 from .law import Law
 
 
 class Observable:
     """A function from states (K, d) to (K, size), with its typical values."""
 
-    def __init__(self, name: str, function: Any, law: Law, smooth: bool) -> None:
-        self.law = law
-        probes = law.probes[:512] if smooth else law.probes
-        # Far states show a branch on the batch that typical ones would not take.
-        far = probes[:2].lerp(probes[2:4], probes.new_tensor([[-5], [30]]))
-        self.call = UserFunction(name, function, torch.cat([probes[:5], far]))
-        self.shape, self.size = self.call.shape, self.call.size
+    # What it did when it was last looked at, and a value that changes whenever it does.
+    tape: Tape
+    _mark: Any
+
+    def __init__(self, call: UserFunction, law: Law, smooth: bool) -> None:
+        self.call, self.law, self._smooth, name = call, law, smooth, call.name
+        self.shape, self.size = call.shape, call.size
         if len(self.shape) > 1 or not self.size:
-            self.call.require_shape([], "(...) or (..., m)")
+            call.require_shape([], "(...) or (..., m)")
+        probes = law.probes[:512] if smooth else law.probes
         self.values = self.call(probes)
         if not self.values.isfinite().all():
             state = probes[~self.values.isfinite().all(1)][0].tolist()
@@ -35,17 +36,36 @@ class Observable:
         if smooth:
             require_smooth(self.call, probes)
         self.spread = (self.values - self.values[0]).std(0)
-        self._mark, self.tape = self._fingerprint()
+
+    @classmethod
+    def of(cls, name: str, function: Any, law: Law, smooth: bool) -> Observable:
+        probes = law.probes
+        # Far states show a branch on the batch that typical ones would not take.
+        far = probes[:2].lerp(probes[2:4], probes.new_tensor([[-5], [30]]))
+        checked = cls(UserFunction(name, function, torch.cat([probes[:5], far])), law, smooth)
+        checked._mark, checked.tape = checked._fingerprint()
+        return checked
 
     def _fingerprint(self) -> Any:
         return fingerprint(lambda x: [self.call(x)], self.law.probes)
 
-    def is_current(self) -> bool:
+    def current(self) -> Observable | None:
+        """Itself if nothing has changed, another if only captured values have, and else None."""
         try:
-            mark, self.tape = self._fingerprint()
+            mark, tape = self._fingerprint()
         except Exception:  # Changed so that it no longer runs this way; a new check will say how.
-            return False
-        return bool(mark == self._mark)
+            return None
+        if mark == self._mark:
+            self.tape = tape
+            return self
+        new, old = ((each.key, list(map(id, each.outside))) for each in (tape, self.tape))
+        if tape.obstacle or self.tape.obstacle or new != old:
+            return None
+        # As after an optimizer's step. It is called as before, so only its values are checked.
+        # Kernels are remembered by `call`, and may hold what was computed from the old values.
+        renewed = Observable(self.call.copy(), self.law, self._smooth)
+        renewed._mark, renewed.tape = mark, tape
+        return renewed
 
     @cached_property
     def mean(self) -> Tensor:
@@ -85,8 +105,8 @@ def observable(name: str, function: Any, law: Law, call: Call, smooth: bool = Fa
     with phase(f"checking {name}"):
         checked = law.remember(
             (identity, smooth),
-            lambda: Observable(name, function, law, smooth),
-            Observable.is_current,
+            lambda: Observable.of(name, function, law, smooth),
+            Observable.current,
         )
     if checked.needs_double:
         call.need_double(checked.needs_double)
