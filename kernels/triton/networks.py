@@ -111,8 +111,15 @@ class TileLoop:
                 for line in weights
             ]
             return self._joined([f"{total}[:, None]" for total in sums])
-        precision = f'input_precision="ieee", out_dtype={text.real}'
-        return text.value(f"tl.dot({tile}, {weights[0]}, {precision})")
+        product = f'tl.dot({tile}, {weights[0]}, input_precision="ieee", out_dtype={text.real})'
+        if text.single:
+            return text.value(product)
+        # Tensor cores take float64. Where Triton sees several such products together, it gives
+        # every warp the whole tile, so each stands in a loop of one turn.
+        result = text.value(f"tl.full([here.shape[0], {padded(matrix.outputs)}], 0, {text.real})")
+        with text.repeat("1", "tl.int32"):
+            text.line(f"{result} = {product}")
+        return result
 
     def _line(self, slot: int, offset: int, count: int, stride: int) -> str:
         return self._body.value(
