@@ -14,6 +14,7 @@ from .evaluator import Evaluator
 from .graph import Node
 from .program import Kernel, Launch, Program
 from .torch_kernel import TorchKernel, Update
+from .transfers import fetched
 
 # More than one block, and a last one that is not full.
 _TRAJECTORIES = 83
@@ -47,7 +48,7 @@ def check(
     trial = Launch(start.clone(), record, _SEED, _REPLICA, _STEP, _TURNS, _TURNS)
     try:
         kernel(trial, captured)
-        start, carry, record, *captured = _on_host([start, trial.carry, record, *captured])
+        start, carry, record, *captured = fetched([start, trial.carry, record, *captured])
     except Exception as error:  # Triton and the drivers below it raise many unrelated types.
         return f"Triton could not compile or launch it ({type(error).__name__}: {error})"
     expected, nudged = _reference(program, trial._replace(carry=start), captured)
@@ -67,12 +68,6 @@ def _starts(carry: Tensor) -> Tensor:
     few = carry[:, :_TRAJECTORIES]
     enough = few.repeat(1, -(-_TRAJECTORIES // few.shape[1]))[:, :_TRAJECTORIES]
     return enough.nan_to_num(_ORDINARY, _ORDINARY, _ORDINARY).contiguous()
-
-
-def _on_host(tensors: Sequence[Tensor]) -> list[Tensor]:
-    packed = torch.cat([tensor.reshape(-1) for tensor in tensors]).cpu()
-    pieces = packed.split([tensor.numel() for tensor in tensors])
-    return [piece.view(tensor.shape) for piece, tensor in zip(pieces, tensors, strict=True)]
 
 
 def _reference(program: Program, trial: Launch, captured: Sequence[Tensor]) -> Sequence[Tensor]:

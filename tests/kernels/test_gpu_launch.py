@@ -5,12 +5,15 @@ import pytest
 
 SCRIPT = """
 import contextlib, sys
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 from unittest import mock
 
 import torch, triton
 from triton.backends.compiler import GPUTarget
 from torchcv.kernels import Loop, Noise
+from torchcv.kernels.program import Launch
+from torchcv.kernels.triton import TritonKernel
 
 backend, warp = sys.argv[1], {"cuda": 32, "hip": 64}[sys.argv[1]]
 architecture = {"cuda": 80, "hip": "gfx942"}[backend]
@@ -24,27 +27,41 @@ torch.cuda.get_device_properties = lambda device: gpu
 torch.cuda.device = lambda device: contextlib.nullcontext()
 torch.version.hip = "7" if backend == "hip" else None
 
-layer = torch.nn.Linear(2, 9)
-plain = lambda x, z: [x + z]
-layered = lambda x, z: [x + z * layer(x).tanh().sum(1, keepdim=True)]
-for advance, columns, blocks in ((plain, 1000, 16), (plain, 2**20, 2**14), (layered, 1000, 32)):
-    loop = Loop([2], torch.empty(0), advance=advance, noise=Noise(2), backend="triton")
-    loop.like = torch.empty(0, device="meta")
+compilations = []
+triton.knobs.compilation.listener = lambda **event: compilations.append(event)
+
+layer, device = torch.nn.Linear(2, 9), torch.device("meta")
+steps = [lambda x, z: [x + z]] + [
+    lambda x, z, act=act: [x + z * act(layer(x)).sum(1, keepdim=True)] for act in (torch.tanh, torch.erf)
+]
+programs = [Loop([2], torch.empty(0), advance=f, noise=Noise(2), backend="triton").program for f in steps]
+kernels = list(map(TritonKernel, programs))
+with ThreadPoolExecutor(6) as threads:
+    list(threads.map(lambda kernel: kernel.prepare(device), kernels * 2))
+assert len(compilations) == 3 and not driver.launcher_cls.return_value.called
+
+loaded = []
+for kernel, block in zip(kernels, (64, 32, 32)):
     driver.utils.load_binary.reset_mock()
-    for seed in (1, 2**63 - 1):
-        loop.run(torch.empty(2, columns, device="meta"), seed=seed)
+    captured = [torch.empty(18, device=device)] * kernel.program.slots
+    for columns, seed in ((1, 1), (1000, 2**63 - 1), (2**20, 16)):
+        carry = torch.empty(2, columns, device=device)
+        kernel(Launch(carry, carry.new_empty(1, 0, columns), seed, 0, seed, 1, 1), captured)
         sent = driver.launcher_cls.return_value.call_args.args
-        assert sent[:3] == (blocks, 1, 1), sent
+        assert sent[:3] == (-(-columns // block), 1, 1), sent
         assert all(each.is_meta for each in sent if isinstance(each, torch.Tensor))
-    assert driver.utils.load_binary.call_count == (columns == 1000)
-    reported = loop._kernel.compile_for(backend, architecture)
-    assert columns > 1000 or driver.utils.load_binary.call_args.args[1] == reported.kernel
-    print("launched")
+    driver.utils.load_binary.assert_called_once()
+    loaded.append(driver.utils.load_binary.call_args.args[1])
+assert len(compilations) == 3, "a launch compiled"
+# Two of the kernels differ only in a function that they call.
+assert len(set(loaded)) == 3
+assert loaded == [kernel.compile_for(backend, architecture).kernel for kernel in kernels]
+print("launched")
 """
 
 
 @pytest.mark.parametrize("backend", ["cuda", "hip"])
-def test_a_launch_loads_the_reported_binary_once(backend):
+def test_one_binary_is_compiled_ahead_by_any_thread_and_serves_every_launch(backend):
     pytest.importorskip("triton")
     # The interpreter patches Triton's language while it runs, so this needs a clean process.
-    assert cases.python("-c", SCRIPT, backend).count("launched") == 3
+    assert "launched" in cases.python("-c", SCRIPT, backend)

@@ -1,0 +1,127 @@
+"""The check of a GPU kernel before its first use. LLVM's kernel stands in, with planted faults."""
+
+import math
+
+import cases
+import pytest
+import torch
+from cases import COSINE_MOBILITY
+
+import torchcv as cv
+from torchcv.kernels import Loop, Noise, first_use
+from torchcv.kernels.llvm import LlvmKernel
+from torchcv.kernels.program import Launch
+from torchcv.kernels.self_check import check
+
+RATE = torch.tensor(0.98)
+
+
+def step(total, x, z):
+    return [total, RATE.to(x) * x + 0.1 * z]
+
+
+def read(total, x):
+    return [total + x.sin() * x.flip(1), x]
+
+
+def verdict(fault, start, advance=step, observe=read, stride=0):
+    loop = Loop(
+        [2, 2], start.new_empty(0), advance=advance, observe=observe, noise=Noise(2), recorded=1
+    )
+    honest = LlvmKernel(loop.program)
+
+    def kernel(launch, captured):
+        (fault or changed())(lambda launch: honest(launch, captured), launch)
+
+    launch = Launch(start.clone(), start.new_empty(1, 2, start.shape[1]), 0, 0, 0, stride, 1)
+    found = check(kernel, loop.program, launch, loop._arguments(), loop.widths)
+    torch.testing.assert_close(launch.carry, start, rtol=0, atol=0, equal_nan=True)
+    return found
+
+
+def changed(**changes):
+    return lambda run, launch: run(
+        launch._replace(**{name: change(getattr(launch, name)) for name, change in changes.items()})
+    )
+
+
+def spoiled(spoil):
+    return lambda run, launch: (run(launch), spoil(launch))
+
+
+def noise_repeated_in_each_snapshot(run, launch):
+    for snapshot in launch.record.split(1):
+        run(launch._replace(record=snapshot))
+
+
+STEPS, RECORD = "after a few steps", "in what it recorded"
+FAULTS = {
+    "two steps for one": (changed(stride=lambda n: 2 * n), STEPS),
+    "one step for any": (changed(stride=lambda n: min(n, 1)), STEPS),
+    "one read for any": (changed(reads=lambda n: 1), STEPS),
+    "half of the seed": (changed(seed=lambda n: n % 2**32), STEPS),
+    "a 32-bit step": (changed(step=lambda n: n % 2**32), STEPS),
+    "noise from the start of a refill": (changed(step=lambda n: n - n % 2), STEPS),
+    "another replica's noise": (changed(replica=lambda n: n + 1), STEPS),
+    "repeated noise": (noise_repeated_in_each_snapshot, STEPS),
+    "a last block left out": (spoiled(lambda launch: launch.carry[:, 64:].fill_(1)), STEPS),
+    "NaN": (spoiled(lambda launch: launch.carry[3].fill_(math.nan)), STEPS),
+    "no record": (changed(record=torch.zeros_like), RECORD),
+    "a late record": (spoiled(lambda launch: launch.record[0].copy_(launch.record[1])), RECORD),
+    "rows swapped": (spoiled(lambda launch: launch.record.copy_(launch.record.flip(1))), RECORD),
+    "a record off by 1%": (spoiled(lambda launch: launch.record[-1, -1].mul_(1.01)), RECORD),
+}
+STARTS = {
+    "many": torch.linspace(-2, 2, 4000).view(4, -1),
+    "one": torch.zeros(4, 1, dtype=torch.float64),
+    "none": torch.zeros(4, 0),
+    "lost": torch.full((4, 5), math.nan),
+}
+
+
+@pytest.mark.parametrize("stride", [0, 1, 1000])
+@pytest.mark.parametrize("start", STARTS)
+def test_faults_are_found_whatever_the_first_launch(start, stride):
+    assert verdict(None, STARTS[start], stride=stride) is None
+    for name, (fault, symptom) in FAULTS.items():
+        assert symptom in str(verdict(fault, STARTS[start], stride=stride)), name
+
+
+def second_difference(total, x):
+    h = torch.finfo(x.dtype).eps ** 0.25
+    return [total + ((x + h).tanh() - 2 * x.tanh() + (x - h).tanh()) / h**2, x]
+
+
+DELICATE = {
+    "chaos": {"advance": lambda total, x, z: [total, 4 * (x + 0.01 * z).sin()]},
+    "second differences": {"observe": second_difference},
+    "jumps": {"advance": lambda total, x, z: [total, (3 * x + z) % 1]},
+    "overflow": {"advance": lambda total, x, z: [total, x * x * x + z]},
+}
+
+
+@pytest.mark.parametrize("start", STARTS)
+@pytest.mark.parametrize("kind", DELICATE)
+def test_amplified_rounding_is_no_fault(kind, start):
+    assert verdict(None, STARTS[start], **DELICATE[kind]) is None
+
+
+@pytest.mark.parametrize("fault", ["two steps for one", "repeated noise", "a late record"])
+def test_a_faulty_kernel_does_not_reach_green_kubo(monkeypatch, fault):
+    """Its first launch has stride 0. With two steps for one it would find half the mobility."""
+    honest = LlvmKernel.__call__
+
+    def faulty(kernel, launch, captured):
+        run = lambda launch: honest(kernel, launch, captured)
+        FAULTS[fault][0](run, launch) if launch.record.numel() else run(launch)
+
+    monkeypatch.setattr(LlvmKernel, "__call__", faulty)
+    monkeypatch.setattr(Loop, "_on_gpu", property(lambda loop: loop.program is not None))
+    monkeypatch.setattr(first_use, "triton_obstacle", lambda: None)
+    monkeypatch.setattr(first_use, "_faults", {})
+    with pytest.warns(UserWarning, match="disagreed with torch"):
+        found = cv.green_kubo(
+            cases.cosine(), cases.momentum, time=8, dt=0.1, replicas=8000, seed=0, device="cpu"
+        )
+    assert found.backend == "torch" and found.stderr < 0.05
+    cases.agrees(found, COSINE_MOBILITY[1])
