@@ -1,6 +1,5 @@
-"""Every kind of kernel, on every back end and for every GPU target."""
+"""Every kind of kernel, on every back end. tests/ptx compiles them for GPUs."""
 
-import pickle
 from dataclasses import replace
 
 import cases
@@ -106,48 +105,6 @@ def test_samplers_and_static_terms_on_triton(monkeypatch):
         loop_module, "_compiled", lambda program, backend: compiled(program, "triton")
     )
     torch.testing.assert_close(results(), expected)
-
-
-COMPILE = """
-import pickle, sys
-from torchcv.kernels.triton import TritonKernel
-for program in pickle.load(open(sys.argv[1], "rb")):
-    target = (sys.argv[2], int(sys.argv[3]) if sys.argv[3].isdigit() else sys.argv[3])
-    binaries = TritonKernel(program).compile_for(*target).asm
-    assert len(binaries.get("cubin") or binaries["hsaco"]) > 1000
-    print("compiled")
-"""
-
-
-@pytest.fixture(scope="module")
-def programs(tmp_path_factory):
-    """One of each kind: both integrators with each formula and derivative, samplers and maps."""
-    seen, compiled = {}, loop_module._compiled
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            loop_module, "_compiled", lambda p, name: seen.setdefault(p, compiled(p, name))
-        )
-        for system, activation in ((cases.cosine(), "tanh"), (cases.multiplicative()[0], "gelu")):
-            f = lambda x: x[..., -1]
-            control = cv.train(system, f, activation=activation, steps=1, seed=0, device="cpu")
-            short = {"time": 0.1, "dt": 0.02, "replicas": 8, "seed": 0, "device": "cpu"}
-            cv.green_kubo(system, f, **short)
-            cv.half_einstein(system, f, weight="parzen", dtype=torch.float64, **short)
-            derivatives = "exact" if activation == "gelu" else None
-            cv.half_einstein(
-                system, f, control=control, variate="forward", derivatives=derivatives, **short
-            )
-            cv.estimate(system, f, rtol=0.3, seed=0, device="cpu")
-    path = tmp_path_factory.mktemp("programs") / "programs.pickle"
-    path.write_bytes(pickle.dumps(list(seen)))
-    return path, len(seen)
-
-
-@pytest.mark.parametrize("target", [("cuda", 80), ("cuda", 90), ("hip", "gfx942")], ids=str)
-def test_every_kind_of_kernel_compiles(programs, target):
-    pytest.importorskip("triton")
-    # The interpreter patches Triton's language while it runs, so compile in a clean process.
-    assert cases.python("-c", COMPILE, programs[0], *target).count("compiled") == programs[1] > 12
 
 
 @pytest.mark.parametrize("derivatives", ["finite-difference", "exact"])
