@@ -78,7 +78,8 @@ def test_same_coupled_runs(problem, backend):
             plain = Problem.of(model_of(problem[0]), problem[1], None, call)
             run = WindowedRun(plain, Static(plain), Settings(0.01, 0.02, 0.1), "test")
             run.extend(20, lambda: False)
-            return torch.stack([*run.findings().dynamic, *run.findings().noise]).cpu()
+            sums = run.sums()
+            return torch.stack([*sums.dynamic, *sums.window, *sums.stride, *sums.step])
 
     torch.testing.assert_close(findings(backend), findings("torch"))
 

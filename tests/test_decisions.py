@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchcv._estimators.settings import Settings
-from torchcv._planning.decisions import decay, resolution, stages, training
+from torchcv._planning.decisions import advice, decay, resolution, stages, training
 from torchcv._planning.decisions.resolution import Excess
 from torchcv._planning.decisions.training import Cost, Progress
 
@@ -15,16 +15,16 @@ SETTINGS = Settings(dt=0.01, interval=0.2, window=8)
 EXCESSES = st.floats(0, 1e6)
 
 
-@given(EXCESSES, EXCESSES, EXCESSES, st.sampled_from([1, 2]))
+@given(EXCESSES, EXCESSES, EXCESSES, st.sampled_from([0.5, 1, 2]))
 def test_refining_brings_each_bias_within_its_share(window, stride, step, order):
-    new = resolution.refined(SETTINGS, Excess(window, stride, step), order)
+    new = resolution.refined(SETTINGS, Excess(window, stride, step, 2, order))
     assert step * (new.dt / SETTINGS.dt) ** order <= 1 + 1e-9
     assert stride * (new.spacing / SETTINGS.spacing) ** 2 <= 1 + 1e-9
     assert (new.window > SETTINGS.time) == (window > 1)
 
 
 def test_biases_within_their_shares_change_nothing():
-    assert resolution.refined(SETTINGS, Excess(0.9, 0, 1), 1) == pytest.approx(SETTINGS)
+    assert resolution.refined(SETTINGS, Excess(0.9, 0, 1, 2, 1)) == pytest.approx(SETTINGS)
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e9])
@@ -41,9 +41,33 @@ def test_the_window_outlasts_an_exponential_tail():
 
 
 def test_a_window_is_cut_only_when_time_is_short():
-    assert resolution.affordable(SETTINGS, False, 1e-6, 1) == SETTINGS
-    plain, controlled = (resolution.affordable(SETTINGS, c, 1e-3, 1) for c in (False, True))
+    assert resolution.affordable(SETTINGS, SETTINGS, False, 1e-6, 1) == SETTINGS
+    plain, controlled = (
+        resolution.affordable(SETTINGS, SETTINGS, c, 1e-3, 1) for c in (False, True)
+    )
     assert controlled.window < plain.window < SETTINGS.window and plain.dt == SETTINGS.dt
+
+
+def test_the_step_is_given_up_before_the_window():
+    fine = Settings(dt=1e-5, interval=0.01, window=20)
+    found = resolution.affordable(fine, SETTINGS, False, 1e-6, 1)
+    assert fine.dt < found.dt < SETTINGS.dt and found.window == fine.window
+    assert resolution.cut_tail(found, 1) == 0 and resolution.cut_tail(found, 10) > 10 * math.exp(-2)
+
+
+def test_known_tails_and_rare_states_set_the_window_and_the_replicas():
+    found = resolution.long_enough(SETTINGS, lambda window: 100 * math.exp(-window / 10))
+    assert 46 < found.window < 46 * 1.3
+    assert stages.enough_visits(10, lambda count: 0.5) == 10
+    assert 1e6 <= stages.enough_visits(10, lambda count: 1e6 / count) < 4e6
+
+
+def test_advice_claims_only_what_was_measured():
+    assert "metastable" in advice.undecayed(100, 50, 20, may_be_trapped=True)
+    assert "metastable" not in advice.undecayed(100, 50, 20, may_be_trapped=False)
+    assert "allow more time" in advice.undecayed(0.1, 50, 20, may_be_trapped=True)
+    assert advice.may_be_zero(1, 1e-3)
+    assert not advice.may_be_zero(1, 2) and not advice.may_be_zero(10, 1e-3)
 
 
 def test_stages():

@@ -81,7 +81,7 @@ class Equation:
 
 def poisson_equations(model: Model, f: Any, g: Any, call: Call) -> tuple[Equation, Equation]:
     """The forward equation, for g, and the adjoint one, for f."""
-    law = model.law_for(call)
+    law = model.law_for(call, for_results=True)
     left = observable("f", f, law, call)
     right = left if g is None or g is f else observable("g", g, law, call)
     return Equation(right, call, False), Equation(left, call, True)

@@ -65,6 +65,11 @@ class Dynamics(abc.ABC):
         sigma = self.diffusion(x)
         return sigma.diag_embed() if sigma.ndim == 2 else sigma.mT
 
+    def diffusivity(self, x: Tensor) -> Tensor:
+        """How fast each position diffuses where no force acts, (K or 1, dim)."""
+        sigma = self.diffusion(x)
+        return sigma.reshape(*sigma.shape[:2], -1).square().sum(2) / 2
+
     def thermal_spread(self, like: Tensor) -> Tensor:
         """The standard deviation of each momentum."""
         return like.new_empty(0)
@@ -76,8 +81,11 @@ class Dynamics(abc.ABC):
     def require_valid(self) -> None:  # noqa: B027
         """Raise if an optimizer has moved a parameter out of its range."""
 
+    def require_periodic(self, states: Tensor) -> None:  # noqa: B027
+        """Raise if a function of the user's does not have the period given."""
+
     def require_consistent(self, states: Tensor, resolution: Tensor) -> None:  # noqa: B027
-        """Raise if the period or the density does not belong to the dynamics."""
+        """Raise if the noise or the density does not belong to a stationary dynamics."""
 
     def require_density(self, what: str) -> None:
         """Raise, saying that `what` needs it, if μ is not known."""

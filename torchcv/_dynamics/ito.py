@@ -101,15 +101,18 @@ class Ito(Dynamics):
         size = (terms[0].abs() + terms[1].abs()).sum(1) + (self.drift(x).abs() / resolution).sum(1)
         return (terms[0] - terms[1]).sum(1), size
 
-    def require_consistent(self, states: Tensor, resolution: Tensor) -> None:
+    def require_periodic(self, states: Tensor) -> None:
         self.geometry.require_periodic("drift", self._b, states)
         if not isinstance(self._sigma, Tensor):
             self.geometry.require_periodic("diffusion", self._sigma, states)
+        if self.has_density:
+            self.geometry.require_periodic("log_density", self._log_mu, states)
+
+    def require_consistent(self, states: Tensor, resolution: Tensor) -> None:
         if not self.diffusion(states[:64]).any():
             raise ValueError("diffusion must not be zero everywhere, found no noise at all")
         if not self.has_density:
             return
-        self.geometry.require_periodic("log_density", self._log_mu, states)
         imbalance, size = self._imbalance(states, resolution)
         relative = (imbalance.abs() / (size + size.median())).nan_to_num(0)
         # One state may sit on a kink of the drift.

@@ -34,7 +34,7 @@ class Thermal(Dynamics):
     def require_valid(self) -> None:
         arguments.positive_tensor("beta", self.beta)
 
-    def require_consistent(self, states: Tensor, resolution: Tensor) -> None:
+    def require_periodic(self, states: Tensor) -> None:
         self.geometry.require_periodic("potential", self._potential, states[:, : self.dim])
 
 
@@ -88,6 +88,11 @@ class Kinetic(Thermal):
         strength = (2 * self.held(self.friction, x) / self.held(self.beta, x)).sqrt()
         rows = [x.new_zeros(self.dim, self.dim), strength.expand(self.dim).diag_embed()]
         return torch.cat(rows, 1).T[None]
+
+    def diffusivity(self, x: Tensor) -> Tensor:
+        return (
+            (self.held(self.friction, x) * self.held(self.beta, x)).reciprocal().expand(1, self.dim)
+        )
 
     def thermal_spread(self, like: Tensor) -> Tensor:
         return (self.held(self.mass, like) / self.held(self.beta, like)).sqrt().expand(self.dim)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from .._sampling.stability import Escapes, require_stable
 from .._schemes.stepping import time_loop
 from ..kernels import Loop, Map, phase
 from .chunks import advancing, chunk_size, chunks, keeping_finished
+from .fixed_doubts import doubt_step, doubt_stride, doubt_time
 from .formulas import Formula, GreenKubo, HalfEinstein, WeightedHalfEinstein
 from .problem import Problem, outer
 from .results import make_estimate, require_finite
@@ -28,6 +30,8 @@ _MOST_STEPS, _MOST_STORED = 2**40, 2**26
 # The history and the test for decay use only so many replicas, unless they are logged.
 _WATCHED = 2048
 _SNAPSHOTS, _WEIGHTED_SNAPSHOTS = 20, 5
+# The golden section of a stride, at which no oscillation that the reads miss is missed too.
+_INNER_READ = 0.382
 
 
 class Schedule(NamedTuple):
@@ -55,6 +59,7 @@ class _Tallies(NamedTuple):
     final: Tally
     history: Tally
     decay: Tally
+    opening: Tally
 
 
 class FixedRun:
@@ -83,7 +88,7 @@ class FixedRun:
         )
         call.tell_of_fallback(self.loop)
         self._escapes = Escapes(problem.law, call.like)
-        self.tallies = _Tallies(Tally(problem.pair), Tally(problem.pair), Tally(outer))
+        self.tallies = _Tallies(*map(Tally, (problem.pair, problem.pair, outer, problem.pair)))
 
     def _kernels(self, f: Function, g: Function) -> tuple[Loop, Map]:
         call, scheme, formula = self._problem.call, self._problem.scheme, self._formula
@@ -112,13 +117,29 @@ class FixedRun:
             )
         return WeightedHalfEinstein(problem, schedule.interval, weight)
 
+    def _carry(self, x: Tensor) -> Tensor:
+        state, *f = self._start(x.to(self.loop.like.dtype))
+        return self.loop.carry({-1: state, **dict(enumerate(f))})
+
+    def _opening(self, x: Tensor, first: int) -> Samples:
+        """The rows that `doubt_stride` takes, from the first two reads and one between them."""
+        stride, carry = self._schedule.stride, self._carry(x)
+        inner, seed = math.floor(_INNER_READ * stride + 0.5), self._problem.call.stream("noise")
+        reads = [
+            self.loop.run(carry, seed=seed, replica=first, step=start, stride=stop - start)
+            for start, stop in itertools.pairwise((0, 0, inner, stride, 2 * stride))
+        ]
+        f, (start, between, one, two) = (p.double() for p in self.loop.parts(torch.cat(reads))[:2])
+        bends = start - 2 * one + two, between - start.lerp(one, inner / stride)
+        g = torch.stack([start, one, *bends])
+        return Samples(self._problem.pair(f[:1], g), f[:1], g, 1.0)
+
     def record(
         self, x: Tensor, first: int, watched: bool, on_reads: Callable[[int], None] | None = None
     ) -> list[Tensor]:
         """Run from the states `x`, and return the kept parts in the form that a formula takes."""
         loop, (_, stride, reads) = self.loop, self._schedule
-        state, *f = self._start(x.to(loop.like.dtype))
-        carry = loop.carry({-1: state, **dict(enumerate(f))})
+        carry = self._carry(x)
         every = 1 if self._formula.keeps_series else self._every if watched else reads
         seed = self._problem.call.stream("noise")
         with record_function("torchcv/stepping"):
@@ -156,7 +177,7 @@ class FixedRun:
         problem, call = self._problem, self._problem.call
         x = problem.law.draw(call.stream("starts"), replicas, total, call.device, self._schedule.dt)
         record = self.record(x, replicas.start, watched, on_reads)
-        final, history, decay = self.tallies
+        final, history, decay, opening = self.tallies
         if watched:
             history = history.plus(self._formula.samples(record, self._marks, self._device_marks))
             # The last three snapshots, since an oscillating correlation may cross zero at one.
@@ -166,7 +187,8 @@ class FixedRun:
             last = record[1][1:].flip(0)[: 3 * spacing : spacing].double()
             first = record[0][:1].double()
             decay = decay.plus(Samples(outer(first, last), first, last, 1.0))
-        self.tallies = _Tallies(final.plus(self.final_samples(record)), history, decay)
+            opening = opening.plus(self._opening(x, replicas.start))
+        self.tallies = _Tallies(final.plus(self.final_samples(record)), history, decay, opening)
 
     def _run(self, replicas: int) -> None:
         call, (_, stride, reads), formula = self._problem.call, self._schedule, self._formula
@@ -201,16 +223,16 @@ class FixedRun:
         call.tell_of_fallback(self.loop)
         Escapes.require_none(call.team.total(self._escapes.counts), schedule.dt)
         tallies = _Tallies(*(tally.pooled(call.team) for tally in self.tallies))
-        dynamic = Moments(*(moment[0] for moment in tallies.final.moments()))
+        dynamic = Moments(*(moment[0] for moment in tallies.final.moments().on_host()))
         require_finite(dynamic)
         if not call.interrupted:
             with keeping_finished(call, lambda: tallies.final.count):
                 self._sharpen(static, dynamic, replicas)
         curves = (
             torch.cat([curve[:-1], end[None]])
-            for curve, end in zip(tallies.history.moments(), dynamic, strict=True)
+            for curve, end in zip(tallies.history.moments().on_host(), dynamic, strict=True)
         )
-        self._doubt_decay(tallies.decay, dynamic.mean + static.value)
+        self._doubt(tallies, dynamic, static)
         weight = self._weight if isinstance(self._weight, str | None) else "custom"
         settings = {
             "estimator": self._formula.name,
@@ -244,18 +266,13 @@ class FixedRun:
             ),
         )
 
-    def _doubt_decay(self, decay: Tally, value: Tensor) -> None:
-        covariance, variance, stderr = decay.moments()
-        # For unrelated factors, the spread of their product is the product of their spreads.
-        correlation = covariance.abs() / variance.sqrt()
-        time = self._schedule.reads * self._schedule.interval
-        rounding = 1e-5 * value.abs().max() * bool(self._problem.variate)
-        clear = (correlation > 0.1) & (covariance.abs() > (5 + 30 / decay.count**0.5) * stderr)
-        if (clear & (covariance.abs() * time > rounding)).any():
-            self._problem.call.doubt(
-                f"the correlation has not decayed by time={time:g}, so the integral is cut short "
-                "and the estimate is biased. Use a longer time"
-            )
+    def _doubt(self, tallies: _Tallies, dynamic: Moments, static: Static) -> None:
+        problem, schedule, value = self._problem, self._schedule, dynamic.mean + static.value
+        last, opening = (tally.moments().on_host() for tally in (tallies.decay, tallies.opening))
+        doubt_time(problem, schedule.reads * schedule.interval, last, tallies.decay.count, value)
+        if not doubt_step(problem, schedule.dt, dynamic.mean, value):
+            reach = value.abs() + dynamic.stderr
+            doubt_stride(problem, schedule.interval, opening, tallies.opening.count, reach)
 
 
 def run_fixed(

@@ -79,6 +79,15 @@ class Problem:
     def variate(self) -> str | None:
         return (None, *VARIATES)[(self.psi is not None) + 2 * (self.psi_adjoint is not None)]
 
+    @property
+    def natural_size(self) -> Tensor:
+        """The most that the correlation of f and g can be, for each entry."""
+        return self.pair(self.adjoint.source.spread, self.forward.source.spread)
+
+    def paired(self, both: Tensor) -> Tensor:
+        """`pair` of the first m and the last n columns."""
+        return self.pair(*both.split(list(self.widths[:2]), -1))
+
     def magnitude(self, value: Tensor) -> Tensor:
         """What `rtol` is relative to, for each entry."""
         return value.abs().max().expand_as(value)

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._foundation.history import History
 from .._foundation.result import Estimate, with_freedom
 from .._sampling.rules import REPLICATES
+from ..kernels import sent
 from .gradient import with_gradient
 from .problem import Problem
 from .static import Static
@@ -36,10 +37,11 @@ def make_estimate(
     times: Tensor,
     curves: Moments,
 ) -> Estimate:
+    """All but `times` are on the host; the result is on the call's device."""
     call = problem.call
 
     def shaped(entries: Tensor) -> Tensor:
-        return entries.reshape((*entries.shape[:-1], *problem.shape))
+        return sent(entries, call.device).reshape((*entries.shape[:-1], *problem.shape))
 
     stderr = dynamic.stderr.hypot(static.stderr)
     history = History(
@@ -57,7 +59,9 @@ def make_estimate(
         replicas - 1
     )
     with torch.enable_grad():
-        value = shaped(with_gradient((dynamic.mean + static.value).detach(), problem))
+        value = shaped(
+            with_gradient(sent((dynamic.mean + static.value).detach(), call.device), problem)
+        )
     controlled = problem.variate is not None
     estimate = Estimate(
         value=value,

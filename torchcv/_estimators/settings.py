@@ -35,3 +35,8 @@ class Settings(NamedTuple):
     @property
     def steps(self) -> int:
         return BLOCKS * self.reads * 2 * self.pairs
+
+    @property
+    def duration(self) -> float:
+        """Of one trajectory."""
+        return self.steps * self.dt

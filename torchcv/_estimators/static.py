@@ -12,17 +12,13 @@ from torch.profiler import record_function
 from .._foundation.functions import Function
 from .._sampling.law import double
 from .._sampling.rules import REPLICATES
-from ..kernels import Map, phase, sent_like
+from ..kernels import Map, phase, sent, sent_like
+from .biases import Change
 from .problem import Pair, Problem
-from .tally import Moments
 
 # Of float64 differences, and of cutting quadrature off in the tails.
 _ROUNDING = 3e-8
 _MOST_EXACT_SIZE = 40
-# Up to this ratio, the trajectories' mean square of a residual may fall short by noise or time step.
-_POWER_NOISE = 1.02
-# Exponential tails relax more slowly than the bulk does.
-_TAIL_SLOWNESS = 1.5
 
 
 def integrand(pair: Pair, f: Tensor, psi: Tensor, psi_adjoint: Tensor, right: Tensor) -> Tensor:
@@ -50,9 +46,10 @@ class Static:
         m, n, p = problem.widths
         like = double(self._call.device)
         self.rule, self.level = problem.law.rule(rule), 0
-        self.value, self.stderr = like.new_zeros(p), like.new_zeros(p)
-        self._offsets = [like.new_zeros(m), like.new_zeros(n)]
-        self._powers = like.new_zeros(m + n)
+        # These three and `powers`, the residuals' least mean squares, are on the host.
+        self.value, self.stderr, self.bias = double("cpu").new_zeros(3, p)
+        self.powers = double("cpu").new_zeros(m + n)
+        self._offsets = list(self.powers.split([m, n]))
         self._point_seconds = self.measured_seconds = 0.0
         if problem.variate is not None:
             backend = "torch" if self._call.backend == "torch" else "auto"
@@ -66,10 +63,6 @@ class Static:
             )
             self._integrate()
 
-    @property
-    def bias(self) -> Tensor:
-        return self.rule.relative_bias * self.value.abs()
-
     def residuals(self) -> tuple[Function, Function]:
         """What is correlated. Their own means are known far better than those of f and g."""
         problem = self._problem
@@ -77,30 +70,19 @@ class Static:
             return problem.left, problem.right
         # Remembered kernels read the offsets from these very tensors.
         left, right = problem.remember(
-            "offsets", lambda: [o.to(self._call.dtype, copy=True) for o in self._offsets]
+            "offsets", lambda: [sent_like(o, self._call.like).clone() for o in self._offsets]
         )
-        left.copy_(self._offsets[0])
-        right.copy_(self._offsets[1])
+        left.copy_(sent_like(self._offsets[0], left))
+        right.copy_(sent_like(self._offsets[1], right))
         return lambda x: problem.left(x) - left, lambda x: problem.right(x) - right
 
-    def unseen(self, powers: Tensor, dynamic: Moments) -> Tensor:
-        """The part of the dynamic term that lies in states too rare for the trajectories to have met.
-
-        `powers` are the residuals' mean squares along the trajectories. The static rule reaches
-        much further into the tails, so it knows how much is missing from them.
-        """
-        problem, widths = self._problem, list(self._problem.widths[:2])
-        true, seen = (problem.pair(*each.sqrt().split(widths)) for each in (self._powers, powers))
-        spreads = (
-            sent_like(side.source.spread, seen) for side in (problem.adjoint, problem.forward)
-        )
-        # Out where a control fails, residuals decay as slowly as the observables themselves.
-        times = (
-            dynamic.mean.abs().maximum(dynamic.stderr) / seen,
-            _TAIL_SLOWNESS * (self.value + dynamic.mean).abs() / problem.pair(*spreads),
-        )
-        slower = torch.stack(times).nan_to_num(0, 0).amax(0)
-        return (true - _POWER_NOISE * seen).clamp_min(0) * slower
+    def residuals_at(self, x: Tensor) -> Tensor:
+        """Both side by side, at states on the host."""
+        problem, (m, n, p) = self._problem, self._problem.widths
+        if problem.variate is None:
+            return torch.cat([problem.adjoint.source.call(x), problem.forward.source.call(x)], 1)
+        columns = self._map(sent(x, self._call.device))[0][:, p + m + n :]
+        return torch.cat([columns[:, :m], columns[:, -n:]], 1).cpu()
 
     def _columns(self, x: Tensor) -> Tensor:
         # Exact derivatives cost half as much, unless the system is too large to have a graph.
@@ -113,29 +95,33 @@ class Static:
     def _integrate(self) -> None:
         call, (m, n, p) = self._call, self._problem.widths
         began = call.seconds
-        sums = self.value.new_zeros(REPLICATES, 1 + p + 4 * m + 3 * n)
+        sums = double(call.device).new_zeros(
+            REPLICATES, self.rule.weightings, 1 + p + 4 * m + 3 * n
+        )
         with record_function("torchcv/static"), phase("integrating the static term"):
             if own := call.team.share(range(REPLICATES)):
                 sums[own.start : own.stop] = self.rule.sums(
                     lambda x: self._map(x)[0], self._seed, self.level, own, call.device
                 )
-        sums = call.team.total(sums)
+        sums = call.team.total(sums).cpu()
         # The first row pools all replicates, and each other row leaves one out: the jackknife.
         pooled = sums.sum(0) - torch.cat([torch.zeros_like(sums[:1]), sums])
-        products, squares, left, *factors = (pooled[:, 1:] / pooled[:, :1]).split(
-            [p, m + n, m, m, n, m, n], 1
+        products, squares, left, *factors = (pooled[..., 1:] / pooled[..., :1]).split(
+            [p, m + n, m, m, n, m, n], -1
         )
         values = products - integrand(self._problem.pair, *factors)
         if not values.isfinite().all():
             raise ValueError(
                 "the static term is not finite: f, g or the control is NaN or infinite at some states"
             )
+        corrections, values = values[:, 0] - values[:, -1], values[:, 0]
         self.value, self.stderr = values[0], _jackknife(values).hypot(_ROUNDING * values[0])
-        self._offsets = [left[0], factors[-1][0]]
+        correction = Change(corrections[0], _jackknife(corrections))
+        self.bias = self.rule.remainder * correction.beyond_noise()
+        self._offsets = [left[0, 0], factors[-1][0, 0]]
         self.measured_seconds = call.seconds - began
-        # What the residuals' mean squares are at least.
-        powers = squares - torch.cat([left, factors[-1]], 1).square()
-        self._powers = (powers[0] - _jackknife(powers)).clamp_min(0)
+        powers = (squares - torch.cat([left, factors[-1]], -1).square())[:, 0]
+        self.powers = (powers[0] - _jackknife(powers)).clamp_min(0)
 
     def _excess(self, target: Tensor) -> float:
         return float(

@@ -29,6 +29,10 @@ class Moments(NamedTuple):
     variance: Tensor
     stderr: Tensor
 
+    def on_host(self) -> Moments:
+        """In one copy."""
+        return Moments(*torch.stack(self).cpu())
+
 
 class Tally:
     def __init__(self, pair: Pair, count: int = 0, sums: tuple[Tensor, ...] = ()) -> None:

@@ -5,12 +5,11 @@ to `WINDOW` blocks apart, weighs lags up to T fully and fades out over one more 
 decays exponentially like Green–Kubo's, and every point of a trajectory serves as a time origin.
 
 Each replica is also evaluated with twice the window, with every other read only, and on a path with
-twice the time step and the same noise. The differences measure the three biases.
+twice the time step and the same noise. The differences measure three biases.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,6 +22,7 @@ from .._sampling.stability import Escapes, require_stable
 from .._schemes.stepping import starter, time_loop
 from ..kernels import phase
 from . import sums
+from .biases import Change
 from .chunks import advancing, chunk_size, chunks
 from .problem import Problem
 from .results import require_finite
@@ -31,22 +31,26 @@ from .static import Static
 from .tally import Moments, Samples, Tally
 
 
-class Findings(NamedTuple):
+class Sums(NamedTuple):
+    """On the host. The changes are from doubling the window, the stride and the time step."""
+
     dynamic: Moments
-    # (3, p): from the window, the stride and the time step; and the noise in their measurement.
-    biases: Tensor
-    noise: Tensor
-    # The bias from rare states; like noise, it falls with more replicas.
-    unseen: Tensor
+    window: Change
+    stride: Change
+    step: Change
+    # The residuals' mean squares.
+    powers: Tensor
     curves: Moments
+    replicas: int
 
 
 class WindowedRun:
     def __init__(self, problem: Problem, static: Static, settings: Settings, label: object) -> None:
-        self.problem, self.static, self.settings = problem, static, settings
+        self.problem, self.settings, self._label = problem, settings, label
         call, dynamics, pair = problem.call, problem.dynamics, problem.pair
         require_stable(problem.law, problem.scheme, 2 * settings.dt)
         self._seeds = call.stream("starts", label), call.stream("noise", label)
+        self._static = static
         f, g = static.residuals()
 
         def observe(*parts: Tensor) -> list[Tensor]:
@@ -65,10 +69,14 @@ class WindowedRun:
         kept = [*sums.double_sum_widths(m, n, p) * 3, m + n, 1]
         self.loop = time_loop(problem.scheme, settings.dt, call, kept, observe, coupled=True)
         self._start = starter(problem.scheme, call, self.loop.backend)
-        self._escapes, self._tally, self._planned = Escapes(problem.law, call.like), Tally(pair), 0
+        self._escapes, self._tally, self.planned = Escapes(problem.law, call.like), Tally(pair), 0
         self._numbers = 4 * BLOCKS * sum(self.loop.widths[:9])
         self._powers = torch.zeros(self.loop.widths[9], dtype=torch.float64, device=call.device)
-        self.replicas = 0
+
+    def doubled(self) -> WindowedRun:
+        """An independent run with twice the time step and twice the time between reads."""
+        settings = Settings(2 * self.settings.dt, 2 * self.settings.spacing, self.settings.time)
+        return WindowedRun(self.problem, self._static, settings, (self._label, "doubled"))
 
     def replica_seconds(self, settings: Settings) -> float:
         return self.loop.seconds(settings.pairs) * settings.reads * BLOCKS + 3e-9 * self._numbers
@@ -79,8 +87,8 @@ class WindowedRun:
 
     def extend(self, count: int, out_of_time: Callable[[], bool]) -> None:
         """Run `count` more replicas, or as many as there is time for."""
-        call, first = self.problem.call, self._planned
-        self._planned += count
+        call, first = self.problem.call, self.planned
+        self.planned += count
         own = call.team.share(range(first, first + count))
         size = chunk_size(self.loop, self._numbers, self.replica_seconds(self.settings))
         with phase("estimating", len(own) * self.settings.reads * BLOCKS) as bar:
@@ -141,32 +149,22 @@ class WindowedRun:
         blocks = torch.arange(2 * WINDOW + 1, dtype=torch.float64, device=self.loop.like.device)
         return (blocks + 0.5) * self.settings.reads * self.settings.spacing
 
-    def findings(self) -> Findings:
+    def sums(self) -> Sums | None:
+        """Of all processes; None until two replicas have finished."""
         team = self.problem.call.team
         self.problem.call.tell_of_fallback(self.loop)
-        Escapes.require_none(team.total(self._escapes.counts), self.settings.dt)
         tally = self._tally.pooled(team)
-        moments, self.replicas = tally.moments(), tally.count
+        if tally.count < 2:
+            return None
+        counts, powers = (
+            team.total(torch.cat([self._escapes.counts, self._powers]))
+            .cpu()
+            .split([len(self._escapes.counts), len(self._powers)])
+        )
+        Escapes.require_none(counts, self.settings.dt)
+        moments = tally.moments().on_host()
         dynamic = Moments(*(moment[WINDOW] for moment in moments))
         require_finite(dynamic)
-        # Doubling changes an error of order k by 2ᵏ − 1 times itself. The stride's order is 2 only
-        # once the reads resolve the correlation, and the tail goes on beyond twice the window.
-        shares = dynamic.mean.new_tensor([1.1, 1 / 2.5, 1.05 / (2**self.problem.scheme.order - 1)])[
-            :, None
-        ]
-        differences, noise = (
-            shares * (moments.mean[-6:-3] - dynamic.mean),
-            shares * moments.stderr[-3:],
-        )
-        # The square of a noisy difference overstates that of the true one by the noise's variance,
-        # and the largest of several by more.
-        chance = 1 + 2 * math.log(len(dynamic.mean))
-        biases = (differences.square() - chance * noise.square()).clamp_min(0).sqrt()
-        unseen = self.static.unseen(team.total(self._powers) / tally.count, dynamic)
-        return Findings(
-            dynamic,
-            biases,
-            noise,
-            unseen,
-            Moments(*(moment[: 2 * WINDOW + 1] for moment in moments)),
-        )
+        window, stride, step = map(Change, moments.mean[-6:-3] - dynamic.mean, moments.stderr[-3:])
+        curves = Moments(*(moment[: 2 * WINDOW + 1] for moment in moments))
+        return Sums(dynamic, window, stride, step, powers / tally.count, curves, tally.count)

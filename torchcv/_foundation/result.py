@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import os
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -27,7 +28,8 @@ class Estimate:
     Attributes:
         value: the estimate; `value[i, j]` pairs fᵢ at time 0 with gⱼ at time t.
         stderr: its standard error, of the dynamic and static parts together.
-        bias: the size of the systematic errors that were measured, zero if none was.
+        bias: the size of the systematic errors that were measured, zero if none was, and infinite
+            where one is known to exist and could not be bounded.
         static: the part of `value` that comes from the control alone.
         variance: of one replica's dynamic part.
         converged: False if a warning cast doubt on the result.
@@ -88,7 +90,7 @@ class Estimate:
             self,
             value=pooled("value"),
             stderr=pooled("stderr", 2).sqrt(),
-            bias=pooled("bias"),
+            bias=pooled("bias").nan_to_num(0, math.inf),
             static=pooled("static"),
             variance=pooled("variance"),
             converged=all(part.converged for part in parts),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -152,7 +153,9 @@ def homogenize(
             "fixed settings need time, dt and replicas together, found only some of them"
         )
     size, results = system.slow_dim, []
-    with calling(options) as call:
+    # Fixed settings take the time that they take, unless the user says otherwise.
+    timed = schedule is None or max_seconds is not None
+    with calling(options) as call, wanted.deadline(call) if timed else contextlib.nullcontext():
         with torch.set_grad_enabled(call.wants_gradient):
             x = arguments.real_tensor("x", x)
             x = arguments.states("x", x[None] if size == 1 and not x.ndim else x, size)

@@ -13,6 +13,8 @@ from .._estimators.problem import Problem, outer
 from .._foundation.call import Options, calling
 from .._foundation.functions import Function
 from .._foundation.result import Estimate
+from .._sampling.jumps import require_no_jump
+from .._schemes.projected import Projected
 from .._systems.langevin import Langevin
 from .._systems.system import System, model_of
 from .goal import Goal
@@ -23,12 +25,18 @@ if TYPE_CHECKING:
 
 # Below this, float32's rounding is a sizeable part of the tolerance.
 _FINEST_SINGLE_RTOL = 5e-6
+# A jump in the density changes a result by about its size; this much of rtol may go unaccounted.
+_JUMP_SHARE = 0.03
 
 
 def solve(problem: Problem, wanted: Goal, control: Control | None) -> Estimate:
     """Any problem to a tolerance."""
     if wanted.rtol < _FINEST_SINGLE_RTOL and not wanted.atol:
         problem.call.need_double(f"rtol={wanted.rtol:g} is near its rounding error")
+    if wanted.rtol:
+        require_no_jump(problem.law, _JUMP_SHARE * wanted.rtol)
+    if problem.law.surface is not None:
+        problem = replace(problem, scheme=Projected(problem.scheme, problem.law.surface))
     return Production(problem, wanted, control).estimate()
 
 
@@ -47,13 +55,14 @@ def estimate(
 
     Pilot runs decide whether and how far to train a control, and choose the window, the time step,
     the stride, the replicas and the static rule; `.settings` reports them. If the tolerance is not
-    met within `max_seconds` (180 by default), the best result comes with a warning.
+    met within `max_seconds` (180 by default), the best result comes with a warning. The call ends
+    within 1.2·max_seconds + 5 s, with a TimeoutError if it has no result by then.
 
     Args:
         control: a control to use, or to go on training a copy of. `.control` is the one used.
     """
     wanted = Goal.of(rtol, atol, max_seconds)
-    with calling(options) as call:
+    with calling(options) as call, wanted.deadline(call):
         return solve(Problem.of(model_of(system), f, g, call), wanted, control)
 
 
@@ -78,7 +87,7 @@ def mobility(
         return outer(u, v) * dynamics.held(dynamics.beta, u)
 
     wanted = Goal.of(rtol, atol, max_seconds)
-    with calling(options) as call:
+    with calling(options) as call, wanted.deadline(call):
         return solve(
             replace(Problem.of(model_of(system), system.velocity, None, call), pair=times_beta),
             wanted,
@@ -98,7 +107,7 @@ def asymptotic_variance(
 ) -> Estimate:
     """ρ + ρᵀ, the limit of T times the variance of f's average over a time T. See `estimate`."""
     wanted = Goal.of(rtol, atol, max_seconds)
-    with calling(options) as call:
+    with calling(options) as call, wanted.deadline(call):
         problem = replace(
             Problem.of(model_of(system), f, None, call), pair=lambda u, v: outer(u, v) + outer(v, u)
         )

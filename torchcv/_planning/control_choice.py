@@ -2,31 +2,43 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
+
 from .._controls.building import default_hidden, untrained_control
 from .._controls.control import Control, trained_size
 from .._controls.network import Network
 from .._controls.training import Trainer, trainable_sides, warm_copy
 from .._estimators import gradient
 from .._estimators.problem import Problem
+from .._foundation.clock import OutOfTime
 from .decisions import budget, training
 from .pilots import Pilots, Plan
 
 
 def best_plan(pilots: Pilots, plain: Problem, given: Control | None) -> Plan:
+    best = pilots.plan(plain.with_control(given))
+    with contextlib.suppress(OutOfTime), pilots.until(budget.end_of_training):
+        for better in _improvements(pilots, plain, best, given):
+            best = better
+    return best
+
+
+def _improvements(
+    pilots: Pilots, plain: Problem, best: Plan, given: Control | None
+) -> Iterator[Plan]:
     thetas = gradient.parameters(plain)
     # A gradient needs a good control even where the value does not.
     for_gradient = bool(thetas) and gradient.obstacle(plain, thetas) is None
-    best = pilots.plan(plain.with_control(given))
     if given is not None and not for_gradient and training.is_costly(best.cost):
         best = min(best, pilots.plan(plain), key=lambda plan: plan.cost.total)
+        yield best
     wanted = training.is_costly(best.cost) or (for_gradient and not _gives_gradient(best))
     if not (wanted and training.can_train(plain.dynamics.size)):
-        return best
-    if pilots.all_past(budget.LAST_TRAINING_START):
-        return best
-    return _trained(
-        pilots, plain, best, _starting_control(plain, given, for_gradient), for_gradient
-    )
+        return
+    if not pilots.all_past(budget.LAST_TRAINING_START):
+        control = _starting_control(plain, given, for_gradient)
+        yield from _trained(pilots, plain, best, control, for_gradient)
 
 
 def _gives_gradient(plan: Plan) -> bool:
@@ -44,7 +56,7 @@ def _starting_control(plain: Problem, given: Control | None, for_gradient: bool)
 
 def _trained(
     pilots: Pilots, plain: Problem, best: Plan, control: Control, for_gradient: bool
-) -> Plan:
+) -> Iterator[Plan]:
     equations = plain.forward, plain.adjoint
     trainer, progress = Trainer(control, equations), training.Progress(best.cost.dynamic)
     while not progress.is_stuck:
@@ -58,6 +70,7 @@ def _trained(
         plan = pilots.plan(plain.with_control(warm_copy(control, equations)))
         if for_gradient or plan.cost.total < best.cost.total:
             best = plan
+            yield best
         progress = progress.after_pilot(plan.cost)
         paid = progress.has_paid(plan.cost, best.cost)
         if for_gradient:
@@ -70,7 +83,6 @@ def _trained(
             trainer = Trainer(control, equations)
         elif not progress.gaining:
             progress = progress.after_stall()
-    return best
 
 
 def _widen(control: Control, plain: Problem) -> bool:

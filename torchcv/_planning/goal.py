@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from torch import Tensor
 
 from .._estimators.problem import Problem
 from .._foundation import arguments
+from .._foundation.call import Call
+from .._foundation.clock import OutOfTime
+from .decisions import advice, budget
 
 DEFAULT_SECONDS = 180.0
 # Stands for an infinite ratio, so that plans can still be compared.
@@ -32,6 +37,15 @@ class Goal(NamedTuple):
             raise ValueError("rtol or atol must be positive, found both zero")
         seconds = DEFAULT_SECONDS if max_seconds is None else max_seconds
         return cls(rtol, atol, arguments.positive("max_seconds", seconds))
+
+    @contextlib.contextmanager
+    def deadline(self, call: Call) -> Iterator[None]:
+        """Ends the block with a TimeoutError if it outlasts what `max_seconds` promises."""
+        try:
+            with call.until(budget.deadline(self.seconds)):
+                yield
+        except OutOfTime as late:
+            raise TimeoutError(advice.out_of_time(self.seconds, late.activity)) from None
 
     def tolerance(self, problem: Problem, value: Tensor) -> Tensor:
         """The error allowed in each entry."""

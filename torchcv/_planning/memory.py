@@ -13,6 +13,7 @@ from .._estimators.problem import Problem
 from .._sampling.scales import slow_features
 from .._sampling.stability import Escapes
 from .._schemes.stepping import starter, time_loop
+from ..kernels import phase
 from .decisions.decay import SNAPSHOTS, pilot_size, read_decay
 
 # Beyond so many coordinates, looking for idle ones takes longer than the pilot.
@@ -22,6 +23,8 @@ _MOST_INSPECTED = 32
 class Memory(NamedTuple):
     time: float
     decayed: bool
+    # The longest lag that was looked at.
+    followed: float
     # On the clock, for one step of one trajectory; only used to keep within a deadline.
     step_seconds: float
 
@@ -81,7 +84,7 @@ def measure_memory(problem: Problem, dt: float, seconds: float) -> Memory:
     carry, steps, began = loop.carry(start(x.to(call.dtype))), 0, call.seconds
     while True:
         clock = time.perf_counter()
-        with record_function("torchcv/stepping"):
+        with record_function("torchcv/stepping"), phase("measuring the memory"):
             record = loop.run(
                 carry,
                 seed=call.stream("memory", "noise"),
@@ -106,7 +109,10 @@ def measure_memory(problem: Problem, dt: float, seconds: float) -> Memory:
         decay = read_decay(envelope.tolist(), count)
         late = call.seconds - began + decay.growth * taken > seconds
         memory = Memory(
-            decay.time * reads * dt, decay.complete, taken / (reads * SNAPSHOTS * count)
+            decay.time * reads * dt,
+            decay.complete,
+            len(envelope) * reads * dt,
+            taken / (reads * SNAPSHOTS * count),
         )
         memory, late = call.team.agree((memory, late))
         if memory.decayed or late:

@@ -1,4 +1,4 @@
-"""Pilot runs, which measure what the decisions need. None of their samples enters the result.
+"""Pilot runs, which measure what the decisions need. They give the result only if time runs out.
 
 Costs come from a model and not from the clock, so a seed gives the same result every time. The
 clock only enforces the deadline.
@@ -7,15 +7,19 @@ clock only enforces the deadline.
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from torch import Tensor
 
+from .._estimators.ladder import Findings, Ladder
 from .._estimators.problem import Problem
 from .._estimators.settings import Settings
 from .._estimators.static import Static
-from .._estimators.windowed import Findings, WindowedRun
+from .._sampling.resolving import resolving_step
 from .._sampling.stability import BlowUp
+from ..kernels import phase
 from .decisions import budget, resolution, stages
 from .decisions.training import Cost
 from .goal import Goal, ratio
@@ -23,11 +27,17 @@ from .memory import Memory, measure_memory
 
 
 class Plan(NamedTuple):
-    problem: Problem
+    """What the tolerance would take, as found by the run `ladder`."""
+
+    ladder: Ladder
     settings: Settings
     replicas: float
     replica_seconds: float
     static_seconds: float
+
+    @property
+    def problem(self) -> Problem:
+        return self.ladder.problem
 
     @property
     def cost(self) -> Cost:
@@ -35,27 +45,54 @@ class Plan(NamedTuple):
 
 
 def excess(found: Findings, tolerance: Tensor) -> resolution.Excess:
-    """What of each bias stands out from its noise, over its share of the tolerance."""
-    share = budget.BIAS_SHARE * tolerance
-    return resolution.Excess(*(ratio(bias, share) for bias in found.biases - found.noise))
+    """What of each bias is likely, over its share of the tolerance."""
+    shares = [bias.likely / (budget.BIAS_SHARE * tolerance) for bias in found.biases]
+    window, stride, step = (
+        ratio(bias.likely, budget.BIAS_SHARE * tolerance) for bias in found.biases
+    )
+    stride_order, step_order = (
+        float(bias.order[share.nan_to_num(0).argmax()])
+        for bias, share in zip(found.biases[1:], shares[1:], strict=True)
+    )
+    return resolution.Excess(window, stride, step, stride_order, step_order)
 
 
 class Pilots:
+    """`first` holds the coarsest settings that work, and `order` the weak order to expect."""
+
     def __init__(self, problem: Problem, goal: Goal) -> None:
         self._goal, self._call = goal, problem.call
-        self._labels = itertools.count()
-        dt = resolution.first_step(problem.rates.fastest, problem.scheme.order)
-        for retreats in itertools.count():
+        self._labels, self._retreats = itertools.count(), 0
+        fastest = problem.rates.fastest
+        dt, self.order, _ = resolving_step(
+            problem.law, problem.scheme, resolution.first_step(fastest, problem.scheme.order)
+        )
+        while True:
             try:
                 seconds = budget.MEMORY_TIME * goal.seconds
                 self.memory: Memory = measure_memory(problem, 2 * dt, seconds)
                 break
             except BlowUp:
-                if retreats == resolution.MOST_RETREATS:
+                if not self.may_retreat():
                     raise
                 dt = resolution.retreat(dt)
-        self.first = resolution.first_settings(dt, problem.rates.fastest, self.memory.time)
+        self.first = resolution.first_settings(dt, fastest, self.memory.time)
         self.least_replicas = stages.least_replicas(problem.dynamics.size)
+
+    def may_retreat(self) -> bool:
+        """Counts one more blow-up."""
+        self._retreats += 1
+        return self._retreats <= resolution.MOST_RETREATS
+
+    def retreat(self, settings: Settings) -> Settings:
+        """The settings to try after these blew up. No later run is coarser."""
+        dt = resolution.retreat(settings.dt)
+        self.first = self.first._replace(dt=min(dt, self.first.dt))
+        return settings._replace(dt=dt)
+
+    def until(self, seconds_of: Callable[[float], float]) -> AbstractContextManager[None]:
+        """A deadline, as a function of `max_seconds`."""
+        return self._call.until(seconds_of(self._goal.seconds))
 
     def past(self, share: float) -> bool:
         """By this process's own clock."""
@@ -70,40 +107,49 @@ class Pilots:
         step_seconds = self.memory.step_seconds * self.least_replicas
         return self._call.team.agree(
             resolution.affordable(
-                settings, bool(problem.variate), step_seconds, share * self._goal.seconds
+                settings,
+                self.first,
+                bool(problem.variate),
+                step_seconds,
+                share * self._goal.seconds,
             )
         )
 
-    def _run(self, problem: Problem, static: Static, label: object) -> tuple[WindowedRun, Findings]:
-        retreats = 0
+    def _run(self, problem: Problem) -> tuple[Ladder, Findings]:
+        label = ("pilot", next(self._labels))
+        static = Static(problem, label=label)
         while True:
             settings = self.affordable(self.first, problem, budget.PILOT_TIME)
-            run = WindowedRun(problem, static, settings, label)
-            run.extend(self.least_replicas, lambda: self.past(budget.END_OF_PLANNING))
+            ladder = Ladder(problem, static, settings, label, self.order, with_companion=False)
+            ladder.extend(self.least_replicas, lambda: self.past(budget.END_OF_PLANNING))
             try:
-                return run, run.findings()
+                found = ladder.findings()
+                assert found is not None
+                return ladder, found
             except BlowUp:
-                if (retreats := retreats + 1) > resolution.MOST_RETREATS:
+                if not self.may_retreat():
                     raise
-                self.first = self.first._replace(dt=resolution.retreat(self.first.dt))
+                self.retreat(settings)
 
     def plan(self, problem: Problem) -> Plan:
         """What meeting the tolerance would take with this problem's control."""
-        label = ("pilot", next(self._labels))
-        static = Static(problem, label=label)
-        run, found = self._run(problem, static, label)
-        dynamic = found.dynamic
+        with phase("pilot"):
+            ladder, found = self._run(problem)
+        static, rare, dynamic = ladder.static, ladder.rare, found.dynamic
         size = (static.value + dynamic.mean).abs().maximum(dynamic.stderr.hypot(static.stderr))
         tolerance, spread = self._goal.tolerance(problem, size), dynamic.variance.sqrt()
+        share = budget.BIAS_SHARE * tolerance
         settings = resolution.past_the_tail(
-            resolution.refined(run.settings, excess(found, tolerance), problem.scheme.order),
+            resolution.refined(ladder.settings, excess(found, tolerance)),
             self.memory.time,
-            ratio(spread + dynamic.mean.abs(), budget.BIAS_SHARE * tolerance),
+            ratio(spread + dynamic.mean.abs(), share),
         )
-        return Plan(
-            problem,
-            settings,
+        settings = resolution.long_enough(settings, lambda time: ratio(rare.beyond(time), share))
+        replicas = stages.enough_visits(
             ratio(spread, budget.DYNAMIC_SHARE * tolerance) ** 2,
-            run.replica_seconds(settings),
-            static.seconds_to(budget.STATIC_SHARE * tolerance),
+            lambda count: ratio(
+                rare.unvisited(count * settings.duration), budget.RARE_SHARE * tolerance
+            ),
         )
+        static_seconds = static.seconds_to(budget.STATIC_SHARE * tolerance)
+        return Plan(ladder, settings, replicas, ladder.replica_seconds(settings), static_seconds)

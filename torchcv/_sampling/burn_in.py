@@ -2,26 +2,40 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._dynamics.dynamics import Dynamics
+from .._dynamics.invariants import find_invariants, noise_is_degenerate
 from .._foundation.call import stream
 from .._schemes.catalogue import scheme_for
 from .._schemes.stepping import coupled_stepper
 from ..kernels import Noise, phase
 from .chains import from_pool
 from .law import PROBES, Law, sampling_loop
+from .resolving import StepTrial
 from .rules import Rule, Samples
 from .scales import Scales, is_settled, measure_rates, slow_features
 from .wells import NotConfining
 
 # The time step, as a fraction of the fastest time in the dynamics.
 _STEP = 0.01
-_LONGEST = 2**18
+_FIRST_STEPS, _LONGEST, _EAGER_SLOWDOWN = 128, 2**18, 64
+_MOST_FAILURES = 6
+# Euler's error changes a conserved quantity by _STEP or so in each step, at random. So it can pass
+# for mixing after some 1/_STEP² steps, and then takes this many times as long at a finer step.
+_SUSPECT_STEPS, _FINER = 2**13, 8
+# After an extrapolation of order 1, what an error of order ½ leaves of the correction: √2.
+_ROUGH_REMAINDER = 1.5
+_CONSERVED = (
+    "the SDE conserves a quantity, such as a length or a sum, so its stationary law depends on the "
+    "start. Pass a sampler of the law that you mean"
+)
 
 
 def _first_guess(dynamics: Dynamics) -> tuple[Tensor, float]:
@@ -53,40 +67,69 @@ class BurnInLaw(Law):
     def __init__(self, dynamics: Dynamics) -> None:
         super().__init__(dynamics)
         self._scheme = scheme_for(dynamics)
-        x, rate = _first_guess(dynamics)
-        self._dt, steps, failures = _STEP / rate, 128, 0
-        for turn in range(64):
-            reached = self._run(x, stream(0, "burn-in", turn), 0, self._dt, steps)
+        first, rate = _first_guess(dynamics)
+        if find_invariants(dynamics, first.flip(0), constant=False) is not None:
+            raise NotConfining(_CONSERVED)
+        degenerate = noise_is_degenerate(dynamics, first)
+        steps = self._settle(first, _STEP / rate, degenerate)
+        if steps is None:
+            causes = (
+                "conserves a quantity, " * degenerate + "is metastable or has no stationary law"
+            )
+            self.doubts.append(
+                f"the burn-in had not settled after a time of {self._time:.3g}, so the law depends "
+                f"on the start: the SDE {causes}. Pass its log_density or a sampler"
+            )
+        elif degenerate and steps >= _SUSPECT_STEPS and self._mixed_by_error(first, steps):
+            raise NotConfining(_CONSERVED)
+
+    def _settle(self, x: Tensor, dt: float, degenerate: bool) -> int | None:
+        """Doubles the run until it forgets its start, and returns its steps if that happens."""
+        steps, failures = _FIRST_STEPS, 0
+        for turn in itertools.count():
+            reached = self._run(x, stream(0, "burn-in", turn), 0, dt, steps)
             if not reached.abs().max() < 1e100:
-                self._dt, failures = self._dt / 4, failures + 1
-                if failures > 6:
+                dt, failures = dt / 4, failures + 1
+                if failures > _MOST_FAILURES:
                     raise NotConfining(
                         "the SDE blew up during its burn-in at every time step tried: the drift does "
                         "not confine, or a function is not finite at a state that is reached"
+                        + ", or it conserves a quantity and needs a sampler"
+                        * degenerate
                     )
                 continue
-            scales = Scales(dynamics, reached)
-            before, after = (
-                slow_features(y, scales.centre, scales.spread, dynamics.geometry.periods)
-                for y in (x, reached)
+            resolution = Scales(self.dynamics, reached).resolution
+            fastest = measure_rates(self._scheme, reached[-64:], resolution).fastest
+            # The rule of samples also takes twice this step, which must resolve the coefficients.
+            self._step = StepTrial(self._scheme, reached, resolution).resolved(
+                2 * _STEP / fastest / 2**failures
             )
-            x, self._time = reached, steps * self._dt
-            wanted = (
-                _STEP
-                / measure_rates(self._scheme, x[-64:], scales.resolution).fastest
-                / 2**failures
-            )
-            if self._dt < 1.5 * wanted and is_settled(before, after):
-                self._dt = wanted
+            self._pool, self._time, self._dt = reached, steps * dt, self._step.dt / 2
+            if dt < 1.5 * self._dt and self._forgot(x, reached):
+                return steps
+            if steps >= _LONGEST // (1 if self._fused else _EAGER_SLOWDOWN):
                 break
-            if steps >= _LONGEST // (1 if self._fused else 64):
-                self.doubts.append(
-                    f"the burn-in had not settled after a time of {self._time:.3g}: the SDE is "
-                    "metastable or has no stationary law. Pass its log_density or a sampler"
-                )
-                break
-            self._dt, steps = min(wanted, 4 * self._dt), 2 * steps
-        self._pool = x
+            x, dt, steps = reached, min(self._dt, 4 * dt), 2 * steps
+        return None
+
+    def _forgot(self, before: Tensor, after: Tensor) -> bool:
+        scales, periods = Scales(self.dynamics, after), self.dynamics.geometry.periods
+        features = (
+            slow_features(x, scales.centre, scales.spread, periods) for x in (before, after)
+        )
+        # One far outlier would hide all other states from the features; it does not from ranks.
+        both = (torch.cat([before, after]) - after.median(0).values).abs()
+        ranks = both.argsort(dim=0, stable=True).argsort(0).to(both) * (
+            after.std(0) > 1e-9 * after.abs().amax(0)
+        )
+        return is_settled(*features) and is_settled(*ranks.chunk(2))
+
+    def _mixed_by_error(self, first: Tensor, steps: int) -> bool:
+        """Whether a finer step forgets the start more slowly: then the scheme's error did that."""
+        start = first[::_FINER]
+        run = partial(self._run, first=0, dt=self._dt / _FINER, steps=_FINER * steps)
+        middle = run(start, stream(0, "finer", 0))
+        return not self._forgot(middle, run(middle, stream(0, "finer", 1)))
 
     def _run(
         self, x: Tensor, seed: int, first: int, dt: float, steps: int, coupled: bool = False
@@ -126,12 +169,17 @@ class BurnInLaw(Law):
 class _Extrapolated(Samples):
     """Pairs of states at dt and 2·dt with weights 2 and −1, which cancels the first-order bias."""
 
-    relative_bias = 2 * _STEP**2
+    weightings = 2
 
     def __init__(self, law: BurnInLaw) -> None:
         super().__init__(law.dynamics, law.draw, law._sample_points)
         self._law = law
+        # The next order is smaller than the first by the coefficients' change in a step.
+        self.remainder = _ROUGH_REMAINDER if law._step.order < 1 else 2 * law._step.change
         self.point_seconds = 3e-9 * law.dynamics.dim * law._time / law._dt
+
+    def _weightings(self, weights: Tensor) -> Tensor:
+        return torch.stack([weights, weights.clamp_min(0)])
 
     def points(
         self, seed: int, level: int, device: torch.device

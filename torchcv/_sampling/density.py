@@ -52,6 +52,7 @@ class DensityLaw(Law):
                 return
         self._wells = landscape.wells(hints)
         self._peak = float(self._wells.heights.max())
+        self.has_one_well = len(self._wells.centres) == 1 and not periods.any()
         self._mixture, quality = fit_mixture(landscape, self._wells)
         # The uniform proposal keeps an integrand smooth, which is worth some efficiency.
         if quality > 5 * self._efficiency:

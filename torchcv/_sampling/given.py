@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._dynamics.dynamics import Dynamics
+from .._dynamics.invariants import find_invariants
 from .._foundation import arguments
 from .._foundation.call import stream
 from .._foundation.functions import gradient
@@ -24,6 +25,11 @@ from .wells import NotConfining
 Sampler = Callable[[int], Any]
 # Beyond this, looking for the wells is slow and what it finds is of little use.
 _MOST_SURVEYED_DIMENSIONS = 12
+# Nudges of each state, from this share of the spread up to all of it.
+_NUDGES, _LEAST_NUDGE = 4, 1e-3
+# A sampler that is merely too wide stays below this, and gets a warning.
+_IMPOSSIBLE_GAIN = 100
+_LAYOUT = "Check the order of its coordinates, and that no particles overlap"
 
 
 class GivenLaw(Law):
@@ -34,10 +40,31 @@ class GivenLaw(Law):
         self._sampler = sampler
         self._block = max(64, 2**16 // dynamics.size)
         self._last: tuple[tuple[int, int], Tensor] | None = None
-        if len(self.probes.unique(dim=0)) < len(self.probes) / 2:
+        self.fault = self._impossibility() if dynamics.has_density else None
+        if self.fault:
+            self.doubts.append(self.fault)
+        elif len(self.probes.unique(dim=0)) < len(self.probes) / 2:
             self.doubts.append("the sampler repeats its states, so they are not independent draws")
         elif self._misses_balance():
             self.doubts.append("the sampler's states are not stationary for this system")
+        elif dynamics.size == dynamics.dim:
+            self.surface = find_invariants(dynamics, self.probes, constant=True)
+
+    def _impossibility(self) -> str | None:
+        """From a draw of μ, a blind nudge raises log μ by more than t with a chance below e⁻ᵗ."""
+        dynamics, generator = self.dynamics, torch.Generator().manual_seed(0)
+        q = self.probes[:, : dynamics.dim].repeat(_NUDGES, 1)
+        normals = torch.randn(q.shape, dtype=q.dtype, generator=generator)
+        sizes = _LEAST_NUDGE ** torch.rand(len(q), 1, dtype=q.dtype, generator=generator)
+        here = dynamics.log_density(q)
+        there = dynamics.log_density(q + sizes * normals * self.scales.spread[: dynamics.dim])
+        gain = float((there - here).nan_to_num(0).max())
+        start = f"sampler must return states of the stationary law, but the {dynamics.density_name}"
+        if (here.isnan() | (here == -math.inf)).any():
+            return f"{start} is not finite at some of them. {_LAYOUT}"
+        if gain > _IMPOSSIBLE_GAIN:
+            return f"{start} makes one of them exp({gain:.2g}) times rarer than a state beside it. {_LAYOUT}"
+        return None
 
     def _sampled(self, seed: int, count: int) -> Tensor:
         dynamics = self.dynamics

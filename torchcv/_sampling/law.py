@@ -13,13 +13,14 @@ from torch import Tensor
 from torch.profiler import record_function
 
 from .._dynamics.dynamics import Dynamics
+from .._dynamics.invariants import Invariants
 from .._foundation import arguments
 from .._foundation.call import stream
 from .._foundation.functions import Function
 from .._schemes.catalogue import scheme_for
 from .._schemes.scheme import Scheme
 from ..kernels import Loop, Noise, Tape, phase
-from .rules import REPLICATES, Rule, Samples
+from .rules import REPLICATES, Quadrature, Rule, Samples
 from .scales import Rates, Scales, measure_rates
 
 T = TypeVar("T")
@@ -46,6 +47,12 @@ class Law(abc.ABC):
     start_bias = 0.0
     # Whether positions may leave the region of the draws, as a free particle does.
     may_wander = False
+    # Whether μ is known to have a single well, and so no barrier that could trap trajectories.
+    has_one_well = False
+    # The surface that a sampler's states lie on and that the dynamics keeps to, if there is one.
+    surface: Invariants | None = None
+    # Why no result can be had from this law, though it can be sampled.
+    fault: str | None = None
     # What the system's functions did when they were last looked at.
     definition: Tape
 
@@ -155,10 +162,16 @@ class Law(abc.ABC):
             )
         return rules[name]
 
+    @property
+    def quadrature(self) -> Quadrature | None:
+        """The product rule, if the density is known in few enough dimensions."""
+        rule = self.remember("rules", self._rules).get("quadrature")
+        return rule if isinstance(rule, Quadrature) else None
+
     def mean(self, function: Function, level: int = 0) -> tuple[Tensor, Tensor]:
         """E[function] and its standard error."""
         rule, cpu = self.rule(), torch.device("cpu")
-        sums = rule.sums(function, stream(0, "mean"), level, range(REPLICATES), cpu)
+        sums = rule.sums(function, stream(0, "mean"), level, range(REPLICATES), cpu)[:, 0]
         means = sums[:, 1:] / sums[:, :1].mean()
         mean = means.mean(0)
         return mean, (means - mean * sums[:, :1] / sums[:, :1].mean()).std(0) / REPLICATES**0.5

@@ -34,7 +34,9 @@ class Rule(abc.ABC):
     # The error falls at least about as fast as the number of points to this power.
     order: float
     is_efficient = True
-    relative_bias = 0.0
+    # A rule that corrects a bias also has a second weighting without the correction, and expects
+    # this share of the difference between the two to be left.
+    weightings, remainder = 1, 0.0
     # Roughly what making one point costs, for planning.
     point_seconds = 5e-7
     _base_points: int
@@ -57,15 +59,21 @@ class Rule(abc.ABC):
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """One replicate, in pieces of states and weights. The weights are not normalised."""
 
+    def _weightings(self, weights: Tensor) -> Tensor:
+        return weights[None]
+
     def sums(
         self, function: Function, seed: int, level: int, replicates: range, device: torch.device
     ) -> Tensor:
-        """A row [Σw, Σw·function] for each replicate."""
+        """[Σw, Σw·function] by replicate and weighting."""
         rows = []
         for replicate in replicates:
             beat()
             pieces = self.points(stream(seed, level, replicate), level, device)
-            rows.append(sum(torch.cat([w.sum()[None], w @ function(x)]) for x, w in pieces))
+            weighted = ((x, self._weightings(w)) for x, w in pieces)
+            rows.append(
+                sum(torch.cat([w.sum(1)[:, None], w @ function(x)], 1) for x, w in weighted)
+            )
         return torch.stack(rows)  # type: ignore[arg-type]
 
 
@@ -131,9 +139,8 @@ class Quadrature(_Weighted):
             return low, high
         return math.asinh((low - centre) / scale), math.asinh((high - centre) / scale)
 
-    def _axis(self, axis: int, level: int, shifts: Tensor) -> Tensor:
+    def _axis(self, axis: int, count: int, shifts: Tensor) -> Tensor:
         """For each of the `shifts`, rows of (coordinate, log of its share of the volume)."""
-        count = round(self._counts[axis] * 2 ** ((level + self._extra_levels) / len(self._box)))
         (low, high), (_, _, centre, scale, finest) = self._ends(axis), self._box[axis]
         places = torch.arange(count, dtype=torch.float64, device=shifts.device) + shifts[:, None]
         t = low + (high - low) / count * places
@@ -151,7 +158,11 @@ class Quadrature(_Weighted):
         dim, generators = self._dynamics.dim, map(torch.Generator().manual_seed, seeds)
         shifts = [torch.rand(len(self._box), dtype=torch.float64, generator=g) for g in generators]
         by_axis = sent(torch.stack(shifts, 1), device)
-        axes = [self._axis(axis, level, each) for axis, each in enumerate(by_axis)]
+        finer = 2 ** ((level + self._extra_levels) / len(self._box))
+        axes = [
+            self._axis(axis, round(self._counts[axis] * finer), each)
+            for axis, each in enumerate(by_axis)
+        ]
         positions, momenta = (
             math.prod(a.shape[1] for a in part) for part in (axes[:dim], axes[dim:])
         )
@@ -167,6 +178,17 @@ class Quadrature(_Weighted):
             grid = [q[..., None].expand(shape), p.permute(2, 0, 1)[:, :, None].expand(shape)]
             weights = weights.view(*shape[1:3], 1) * p_volume.exp()[:, None]
             yield torch.cat(grid).flatten(1).T, weights.flatten()
+
+    def position_grid(self, count: int) -> tuple[list[Tensor], Tensor, Tensor] | None:
+        """Each axis's `count` nodes, all their combinations and the weights, if so few will do."""
+        dim, middle = self._dynamics.dim, torch.full((1,), 0.5, dtype=torch.float64)
+        if max(self._counts[:dim]) > count:
+            return None
+        axes = [self._axis(axis, count, middle) for axis in range(dim)]
+        # The last axis is to vary fastest.
+        q, volume = (part[0] for part in _product(axes[::-1], range(count**dim), middle))
+        q, weights = self._weighted(q.flip(1), volume, self._dynamics.log_density(q.flip(1)))
+        return [axis[0, :, 0] for axis in axes], q, weights
 
     def points(
         self, seed: int, level: int, device: torch.device
@@ -184,7 +206,7 @@ class Quadrature(_Weighted):
             beat()
             terms = weights[:, None] * functional.pad(function(x), (1, 0), value=1)
             rows.append(terms.unflatten(0, (len(seeds), -1)).sum(1))
-        return torch.stack(rows).sum(0)
+        return torch.stack(rows).sum(0)[:, None]
 
 
 def _product(axes: list[Tensor], places: range, shifts: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,7 +18,7 @@ _NEGLIGIBLE = 20
 
 
 class NotConfining(ValueError):
-    """There is no stationary law."""
+    """There is no stationary law, or more than one."""
 
 
 class Wells(NamedTuple):

@@ -13,6 +13,7 @@ from .._dynamics.frozen import Frozen
 from .._foundation.call import Call
 from .._sampling.frozen import FrozenLaw
 from .._sampling.given import Sampler
+from .._sampling.jumps import require_no_jump
 from .._sampling.law import Law
 from .._sampling.survey import survey
 from ..kernels import phase
@@ -40,9 +41,16 @@ class Model:
         self._surveyed[1].definition = tape
         return self._surveyed[1]
 
-    def law_for(self, call: Call) -> Law:
-        """The same, after telling `call` of the doubts about it and the precision that it needs."""
+    def law_for(self, call: Call, for_results: bool = False) -> Law:
+        """The same, after telling `call` of the doubts about it and the precision that it needs.
+
+        A law that can be sampled may still be of no use `for_results`, which then raises.
+        """
         law = self.law()
+        if for_results:
+            if law.fault:
+                raise ValueError(law.fault)
+            require_no_jump(law)
         for doubt in law.doubts:
             call.doubt(doubt)
         if law.needs_double:
@@ -59,6 +67,10 @@ class FrozenModel(Model):
     def __init__(self, fast: Model, box: tuple[Tensor, Tensor]) -> None:
         super().__init__(Frozen(fast.dynamics, len(box[0])), None)
         self._fast, self._box = fast, box
+
+    def law_for(self, call: Call, for_results: bool = False) -> Law:
+        self._fast.law_for(call, for_results)
+        return super().law_for(call)
 
     def _survey(self) -> Law:
         return FrozenLaw(self.dynamics, self._fast.law(), self._box)

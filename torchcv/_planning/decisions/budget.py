@@ -2,6 +2,8 @@
 
 # Of the tolerance. The two standard errors add in squares, and each of three biases adds to that.
 DYNAMIC_SHARE, STATIC_SHARE, BIAS_SHARE = 0.55, 0.5, 0.1
+# Rare states fall with the replicas as noise does, so the two can trade their shares.
+RARE_SHARE = 0.3
 # A rule that converges faster than 1/n buys its accuracy cheaply, and leaves more to the rest.
 _SPECTRAL_SHARE = 0.15
 
@@ -20,3 +22,23 @@ LAST_RESTART = 0.7
 def static_share(order: float) -> float:
     """The share of the tolerance for a static rule whose error falls like points to −`order`."""
     return STATIC_SHARE if order < 1 else _SPECTRAL_SHARE
+
+
+def static_seconds(left: float) -> float:
+    """Of the time `left`, what one refinement of the static term may take."""
+    return left / 2
+
+
+def end_of_training(seconds: float) -> float:
+    """When a control that still has no pilot is given up, so that the result gets its time."""
+    return 0.75 * seconds
+
+
+def end_of_work(seconds: float) -> float:
+    """When replicas that are under way are given up."""
+    return 1.1 * seconds + 2
+
+
+def deadline(seconds: float) -> float:
+    """When all is given up: a second before the 1.2·seconds + 5 that are promised."""
+    return 1.2 * seconds + 4

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ..._estimators.settings import Settings
@@ -18,18 +19,23 @@ _FIRST_WINDOW = 5.5
 # A window whose tail was too large grows by the least factor, and by more for each e-fold of the
 # excess, as if it held three decay times. Past the largest factor, it is better measured again.
 _LEAST_GROWTH, _MOST_GROWTH, _DECAY_TIMES = 1.3, 4, 3
-# A shorter window cannot show its own tail.
-_TRUSTED_WINDOW = 3
+# The memory is read where a correlation is still a tenth, and what is left may decay more slowly.
+_TAIL_MARGIN = 1.5
+_MOST_LENGTHENINGS = 40
+# No SDE whose step is resolved converges more slowly.
+_LEAST_ORDER = 0.5
 # Against one plain step: the coarse path beside the fine one, and the networks at one read.
 _COUPLING_COST, _NETWORK_COST = 2, 30
 
 
 class Excess(NamedTuple):
-    """How many times its share of the tolerance each bias is."""
+    """How many times its share of the tolerance each bias is, and how fast the last two fall."""
 
     window: float
     stride: float
     step: float
+    stride_order: float
+    step_order: float
 
 
 def first_step(fastest: float, order: int) -> float:
@@ -47,10 +53,14 @@ def first_settings(dt: float, fastest: float, memory: float) -> Settings:
     return Settings(dt, max(2 * dt, interval), _FIRST_WINDOW * memory)
 
 
-def refined(settings: Settings, excess: Excess, order: int) -> Settings:
+def refined(settings: Settings, excess: Excess) -> Settings:
     """Settings that bring each bias within its share."""
-    interval = settings.spacing / math.sqrt(max(excess.stride, 1))
-    dt = min(settings.dt / max(excess.step, 1) ** (1 / order), interval / 2)
+
+    def finer(times: float, order: float) -> float:
+        return max(times, 1) ** (1 / max(order, _LEAST_ORDER))
+
+    interval = settings.spacing / finer(excess.stride, excess.stride_order)
+    dt = min(settings.dt / finer(excess.step, excess.step_order), interval / 2)
     if excess.window <= 1:
         return Settings(dt, interval, settings.time)
     growth = min(_MOST_GROWTH, _LEAST_GROWTH + math.log(excess.window) / _DECAY_TIMES)
@@ -65,17 +75,38 @@ def past_the_tail(settings: Settings, memory: float, excess: float) -> Settings:
     return settings._replace(window=max(settings.window, memory * math.log(max(excess, 1))))
 
 
+def long_enough(settings: Settings, excess_at: Callable[[float], float]) -> Settings:
+    """With a window at which a known tail, whose excess is `excess_at(window)`, is within its share."""
+    window = settings.window
+    for _ in range(_MOST_LENGTHENINGS):
+        if excess_at(window) <= 1:
+            break
+        window *= _LEAST_GROWTH
+    return settings._replace(window=window)
+
+
 def affordable(
-    settings: Settings, controlled: bool, step_seconds: float, seconds: float
+    settings: Settings, coarsest: Settings, controlled: bool, step_seconds: float, seconds: float
 ) -> Settings:
-    """With a shorter window, if the run would take over `seconds`.
+    """The nearest settings whose run takes at most `seconds`.
 
-    `step_seconds` is for one plain step of all its replicas.
+    A step's bias can be measured and a short window's cannot, so the step and the stride go back
+    towards `coarsest` first. `step_seconds` is for one plain step of all replicas.
     """
-    slowdown = _COUPLING_COST + _NETWORK_COST * controlled / settings.pairs
-    room = seconds / (slowdown * step_seconds * settings.steps)
-    return settings if room >= 1 else settings._replace(window=settings.window * room)
+    while True:
+        slowdown = _COUPLING_COST + _NETWORK_COST * controlled / settings.pairs
+        room = seconds / (slowdown * step_seconds * settings.steps)
+        if room >= 1:
+            return settings
+        dt = max(settings.dt, min(2 * settings.dt, coarsest.dt))
+        interval = max(settings.interval, min(2 * settings.interval, coarsest.interval), 2 * dt)
+        if (dt, interval) == settings[:2]:
+            return settings._replace(window=settings.window * room)
+        settings = Settings(dt, interval, settings.window)
 
 
-def window_is_trusted(settings: Settings, memory: float) -> bool:
-    return settings.time >= _TRUSTED_WINDOW * memory
+def cut_tail(settings: Settings, memory: float) -> float:
+    """The integral beyond the window of a unit correlation, if that is shorter than any plan's."""
+    if settings.time >= _FIRST_WINDOW * memory * (1 - 1e-6):
+        return 0
+    return _TAIL_MARGIN * memory * math.exp(-settings.time / (_TAIL_MARGIN * memory))

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 # Enough for a variance to within a tenth or so; a large system must do with a quarter.
 _LEAST_REPLICAS, _LEAST_REPLICAS_IF_LARGE, _LARGE_SIZE = 256, 32, 32
+_MOST_REPLICAS = 2**62
 # A first stage this short shows early whether the settings will do.
 _FIRST_SHARE, _FIRST_SECONDS = 0.25, 1.0
 # This costs little beside the training, and makes the error bar of heavy-tailed residuals surer.
@@ -15,9 +17,10 @@ _CHEAP_SECONDS = 0.15
 _LEAST_ADDED, _MOST_ADDED, _OVERSHOOT = 0.25, 3, 1.1
 # A goal that would take this many times the time allowed is given up, after a second's try.
 _HOPELESS, _LEAST_TRY_SECONDS = 1000, 1.0
-# A bias is real beyond this many of its standard errors, and worth a fresh start beyond this many
-# times its share.
-CLEAR_BIAS, RESTART_EXCESS = 2.5, 4
+# Biases that certainly take this share of the tolerance are worth a fresh start.
+_RESTART_SHARE = 0.4
+# Of a bias that is not certain, the share that is expected to be noise, and to fall like it.
+FALLING_BIAS = 0.5
 # Replicas cannot help once their error is this small beside the errors that do not fall.
 NEGLIGIBLE = 0.2
 
@@ -27,9 +30,21 @@ def least_replicas(size: int) -> int:
     return _LEAST_REPLICAS if size <= _LARGE_SIZE else _LEAST_REPLICAS_IF_LARGE
 
 
+def enough_visits(replicas: float, excess_at: Callable[[float], float]) -> float:
+    """At least `replicas`, and so many that rare states, of excess `excess_at(count)`, are met."""
+    count = max(replicas, _LEAST_REPLICAS)
+    while count < _MOST_REPLICAS and excess_at(count) > 1:
+        replicas = count = count * (1 + _MOST_ADDED)
+    return replicas
+
+
 def first_stage(planned: float, replica_seconds: float, controlled: bool, least: int) -> int:
     early = min(planned * _FIRST_SHARE, _FIRST_SECONDS / replica_seconds)
     return max(int(max(early, controlled * _CHEAP_SECONDS / replica_seconds)), least)
+
+
+def needs_restart(certain_bias_share: float) -> bool:
+    return certain_bias_share > _RESTART_SHARE
 
 
 def next_stage(

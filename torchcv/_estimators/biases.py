@@ -1,0 +1,83 @@
+"""A discretisation's bias, from the changes that doubling it once and twice makes.
+
+An error e of order k changes by (q − 1)e and then by q(q − 1)e, with q = 2ᵏ. Sharp coefficients and
+rough observables lower the order, so q is measured: each candidate counts by how well it fits.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+# From an error that hardly falls, and is ten times its change, to one that falls spectrally.
+_ORDERS = (0.14, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 3, 4, 6)
+# Before any measurement the expected order has this weight, a higher one 1, and a lower one the
+# square of its q − 1 over the expected one's, so that noise alone cannot make the bias large.
+_EXPECTED_WEIGHT = 4.0
+# An interval must cover a bias, not match it: allow for the next order, and for its noise.
+_MARGIN, _NOISE_SHARE = 1.25, 0.5
+# A change is beyond doubt at this many standard errors.
+_CERTAIN = 2.5
+
+
+class Change(NamedTuple):
+    """What doubling a step does to each entry of a result."""
+
+    mean: Tensor
+    stderr: Tensor
+
+    def beyond_noise(self, errors: float | None = None) -> Tensor:
+        """Its size, less what noise adds to it: by default to the largest of all entries."""
+        chance = errors**2 if errors else 1 + 2 * math.log(self.mean.shape[-1])
+        return (self.mean.square() - chance * self.stderr.square()).clamp_min(0).sqrt()
+
+
+class Bias(NamedTuple):
+    """For each entry: a bound, the parts of it that are likely and certain, and the order found.
+
+    What is not certain falls with more replicas.
+    """
+
+    size: Tensor
+    likely: Tensor
+    certain: Tensor
+    order: Tensor
+
+    @classmethod
+    def measured(cls, size: Tensor, noise: Tensor, order: Tensor, known: Tensor) -> Bias:
+        """`known` is a size that it has at least, whatever the noise."""
+        sizes = ((size - errors * noise).maximum(known) for errors in (0, 1, _CERTAIN))
+        return cls(next(sizes), next(sizes), next(sizes), order)
+
+    @property
+    def is_open(self) -> Tensor:
+        """Where the error was not seen to fall with the step, so that `size` is no bound."""
+        return self.order < _ORDERS[1]
+
+
+def measured_bias(first: Change, second: Change | None, expected: float, highest: float) -> Bias:
+    """`expected` is the order to assume while noise hides it. None above `highest` is relied on."""
+    orders = first.mean.new_tensor(_ORDERS)[:, None]
+    q, usual, top = 2**orders, 2.0**expected, 2.0**highest
+    prior = (
+        ((q - 1) / (usual - 1)).clamp_max(1).square().where(orders != expected, _EXPECTED_WEIGHT)
+    )
+    change, floor = Change(*(part.expand(len(q), -1) for part in first)), 0 * first.mean
+    weights = prior / prior.sum()
+    if second is not None:
+        # Least squares for the first change, given q.
+        variance = ((q * first.stderr).square() + second.stderr.square()).clamp_min(1e-300)
+        misfit = second.mean - q * first.mean
+        gain = q * first.stderr.square() / variance
+        change = Change(first.mean + gain * misfit, first.stderr * second.stderr / variance.sqrt())
+        weights = (prior.log() - (misfit.square() / variance).clamp_max(1e300) / 2).softmax(0)
+        # Two orders of opposite signs can cancel in a change; this fits both.
+        lead, divisor = top + top**2 - 1, (top - 1) * (top**2 - 1)
+        both = Change(lead * first.mean - second.mean, (lead * first.stderr).hypot(second.stderr))
+        floor = both.beyond_noise(_CERTAIN) / divisor
+    factors = weights / (q.clamp_max(top) - 1)
+    size, noise = (factors * change.beyond_noise()).sum(0), (factors * change.stderr).sum(0)
+    order = (weights * orders.clamp_max(highest)).sum(0).expand_as(size)
+    return Bias.measured(_MARGIN * size + _NOISE_SHARE * noise, _MARGIN * noise, order, floor)

@@ -1,0 +1,72 @@
+"""The part of the dynamic term that trajectories are too few or too short to find.
+
+Samples cannot show it, since they lack it together with its variance. The density can.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._sampling.marginals import marginals
+from .problem import Problem
+from .static import Static
+from .tally import Moments
+
+# Up to this ratio, the trajectories' mean square of a residual may fall short by noise or time step.
+_POWER_NOISE = 1.02
+# Exponential tails relax more slowly than the bulk does.
+_TAIL_SLOWNESS = 1.5
+# With fewer visits than this to a region, most runs find too little of it and of its variance.
+_VISITS = 4.0
+
+
+class RareStates:
+    """All results are on the host, with one number for each entry."""
+
+    def __init__(self, problem: Problem, static: Static) -> None:
+        self._problem, self._static = problem, static
+        self._none = torch.zeros(problem.widths[2], dtype=torch.float64)
+        grid = marginals(problem.law)
+        sources = grid.sources(static.residuals_at(grid.states)) if grid else []
+        self._chains = list(zip(grid.chains if grid else [], sources, strict=True))
+
+    def _largest(self, by_axis: list[Tensor]) -> Tensor:
+        return torch.stack([self._none, *by_axis]).abs().amax(0)
+
+    def beyond(self, window: float) -> Tensor:
+        """What the slow modes of the marginals add to the integral after this lag."""
+        return self._largest(
+            [
+                (-window / chain.times).exp()
+                @ self._problem.paired(chain.modes.T @ chain.currents(sources))
+                for chain, sources in self._chains
+            ]
+        )
+
+    def unvisited(self, duration: float) -> Tensor:
+        """What comes from cells that trajectories of this total `duration` seldom reach."""
+        missing = []
+        for chain, sources in self._chains:
+            met = -(-duration / _VISITS / chain.waits).expm1()[:, None]
+            whole, seen = (
+                self._problem.paired(chain.currents(s)).sum(0) for s in (sources, sources * met)
+            )
+            missing.append(whole - seen)
+        return self._largest(missing)
+
+    def unmet(self, powers: Tensor, dynamic: Moments) -> Tensor:
+        """The same in any dimension, from the residuals' mean squares along the trajectories.
+
+        The static rule reaches much further into the tails, so it knows how much `powers` lack.
+        """
+        problem, static = self._problem, self._static
+        true, seen = (self._problem.paired(each.sqrt()) for each in (static.powers, powers))
+        mean, _, stderr = dynamic
+        # Out where a control fails, residuals decay as slowly as the observables themselves.
+        times = (
+            mean.abs().maximum(stderr) / seen,
+            _TAIL_SLOWNESS * (static.value + mean).abs() / problem.natural_size,
+        )
+        slower = torch.stack(times).nan_to_num(0, 0).amax(0)
+        return (true - _POWER_NOISE * seen).clamp_min(0) * slower

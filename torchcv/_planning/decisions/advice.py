@@ -1,0 +1,46 @@
+"""What to say of a result that falls short. It claims only what was measured."""
+
+from __future__ import annotations
+
+# Correlations that last fewer of the fastest times than this are those of any ordinary system.
+_SLOW = 30
+# An interval of so many errors holds zero, and is this small a part of the value's natural size.
+_NEAR_ZERO, _SMALL_ERROR = 3, 0.05
+# The natural size counts no more of the fastest times than this: f may not touch a slow mode.
+_NATURAL_TIMES = 10
+
+
+def undecayed(followed: float, fastest: float, seconds: float, may_be_trapped: bool) -> str:
+    """For correlations that were `followed` up to this lag without seeing their end."""
+    cause = "that is too short to judge the system by, so allow more time"
+    if (times := followed * fastest) > _SLOW:
+        kind = "metastable or slow" if may_be_trapped else "slow"
+        cause = f"that is {times:.2g} times its fastest time, so the system is {kind}"
+    return (
+        f"the correlations had not decayed by a time of {followed:.3g}, the longest that "
+        f"max_seconds={seconds:g} allowed: {cause}. The bias cannot be bounded"
+    )
+
+
+def natural_time(memory: float, fastest: float) -> float:
+    return min(memory, _NATURAL_TIMES / fastest)
+
+
+def may_be_zero(value_over_error: float, error_over_natural: float) -> bool:
+    return value_over_error < _NEAR_ZERO and error_over_natural < _SMALL_ERROR
+
+
+def missed(excess: float, limit: str, seconds: float, near_zero: bool) -> str:
+    return (
+        f"the tolerance was not met within max_seconds={seconds:g}: the error is "
+        f"{excess:.3g} times too large, limited by {limit}"
+        + ". The value may be zero, which only atol can meet"
+        * near_zero
+    )
+
+
+def out_of_time(seconds: float, activity: str) -> str:
+    return (
+        f"max_seconds={seconds:g} ran out before there was a result, in the phase "
+        f"“{activity}”. Allow more time"
+    )

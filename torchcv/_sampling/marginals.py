@@ -1,0 +1,125 @@
+"""The dynamics as seen along each position alone: a chain of cells, which can be solved exactly.
+
+For reversible dynamics in one dimension this is the dynamics itself, and in more it is a lower
+bound on the times. It knows of wells and tails that trajectories are too short or too few to meet.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .law import Law
+
+# Cells along each axis, by the number of positions; any more would take longer than a pilot.
+_CELLS = {1: 384, 2: 72, 3: 24}
+# A cell with less of the mass than this has none, and is given this much.
+_EMPTY = 1e-40
+
+
+class Chain(NamedTuple):
+    """Cells along one axis in their `order`, with the resistance between each and the next.
+
+    The relaxation `times` belong to the columns of `modes`, which live on the edges.
+    """
+
+    order: Tensor
+    masses: Tensor
+    resistances: Tensor
+    times: Tensor
+    modes: Tensor
+
+    def currents(self, sources: Tensor) -> Tensor:
+        """From ∫hμ in each cell, (cells, n), to edges whose products sum to ρ(h, h′)."""
+        sources = sources - self.masses[:, None] * sources.sum(0)
+        below, above = _either_side(sources)
+        # Summed from the lighter side, a current keeps its digits far out in a tail.
+        lighter = torch.lt(*_either_side(self.masses))[:, None]
+        return below.where(lighter, -above) * self.resistances.sqrt()[:, None]
+
+    @property
+    def waits(self) -> Tensor:
+        """The mean time between two excursions from the middle to each cell."""
+        total = torch.cat([self.resistances.new_zeros(1), self.resistances])
+        middle = int((self.masses.cumsum(0) < 0.5).sum())
+        inwards = self.resistances[:middle].flip(0).cumsum(0).flip(0)
+        return torch.cat([inwards, total[:1], total[middle + 1 :].cumsum(0)])
+
+
+class Marginals(NamedTuple):
+    """A grid of `states`, with `weights` of shape (copies, *cells), and a chain for each axis."""
+
+    states: Tensor
+    weights: Tensor
+    chains: list[Chain]
+
+    def sources(self, values: Tensor) -> list[Tensor]:
+        """From a function's values at the states to its integral over each chain's cells."""
+        weighted = self.weights[..., None] * values.nan_to_num(0, 0, 0).view(
+            *self.weights.shape, -1
+        )
+        return [_along(weighted, axis)[chain.order] for axis, chain in enumerate(self.chains)]
+
+
+def _either_side(cells: Tensor) -> tuple[Tensor, Tensor]:
+    """The sums below and above each edge."""
+    return cells[:-1].cumsum(0), cells[1:].flip(0).cumsum(0).flip(0)
+
+
+def _along(grid: Tensor, axis: int) -> Tensor:
+    """From (copies, *cells, n) to the sums over all other axes, (cells, n)."""
+    return grid.movedim(axis + 1, 0).flatten(1, -2).sum(1)
+
+
+def _chain(nodes: Tensor, masses: Tensor, conductances: Tensor, period: float) -> Chain:
+    # A circle is cut where it conducts worst.
+    first = int(conductances.argmin()) if period else 0
+    order = torch.arange(len(nodes)).roll(-first)
+    masses, conductances = (each[order].clamp_min(_EMPTY) for each in (masses, conductances))
+    gaps = nodes[order].diff() % period if period else nodes.diff()
+    resistances = gaps.square() / (conductances[:-1] * conductances[1:]).sqrt()
+    below, above = _either_side(masses)
+    # Where one side is empty, nothing is there to relax.
+    resistances = resistances * (below.minimum(above) > len(masses) * _EMPTY)
+    green = torch.outer(below * resistances.sqrt(), above * resistances.sqrt()).triu()
+    times, modes = torch.linalg.eigh(green, "U")
+    return Chain(order, masses, resistances, times.clamp_min(0), modes)
+
+
+def _marginals(law: Law) -> Marginals | None:
+    dynamics = law.dynamics
+    if dynamics.dim not in _CELLS or not dynamics.has_density:
+        return None
+    quadrature = law.quadrature
+    grid = quadrature.position_grid(_CELLS[dynamics.dim]) if quadrature else None
+    if grid is None or dynamics.reflection(law.probes[:256]) is None:
+        return None
+    nodes, q, weights = grid
+    spread = dynamics.thermal_spread(q)
+    generator = torch.Generator().manual_seed(0)
+    momenta = torch.randn(len(q), len(spread), dtype=q.dtype, generator=generator) * spread
+    # Both signs of the momenta, so that what is odd in them has no marginal.
+    copies = [torch.cat([q, sign * momenta], 1) for sign in (1, -1)[: 1 + bool(len(spread))]]
+    states, shape = torch.cat(copies), (len(copies), *map(len, nodes))
+    weights = (weights / weights.sum() / len(copies)).repeat(len(copies))
+    conductances = (weights[:, None] * dynamics.diffusivity(states)).nan_to_num(0).view(*shape, -1)
+    if not conductances.flatten(0, -2).any(0).all():
+        return None
+    weights = weights.view(shape)
+    chains = [
+        _chain(
+            nodes[axis],
+            _along(weights[..., None], axis)[:, 0],
+            _along(conductances, axis)[:, axis],
+            dynamics.geometry.periods[axis],
+        )
+        for axis in range(dynamics.dim)
+    ]
+    return Marginals(states, weights, chains)
+
+
+def marginals(law: Law) -> Marginals | None:
+    """None unless the dynamics is reversible, up to its momenta, and a grid resolves its density."""
+    return law.remember("marginals", lambda: [_marginals(law)])[0]

@@ -1,0 +1,40 @@
+"""Any scheme, kept on the surface that the SDE itself never leaves."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._dynamics.invariants import Invariants
+from .scheme import Scheme, Step
+
+
+class Projected(Scheme):
+    """Each step of `free`, which carries nothing, is followed by one towards `surface`.
+
+    Left to itself a scheme drifts off a curved surface, and nothing ever brings it back.
+    """
+
+    def __init__(self, free: Scheme, surface: Invariants) -> None:
+        super().__init__(free.dynamics)
+        self._free, self._surface = free, surface
+        self.order, self.draws, self.stability = 1, free.draws, free.stability
+
+    def stepper(self, dt: float, like: Tensor) -> Step:
+        step, surface = self._free.stepper(dt, like), self._surface.to(like)
+        axes = torch.eye(self.dynamics.size).to(like)
+        origin = torch.zeros_like(axes[:1, None])
+        # The gradients are affine in z: (d, k) at the origin, and (d, d·k) for each unit of z.
+        first = (surface.slopes(origin, axes) @ surface.weights.T)[0]
+        second = (surface.slopes(axes[:, None], axes) @ surface.weights.T - first).flatten(1)
+
+        def projected(x: Tensor, normals: Tensor) -> Tensor:
+            x = step(x, normals)
+            z = (x - surface.centre) / surface.spread
+            gaps = surface.monomials(z) @ surface.weights.T - surface.levels
+            slopes = first + (z @ second).unflatten(1, first.shape)
+            # Newton's step for one constraint, and a contraction for any number of them.
+            move = (slopes * gaps[:, None]).sum(2) / slopes.square().sum((1, 2))[:, None]
+            return x - move * surface.spread
+
+        return projected
