@@ -30,6 +30,22 @@ results = [
 cases.agrees(results[-1], cases.COSINE_MOBILITY[1])
 print(json.dumps([[r.value.item(), r.stderr.item(), r.replicas] for r in results]))
 """
+LATE = """
+import os, time
+import torchcv as cv
+
+def potential(x):
+    time.sleep(0.05 * int(os.environ["RANK"]))
+    return x.square().sum(-1)
+
+system, shared = cv.Overdamped(potential, 1), {"distributed": True, "device": "cpu", "seed": 0}
+try:
+    cv.estimate(system, lambda x: x[..., 0], max_seconds=0.1, **shared)
+except TimeoutError as error:
+    print(error)
+quick = cv.Overdamped(lambda x: x.square().sum(-1), 1)
+print(cv.green_kubo(quick, lambda x: x[..., 0], time=4, dt=0.01, replicas=64, **shared).value.item())
+"""
 AT_EXIT = """
 import atexit, weakref
 atexit.register(lambda: print("alive" if group() else "gone"))
@@ -96,6 +112,11 @@ def test_two_ranks_return_the_one_process_estimate(tmp_path):
 def test_a_dead_rank_ends_the_other(tmp_path):
     (_, error, code), _ = ranks(tmp_path, "dies")
     assert code != 0 and "Error" in error
+
+
+def test_one_late_rank_ends_the_call_in_all_and_leaves_the_group_in_step():
+    first, second = (output.splitlines()[-2:] for output, _, _ in ranks(script=LATE))
+    assert first == second and "ran out before there was a result" in first[0]
 
 
 def test_the_group_ends_before_the_interpreter():

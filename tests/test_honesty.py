@@ -127,15 +127,15 @@ def circling(x):
 
 
 def bent_circle():
-    """A circle in the coordinates (x, sinh y): what it conserves is no polynomial."""
+    """It wanders along the level sets of x²/2 + √(1 + y²), which is no polynomial."""
 
-    def drift(s):
-        x, y = s.unbind(-1)
-        return torch.stack([-x / 2, -y.tanh() / 2 * (1 + (x / y.cosh()) ** 2)], -1)
+    def drift(state):
+        x, y = state.unbind(-1)
+        return torch.stack([x / (1 + y * y), y], -1) / (-2 * (1 + y * y).sqrt())[..., None]
 
-    def noise(s):
-        x, y = s.unbind(-1)
-        return torch.stack([-y.sinh(), x / y.cosh()], -1)[..., None]
+    def noise(state):
+        x, y = state.unbind(-1)
+        return torch.stack([-y / (1 + y * y).sqrt(), x], -1)[..., None]
 
     return cv.SDE(drift, noise, 2)
 
@@ -146,16 +146,16 @@ def bent_circle():
         cv.SDE(lambda e: -2 * e, rotations, 3),
         cv.SDE(exchange, [[1], [-1]], 2),
         cv.SDE(lambda x: -x / 2, circling, 2),
-        bent_circle(),
     ],
 )
 def test_a_conserved_quantity_is_named(system):
-    try:
-        result, said = doubts(lambda: cv.estimate(system, first, atol=1e-3, max_seconds=20, seed=0))
-        assert not result.converged and result.bias == math.inf
-    except ValueError as error:
-        said = str(error)
-    assert "conserves a quantity" in said and "depends on the start" in said
+    with pytest.raises(ValueError, match=r"conserves a quantity.*depends on the start"):
+        cv.estimate(system, first, atol=1e-3, seed=0)
+
+
+def test_a_conserved_quantity_of_any_form_keeps_the_burn_in_from_settling():
+    with pytest.warns(UserWarning, match="depends on the start: the SDE conserves a quantity"):
+        bent_circle().sample(2, seed=0)
 
 
 def test_degenerate_noise_alone_conserves_nothing():

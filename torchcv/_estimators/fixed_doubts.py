@@ -8,8 +8,8 @@ from .._sampling.resolving import resolving_step
 from .problem import Problem
 from .tally import Moments
 
-# By weak order, dt times the fastest rate at which a harmonic well's variance is a tenth off.
-_COARSEST_STEP = {1: 0.2, 2: 0.6}
+# By weak order, dt times the fastest rate at which a harmonic well's variance is a tenth off or more.
+_COARSEST_STEP = {1: 0.3, 2: 0.6}
 _LARGE_BIAS = 0.1
 # A correlation that bends by this share of its size between reads is not a smooth curve there.
 _SHARP_BEND = 0.25

@@ -121,9 +121,9 @@ class FixedRun:
         state, *f = self._start(x.to(self.loop.like.dtype))
         return self.loop.carry({-1: state, **dict(enumerate(f))})
 
-    def _opening(self, x: Tensor, first: int) -> Samples:
+    def _opening(self, carry: Tensor, first: int) -> Samples:
         """The rows that `doubt_stride` takes, from the first two reads and one between them."""
-        stride, carry = self._schedule.stride, self._carry(x)
+        stride = self._schedule.stride
         inner, seed = math.floor(_INNER_READ * stride + 0.5), self._problem.call.stream("noise")
         reads = [
             self.loop.run(carry, seed=seed, replica=first, step=start, stride=stop - start)
@@ -134,12 +134,14 @@ class FixedRun:
         g = torch.stack([start, one, *bends])
         return Samples(self._problem.pair(f[:1], g), f[:1], g, 1.0)
 
-    def record(
-        self, x: Tensor, first: int, watched: bool, on_reads: Callable[[int], None] | None = None
-    ) -> list[Tensor]:
+    def record(self, x: Tensor, first: int, watched: bool) -> list[Tensor]:
         """Run from the states `x`, and return the kept parts in the form that a formula takes."""
+        return self._record(self._carry(x), first, watched, None)
+
+    def _record(
+        self, carry: Tensor, first: int, watched: bool, on_reads: Callable[[int], None] | None
+    ) -> list[Tensor]:
         loop, (_, stride, reads) = self.loop, self._schedule
-        carry = self._carry(x)
         every = 1 if self._formula.keeps_series else self._every if watched else reads
         seed = self._problem.call.stream("noise")
         with record_function("torchcv/stepping"):
@@ -159,7 +161,7 @@ class FixedRun:
                         )
                     )
                     done += length * snapshots
-        self._escapes.add(loop.parts(carry)[-1][:, : x.shape[1]])
+        self._escapes.add(loop.parts(carry)[-1][:, : self._problem.dynamics.size])
         return loop.parts(torch.cat(pieces))
 
     def final_samples(self, record: list[Tensor]) -> Samples:
@@ -176,8 +178,10 @@ class FixedRun:
         """Nothing here waits for the device."""
         problem, call = self._problem, self._problem.call
         x = problem.law.draw(call.stream("starts"), replicas, total, call.device, self._schedule.dt)
-        record = self.record(x, replicas.start, watched, on_reads)
-        final, history, decay, opening = self.tallies
+        carry, (final, history, decay, opening) = self._carry(x), self.tallies
+        if watched:
+            opening = opening.plus(self._opening(carry.clone(), replicas.start))
+        record = self._record(carry, replicas.start, watched, on_reads)
         if watched:
             history = history.plus(self._formula.samples(record, self._marks, self._device_marks))
             # The last three snapshots, since an oscillating correlation may cross zero at one.
@@ -187,7 +191,6 @@ class FixedRun:
             last = record[1][1:].flip(0)[: 3 * spacing : spacing].double()
             first = record[0][:1].double()
             decay = decay.plus(Samples(outer(first, last), first, last, 1.0))
-            opening = opening.plus(self._opening(x, replicas.start))
         self.tallies = _Tallies(final.plus(self.final_samples(record)), history, decay, opening)
 
     def _run(self, replicas: int) -> None:

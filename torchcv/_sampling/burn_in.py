@@ -73,12 +73,14 @@ class BurnInLaw(Law):
         degenerate = noise_is_degenerate(dynamics, first)
         steps = self._settle(first, _STEP / rate, degenerate)
         if steps is None:
+            # One more run as long as the last would give no better states.
+            self.probes = self._pool
             causes = (
                 "conserves a quantity, " * degenerate + "is metastable or has no stationary law"
             )
             self.doubts.append(
-                f"the burn-in had not settled after a time of {self._time:.3g}, so the law depends "
-                f"on the start: the SDE {causes}. Pass its log_density or a sampler"
+                f"the burn-in had not settled after a time of {self._time:.3g}, so its law still "
+                f"depends on the start: the SDE {causes}. Pass its log_density or a sampler"
             )
         elif degenerate and steps >= _SUSPECT_STEPS and self._mixed_by_error(first, steps):
             raise NotConfining(_CONSERVED)

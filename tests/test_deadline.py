@@ -1,0 +1,115 @@
+"""Every phase shows, answers Ctrl-C and ends at the deadline. The clock here is the test's own."""
+
+import threading
+import time
+
+import cases
+import pytest
+import torch
+from cases import agrees, first
+
+import torchcv as cv
+from torchcv._foundation.report import Report
+from torchcv.kernels.heartbeat import listening, patiently
+
+BEFORE_A_RESULT = [
+    "surveying the stationary law",
+    "drawing starts",
+    "tracing",
+    "compiling",
+    "checking f",
+    "looking for jumps",
+    "measuring the memory",
+    "pilot",
+]
+
+
+def wells():
+    return cv.Overdamped(lambda x: (first(x) ** 2 - 1) ** 2, 1)
+
+
+def upon(monkeypatch, activity, action):
+    """Calls `action` at each heartbeat at which `activity` holds of the open phases' names."""
+    show = Report.show
+
+    def watching(self, phases):
+        if activity([phase.name for phase in phases]):
+            action()
+        show(self, phases)
+
+    monkeypatch.setattr(Report, "show", watching)
+
+
+def late_upon(monkeypatch, activity, seconds=1e6):
+    """The clock leaps ahead when `activity` first holds. Returns the beats from then on."""
+    beats, real = [], time.perf_counter
+    monkeypatch.setattr(time, "perf_counter", lambda: real() + seconds * bool(beats))
+    upon(monkeypatch, lambda names: beats or activity(names), lambda: beats.append(None))
+    return beats
+
+
+@pytest.mark.parametrize("name", [*BEFORE_A_RESULT, "burn-in"])
+def test_a_phase_that_runs_out_of_time_is_named(name, monkeypatch):
+    system = cv.SDE(torch.neg, 1, 1) if name == "burn-in" else wells()
+    beats = late_upon(monkeypatch, lambda names: name in names)
+    with pytest.raises(TimeoutError, match=f"max_seconds=500 ran out .*{name}"):
+        cv.estimate(system, first, max_seconds=500, seed=0)
+    assert len(beats) == 1
+
+
+@pytest.mark.parametrize("name", ["training", "integrating the static term", "production"])
+def test_the_best_result_so_far_is_kept(name, monkeypatch):
+    producing = lambda names: names[:1] == ["estimating"]
+    late_upon(monkeypatch, producing if name == "production" else lambda names: name in names, 560)
+    with pytest.warns(UserWarning, match="tolerance was not met"):
+        result = cv.estimate(cases.ou(), first, rtol=1e-9, max_seconds=500, seed=0)
+    assert result.replicas >= 256 and result.bias.isfinite()
+    agrees(result, 1)
+
+
+def test_a_batch_of_slow_states_shares_one_deadline(monkeypatch):
+    late_upon(monkeypatch, lambda names: "pilot" in names)
+    with pytest.raises(TimeoutError, match="pilot"):
+        cv.homogenize(cases.multiscale(1), torch.ones(3, 3), max_seconds=500, seed=0)
+
+
+def test_every_phase_shows(capsys):
+    cv.estimate(wells(), first, rtol=1e-3, seed=0, progress=True)
+    shown = capsys.readouterr().err
+    for name in (*BEFORE_A_RESULT, "training", "static term", "estimating"):
+        assert name in shown
+    assert "\n" not in shown
+
+
+def test_an_interrupted_survey_leaves_the_system_usable(monkeypatch):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    system = wells()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        upon(patch, lambda names: "drawing starts" in names, interrupt)
+        system.sample(5, seed=0)
+    assert torch.equal(system.sample(5, seed=0), wells().sample(5, seed=0))
+
+
+def test_foreign_code_is_given_up_while_it_runs():
+    released = threading.Event()
+
+    def give_up(phases):
+        raise KeyboardInterrupt
+
+    with listening(give_up), pytest.raises(KeyboardInterrupt):
+        patiently(released.wait)
+    released.set()
+    assert patiently(lambda: 3) == 3
+
+
+def test_a_large_batch_reaches_a_heavy_function_in_pieces():
+    sizes = []
+
+    def f(x):
+        sizes.append(len(x))
+        return (x * torch.ones(50_000)).mean(-1)
+
+    cv.green_kubo(cases.ou(), f, time=8, dt=0.05, replicas=2, backend="torch", seed=0)
+    assert 64 < max(sizes) < 1000
