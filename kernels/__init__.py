@@ -5,7 +5,7 @@ from .first_use import compiling_seconds, faults_met, triton_obstacle
 from .heartbeat import Phase, beat, listening, phase
 from .loop import BACKENDS, Loop, Map
 from .noise import Noise
-from .pricing import eager_seconds, prices
+from .pricing import Rates, eager_seconds, prices
 from .replay import Replayed
 from .torch_kernel import Update
 from .tracing import Tape, Unchanging, record
@@ -17,6 +17,7 @@ __all__ = [
     "Map",
     "Noise",
     "Phase",
+    "Rates",
     "Replayed",
     "Tape",
     "Unchanging",

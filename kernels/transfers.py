@@ -17,6 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 _kept = threading.local()
+_TO_COPY = torch.ops.aten._to_copy.default
 
 
 def sent(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
@@ -83,7 +84,7 @@ def kept_copies(tensors: Sequence[Tensor]) -> list[Tensor]:
 
 def run_on_kept_copy(op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """Run an ATen operation. If it copies from a GPU to the host, the kept copy stands in."""
-    copying = op is torch.ops.aten._to_copy.default and args[0].is_cuda
+    copying = op is _TO_COPY and args[0].is_cuda
     if copying and kwargs.get("device") == torch.device("cpu") and args[0].layout == torch.strided:
         args = kept_copies(args)
     return op(*args, **kwargs)

@@ -66,9 +66,9 @@ class Ladder:
         self.rare = RareStates(problem, static)
         self._companion = self.run.doubled() if with_companion else None
 
-    def replica_seconds(self, settings: Settings) -> float:
+    def replica_seconds(self, settings: Settings, device: torch.device | None = None) -> float:
         """With its share of a companion, whose steps are half as many."""
-        return self.run.replica_seconds(settings) * (1 + _COMPANION_SHARE / 2)
+        return self.run.replica_seconds(settings, device) * (1 + _COMPANION_SHARE / 2)
 
     def extend(self, count: int, out_of_time: Callable[[], bool]) -> None:
         """Run `count` more replicas, or as many as there is time for."""

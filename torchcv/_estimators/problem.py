@@ -125,6 +125,14 @@ class Problem:
             else self.adjoint.solution(psi_adjoint),
         )
 
+    def on_host(self) -> Problem:
+        """For a problem without a control."""
+        call = self.call.on_host()
+        forward, adjoint = (
+            Equation(e.source, call, e.adjoint) for e in (self.forward, self.adjoint)
+        )
+        return replace(self, forward=forward, adjoint=adjoint)
+
     def with_exact_derivatives(self) -> Problem:
         forward, adjoint = copy.copy(self.forward), copy.copy(self.adjoint)
         forward.derivatives = adjoint.derivatives = "exact"

@@ -12,7 +12,7 @@ from torch.profiler import record_function
 from .._foundation.functions import Function
 from .._sampling.law import double
 from .._sampling.rules import REPLICATES
-from ..kernels import Map, phase, sent, sent_like
+from ..kernels import Map, eager_seconds, phase, sent, sent_like
 from .biases import Change
 from .problem import Pair, Problem
 
@@ -37,6 +37,24 @@ def _jackknife(rows: Tensor) -> Tensor:
     return rows[1:].std(0) * (REPLICATES - 1) / math.sqrt(REPLICATES)
 
 
+class Residuals:
+    """f + L*ψ* and g + Lψ, less `offsets`, which remembered kernels read from these very tensors."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, widths = problem, problem.widths[:2] if problem.variate else ()
+        self.offsets = [problem.call.like.new_zeros(width) for width in widths]
+
+    def left(self, x: Tensor) -> Tensor:
+        return self._problem.left(x) - self.offsets[0] if self.offsets else self._problem.left(x)
+
+    def right(self, x: Tensor) -> Tensor:
+        return self._problem.right(x) - self.offsets[1] if self.offsets else self._problem.right(x)
+
+
+def residuals_of(problem: Problem) -> Residuals:
+    return problem.remember("residuals", lambda: Residuals(problem))
+
+
 class Static:
     """Computed in float64 on points of its own. It also gives the residuals' means."""
 
@@ -58,23 +76,16 @@ class Static:
                 lambda: Map(lambda x: [self._columns(x)], problem.dynamics.size, like, backend),
             )
             fused = self._map.loop.program is not None
-            self._point_seconds = self.rule.point_seconds + (
-                self._map.loop.seconds(0) if fused else 1e-5
-            )
+            eager = eager_seconds(self.rule.point_seconds + (0 if fused else 1e-5), like.device)
+            self._point_seconds = eager + (self._map.loop.seconds(0) if fused else 0)
             self._integrate()
 
     def residuals(self) -> tuple[Function, Function]:
         """What is correlated. Their own means are known far better than those of f and g."""
-        problem = self._problem
-        if problem.variate is None:
-            return problem.left, problem.right
-        # Remembered kernels read the offsets from these very tensors.
-        left, right = problem.remember(
-            "offsets", lambda: [sent_like(o, self._call.like).clone() for o in self._offsets]
-        )
-        left.copy_(sent_like(self._offsets[0], left))
-        right.copy_(sent_like(self._offsets[1], right))
-        return lambda x: problem.left(x) - left, lambda x: problem.right(x) - right
+        residuals = residuals_of(self._problem)
+        for held, offset in zip(residuals.offsets, self._offsets, strict=False):
+            held.copy_(sent_like(offset, held))
+        return residuals.left, residuals.right
 
     def residuals_at(self, x: Tensor) -> Tensor:
         """Both side by side, at states on the host."""
@@ -94,7 +105,7 @@ class Static:
 
     def _integrate(self) -> None:
         call, (m, n, p) = self._call, self._problem.widths
-        began = call.seconds
+        began = call.working_seconds
         sums = double(call.device).new_zeros(
             REPLICATES, self.rule.weightings, 1 + p + 4 * m + 3 * n
         )
@@ -119,7 +130,7 @@ class Static:
         correction = Change(corrections[0], _jackknife(corrections))
         self.bias = self.rule.remainder * correction.beyond_noise()
         self._offsets = [left[0, 0], factors[-1][0, 0]]
-        self.measured_seconds = call.seconds - began
+        self.measured_seconds = call.working_seconds - began
         powers = (squares - torch.cat([left, factors[-1]], -1).square())[:, 0]
         self.powers = (powers[0] - _jackknife(powers)).clamp_min(0)
 

@@ -19,15 +19,15 @@ from torch.profiler import record_function
 
 from .._foundation.call import stream
 from .._sampling.stability import Escapes, require_stable
-from .._schemes.stepping import starter, time_loop
-from ..kernels import phase
+from .._schemes.stepping import occasional_starter, time_loop
+from ..kernels import Loop, Unchanging, eager_seconds, phase
 from . import sums
 from .biases import Change
 from .chunks import advancing, chunk_size, chunks
 from .problem import Problem
 from .results import require_finite
 from .settings import BLOCKS, WINDOW, Settings
-from .static import Static
+from .static import Static, residuals_of
 from .tally import Moments, Samples, Tally
 
 
@@ -44,31 +44,46 @@ class Sums(NamedTuple):
     replicas: int
 
 
+def windowed_loop(problem: Problem, dt: float) -> Loop:
+    """Its reads are traced once for all steps, since they take far longer to trace than a step."""
+    dynamics, pair, residuals = problem.dynamics, problem.pair, residuals_of(problem)
+    f, g = residuals.left, residuals.right
+
+    def observe(*parts: Tensor) -> list[Tensor]:
+        *totals, powers, weight, states = parts
+        # Both paths as one batch, which halves the operations to trace or to launch.
+        both = torch.cat([state[:, : dynamics.size] for state in states.chunk(2, 1)])
+        (left, right), coarse = zip(f(both).chunk(2), g(both).chunk(2), strict=True)
+        reads = ((left, right), (weight * left, weight * right), coarse)
+        new = (
+            sums.add_to_double_sum(pair, totals[3 * i : 3 * i + 3], *read)
+            for i, read in enumerate(reads)
+        )
+        powers = powers + torch.cat([left, right], 1).square()
+        return [*(total for three in new for total in three), powers, 2 - weight, states]
+
+    m, n, p = problem.widths
+    kept = [*sums.double_sum_widths(m, n, p) * 3, m + n, 1]
+    reads, loops = problem.remember(
+        ("windowed", residuals), lambda: (Unchanging(observe), dict[float, Loop]())
+    )
+    if dt not in loops:
+        loops.clear()
+        loops[dt] = time_loop(problem.scheme, dt, problem.call, kept, reads, coupled=True)
+    return loops[dt]
+
+
 class WindowedRun:
     def __init__(self, problem: Problem, static: Static, settings: Settings, label: object) -> None:
         self.problem, self.settings, self._label = problem, settings, label
-        call, dynamics, pair = problem.call, problem.dynamics, problem.pair
+        call, pair = problem.call, problem.pair
         require_stable(problem.law, problem.scheme, 2 * settings.dt)
         self._seeds = call.stream("starts", label), call.stream("noise", label)
         self._static = static
-        f, g = static.residuals()
-
-        def observe(*parts: Tensor) -> list[Tensor]:
-            *totals, powers, weight, states = parts
-            fine, coarse = (state[:, : dynamics.size] for state in states.chunk(2, 1))
-            left, right = f(fine), g(fine)
-            reads = ((left, right), (weight * left, weight * right), (f(coarse), g(coarse)))
-            new = (
-                sums.add_to_double_sum(pair, totals[3 * i : 3 * i + 3], *read)
-                for i, read in enumerate(reads)
-            )
-            powers = powers + torch.cat([left, right], 1).square()
-            return [*(total for three in new for total in three), powers, 2 - weight, states]
-
-        m, n, p = problem.widths
-        kept = [*sums.double_sum_widths(m, n, p) * 3, m + n, 1]
-        self.loop = time_loop(problem.scheme, settings.dt, call, kept, observe, coupled=True)
-        self._start = starter(problem.scheme, call, self.loop.backend)
+        # This gives the loop the residuals' means.
+        static.residuals()
+        self.loop = windowed_loop(problem, settings.dt)
+        self._start = occasional_starter(problem.scheme, call, self.loop)
         self._escapes, self._tally, self.planned = Escapes(problem.law, call.like), Tally(pair), 0
         self._numbers = 4 * BLOCKS * sum(self.loop.widths[:9])
         self._powers = torch.zeros(self.loop.widths[9], dtype=torch.float64, device=call.device)
@@ -78,8 +93,10 @@ class WindowedRun:
         settings = Settings(2 * self.settings.dt, 2 * self.settings.spacing, self.settings.time)
         return WindowedRun(self.problem, self._static, settings, (self._label, "doubled"))
 
-    def replica_seconds(self, settings: Settings) -> float:
-        return self.loop.seconds(settings.pairs) * settings.reads * BLOCKS + 3e-9 * self._numbers
+    def replica_seconds(self, settings: Settings, device: torch.device | None = None) -> float:
+        """Where it runs, or on another `device`."""
+        stepping = self.loop.rates(device).seconds(settings.pairs) * settings.reads * BLOCKS
+        return stepping + eager_seconds(3e-9 * self._numbers, device or self.loop.like.device)
 
     @property
     def finished(self) -> int:

@@ -15,7 +15,15 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 
-from ..kernels import BACKENDS, Loop, Phase, faults_met, listening, triton_obstacle
+from ..kernels import (
+    BACKENDS,
+    Loop,
+    Phase,
+    compiling_seconds,
+    faults_met,
+    listening,
+    triton_obstacle,
+)
 from . import arguments
 from .clock import Clock
 from .devices import named_device, own_gpu
@@ -54,7 +62,7 @@ def warn(message: str) -> None:
 
 class Call:
     def __init__(self, options: Mapping[str, Any]) -> None:
-        self.started = time.perf_counter()
+        self.started, self._compiled_before = time.perf_counter(), compiling_seconds()
         for name in options.keys() - Options.__annotations__.keys():
             known = ", ".join(Options.__annotations__)
             raise TypeError(f"unknown option {name!r}; the shared options are {known}")
@@ -125,6 +133,11 @@ class Call:
     def seconds(self) -> float:
         return time.perf_counter() - self.started
 
+    @property
+    def working_seconds(self) -> float:
+        """Without tracing and compiling, so that a first call decides as a second one does."""
+        return self.seconds - (compiling_seconds() - self._compiled_before)
+
     def part(self, number: int) -> Call:
         """For one of several results of this call, with a seed and a clock of its own."""
         part = copy.copy(self)
@@ -132,6 +145,7 @@ class Call:
             time.perf_counter(),
             self.stream("part", number) if number else self.seed,
         )
+        part._compiled_before = compiling_seconds()
         return part
 
     @contextlib.contextmanager

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, cast
 
 from torch import Tensor
@@ -27,6 +27,20 @@ if TYPE_CHECKING:
 _FINEST_SINGLE_RTOL = 5e-6
 # A jump in the density changes a result by about its size; this much of rtol may go unaccounted.
 _JUMP_SHARE = 0.03
+
+
+@dataclass(frozen=True)
+class _TimesBeta:
+    """Equal from call to call, since kernels are remembered by their pairing."""
+
+    dynamics: Thermal
+
+    def __call__(self, u: Tensor, v: Tensor) -> Tensor:
+        return outer(u, v) * self.dynamics.held(self.dynamics.beta, u)
+
+
+def _symmetrised(u: Tensor, v: Tensor) -> Tensor:
+    return outer(u, v) + outer(v, u)
 
 
 def solve(problem: Problem, wanted: Goal, control: Control | None) -> Estimate:
@@ -82,14 +96,12 @@ def mobility(
         )
 
     dynamics = cast(Thermal, model_of(system).dynamics)
-
-    def times_beta(u: Tensor, v: Tensor) -> Tensor:
-        return outer(u, v) * dynamics.held(dynamics.beta, u)
-
     wanted = Goal.of(rtol, atol, max_seconds)
     with calling(options) as call, wanted.deadline(call):
         return solve(
-            replace(Problem.of(model_of(system), system.velocity, None, call), pair=times_beta),
+            replace(
+                Problem.of(model_of(system), system.velocity, None, call), pair=_TimesBeta(dynamics)
+            ),
             wanted,
             control,
         )
@@ -108,7 +120,5 @@ def asymptotic_variance(
     """ρ + ρᵀ, the limit of T times the variance of f's average over a time T. See `estimate`."""
     wanted = Goal.of(rtol, atol, max_seconds)
     with calling(options) as call, wanted.deadline(call):
-        problem = replace(
-            Problem.of(model_of(system), f, None, call), pair=lambda u, v: outer(u, v) + outer(v, u)
-        )
+        problem = replace(Problem.of(model_of(system), f, None, call), pair=_symmetrised)
         return solve(problem, wanted, control)

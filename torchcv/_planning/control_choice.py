@@ -14,6 +14,7 @@ from .._estimators.problem import Problem
 from .._foundation.clock import OutOfTime
 from .decisions import budget, training
 from .pilots import Pilots, Plan
+from .placement import pilot_seconds
 
 
 def best_plan(pilots: Pilots, plain: Problem, given: Control | None) -> Plan:
@@ -58,7 +59,10 @@ def _trained(
     pilots: Pilots, plain: Problem, best: Plan, control: Control, for_gradient: bool
 ) -> Iterator[Plan]:
     equations = plain.forward, plain.adjoint
-    trainer, progress = Trainer(control, equations), training.Progress(best.cost.dynamic)
+    trainer, progress = (
+        Trainer(control, equations),
+        training.Progress(best.cost.dynamic, pilot=pilot_seconds(plain)),
+    )
     while not progress.is_stuck:
         steps, before = progress.round_steps(trainer.step_seconds), trainer.loss
         trainer.run(steps, lambda: pilots.past(budget.END_OF_PLANNING))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from typing import NamedTuple
 
 import torch
@@ -12,8 +11,8 @@ from torch.profiler import record_function
 from .._estimators.problem import Problem
 from .._sampling.scales import slow_features
 from .._sampling.stability import Escapes
-from .._schemes.stepping import starter, time_loop
-from ..kernels import phase
+from .._schemes.stepping import occasional_starter, time_loop
+from ..kernels import phase, sent, sent_like
 from .decisions.decay import SNAPSHOTS, pilot_size, read_decay
 
 # Beyond so many coordinates, looking for idle ones takes longer than the pilot.
@@ -69,21 +68,22 @@ def _envelope(series: Tensor) -> Tensor:
     return (covariance / covariance[:, :1]).nan_to_num(0).abs().amax(0)
 
 
-def measure_memory(problem: Problem, dt: float, seconds: float) -> Memory:
+def measure_memory(problem: Problem, dt: float, seconds: float, on_host: bool = False) -> Memory:
     """Watches the coordinates as well as f and g.
 
     A slow mode that f barely touches can still carry most of its integral, and a control's
-    residual may touch modes that f does not.
+    residual may touch modes that f does not. With `on_host`, only the steps are taken there.
     """
     call, dynamics, law, scales = problem.call, problem.dynamics, problem.law, problem.law.scales
+    device, call = call.device, call.on_host() if on_host else call
     loop = time_loop(problem.scheme, dt, call)
-    start = starter(problem.scheme, call, loop.backend)
+    start = occasional_starter(problem.scheme, call, loop)
     count, reads = pilot_size(dynamics.size, loop.program is not None)
-    active = (~_idle_coordinates(problem)).repeat(2).to(call.device)
+    active = sent((~_idle_coordinates(problem)).repeat(2).nonzero()[:, 0], device)
     x = law.draw(call.stream("memory"), range(count), count, call.device)
-    carry, steps, began = loop.carry(start(x.to(call.dtype))), 0, call.seconds
+    carry, steps, began = loop.carry(start(x.to(call.dtype))), 0, call.working_seconds
     while True:
-        clock = time.perf_counter()
+        clock = call.working_seconds
         with record_function("torchcv/stepping"), phase("measuring the memory"):
             record = loop.run(
                 carry,
@@ -96,10 +96,13 @@ def measure_memory(problem: Problem, dt: float, seconds: float) -> Memory:
         escapes = Escapes(law, states)
         escapes.add(states[-1])
         Escapes.require_none(escapes.counts, dt)
-        taken, steps = time.perf_counter() - clock, steps + reads * SNAPSHOTS
-        flat = states.flatten(0, 1)
+        taken, steps = call.working_seconds - clock, steps + reads * SNAPSHOTS
+        flat = sent(states.flatten(0, 1), device)
         coordinates = slow_features(
-            flat, scales.centre.to(flat), scales.spread.to(flat), dynamics.geometry.periods
+            flat,
+            sent_like(scales.centre, flat),
+            sent_like(scales.spread, flat),
+            dynamics.geometry.periods,
         )
         sources = {
             id(side.source): side.source for side in (problem.forward, problem.adjoint)
@@ -107,7 +110,7 @@ def measure_memory(problem: Problem, dt: float, seconds: float) -> Memory:
         probes = torch.cat([coordinates[:, active], *(source.call(flat) for source in sources)], 1)
         envelope = _envelope(probes.unflatten(0, (SNAPSHOTS, count)))
         decay = read_decay(envelope.tolist(), count)
-        late = call.seconds - began + decay.growth * taken > seconds
+        late = call.working_seconds - began + decay.growth * taken > seconds
         memory = Memory(
             decay.time * reads * dt,
             decay.complete,

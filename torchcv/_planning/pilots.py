@@ -19,7 +19,8 @@ from .._estimators.settings import Settings
 from .._estimators.static import Static
 from .._sampling.resolving import resolving_step
 from .._sampling.stability import BlowUp
-from ..kernels import phase
+from ..kernels import Rates, phase
+from . import placement
 from .decisions import budget, resolution, stages
 from .decisions.training import Cost
 from .goal import Goal, ratio
@@ -27,8 +28,9 @@ from .memory import Memory, measure_memory
 
 
 class Plan(NamedTuple):
-    """What the tolerance would take, as found by the run `ladder`."""
+    """What the tolerance would take, as found by the run `ladder`, which may have been on the host."""
 
+    problem: Problem
     ladder: Ladder
     settings: Settings
     replicas: float
@@ -36,12 +38,20 @@ class Plan(NamedTuple):
     static_seconds: float
 
     @property
-    def problem(self) -> Problem:
-        return self.ladder.problem
+    def rates(self) -> Rates:
+        """Of its time loop, on the call's device."""
+        return self.ladder.run.loop.rates(self.problem.call.device)
+
+    @property
+    def wave(self) -> int:
+        """The replicas that fill a GPU's processors once; 0 on a CPU, or without a fused loop."""
+        fused = self.problem.call.device.type == "cuda" and self.ladder.run.loop.program
+        return self.rates.lanes if fused else 0
 
     @property
     def cost(self) -> Cost:
-        return Cost(self.replicas * self.replica_seconds, self.static_seconds)
+        plain_binary = 0 if self.problem.variate else self.rates.compile
+        return Cost(self.replicas * self.replica_seconds, self.static_seconds, plain_binary)
 
 
 def excess(found: Findings, tolerance: Tensor) -> resolution.Excess:
@@ -63,14 +73,16 @@ class Pilots:
     def __init__(self, problem: Problem, goal: Goal) -> None:
         self._goal, self._call = goal, problem.call
         self._labels, self._retreats = itertools.count(), 0
+        placement.compile_starts_ahead(problem)
         fastest = problem.rates.fastest
         dt, self.order, _ = resolving_step(
             problem.law, problem.scheme, resolution.first_step(fastest, problem.scheme.order)
         )
+        self._plain_on_host = placement.plain_pilots_on_host(problem, 2 * dt)
         while True:
             try:
                 seconds = budget.MEMORY_TIME * goal.seconds
-                self.memory: Memory = measure_memory(problem, 2 * dt, seconds)
+                self.memory: Memory = measure_memory(problem, 2 * dt, seconds, self._plain_on_host)
                 break
             except BlowUp:
                 if not self.may_retreat():
@@ -95,8 +107,9 @@ class Pilots:
         return self._call.until(seconds_of(self._goal.seconds))
 
     def past(self, share: float) -> bool:
-        """By this process's own clock."""
-        return self._call.seconds > share * self._goal.seconds
+        """By this process's own clock, and of the time that compiling has left."""
+        working = self._call.working_seconds
+        return working > share * (self._goal.seconds - (self._call.seconds - working))
 
     def all_past(self, share: float) -> bool:
         """The same answer in every process, all of which must ask."""
@@ -117,6 +130,7 @@ class Pilots:
 
     def _run(self, problem: Problem) -> tuple[Ladder, Findings]:
         label = ("pilot", next(self._labels))
+        placement.compile_steps_ahead(problem, self.first.dt)
         static = Static(problem, label=label)
         while True:
             settings = self.affordable(self.first, problem, budget.PILOT_TIME)
@@ -133,8 +147,9 @@ class Pilots:
 
     def plan(self, problem: Problem) -> Plan:
         """What meeting the tolerance would take with this problem's control."""
+        on_host = self._plain_on_host and not problem.variate
         with phase("pilot"):
-            ladder, found = self._run(problem)
+            ladder, found = self._run(problem.on_host() if on_host else problem)
         static, rare, dynamic = ladder.static, ladder.rare, found.dynamic
         size = (static.value + dynamic.mean).abs().maximum(dynamic.stderr.hypot(static.stderr))
         tolerance, spread = self._goal.tolerance(problem, size), dynamic.variance.sqrt()
@@ -152,4 +167,5 @@ class Pilots:
             ),
         )
         static_seconds = static.seconds_to(budget.STATIC_SHARE * tolerance)
-        return Plan(ladder, settings, replicas, ladder.replica_seconds(settings), static_seconds)
+        seconds = ladder.replica_seconds(settings, self._call.device)
+        return Plan(problem, ladder, settings, replicas, seconds, static_seconds)

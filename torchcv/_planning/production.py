@@ -15,6 +15,7 @@ from .._estimators.static import Static
 from .._foundation.clock import OutOfTime
 from .._foundation.result import Estimate
 from .._sampling.stability import BlowUp
+from ..kernels import sent
 from .assessment import Assessment
 from .control_choice import best_plan
 from .decisions import budget, resolution, stages
@@ -42,7 +43,11 @@ class Production:
         static = Static(self._problem, label="production")
         wanted: Settings | None = plan.settings
         first = stages.first_stage(
-            plan.replicas, plan.replica_seconds, bool(self._problem.variate), pilots.least_replicas
+            plan.replicas,
+            plan.replica_seconds,
+            bool(self._problem.variate),
+            pilots.least_replicas,
+            plan.wave,
         )
         for attempt in itertools.count():
             if wanted is None:
@@ -89,6 +94,7 @@ class Production:
             ):
                 return resolution.refined(ladder.settings, excess(found, aim))
             count = self._next_stage(now)
+            count = count and max(count, self._plan.wave)
         return None
 
     def _next_stage(self, now: Assessment) -> int:
@@ -150,6 +156,6 @@ class Production:
             time=ladder.settings.time,
             replicas=best.found.replicas,
             settings=settings,
-            times=ladder.run.lags,
+            times=sent(ladder.run.lags, call.device),
             curves=best.found.curves,
         )

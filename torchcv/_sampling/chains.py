@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._foundation.call import stream
 from .._foundation.functions import Function, gradient
-from ..kernels import Loop, Noise
+from ..kernels import Loop, Noise, sent
 from .law import sampling_loop
 from .mixture import Mixture
 from .scales import is_settled, slow_features
@@ -20,7 +20,9 @@ _LONGEST = 1024
 
 
 def from_pool(pool: Tensor, replicas: range, device: torch.device) -> Tensor:
-    return pool.to(device)[torch.arange(replicas.start, replicas.stop, device=device) % len(pool)]
+    return sent(pool, device)[
+        torch.arange(replicas.start, replicas.stop, device=device) % len(pool)
+    ]
 
 
 class Chains:

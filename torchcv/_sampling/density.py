@@ -85,7 +85,7 @@ class DensityLaw(Law):
         if self._mixture is not None:
             q = self._chains.draw(seed, replicas, device)
             return self.dynamics.geometry.wrapper(q, self.dynamics.dim)(q)
-        loop = self.remember(("rejection", device), lambda: self._rejection(device))
+        loop = self._rejection_loop(device)
         carry = loop.carry([sent(self._summit, device).expand(len(replicas), -1)])
         attempts = math.ceil(math.log(_MISS) / math.log1p(-0.95 * self._acceptance))
         loop.run(carry, seed=seed, replica=replicas.start, reads=attempts)
@@ -96,6 +96,15 @@ class DensityLaw(Law):
             return super()._draw_roughly(seed, count, device)
         first = seed % 2**20
         return self._chains.draw(seed, range(first, first + count), device, steps=6)
+
+    def compile_ahead(self, device: torch.device) -> None:
+        if self._mixture is None:
+            self._rejection_loop(device).compile_ahead()
+        if momenta := self.dynamics.size - self.dynamics.dim:
+            self._noise_loop(device, Noise(momenta)).compile_ahead()
+
+    def _rejection_loop(self, device: torch.device) -> Loop:
+        return self.remember(("rejection", device), lambda: self._rejection(device))
 
     def _rejection(self, device: torch.device) -> Loop:
         """Keeps the last accepted of a fixed number of attempts, so no count goes to the host.

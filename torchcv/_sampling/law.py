@@ -89,10 +89,16 @@ class Law(abc.ABC):
             x = torch.cat([x.T, (normals * self.dynamics.thermal_spread(x)).T]).T
         return x
 
-    def noise(self, seed: int, replicas: range, device: torch.device, noise: Noise) -> Tensor:
-        loop = self.remember(
+    def compile_ahead(self, device: torch.device) -> None:  # noqa: B027
+        """Begin compiling what draws on a GPU will certainly need."""
+
+    def _noise_loop(self, device: torch.device, noise: Noise) -> Loop:
+        return self.remember(
             (noise, device), lambda: sampling_loop([noise.draws], device, lambda x, z: [z], noise)
         )
+
+    def noise(self, seed: int, replicas: range, device: torch.device, noise: Noise) -> Tensor:
+        loop = self._noise_loop(device, noise)
         carry = loop.like.new_empty(noise.draws, len(replicas))
         loop.run(carry, seed=seed, replica=replicas.start)
         return carry.T

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._dynamics.geometry import nearest_image
+from ..kernels import sent
 from .wells import Landscape, Wells
 
 # A wide copy of the heaviest component keeps the importance weights bounded.
@@ -48,7 +49,7 @@ class Mixture:
         return cls(shares, centres, factors, inverses, shares.log() - sizes + sizes.max(), periods)
 
     def to(self, device: torch.device) -> Mixture:
-        return replace(self, **{name: field.to(device) for name, field in vars(self).items()})
+        return replace(self, **{name: sent(field, device) for name, field in vars(self).items()})
 
     @property
     def _tail(self) -> float:

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._dynamics.dynamics import Dynamics
 from .._foundation.functions import gradient
 from .._schemes.scheme import Scheme
+from ..kernels import sent_like
 
 
 class Scales:
@@ -39,7 +40,7 @@ def slow_features(
 ) -> Tensor:
     """Two functions of each coordinate, in which a slow mode of the dynamics would show."""
     z = (states - centre) / spread
-    periodic = states.new_tensor(periods) > 0
+    periodic = sent_like(periods, states) > 0
     return torch.cat(
         [torch.where(periodic, z.sin(), z), torch.where(periodic, z.cos(), (z * z / 4).tanh())], -1
     )

@@ -54,3 +54,8 @@ def starter(scheme: Scheme, call: Call, backend: str) -> Update:
     if not scheme.carried:
         return lambda x: [x]
     return Map(lambda x: [scheme.with_carried(x)], scheme.dynamics.size, call.like, backend)
+
+
+def occasional_starter(scheme: Scheme, call: Call, loop: Loop) -> Update:
+    """For runs that start seldom and never restart, where a GPU's binary would not pay."""
+    return starter(scheme, call, "torch" if call.device.type == "cuda" else loop.backend)

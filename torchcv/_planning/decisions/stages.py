@@ -38,9 +38,12 @@ def enough_visits(replicas: float, excess_at: Callable[[float], float]) -> float
     return replicas
 
 
-def first_stage(planned: float, replica_seconds: float, controlled: bool, least: int) -> int:
+def first_stage(
+    planned: float, replica_seconds: float, controlled: bool, least: int, wave: int = 0
+) -> int:
+    """A GPU runs a `wave` of replicas in the time of one, and those are its cheap ones."""
     early = min(planned * _FIRST_SHARE, _FIRST_SECONDS / replica_seconds)
-    return max(int(max(early, controlled * _CHEAP_SECONDS / replica_seconds)), least)
+    return max(int(max(early, wave or controlled * _CHEAP_SECONDS / replica_seconds)), least)
 
 
 def needs_restart(certain_bias_share: float) -> bool:

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 # About what compiling a control's kernels and a first round of training cost.
 _LEAST_TRAINING_SECONDS = 1.5
+# A control's two binaries take a GPU about this many times longer than the plain one in their place.
+_ADDED_BINARIES = 2
 # Beyond so many coordinates a dense network gains nothing.
 _MOST_TRAINED_SIZE = 40
 # The relative residual that a gradient is trained to; its error is of first order in that.
@@ -30,10 +32,11 @@ _MOST_STALLS = 1
 
 
 class Cost(NamedTuple):
-    """Seconds to the tolerance."""
+    """Seconds to the tolerance; and, beside them, those to compile a GPU's plain time loop."""
 
     dynamic: float
     static: float
+    plain_binary: float = 0.0
 
     @property
     def total(self) -> float:
@@ -42,7 +45,7 @@ class Cost(NamedTuple):
 
 def is_costly(cost: Cost) -> bool:
     """Whether a better control could pay for itself."""
-    return cost.total > _LEAST_TRAINING_SECONDS
+    return cost.total > _LEAST_TRAINING_SECONDS + _ADDED_BINARIES * cost.plain_binary
 
 
 def can_train(size: int) -> bool:
@@ -71,6 +74,8 @@ class Progress(NamedTuple):
     spent: float = 0.0
     gaining: bool = False
     stalls: int = 0
+    # What the pilot after a further round would cost.
+    pilot: float = 0.0
 
     def round_steps(self, step_seconds: float) -> int:
         return max(_LEAST_STEPS, round(_ROUND_SHARE * self.spent / step_seconds))
@@ -99,7 +104,7 @@ class Progress(NamedTuple):
     def has_paid(self, latest: Cost, best: Cost) -> bool:
         """Whether what is left to save is less than what training has cost."""
         balance = _GAINING_BALANCE if self.gaining else _STALLED_BALANCE
-        worth = max(balance * self.spent, _STATIC_BALANCE * latest.static)
+        worth = max(balance * self.spent + self.pilot, _STATIC_BALANCE * latest.static)
         return min(latest.dynamic, best.total) < worth
 
 

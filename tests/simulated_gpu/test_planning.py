@@ -1,0 +1,58 @@
+"""How `estimate` plans for a GPU. profiles/gpu_budget.py has the figures that are times."""
+
+import time
+
+import cases
+import pytest
+import torch
+
+import torchcv as cv
+from simulated_gpu import cards
+
+
+def same_plan(a, b):
+    return {**a.settings, "seconds": 0} == {**b.settings, "seconds": 0} and a.time == b.time
+
+
+def test_the_readmes_example_keeps_to_its_counts_however_slow_the_compiler(gpu):
+    # No other test has compiled this coupling.
+    gpu.card, gpu.compile_seconds, system = cards.A100, 30.0, cases.paper(0.500001)
+    known, results = len(gpu.binaries), []
+    for most_launches in (12_000, 6_000):
+        gpu.recount()
+        results.append(cv.mobility(system, rtol=1e-4, seed=0))
+        assert gpu.counts.eager_launches <= most_launches and gpu.counts.waits <= 150
+    cold, warm = results
+    cases.agrees(cold, cases.PAPER_MOBILITY, 1e-6)
+    assert 3 <= len(gpu.binaries) - known <= 4
+    assert cold.settings["seconds"] > 60 and cold.backend == "triton" and cold.converged
+    assert same_plan(cold, warm) and torch.equal(cold.value, warm.value)
+
+
+def test_a_pilot_on_the_device_does_not_take_compiling_for_stepping(gpu):
+    gpu.compile_seconds, system = 100.0, cases.multiscale(1.2345)
+    cold, warm = (
+        cv.simulate_homogenized(system, [0.5, 0, 0], time=0.1, dt=0.1, replicas=8, seed=0)
+        for _ in range(2)
+    )
+    assert gpu.counts.held_by_compiler > 100 and torch.equal(cold, warm)
+
+
+def test_the_plan_depends_on_the_cards_float64(gpu):
+    """On one processor of each, since the host has to do all that is planned."""
+    trained = {}
+    for card in (cards.A100, cards.RTX_3090):
+        gpu.card = card._replace(multi_processor_count=1)
+        result = cv.mobility(cases.cosine(), rtol=1e-2, seed=0, dtype=torch.float64)
+        cases.agrees(result, cases.COSINE_MOBILITY[1])
+        trained[card] = result.control is not None
+    assert trained == {cards.A100: False, cards.RTX_3090: True}
+
+
+def test_a_deadline_follows_the_device(gpu):
+    system, began = cases.ou(41), time.perf_counter()
+    with pytest.warns(UserWarning, match="max_seconds"):
+        result = cv.estimate(system, cases.first, rtol=2e-3, max_seconds=2, seed=0)
+    torch.cuda.synchronize()
+    assert 2 < time.perf_counter() - began < 1.2 * 2 + 5 and gpu.counts.deepest_queue < 0.5
+    cases.agrees(result, 1)

@@ -1,0 +1,40 @@
+"""Keeps a GPU's compiler off the path to the result.
+
+A binary takes a second or more to compile, and a pilot of a few hundred plain trajectories takes
+the host a few milliseconds. So such pilots run there, while the binaries of the result compile.
+"""
+
+from __future__ import annotations
+
+from .._estimators.problem import Problem
+from .._estimators.windowed import windowed_loop
+from .._schemes.stepping import time_loop
+
+# What a control's pilot costs a GPU's host whatever its size, mostly for checks and tracing.
+_PILOT_SECONDS = 0.15
+
+
+def pilot_seconds(problem: Problem) -> float:
+    """On a CPU it is small beside a round of training."""
+    return _PILOT_SECONDS if problem.call.device.type == "cuda" else 0.0
+
+
+def plain_pilots_on_host(problem: Problem, dt: float) -> bool:
+    """Unfused, the host would be as slow as the system is large."""
+    call = problem.call
+    if call.device.type != "cuda" or call.backend == "torch":
+        return False
+    return problem.remember(
+        "fuses on the host", lambda: bool(time_loop(problem.scheme, dt, call.on_host()).program)
+    )
+
+
+def compile_starts_ahead(problem: Problem) -> None:
+    if problem.call.device.type == "cuda":
+        problem.law.compile_ahead(problem.call.device)
+
+
+def compile_steps_ahead(problem: Problem, dt: float) -> None:
+    """Before the static term, whose binary then compiles beside this one."""
+    if problem.call.device.type == "cuda":
+        windowed_loop(problem, dt).compile_ahead()
