@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.signal import lfilter
+from scipy.special import zeta
 
 from torchcv import Estimate, from_series
 from torchcv._series import reading
@@ -79,6 +80,47 @@ def test_error_bars_are_calibrated(rng, kind):
     assert sum(not low <= rho <= high for low, high in intervals) <= at_most
     scores = [(float(result) - rho) / float(result.stderr) for result in results]
     assert abs(math.log(math.sqrt(np.mean(np.square(scores))))) < 4 / math.sqrt(2 * trials)
+
+
+def power_law(rng, length, replicas):
+    """C(t) = (1 + t/2)^−1.5, by embedding in a circle."""
+    spectrum = np.fft.hfft((1 + np.arange(2 * length + 1) / 2) ** -1.5)[: 2 * length + 1]
+    noise = np.fft.rfft(rng.standard_normal((replicas, 4 * length)))
+    return np.fft.irfft(noise * np.sqrt(spectrum))[:, :length].T
+
+
+@pytest.mark.parametrize("size", [(2000, 1), (2000, 16)])
+def test_power_law_tail_is_covered(rng, size):
+    rho = 2**1.5 * zeta(1.5, 2) - 0.5
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "from_series")
+        results = [from_series(power_law(rng, *size)) for _ in range(30)]
+    intervals = [result.interval() for result in results if result.converged]
+    assert len(intervals) >= 20
+    assert np.mean([low <= rho <= high for low, high in intervals]) >= 0.9
+
+
+# Draws with a chance excursion of three to four standard errors at long lags.
+@pytest.mark.parametrize("seed", [2, 12, 20, 28])
+def test_white_noise_takes_no_long_window(seed):
+    result = from_series(np.random.default_rng(seed).standard_normal((16384, 64)))
+    assert_agrees(result, 0.5)
+    assert result.time < 32
+    assert result.stderr < 0.003
+
+
+def test_error_is_near_the_least_possible(rng):
+    # Cramér and Rao's bound for AR(1), where a window of ten decay times gives twice the error.
+    a, samples, trials = 0.8, 4000, 25
+    least = math.sqrt((2 + 4 * (1 + a) / (1 - a)) / samples)
+    values = [float(from_series(chains(rng, a, samples // 4, 4))) for _ in range(trials)]
+    error = math.sqrt(np.mean(np.square(np.array(values) / chain_rho(a) - 1)))
+    assert error < least * (1 + 3 / math.sqrt(2 * trials))
+
+
+def test_echo_is_not_smoothed_away(rng):
+    noise = rng.standard_normal((8200, 16))
+    assert_agrees(from_series(noise[200:] + 0.2 * noise[:-200]), 1.2**2 / 2)
 
 
 def test_faint_slow_component_is_found(rng):
@@ -191,6 +233,22 @@ def test_constant_series(shape):
     assert not any(bound.any() for bound in result.interval())
 
 
+ODD = {
+    "alternating": lambda t: (-1.0) ** t,
+    "sine": lambda t: np.sin(0.3 * t),
+    "spike": lambda t: t == 3,
+    "step": lambda t: t > 2,
+}
+
+
+@pytest.mark.filterwarnings("ignore:from_series", "error::RuntimeWarning")
+@pytest.mark.parametrize("kind", ODD)
+@pytest.mark.parametrize("size", [(4, 1), (9, 2), (16, 30), (600, 1)])
+def test_degenerate_spectra_give_finite_numbers(kind, size):
+    result = from_series(ODD[kind](np.indices(size).sum(0)), dt=1)
+    assert all(bound.isfinite() for bound in result.interval())
+
+
 def test_constant_component_leaves_the_others_alone(rng):
     series = chains(rng, 0.5, 4000, 4)
     result = from_series(np.stack([series, np.ones_like(series)], -1))
@@ -235,6 +293,13 @@ def test_gradient_is_that_of_the_estimate(rng):
 
     found = torch.autograd.functional.jacobian(outputs, torch.zeros((), dtype=torch.float64))
     torch.testing.assert_close(found, (outputs(1e-6) - outputs(-1e-6)) / 2e-6, rtol=1e-5, atol=0)
+
+
+def test_gradient_of_a_fitted_spectrum(rng):
+    f, direction = (torch.from_numpy(chains(rng, a, 1000, 2)) for a in (0.8, 0.5))
+    value = lambda theta: from_series(f * (1 + theta) + theta * (direction + 1)).value
+    found = torch.autograd.functional.jacobian(value, torch.zeros((), dtype=torch.float64))
+    torch.testing.assert_close(found, (value(1e-6) - value(-1e-6)) / 2e-6, rtol=1e-5, atol=0)
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,14 @@ from .._foundation import arguments
 from .._foundation.call import warn
 from .._foundation.history import History
 from .._foundation.result import Estimate, freedom_of, with_freedom
-from .checks import stationarity_doubts
+from .blocks import summarise
+from .outliers import variance_doubts
+from .quadrature import quadrature_error
 from .reading import Series
+from .replicas import replica_doubts
+from .sharpening import sharpen
+from .spectrum import periodograms
+from .stationarity import stationarity_doubts
 from .sums import Integral, integrate
 from .window import Choice, choose_window
 
@@ -61,6 +67,7 @@ class SeriesEstimate(Estimate):
             general,
             value=pooled("value", shares),
             stderr=stderr,
+            bias=pooled("bias", shares),
             variance=general.replicas * stderr.square(),
             time=max(part.time for part in parts),
             settings={
@@ -85,38 +92,48 @@ def from_series(
     f: Tensor | ArrayLike,
     g: Tensor | ArrayLike | None = None,
     *,
-    dt: float = 1,
+    dt: float | None = None,
     device: torch.device | str | None = None,
 ) -> SeriesEstimate:
     """ρ = ∫₀^∞ E[f(0) g(t)] dt from stationary series, centred, by the trapezoid rule.
 
-    The window is chosen from the data. Where the series is too short, drifts, or has replicas
-    that disagree, a warning names the cause and `converged` is False.
+    The window and the model spectrum are chosen from the data. Where the series is too short,
+    stored too rarely, drifts, has no variance, or has replicas that disagree, stand still or
+    repeat each other, a warning names the cause and `converged` is False.
 
     Args:
         f: shaped (time,), (time, replicas) or (time, replicas, m), with independent replicas.
         g: sampled at the same times, by default f. `value[i, j]` pairs fᵢ with a later gⱼ.
-        dt: the time between samples.
+        dt: the time between samples of a continuous process; `bias` is then the error of the
+            trapezoid rule. Without it the series is a discrete chain, whose ρ is the sum itself.
         device: where to compute, by default where the tensors are.
 
     If a series requires a gradient, `value`, `correlation_time` and `effective_sample_size` carry
-    it at the chosen window. The errors and the history carry none.
+    it at the chosen weights. The errors and the history carry none.
     """
-    step = arguments.positive("dt", dt)
+    step = 1.0 if dt is None else arguments.positive("dt", dt)
     if isinstance(dt, Tensor) and dt.requires_grad and torch.is_grad_enabled():
         raise ValueError(
             "dt must be a constant, found a tensor that requires a gradient; "
-            "pass dt=1 and multiply the value by it"
+            "leave dt out and multiply the value by it"
         )
     series = Series(f, g, device)
     with torch.no_grad():
         choice = choose_window(series)
-        doubts = stationarity_doubts(series)
-    window = choice.ladder.windows[choice.rung]
-    integral = integrate(series, window, choice.end_error)
+        spectra, blocks = periodograms(series), summarise(series)
+    checks = (replica_doubts, variance_doubts, stationarity_doubts)
+    doubts = [doubt for check in checks for doubt in check(series, blocks)]
+    window = choice.window
+    windowed = integrate(series, window, choice.end_error)
+    integral, well_fitted = sharpen(series, choice, windowed, spectra)
+    bias = torch.zeros_like(integral.stderr)
+    if dt is not None:
+        bias, unresolved = quadrature_error(series, choice.correlation, spectra, integral)
+        doubts += unresolved
     if integral.opening_burst:
         doubts.append("the first points outweigh all the others: discard the initial transient")
-    if not choice.long_enough and bool(integral.power.any()):
+    long_enough = choice.levels_off and (choice.fits_often or well_fitted)
+    if not long_enough and bool(integral.power.any()):
         doubts.append(_too_short(series, window))
     if doubts:
         warn(f"from_series cannot vouch for ρ: {'; '.join(doubts)}")
@@ -127,7 +144,7 @@ def from_series(
     estimate = SeriesEstimate(
         value=value,
         stderr=history.stderr[-1],
-        bias=torch.zeros_like(value),
+        bias=_in_units(bias, series, step),
         static=torch.zeros_like(value),
         variance=history.variance[-1],
         converged=not doubts,
@@ -166,13 +183,14 @@ def _in_units(matrices: Tensor, series: Series, dt: float) -> Tensor:
 
 
 def _history(series: Series, choice: Choice, integral: Integral, dt: float) -> History:
-    """The shorter windows, with Bartlett's errors scaled to end at the measured one."""
+    """The shorter windows and then the result, with Bartlett's errors scaled to end at its own."""
     ladder, count = choice.ladder, choice.rung + 1
     growth = (ladder.noise * ladder.own_spread[:, None, None])[:count].sqrt()
     stderr = _in_units(integral.stderr * (growth / growth[-1]).nan_to_num(1, 1), series, dt)
+    values = torch.cat([ladder.values[: count - 1], integral.value.detach()[None]])
     return History(
         time=stderr.new_tensor(ladder.windows[:count]) * dt,
-        value=_in_units(ladder.values[:count], series, dt),
+        value=_in_units(values, series, dt),
         stderr=stderr,
         variance=series.replicas * stderr.square(),
     )

@@ -37,6 +37,15 @@ class Integral(NamedTuple):
     opening_burst: bool
 
 
+class Total(NamedTuple):
+    """A sum of terms, with its variance, the freedom of that, and each block's part in it."""
+
+    value: Tensor
+    variance: Tensor
+    freedom: Tensor
+    by_block: Tensor
+
+
 def lag_weights(window: int, like: Tensor) -> Tensor:
     """The trapezoid rule for lags below `window`, tapered smoothly over the second half.
 
@@ -66,6 +75,8 @@ def cosines(count: int, length: int, like: Tensor) -> Tensor:
 def in_blocks(values: Tensor, blocks: int) -> Tensor:
     """Split the last axis into (blocks, width), with zeros where a block is one sample short."""
     length = values.shape[-1]
+    if length % blocks == 0:
+        return values.unflatten(-1, (blocks, -1))
     edges = torch.arange(blocks + 1, device=values.device) * length // blocks
     index = edges[:-1, None] + torch.arange(-(-length // blocks), device=values.device)
     return values[..., index.clamp(max=length - 1)] * (index < edges[1:, None])
@@ -89,41 +100,53 @@ def undo_centring(integral: Tensor, weights: Tensor, samples: int) -> Tensor:
 
 
 def integrate(series: Series, window: int, least_error: Tensor) -> Integral:
-    """The windowed integral, with an error from the scatter of its own terms.
-
-    The terms are summed in blocks of time. Their projections on slow cosines, replica by replica,
-    are nearly independent and each has the variance of the plain sum, whatever the distribution
-    of the data. With many replicas only the constant is used: the scatter between replicas.
-    """
+    """The windowed integral, with an error from the scatter of its own terms."""
     weights = lag_weights(window, series.scale)
-    orders = min(math.ceil(_WANTED_FREEDOM / series.replicas), series.length // (2 * window))
-    blocks = 1 if orders <= 1 else _BLOCKS_PER_COSINE * orders
-    blocks, orders = min(blocks, series.length), max(orders, 1)
+    orders, blocks = block_counts(series, window)
     kernel = weights / pair_counts(series, window)
     parts, power = [], torch.zeros_like(series.scale)
     for chunk in series.chunks():
         parts.append(_block_terms(chunk, kernel, blocks))
         power = power + chunk.square().sum((0, 2)) / series.samples
-    terms = undo_centring(torch.cat(parts), weights, series.samples)
-    value = terms.sum((0, 1))
+    total = sum_terms(series, undo_centring(torch.cat(parts), weights, series.samples), orders)
 
+    widening, freedom = skew_allowance(4 * weights @ kernel)
+    stderr = total.variance.sqrt().maximum(least_error) * widening
+    first_dominates = (total.by_block[0] > 2 * total.by_block[1:].sum(0)).diagonal().any()
+    opening_burst = blocks >= _BLOCKS_TO_SEE_A_BURST and bool(first_dominates)
+    freedom = total.freedom.minimum(freedom).clamp(min=1)
+    return Integral(total.value, stderr, freedom, power, opening_burst)
+
+
+def block_counts(series: Series, window: int) -> tuple[int, int]:
+    """How many cosines, and how many blocks of time, measure the scatter within a replica."""
+    orders = min(math.ceil(_WANTED_FREEDOM / series.replicas), series.length // (2 * window))
+    blocks = 1 if orders <= 1 else _BLOCKS_PER_COSINE * orders
+    return max(orders, 1), min(blocks, series.length)
+
+
+def sum_terms(series: Series, terms: Tensor, orders: int) -> Total:
+    """Add up terms of shape (replica, block, ...).
+
+    Their projections on slow cosines, replica by replica, are nearly independent and each has the
+    variance of the plain sum, whatever the distribution of the data. With many replicas only the
+    constant is used: the scatter between replicas.
+    """
+    value, blocks = terms.sum((0, 1)), terms.shape[1]
     widths = in_blocks(value.new_ones(series.length), blocks).sum(-1)
-    scatter = (terms - widths[:, None, None] / series.samples * value).detach()
-    projections = torch.einsum("rbij,bk->rkij", scatter, cosines(orders, blocks, value))
+    scatter = (terms - torch.einsum("b,...->b...", widths / series.samples, value)).detach()
+    projections = torch.einsum("rb...,bk->rk...", scatter, cosines(orders, blocks, value))
     spare = max(series.replicas * orders - 1, 1)
     variance = projections.square().sum((0, 1)) * series.replicas * blocks / spare
-    # An estimate that comes out low has a low scatter too, which matters when it is rough.
-    relative_variance = 4 * weights @ kernel
-    stderr = variance.sqrt().maximum(least_error) * (1 + _SKEW_WIDENING * relative_variance)
-    freedom = max(min(spare, _SKEW_FREEDOM / float(relative_variance)), 1)
     # Half of Satterthwaite's count: a few bursts that carry the scatter also skew it.
     by_block = scatter.square().sum(0)
     bursts = 1.5 * by_block.sum(0).square() / scatter.pow(4).sum((0, 1))
-    first_dominates = (by_block[0] > 2 * by_block[1:].sum(0)).diagonal().any()
-    opening_burst = blocks >= _BLOCKS_TO_SEE_A_BURST and bool(first_dominates)
-    return Integral(
-        value, stderr, bursts.nan_to_num(freedom).clamp(1, freedom), power, opening_burst
-    )
+    return Total(value, variance, bursts.nan_to_num(spare).clamp(1, spare), by_block)
+
+
+def skew_allowance(relative_variance: Tensor) -> tuple[Tensor, Tensor]:
+    """A factor on the error and a cap on its freedom: a low estimate has a low scatter too."""
+    return 1 + _SKEW_WIDENING * relative_variance, _SKEW_FREEDOM / relative_variance
 
 
 def _block_terms(chunk: Tensor, kernel: Tensor, blocks: int) -> Tensor:

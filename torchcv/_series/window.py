@@ -13,10 +13,12 @@ from .reading import Series
 from .sums import correlations, lag_weights, pair_counts, undo_centring
 
 # Thresholds in standard errors, for one comparison.
-_DISTANT_CHANGE = 2.9
-_ALARMING_CHANGE = 3.5
+_DISTANT_CHANGE = 3.4
+_ALARMING_CHANGE = 3.7
 _NEXT_CHANGE = 1.7
 _SINGLE_LAG = 4.0
+# Added to a squared threshold for each factor of e between the two windows.
+_LEAP_PRICE = 1.5
 # The tail that hides in the noise is as large as the noise, so the window must go well past it.
 _MARGIN = 3.0
 # Short replicas cap the window; one rung of the ladder must then still show a plateau.
@@ -43,10 +45,26 @@ class Ladder(NamedTuple):
 
 
 class Choice(NamedTuple):
+    """A rung of the ladder.
+
+    Attributes:
+        memory: the lag beyond which no correlation shows.
+        levels_off: whether the longest window goes past that.
+        fits_often: whether the data hold enough windows to measure the error.
+        correlation: C[i, j, t], as far as the longest window.
+    """
+
     ladder: Ladder
     rung: int
-    long_enough: bool
+    memory: int
+    levels_off: bool
+    fits_often: bool
     end_error: Tensor
+    correlation: Tensor
+
+    @property
+    def window(self) -> int:
+        return self.ladder.windows[self.rung]
 
 
 def choose_window(series: Series) -> Choice:
@@ -62,12 +80,11 @@ def choose_window(series: Series) -> Choice:
 
     wanted = max(_MARGIN * plateau, 2 * last_lag)
     rung = min(range(len(ladder.windows)), key=lambda k: abs(math.log(ladder.windows[k] / wanted)))
-    long_enough = (
-        _LEAST_MARGIN * max(plateau, last_lag) <= longest
-        and _LEAST_WINDOWS_IN_DATA * ladder.windows[rung] <= series.samples
-    )
+    memory = max(plateau, last_lag)
+    levels_off = _LEAST_MARGIN * memory <= longest
+    fits_often = _LEAST_WINDOWS_IN_DATA * ladder.windows[rung] <= series.samples
     end_error = _end_error(series, correlation, ladder.windows[rung])
-    return Choice(ladder, rung, long_enough, end_error)
+    return Choice(ladder, rung, memory, levels_off, fits_often, end_error, correlation)
 
 
 def _end_error(series: Series, correlation: Tensor, window: int) -> Tensor:
@@ -114,7 +131,7 @@ def _threshold(single: float, comparisons: int) -> float:
     return math.sqrt(single**2 + 2 * math.log(comparisons))
 
 
-def _plateau(ladder: Ladder, watched: Tensor, samples: int) -> float:
+def _plateau(ladder: Ladder, watched: Tensor, samples: int) -> int:
     """The window beyond which the integral changes by no more than its noise."""
     values, noise = ladder.values[:, watched], ladder.noise[:, watched]
     changes = (values - values[:, None]).abs()
@@ -122,10 +139,12 @@ def _plateau(ladder: Ladder, watched: Tensor, samples: int) -> float:
     scores = (changes / errors).amax(-1).triu(1)
     entries, top = values.shape[1], len(ladder.windows) - 1
 
-    # A false change only widens the error bar, unless it lies so far out that it ends in a warning.
+    # A false change costs the more the further it leaps, most of all if it ends in a warning.
     shares = scores.new_tensor(ladder.windows) / samples
     limits = torch.full_like(shares, _threshold(_DISTANT_CHANGE, entries))
     limits[shares > 1 / (2 * _LEAST_WINDOWS_IN_DATA)] = _threshold(_ALARMING_CHANGE, entries)
+    leaps = (shares / shares[:, None]).log().clamp(min=0)
+    limits = (limits.square() + _LEAP_PRICE * leaps).sqrt()
     # Long windows have few degrees of freedom: that skews the change and blurs its noise level.
     distant = scores / (1 + limits * (shares.sqrt() / 2 + shares.sqrt()[:, None]))
 
@@ -134,7 +153,7 @@ def _plateau(ladder: Ladder, watched: Tensor, samples: int) -> float:
     if len(unsettled):
         last = int(unsettled[-1])
         # A faint slow tail shows only in its sum, at the window where that is clearest.
-        rung = max(last + 1, int((distant[last] / limits).argmax()) - 1)
+        rung = max(last + 1, int((distant[last] / limits[last]).argmax()) - 1)
     # Weaker evidence is enough to go on from where correlation is known to exist.
     while rung < top and scores[rung, min(rung + 2, top)] > _threshold(_NEXT_CHANGE, entries):
         rung += 1

@@ -7,31 +7,30 @@ import math
 import torch
 from torch import Tensor
 
+from .blocks import FALSE_ALARM_RATE, Blocks
 from .reading import Series
-from .sums import cosines, in_blocks
+from .sums import cosines
 
-_FALSE_ALARM_RATE = 5e-4
 _ORDERS = 24
-_BLOCKS = 256
 # In a short stationary series the mean scatters somewhat more than the slow cosines do.
 _MEAN_ALLOWANCE = 2.0
 # Far above the rounding of sums of numbers of size one, far below any real fluctuation.
 _ROUNDING = 1e-24
 
 
-def stationarity_doubts(series: Series) -> list[str]:
+def stationarity_doubts(series: Series, blocks: Blocks) -> list[str]:
     """One sentence for each fault found.
 
     In good data the projections of each replica on slow cosines are independent with mean zero,
     so each test is a ratio of variances and needs no window.
     """
     replicas = series.replicas
-    common, scatter = _slow_modes(series)
+    common, scatter = _slow_modes(blocks)
     doubts = []
 
     def report(fault: str, ratio: Tensor, above: Tensor | float, below: Tensor | float) -> bool:
         chance = _f_tail(ratio, above, below)
-        found = bool(chance.min() < _FALSE_ALARM_RATE / series.components)
+        found = bool(chance.min() < FALSE_ALARM_RATE / series.components)
         if found:
             doubts.append(f"{series.label(int(chance.argmin()))} {fault}")
         return found
@@ -47,9 +46,10 @@ def stationarity_doubts(series: Series) -> list[str]:
         return doubts
 
     fault = "has replicas stuck at different means: they do not sample one stationary law"
-    report(
-        fault, scatter[0, :, 0] / (replicas - 1) / (_MEAN_ALLOWANCE * noise), replicas - 1, freedom
-    )
+    ratio = scatter[0, :, 0] / (replicas - 1) / (_MEAN_ALLOWANCE * noise)
+    if report(fault, ratio, replicas - 1, freedom):
+        means = blocks.means[:, int(ratio.argmax())].mean(-1)
+        doubts[-1] += f" (replica {int((means - means.median()).abs().argmax())} lies furthest out)"
 
     for moment, quantity in enumerate(("mean", "variance")):
         shared, own = common[moment, :, 1:], scatter[moment, :, 1:] + _ROUNDING
@@ -64,20 +64,13 @@ def stationarity_doubts(series: Series) -> list[str]:
     return doubts
 
 
-def _slow_modes(series: Series) -> tuple[Tensor, Tensor]:
+def _slow_modes(blocks: Blocks) -> tuple[Tensor, Tensor]:
     """Sums of squares by (x or x², component, cosine): common to the replicas, and the rest."""
-    blocks = min(_BLOCKS, series.length)
-    waves = cosines(min(_ORDERS + 1, blocks), blocks, series.scale)
-    widths = in_blocks(waves.new_ones(series.length), blocks).sum(-1)
-    total = waves.new_zeros(2, series.components, waves.shape[1])
-    squares = torch.zeros_like(total)
-    for chunk in series.chunks():
-        pieces = in_blocks(chunk, blocks)
-        modes = torch.stack([pieces.sum(-1), pieces.square().sum(-1)]) / widths @ waves
-        total += modes.sum(1)
-        squares += modes.square().sum(1)
-    common = total.square() / series.replicas
-    return common, (squares - common).clamp(min=0)
+    replicas, _, count = blocks.means.shape
+    waves = cosines(min(_ORDERS + 1, count), count, blocks.means)
+    modes = torch.stack([blocks.means @ waves, blocks.squares @ waves])
+    common = modes.sum(1).square() / replicas
+    return common, (modes.square().sum(1) - common).clamp(min=0)
 
 
 def _f_tail(ratio: Tensor, above: Tensor | float, below: Tensor | float) -> Tensor:
