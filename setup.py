@@ -43,5 +43,5 @@ setup(
         "tensorboard>=2.21",
         "tqdm>=4.66",
     ],
-    extras_require={"peers": ["diffrax", "jax>=0.10", "numba", "torchsde"]},
+    extras_require={"peers": ["diffrax", "jax>=0.10", "numba", "stacie", "torchsde"]},
 )
