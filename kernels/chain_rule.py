@@ -51,7 +51,7 @@ _PARTIALS: dict[str, Callable[..., Partials]] = {
     ),
 }
 _LINEAR = frozenset({"add", "sub", "neg", "cut", "pack", "pick", "dense", "where"})
-_FLAT = CONDITIONS | {"floor", "round", "trunc"}
+_FLAT = CONDITIONS | {"floor", "round", "trunc", "lookup"}
 
 
 def _dot(left: Sequence[Operand], right: Sequence[Node]) -> Node:

@@ -51,6 +51,8 @@ class Evaluator:
                 value = inputs if inputs.shape[1] == 1 else inputs[:, detail : detail + 1]
             elif op == "param":
                 value = flat[detail[0]][detail[1]].view(1, 1)
+            elif op == "lookup":
+                value = flat[detail][args[0].long()]
             elif op == "pick":
                 value = args[0][:, detail : detail + 1]
             elif op == "dense":

@@ -2,6 +2,7 @@
 
 A node of width 0 is one number per trajectory. A wider node is a row, such as a network's hidden
 layer; `pack` and `dense` make rows, `pick` reads one, and other operations act on every entry.
+`lookup` reads a captured tensor at a place that the graph itself keeps within it.
 """
 
 from __future__ import annotations

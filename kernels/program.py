@@ -109,6 +109,8 @@ class Program:
 
         def renumbered(current: Node) -> Node:
             detail = current.detail
+            if current.op == "lookup":
+                return node("lookup", *current.args, detail=detail + self.advance_slots)
             if current.op == "param":
                 return node("param", detail=(detail[0] + self.advance_slots, detail[1]))
             if current.op == "dense":

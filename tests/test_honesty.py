@@ -231,7 +231,7 @@ def test_functions_never_see_states_that_are_not_finite():
             simulation.advance(20)
 
 
-def test_a_table_through_grid_sample_is_surveyed():
+def test_a_table_through_grid_sample():
     """Its backward pass crashes the process on NaN."""
     knots = torch.linspace(-3, 3, 61, dtype=torch.float64)
     image = (2 * (knots**2 - 1) ** 2 + 2 * knots[:, None] ** 2)[None, None]
@@ -241,8 +241,10 @@ def test_a_table_through_grid_sample_is_surveyed():
         inside = functional.grid_sample(image, grid, padding_mode="border", align_corners=True)
         return inside.reshape(q.shape[:-1]) + 50 * (q.abs() - 3).relu().square().sum(-1)
 
-    squares = cv.Overdamped(potential, 2).sample(4000, seed=0)[:, 1].square()
-    assert squares.mean() == pytest.approx(0.25, abs=4 * float(squares.std()) / 4000**0.5)
+    result = cv.asymptotic_variance(cv.Overdamped(potential, 2), first, rtol=1e-2, seed=0)
+    assert result.converged
+    # By quadrature along the first axis.
+    agrees(result, 3.51270, 5e-6)
 
 
 def test_a_small_well_far_away_counts():

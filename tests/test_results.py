@@ -78,6 +78,7 @@ def interrupt_after(monkeypatch, replicas):
         return plus(self, samples)
 
     monkeypatch.setattr(Tally, "plus", interrupted)
+    monkeypatch.setattr("torchcv._estimators.windowed.chunk_size", lambda *_: 256)
 
 
 @pytest.mark.parametrize("automatic", [False, True])

@@ -140,6 +140,21 @@ class Builder:
     def broadcast(self, pointer: str, scalar: str | None = None) -> str:
         return self.splat(self.load(pointer, scalar or self.scalar), scalar)
 
+    def gather(self, table: str, places: str) -> str:
+        """For each lane, the entry of `table` at a whole number."""
+        words, pointers = self.vector_of("i32"), self.vector_of("ptr")
+        offsets = self.value(f"fptosi {self.vector} {places} to {words}")
+        spots = self.value(f"getelementptr {self.scalar}, ptr {table}, {words} {offsets}")
+        result = "poison"
+        for lane in range(self.lanes):
+            entry = self.load(
+                self.value(f"extractelement {pointers} {spots}, i32 {lane}"), self.scalar
+            )
+            result = self.value(
+                f"insertelement {self.vector} {result}, {self.scalar} {entry}, i32 {lane}"
+            )
+        return result
+
     def index(self, op: str, a: str | int, b: str | int) -> str:
         return self.value(f"{op} i64 {a}, {b}")
 

@@ -126,6 +126,8 @@ class Expressions:
         if current.op == "pick":
             return self.entry(current.args[0], Place(0, detail))
         args = list(map(self.entry, current.args))
+        if current.op == "lookup":
+            return b.gather(self._captured[detail], args[0])
         if current.op == "pack":
             row = b.allocate(b.vector, len(args))
             for place, entry in enumerate(args):

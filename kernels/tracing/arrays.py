@@ -107,7 +107,7 @@ def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def indices(value: Any, dtype: torch.dtype = torch.int64) -> torch.Tensor:
     if any(entry.op != "const" for entry in value.flat):
-        raise CannotFuse("it indexes with values that depend on its data")
+        raise CannotFuse("it masks or writes at places that depend on its data")
     return torch.tensor([entry.detail for entry in value.flat]).to(dtype).view(value.shape)
 
 

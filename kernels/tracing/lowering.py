@@ -16,7 +16,7 @@ from ..chain_rule import propagate
 from ..evaluator import Evaluator
 from ..graph import CannotFuse, Node, const, node, ordered, rewrite
 from ..heartbeat import beat
-from . import formulas, rules
+from . import formulas, lookups, rules
 from .arrays import MOST_OPERATIONS, array, elementwise, indices, lifted
 from .tape import Entry, Tape, View, record
 
@@ -67,6 +67,13 @@ class _Replay:
             return indices(self.read(value), value.dtype)
         return value and tuple(map(self._read_indices, value))
 
+    def _is_lookup(self, indices: Any) -> bool:
+        """Whether they are whole numbers, of which some are not known while tracing."""
+        views = [indices] if isinstance(indices, View) else [view for view in indices if view]
+        return all(view.dtype != torch.bool for view in views) and any(
+            entry.op != "const" for view in views for entry in self.read(view).flat
+        )
+
     def _write(self, view: View, values: Any) -> None:
         entries = np.broadcast_to(lifted(values), view.shape).flat
         cells = self._memory.setdefault(view.storage, {})
@@ -104,12 +111,14 @@ class _Replay:
             raise CannotFuse(f"it uses {name} on integers")
         if name in ("max", "min") and isinstance(entry.args[-1], View) and len(entry.args) == 2:
             name += "imum"
-        indexed = rules.INDEX_ARGUMENT.get(name)
+        indexed, rule = rules.INDEX_ARGUMENT.get(name), rules.RULES[name]
+        if indexed and name in lookups.BY_DATA and self._is_lookup(entry.args[indexed]):
+            indexed, rule = None, lookups.BY_DATA[name]
         args = [
             self._read_indices(arg) if place == indexed else self.read(arg)
             for place, arg in enumerate(entry.args)
         ]
-        result = rules.RULES[name](*args, **{key: self.read(v) for key, v in entry.kwargs})
+        result = rule(*args, **{key: self.read(v) for key, v in entry.kwargs})
         results = result if isinstance(result, tuple) else (result,)
         if dtype == torch.bool and name not in rules.MOVES:
             return [elementwise(lambda x: formulas.select(x, 1, 0), result)]

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from ..graph import ONE, ZERO, Node, node, where
-from . import formulas
+from . import formulas, interpolation, lookups
 from .arrays import Numbering, array, elementwise, lifted, matmul, reduction
 
 # Their results depend on the shapes of their arguments alone.
@@ -188,6 +188,8 @@ def _layer_norm(x: np.ndarray, shape: Any, weight: Any, bias: Any, eps: float) -
 RULES: dict[str, Callable[..., Any]] = {
     **{name: partial(_formula, formula) for name, formula in formulas.FORMULAS.items()},
     **{name: partial(_move, name) for name in MOVES},
+    **lookups.RULES,
+    **interpolation.RULES,
     "index_put": _index_put,
     "_index_put_impl": _index_put,
     "index_add": _index_add,
@@ -219,5 +221,5 @@ RULES: dict[str, Callable[..., Any]] = {
     "linalg_cross": _cross,
     "native_layer_norm": _layer_norm,
 }
-# The position of the argument that holds indices, which must be known while tracing.
+# The position of the argument that holds indices, which but for `lookups` must be known.
 INDEX_ARGUMENT = {**MOVES, "index_put": 1, "_index_put_impl": 1, "index_add": 2, "scatter_add": 2}

@@ -95,8 +95,11 @@ class Source:
         body.values = {x: f"given{place}" for place, x in enumerate(given)}
         parameters, arguments = list(body.values.values()), list(given.values())
         if update.stages:
-            parameters += ["scratch", "zero", *self._captured]
-            arguments += ["scratch", f"{HIDDEN_ZERO}.to(tl.int32)", *self._captured]
+            parameters += ["scratch", "zero"]
+            arguments += ["scratch", f"{HIDDEN_ZERO}.to(tl.int32)"]
+        if update.stages or any(x.op == "lookup" for x in ordered(update.scalars)):
+            parameters += self._captured
+            arguments += self._captured
         self._write_update(body, name, update)
         self._definitions.append(body.function(name, [*parameters, *_SIZE_PARAMETERS]))
         rows = ", ".join(self._carry[row] for row in update.changes)

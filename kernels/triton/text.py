@@ -154,6 +154,9 @@ class Text:
             return self.value(f"tl.full([], float('{number!r}'), {self.real})")
         if op == "param":
             return self.value(f"tl.load(captured{detail[0]} + {detail[1]})")
+        if op == "lookup":
+            place = self.values[current.args[0]]
+            return self.value(f"tl.load(captured{detail} + {place}.to(tl.int32))")
         if op == "apart":
             return self.values[current.args[0]]
         if op == "sin" or op in _COSINES:

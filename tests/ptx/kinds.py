@@ -81,6 +81,7 @@ def own_networks():
     loop.run(torch.randn(15, TRAJECTORIES))
 
 
+IMAGE = torch.arange(35.0).sin().view(1, 1, 5, 7)
 FUNCTIONS = (torch.exp, torch.expm1, torch.log, torch.log1p, torch.sqrt, torch.tanh, torch.erf)
 FUNCTIONS += (torch.atan, torch.floor, torch.round, torch.reciprocal, lambda x: x.fmod(0.7))
 
@@ -96,6 +97,11 @@ def mapped(function, width):
         Map(function, width, x[:0])(x)
 
 
+def tables(x):
+    grid = x.reshape(1, 1, -1, 2) / 4 - 1
+    return [nn.functional.grid_sample(IMAGE.to(x), grid, align_corners=True).view(-1, 1)]
+
+
 KINDS = {
     "baoab": lambda: plain(cases.cosine()),
     "euler-maruyama": lambda: plain(cases.multiplicative()[0]),
@@ -105,6 +111,7 @@ KINDS = {
     "own networks": own_networks,
     "functions": lambda: mapped(lambda x: [function(x) for function in FUNCTIONS], 1),
     "sines": lambda: mapped(sines, 3),
+    "tables": lambda: mapped(tables, 2),
 }
 
 

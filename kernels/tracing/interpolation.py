@@ -1,0 +1,99 @@
+"""Two-dimensional `grid_sample`, as weights on look-ups."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..chain_rule import propagate
+from ..graph import ONE, ZERO, Node, node, where
+from .arrays import array
+from .formulas import floor
+from .lookups import Reader, reader
+
+# torch's codes for the modes.
+_BILINEAR, _NEAREST, _BICUBIC = range(3)
+_ZEROS, _BORDER, _REFLECTION = range(3)
+# The parameter of Keys's cubic convolution that torch uses.
+_KEYS = -0.75
+
+
+def _padded(x: Node, size: int, padding: int, corners: bool) -> Node:
+    """Brings a coordinate, in pixels, to where the padding takes its value from."""
+    if padding == _ZEROS:
+        return x
+    low, span = (0, size - 1) if corners else (-0.5, size)
+    if padding == _REFLECTION and span:
+        turns = floor((x - low) / (2 * span) + 0.5)
+        x = abs(x - low - turns * (2 * span)) + low
+    return where(x > 0, where(x < size - 1, x, size - 1), 0)
+
+
+def _cubic(distance: Node, near: bool) -> Node:
+    if near:
+        return ((_KEYS + 2) * distance - (_KEYS + 3)) * distance * distance + 1
+    return _KEYS * (((distance - 5) * distance + 8) * distance - 4)
+
+
+def _taps(u: Node, size: int, mode: int, padding: int, corners: bool) -> list[tuple[Node, Node]]:
+    """The pixels along one axis and their weights, for a coordinate that spans [−1, 1]."""
+    x = (u + 1) * ((size - 1) / 2) if corners else (u + 1) * (size / 2) - 0.5
+    if mode == _BICUBIC:
+        taps = [
+            (
+                _padded(floor(x) + shift, size, padding, corners),
+                _cubic(
+                    x - floor(x) - shift if shift < 1 else floor(x) + shift - x, shift in (0, 1)
+                ),
+            )
+            for shift in range(-1, 3)
+        ]
+    else:
+        x = _padded(x, size, padding, corners)
+        share = x - floor(x)
+        linear = [(floor(x), 1 - share), (floor(x) + 1, share)]
+        taps = linear if mode == _BILINEAR else [(node("round", x), ONE)]
+    return [(pixel, where((pixel < 0) | (pixel > size - 1), 0, weight)) for pixel, weight in taps]
+
+
+def _sampled(channels: Sequence[Reader], shape: Sequence[int], point: Any, *how: Any) -> list[Node]:
+    columns, rows = _taps(point[0], shape[-1], *how), _taps(point[1], shape[-2], *how)
+    return [
+        sum((a * sum((b * read(i, j) for j, b in columns), ZERO) for i, a in rows), ZERO)
+        for read in channels
+    ]
+
+
+def _points(image: np.ndarray, grid: np.ndarray) -> Iterator[tuple[list[Reader], Any]]:
+    for layers, points in zip(image, grid, strict=True):
+        channels = list(map(reader, layers))
+        yield from ((channels, point) for point in points.reshape(-1, 2))
+
+
+def _forward(image: np.ndarray, grid: np.ndarray, *how: Any) -> np.ndarray:
+    values = [
+        value
+        for channels, point in _points(image, grid)
+        for value in _sampled(channels, image.shape, point, *how)
+    ]
+    return np.moveaxis(array(values, (*grid.shape[:3], -1)), -1, 1)
+
+
+def _backward(grad: np.ndarray, image: np.ndarray, grid: np.ndarray, *how: Any) -> Any:
+    """With respect to the grid alone, by the chain rule through the forward formula."""
+    *how_sampled, (with_image, _) = how
+    weights, slopes = np.moveaxis(grad, 1, -1).reshape(-1, image.shape[1]), []
+    for (channels, point), each in zip(_points(image, grid), weights, strict=True):
+        x, y = (node("cut", u, detail=("grid", axis)) for axis, u in enumerate(point))
+        values = _sampled(channels, image.shape, (x, y), *how_sampled)
+        jets = propagate(values, {x: [ONE, ZERO, ZERO], y: [ZERO, ONE, ZERO]})
+        slopes += [sum(each * np.array([jet[axis] for jet in jets]), ZERO) for axis in (0, 1)]
+    return (None,) * with_image + (array(slopes, grid.shape),)
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    "grid_sampler_2d": _forward,
+    "grid_sampler_2d_backward": _backward,
+}
