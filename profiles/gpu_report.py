@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import torch
 import triton
 
 from torchcv import kernels
@@ -34,12 +35,13 @@ TARGETS = {"sm_80": ("cuda", 80), "sm_90": ("cuda", 90), "gfx942": ("hip", "gfx9
 def launched(run: Callable[[], object]) -> dict[Program, str]:
     """The programs that `run` launches, each with the name of the file that launches it first."""
     programs: dict[Program, str] = {}
-    launch, own = kernels.Loop.run, str(Path(kernels.__file__).parent)
+    launch = kernels.Loop.run
+    passing = tuple(str(Path(package.__file__).parent) + os.sep for package in (kernels, torch))
 
     def watched(loop: kernels.Loop, *arguments: Any, **named: Any) -> object:
         if loop.program is not None and loop.program not in programs:
             files = (frame.filename for frame in inspect.stack(0)[1:])
-            programs[loop.program] = Path(next(f for f in files if not f.startswith(own))).stem
+            programs[loop.program] = Path(next(f for f in files if not f.startswith(passing))).stem
         return launch(loop, *arguments, **named)
 
     with mock.patch.object(kernels.Loop, "run", watched), contextlib.redirect_stdout(io.StringIO()):
@@ -60,7 +62,7 @@ def run_example(name: str, quick: bool) -> None:
 
 def description(kernel: TritonKernel, origin: str) -> str:
     program = kernel.program
-    parts = [origin, str(program.dtype).removeprefix("torch."), f"{program.rows} rows"]
+    parts = [origin, str(program.dtype).removeprefix("torch."), f"carry {program.rows}"]
     if count := sum(len(network.evaluations) for network in kernel.networks):
         parts.append(f"{count} × width {program.widest_row}")
     return ", ".join(parts)
