@@ -32,7 +32,7 @@ class Launch(NamedTuple):
     replica: int  # the number of the first column
     step: int  # the number of the first step
     stride: int
-    reads: int
+    reads: int  # at least one, like the snapshots
 
 
 class Kernel(Protocol):

@@ -46,6 +46,13 @@ class Source:
         self._captured = [f"captured{slot}" for slot in range(program.slots)]
         self.advance, self.observe = updates(program)
         self.networks = [*self.advance.networks, *self.observe.networks]
+        used = set(ordered([*self.advance.scalars, *self.observe.scalars]))
+        # The rows that a read writes and nothing uses. They need not be loaded.
+        self._results = {r for r in self.observe.changes if node("input", detail=r) not in used}
+        # Whether one read does all that any number of steps and reads would.
+        self._is_map = not (
+            self.advance.changes or program.recorded or self.observe.changes.keys() - self._results
+        )
         # The numbers of scratch that each trajectory needs.
         self.scratch = 0
         self._time_loop()
@@ -64,8 +71,11 @@ class Source:
         text.line("column = first_column + first + tl.arange(0, BLOCK)")
         text.line("inside = column < columns")
         text.line("step = first_step")
+        needed = 1 + max(set(range(program.rows)) - self._results, default=0)
+        for row in self._carry[needed:]:
+            text.line(f"{row} = tl.full([BLOCK], 0, {text.real})")
         # Threads beyond the last trajectory repeat it, and store nothing.
-        load_rows(text, "carry + tl.minimum(column, columns - 1)", self._carry)
+        load_rows(text, "carry + tl.minimum(column, columns - 1)", self._carry[:needed])
         # No thread may store the carry before all that repeat its trajectory have loaded it.
         text.line("tl.debug_barrier()")
         # Beside a network, loading a parameter again costs less than its register.
@@ -74,6 +84,15 @@ class Source:
         self._hoisted = dict(zip(hoisted, text.write(hoisted, str), strict=True))
         for place in range(4 * program.noise.blocks_per_refill):
             text.line(f"draw{place} = tl.full([BLOCK], 0, {text.real})")
+        if self._is_map:
+            # Without loops nothing is hoisted, to wait in registers.
+            self._update("observe", self.observe, [])
+        else:
+            self._snapshots()
+        store_rows(text, "carry + column", self._carry, "inside")
+
+    def _snapshots(self) -> None:
+        program, text = self._program, self._kernel
         with text.repeat("snapshots") as snapshot:
             with text.repeat("reads"):
                 if self.advance.changes:
@@ -83,7 +102,6 @@ class Source:
                 self._update("observe", self.observe, [])
             first = f"record + {snapshot} * {program.recorded} * columns + column"
             store_rows(text, first, self._carry[: program.recorded], "inside")
-        store_rows(text, "carry + column", self._carry, "inside")
 
     def _update(self, name: str, update: Update, draws: Sequence[str]) -> None:
         if not update.changes:

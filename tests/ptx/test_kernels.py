@@ -150,7 +150,7 @@ def test_the_first_use_check_passes_ptx_and_fails_a_fault(network_kernel):
 def executed(trial, binary):
     """The thread instructions of PTX that a step and a read take, for one trajectory."""
     counts = []
-    for reads in (0, 2):
+    for reads in (1, 3):
         kernel, carry = PtxKernel(trial.program, binary), trial.start[:, :32].clone()
         record = carry.new_empty(1, trial.program.recorded, 32)
         kernel(Launch(carry.contiguous(), record, 0, 0, 0, 1, reads), trial.captured)
