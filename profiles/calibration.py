@@ -1,15 +1,25 @@
-"""How often the 95% interval of `estimate` holds the truth, and whether it is padded."""
+"""How often the 95% interval of `estimate` holds the truth, and whether it is padded.
+
+The studies are of ten known systems, a sharp diffusivity, and random systems in one dimension.
+"""
 
 import argparse
 import math
+import sys
+import warnings
+from typing import NamedTuple
 
 import torch
 from measuring import PAPER_MOBILITY, cosine, machine, momentum, paper, rotating, verdict
+from random_systems import KINDS, draw
+from research import ROWS
 from scipy.integrate import quad
 from scipy.special import i0
 from torch import Tensor
 
 import torchcv as cv
+
+RANDOM_TOLERANCES = (3e-2, 1e-2, 3e-3)
 
 
 def first(x: Tensor) -> Tensor:
@@ -72,35 +82,90 @@ def problems() -> dict[str, tuple]:
     }
 
 
-def summary(outcomes: list[tuple[bool, float]]) -> tuple[float, float]:
+class Outcome(NamedTuple):
+    """`score` is the error over stderr + bias."""
+
+    held: bool
+    score: float
+
+    @classmethod
+    def of(cls, result: cv.Estimate, truth: float) -> "Outcome":
+        low, high = result.interval(0.95)
+        score = (result.value - truth) / (result.stderr + result.bias)
+        return cls(bool(low <= truth <= high), float(score))
+
+
+def summary(outcomes: list[Outcome]) -> tuple[float, float, float]:
+    """The share that held, and the root mean square and the largest of the scores."""
     held, scores = torch.tensor(outcomes).T
-    return float(held.mean()), float(scores.square().mean().sqrt())
+    return float(held.mean()), float(scores.square().mean().sqrt()), float(scores.abs().max())
+
+
+def known(given: argparse.Namespace) -> list[bool]:
+    everything: list[Outcome] = []
+    for name, (system, f, truth, tight) in problems().items():
+        for rtol in (0.03, tight):
+            seeds = range(len(everything), len(everything) + given.runs)
+            results = [cv.estimate(system, f, rtol=rtol, seed=seed) for seed in seeds]
+            everything += [Outcome.of(result, truth) for result in results]
+            held, size, _ = summary(everything[-given.runs :])
+            variate = results[-1].settings["variate"] or "plain"
+            print(
+                f"{name:26}rtol={rtol:<7g}{variate:10}held {held:4.0%}, rms {size:.2f}", flush=True
+            )
+    held, size, _ = summary(everything)
+    return [
+        verdict(f"share of {len(everything)} intervals that hold the truth", held, least=0.92),
+        verdict("root mean square of error/(stderr + bias)", size, least=0.4),
+    ]
+
+
+def sharp(given: argparse.Namespace) -> list[bool]:
+    row, met = ROWS["sharp-diffusivity"], []
+    for rtol in (1e-2, 3e-4):
+        results = [row.solve(rtol=rtol, seed=seed) for seed in range(20)]
+        held = sum(r.converged and Outcome.of(r, row.truth).held for r in results)
+        met += [
+            verdict(f"sharp diffusivity, rtol={rtol:g}: of 20, converged and held", held, least=18)
+        ]
+    return met
+
+
+def random(given: argparse.Namespace) -> list[bool]:
+    converged: dict[str, list[Outcome]] = {kind: [] for kind in KINDS}
+    others: list[Outcome] = []
+    for number in range(given.first, given.first + given.systems):
+        drawn = draw(number)
+        rtol = RANDOM_TOLERANCES[number // len(KINDS) % len(RANDOM_TOLERANCES)]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = cv.estimate(drawn.system, drawn.f, rtol=rtol, max_seconds=60, seed=number)
+        outcome = Outcome.of(result, drawn.truth)
+        (converged[drawn.kind] if result.converged else others).append(outcome)
+        if not (result.converged and outcome.held):
+            state = "converged" if result.converged else "warned"
+            print(f"  {number}, rtol={rtol:g}: {state}, {outcome}; {drawn.description}", flush=True)
+    for kind, outcomes in converged.items():
+        held, size, _ = summary(outcomes)
+        print(f"{kind:26}{len(outcomes):4} converged, held {held:4.0%}, rms {size:.2f}")
+    print(f"of {len(others)} that warned, {sum(outcome.held for outcome in others)} held")
+    everything = [outcome for outcomes in converged.values() for outcome in outcomes]
+    held, _, worst = summary(everything)
+    share = len(everything) / given.systems
+    return [
+        verdict(f"share of {given.systems} random systems that converge", share, least=0.9),
+        verdict("share of those whose interval holds the truth", held, least=0.93),
+        verdict("their largest error over stderr + bias", worst, most=5),
+    ]
 
 
 if __name__ == "__main__":
+    studies = {study.__name__: study for study in (known, sharp, random)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=12, help="for each system and tolerance")
-    runs, everything = parser.parse_args().runs, []
+    parser.add_argument("--study", choices=studies, action="append", help="by default all")
+    parser.add_argument("--runs", type=int, default=12, help="for each known system and tolerance")
+    parser.add_argument("--systems", type=int, default=300, help="how many random ones")
+    parser.add_argument("--first", type=int, default=1200, help="the number of the first of them")
+    given = parser.parse_args()
     print(machine())
-    for name, (system, f, truth, tight) in problems().items():
-        for rtol in (0.03, tight):
-            outcomes = []
-            for _ in range(runs):
-                result = cv.estimate(system, f, rtol=rtol, seed=len(everything) + len(outcomes))
-                low, high = result.interval(0.95)
-                outcomes.append(
-                    (
-                        bool(low <= truth <= high),
-                        float((result.value - truth) / (result.stderr + result.bias)),
-                    )
-                )
-            everything += outcomes
-            held, size = summary(outcomes)
-            print(
-                f"{name:26}rtol={rtol:<7g}{result.settings['variate'] or 'plain':10}"
-                f"held {held:4.0%}, rms {size:.2f}",
-                flush=True,
-            )
-    held, size = summary(everything)
-    verdict(f"share of {len(everything)} intervals that hold the truth", held, least=0.92)
-    verdict("root mean square of error/(stderr + bias)", size, least=0.4)
+    sys.exit(not all([met for name in given.study or studies for met in studies[name](given)]))

@@ -80,6 +80,11 @@ def test_stages():
     assert stages.next_stage(100_000, 1e-4, 1e6, 0.3, 60) == 0
 
 
+def test_a_pilot_replaces_only_a_result_that_is_far_worse():
+    assert stages.prefers_pilot(20, 3)
+    assert not stages.prefers_pilot(20, 15) and not stages.prefers_pilot(0.9, 0.1)
+
+
 def test_training_goes_on_while_it_pays():
     progress = Progress(expected=1e4).after_round(1, 0.1)
     assert not progress.needs_pilot and progress.expected == pytest.approx(100)

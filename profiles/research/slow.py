@@ -71,7 +71,7 @@ def lorenz(**goal):
     return cv.estimate(cv.SDE(drift, 2, 3), first, **goal)
 
 
-@row(0.79234, "mean minus harmonic mean of the diffusivity", rtol=3e-4, uncertainty=5e-6)
+@row(0.7923431825, "mean minus harmonic mean of the diffusivity", rtol=3e-4)
 def sharp_diffusivity(**goal):
     diffusivity = lambda x: 1 + 0.9 * (10 * x.sin()).tanh()
     slope = lambda x: 9 * x.cos() / (10 * x.sin()).cosh() ** 2

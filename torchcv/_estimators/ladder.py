@@ -91,9 +91,14 @@ class Ladder:
         step = measured_bias(
             sums.step, coarser and coarser.step, self._order, self.problem.scheme.order
         )
-        unseen = self.rare.unvisited(sums.replicas * self.settings.duration).maximum(
-            self.rare.unmet(sums.powers, sums.dynamic)
-        )
+        rare, replicas = self.rare, sums.replicas
+        unseen = torch.stack(
+            [
+                rare.unvisited(replicas * self.settings.duration),
+                rare.unmet(sums.powers, sums.dynamic),
+                rare.outlying(sums.fourth, sums.dynamic, replicas),
+            ]
+        ).amax(0)
         window = self._window_bias(sums)
         size = self.problem.paired(sums.powers.maximum(self.static.powers).sqrt())
         return Findings(

@@ -19,6 +19,8 @@ _POWER_NOISE = 1.02
 _TAIL_SLOWNESS = 1.5
 # With fewer visits than this to a region, most runs find too little of it and of its variance.
 _VISITS = 4.0
+# A replica's value is a sum of a few products, whose kurtosis is below an exponential's 9.
+_USUAL_KURTOSIS, _OUTLIERS = 9, 2
 
 
 class RareStates:
@@ -54,6 +56,17 @@ class RareStates:
             )
             missing.append(whole - seen)
         return self._largest(missing)
+
+    def outlying(self, fourth: Tensor, dynamic: Moments, replicas: int) -> Tensor:
+        """Where no rule reaches into the tails, the replicas' own outliers must speak for them.
+
+        The fourth root below is about the largest one's share of the mean. Runs that come out low
+        are those that lack the next.
+        """
+        if self._chains or (self._problem.variate and self._static.rule.name != "samples"):
+            return self._none
+        excess = (fourth - _USUAL_KURTOSIS * dynamic.variance**2).nan_to_num(0, 0, 0).clamp_min(0)
+        return _OUTLIERS * (replicas * excess) ** 0.25 / replicas
 
     def unmet(self, powers: Tensor, dynamic: Moments) -> Tensor:
         """The same in any dimension, from the residuals' mean squares along the trajectories.

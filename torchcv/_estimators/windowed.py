@@ -40,6 +40,8 @@ class Sums(NamedTuple):
     step: Change
     # The residuals' mean squares.
     powers: Tensor
+    # The replicas' fourth moment about their mean.
+    fourth: Tensor
     curves: Moments
     replicas: int
 
@@ -87,6 +89,8 @@ class WindowedRun:
         self._escapes, self._tally, self.planned = Escapes(problem.law, call.like), Tally(pair), 0
         self._numbers = 4 * BLOCKS * sum(self.loop.widths[:9])
         self._powers = torch.zeros(self.loop.widths[9], dtype=torch.float64, device=call.device)
+        # The sums of the first four powers of the replicas' values.
+        self._moments = self._powers.new_zeros(4, problem.widths[2])
 
     def doubled(self) -> WindowedRun:
         """An independent run with twice the time step and twice the time between reads."""
@@ -145,6 +149,7 @@ class WindowedRun:
         self._powers = self._powers + loop.parts(carry)[9].double().sum(0) / (
             BLOCKS * settings.reads
         )
+        self._moments = self._moments + rows[0][WINDOW].expand(4, -1, -1).cumprod(0).sum(1)
         self._tally = self._tally.plus(
             Samples(rows[0], *(torch.cat([row, row[-3:]]) for row in rows[1:]))
         )
@@ -173,15 +178,16 @@ class WindowedRun:
         tally = self._tally.pooled(team)
         if tally.count < 2:
             return None
-        counts, powers = (
-            team.total(torch.cat([self._escapes.counts, self._powers]))
-            .cpu()
-            .split([len(self._escapes.counts), len(self._powers)])
-        )
+        parts = self._escapes.counts, self._powers, self._moments.flatten()
+        counts, powers, raw = team.total(torch.cat(parts)).cpu().split(list(map(len, parts)))
+        mean, square, cube, fourth = raw.view(4, -1) / tally.count
+        fourth = fourth - 4 * cube * mean + 6 * square * mean**2 - 3 * mean**4
         Escapes.require_none(counts, self.settings.dt)
         moments = tally.moments().on_host()
         dynamic = Moments(*(moment[WINDOW] for moment in moments))
         require_finite(dynamic)
         window, stride, step = map(Change, moments.mean[-6:-3] - dynamic.mean, moments.stderr[-3:])
         curves = Moments(*(moment[: 2 * WINDOW + 1] for moment in moments))
-        return Sums(dynamic, window, stride, step, powers / tally.count, curves, tally.count)
+        return Sums(
+            dynamic, window, stride, step, powers / tally.count, fourth, curves, tally.count
+        )

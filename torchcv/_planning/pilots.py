@@ -21,6 +21,7 @@ from .._sampling.resolving import resolving_step
 from .._sampling.stability import BlowUp
 from ..kernels import Rates, phase
 from . import placement
+from .assessment import Assessment
 from .decisions import budget, resolution, stages
 from .decisions.training import Cost
 from .goal import Goal, ratio
@@ -73,6 +74,8 @@ class Pilots:
     def __init__(self, problem: Problem, goal: Goal) -> None:
         self._goal, self._call = goal, problem.call
         self._labels, self._retreats = itertools.count(), 0
+        # The plan whose own pilot came closest to the tolerance, after its error over that.
+        self.closest: tuple[float, Plan] | None = None
         placement.compile_starts_ahead(problem)
         fastest = problem.rates.fastest
         dt, self.order, _ = resolving_step(
@@ -168,4 +171,8 @@ class Pilots:
         )
         static_seconds = static.seconds_to(budget.STATIC_SHARE * tolerance)
         seconds = ladder.replica_seconds(settings, self._call.device)
-        return Plan(problem, ladder, settings, replicas, seconds, static_seconds)
+        plan = Plan(problem, ladder, settings, replicas, seconds, static_seconds)
+        excess_now = Assessment(ladder, found, self._goal, self.memory).excess
+        if self.closest is None or excess_now < self.closest[0]:
+            self.closest = excess_now, plan
+        return plan

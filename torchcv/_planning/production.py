@@ -136,8 +136,12 @@ class Production:
             call.until(budget.end_of_work(self._goal.seconds)),
         ):
             self._converge()
-        best = self._best()
-        ladder, control = best.ladder, self._problem.control
+        best, problem = self._best(), self._problem
+        assert self._pilots.closest is not None
+        pilot_excess, plan = self._pilots.closest
+        if not call.interrupted and stages.prefers_pilot(best.excess, pilot_excess):
+            best, problem = self._assess(plan.ladder) or best, plan.problem
+        ladder, control = best.ladder, problem.control
         if not call.interrupted and (doubt := best.doubt()):
             call.doubt(doubt)
         settings = {
@@ -149,7 +153,7 @@ class Production:
             "training_steps": len(control.losses) if control else None,
         }
         return make_estimate(
-            self._problem,
+            problem,
             ladder.static,
             best.found.dynamic,
             bias=best.bound(),

@@ -151,6 +151,8 @@ class BurnInLaw(Law):
         with phase("burn-in", reads) as progress:
             loop.run(carry, seed=seed, replica=first, reads=reads, on_reads=progress.update)
         self._fused = loop.program is not None
+        if x.is_cpu and not coupled:
+            self._step_seconds = loop.seconds(1)
         return torch.cat(carry.T.chunk(copies, 1))[:, :size]
 
     def _burnt_in(
@@ -178,7 +180,8 @@ class _Extrapolated(Samples):
         self._law = law
         # The next order is smaller than the first by the coefficients' change in a step.
         self.remainder = _ROUGH_REMAINDER if law._step.order < 1 else 2 * law._step.change
-        self.point_seconds = 3e-9 * law.dynamics.dim * law._time / law._dt
+        # A point is two paths, one and a half times as long as the last burn-in.
+        self.point_seconds = 1.5**2 * law._step_seconds * law._time / law._dt
 
     def _weightings(self, weights: Tensor) -> Tensor:
         return torch.stack([weights, weights.clamp_min(0)])

@@ -21,6 +21,8 @@ _HOPELESS, _LEAST_TRY_SECONDS = 1000, 1.0
 _RESTART_SHARE = 0.4
 # Of a bias that is not certain, the share that is expected to be noise, and to fall like it.
 FALLING_BIAS = 0.5
+# Choosing between runs by a smaller gap would choose the one whose error came out low by chance.
+_CLEARLY_BETTER = 0.5
 # Replicas cannot help once their error is this small beside the errors that do not fall.
 NEGLIGIBLE = 0.2
 
@@ -66,3 +68,8 @@ def next_stage(
     if hopeless or (floor > 1 and growth < 1):
         return 0
     return math.ceil(replicas * min(_MOST_ADDED, max(_LEAST_ADDED, _OVERSHOOT * growth - 1)))
+
+
+def prefers_pilot(excess: float, pilot_excess: float) -> bool:
+    """Each is an error over the tolerance. A plan for a goal out of reach may end far from it."""
+    return excess > 1 and pilot_excess < _CLEARLY_BETTER * excess
