@@ -168,4 +168,5 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=1200, help="the number of the first of them")
     given = parser.parse_args()
     print(machine())
-    sys.exit(not all([met for name in given.study or studies for met in studies[name](given)]))
+    verdicts = [met for name in given.study or studies for met in studies[name](given)]
+    sys.exit(not all(verdicts))

@@ -32,7 +32,7 @@ def _layout(table: np.ndarray) -> tuple[int, int, list[int]] | None:
         for axis, size in enumerate(table.shape)
     ]
     expected = first.detail[1] + np.tensordot(strides, np.indices(table.shape), 1)
-    return (*first.detail, strides) if (places == expected).all() else None
+    return (first.detail[0], first.detail[1], strides) if (places == expected).all() else None
 
 
 def _compared(table: Any, indices: Sequence[Node]) -> Node:
