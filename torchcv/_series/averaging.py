@@ -28,6 +28,18 @@ class Prices(NamedTuple):
     roughness: float
     kinds: dict[str, float]
 
+    def towards(self, other: Prices, share: float) -> Prices:
+        def between(mine: float, theirs: float) -> float:
+            return mine + share * (theirs - mine)
+
+        return Prices(
+            between(self.parameter, other.parameter),
+            between(self.cell, other.cell),
+            between(self.cutoff, other.cutoff),
+            between(self.roughness, other.roughness),
+            {kind: between(price, other.kinds[kind]) for kind, price in self.kinds.items()},
+        )
+
 
 # These priors were set on simulated series; profiles/series_calibration.py checks them.
 # The value is frugal: a rough fit or an extrapolated tail costs much when it is wrong.
@@ -37,6 +49,16 @@ _FOR_THE_VALUE = Prices(
     cutoff=2,
     roughness=1.5,
     kinds={"rational": 0, "tail": 6, "tail and noise": 8, "tail and decay": 8},
+)
+# In few samples a real slow part leaves little evidence, and a false one costs less beside the
+# noise. Between these two sizes the prices are interpolated.
+_FEW_SAMPLES, _MANY_SAMPLES = 1024, 8192
+_FOR_THE_VALUE_OF_FEW = Prices(
+    parameter=2,
+    cell=3,
+    cutoff=2,
+    roughness=0,
+    kinds={"rational": 0, "tail": 10, "tail and noise": 12, "tail and decay": 12},
 )
 # The error is wary: it must reach whatever the data do not rule out, and tails hide best.
 _FOR_THE_ERROR = Prices(
@@ -113,7 +135,7 @@ class Candidates(NamedTuple):
             + prices.cell * self.free_cells
             + prices.cutoff * (self.free_cells > 0)
             + prices.roughness * np.log(self.used.variance)
-            + np.vectorize(prices.kinds.get)(self.kinds)
+            + np.vectorize(prices.kinds.get, otypes=[float])(self.kinds)
         )
         return np.where(self.sound & (self.used.variance < roughest), total, np.inf)
 
@@ -123,7 +145,8 @@ def average(spectrum: Spectrum) -> Average | None:
     if len(spectrum.cells) < _LEAST_CELLS:
         return None
     candidates = _fit_all(spectrum)
-    costs = candidates.costs(_FOR_THE_VALUE, _ROUGHEST_VALUE)
+    plenty = np.interp(np.log(spectrum.samples), np.log([_FEW_SAMPLES, _MANY_SAMPLES]), [0, 1])
+    costs = candidates.costs(_FOR_THE_VALUE_OF_FEW.towards(_FOR_THE_VALUE, plenty), _ROUGHEST_VALUE)
     if np.isinf(costs.min()) or _is_rejected(spectrum, candidates, int(costs.argmin())):
         return None
     shares = np.exp((costs.min() - costs) / 2)

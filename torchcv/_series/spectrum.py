@@ -36,7 +36,7 @@ class Spectrum:
     """
 
     def __init__(self, periodogram: np.ndarray, length: int, replicas: int) -> None:
-        self.length = length
+        self.length, self.samples = length, length * replicas
         order = np.arange(len(periodogram))
         # A real mode has one degree of freedom, and centring takes one replica's mean.
         modes = self._modes = np.where(2 * order % length == 0, 1.0, 2.0) * replicas
@@ -45,7 +45,7 @@ class Spectrum:
         self.mode_power = periodogram / self.unit * modes / self.mode_freedom.clip(1)
 
         # A bin's curvature error falls as its width squared, and must stay below the noise.
-        per_cell = max(2, round(0.7 * (length * replicas) ** (1 / 6)))
+        per_cell = max(2, round(0.7 * self.samples ** (1 / 6)))
         depth = np.floor(2 * per_cell * np.log2(order[-1] / order.clip(0.5))).astype(int)
         opens = np.diff(depth, prepend=-1) != 0
         self.bin_of = opens.cumsum() - 1
