@@ -2,7 +2,7 @@
 
 STACIE gets its default settings, the true mean of zero, and the models that its manual advises for
 each kind of series. Each row is compared with whichever model did best there. Its Lorentz model
-takes several seconds a fit, so a full run takes about 20 minutes; --cache keeps its results.
+takes several seconds a fit, so a full run takes about 25 minutes; --cache keeps its results.
 """
 
 import argparse
@@ -67,13 +67,18 @@ def least_coverage(trials: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cache", type=Path, help="a JSON file of STACIE's results and times")
-    cache = parser.parse_args().cache
+    parser.add_argument("--only", choices=KINDS, help="run one kind of series")
+    parser.add_argument("--trials", type=int, help="data sets for each row")
+    args = parser.parse_args()
+    cache = args.cache
     known = json.loads(cache.read_text()) if cache and cache.exists() else {}
     warnings.simplefilter("ignore")
     print(f"STACIE {version('stacie')}; each pair of figures is from_series, then STACIE")
     print(f"{'':29}{'RMS error':>16}{'ratio':>7}{'coverage':>12}{'CPU seconds':>15}  best model")
     missed, covered, total = False, 0.0, 0
-    for kind, (process, models, trials) in KINDS.items():
+    for kind in [args.only] if args.only else KINDS:
+        process, models, trials = KINDS[kind]
+        trials = args.trials or trials
         for length, replicas in SIZES:
             ours, theirs = [], {model: [] for model in models}
             for seed in range(trials):

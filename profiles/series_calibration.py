@@ -136,7 +136,7 @@ def row(process: Process, size: tuple[int, int], trials: int, dt: float | None) 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=100)
+    parser.add_argument("--trials", type=int, default=40)
     parser.add_argument("--only", default="", help="run the processes whose name holds this text")
     args = parser.parse_args()
     warnings.filterwarnings("ignore", "from_series")

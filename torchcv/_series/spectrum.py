@@ -13,6 +13,9 @@ from .reading import Series
 _RESOLUTION = 0.05
 # Of the mean power. Less is the rounding error of the transform.
 _LEAST_POWER = 1e-30
+# Times the fourth root of the samples. A bin's curvature error falls as its width squared, so this
+# keeps it at a quarter of the noise for a resonance of quality 5, where it was found largest.
+_BINS_PER_CELL = 0.36
 
 
 def periodograms(series: Series) -> Tensor:
@@ -44,8 +47,7 @@ class Spectrum:
         self.unit = float(modes @ periodogram / modes.sum())
         self.mode_power = periodogram / self.unit * modes / self.mode_freedom.clip(1)
 
-        # A bin's curvature error falls as its width squared, and must stay below the noise.
-        per_cell = max(2, round(0.7 * self.samples ** (1 / 6)))
+        per_cell = max(2, round(_BINS_PER_CELL * self.samples ** (1 / 4)))
         depth = np.floor(2 * per_cell * np.log2(order[-1] / order.clip(0.5))).astype(int)
         opens = np.diff(depth, prepend=-1) != 0
         self.bin_of = opens.cumsum() - 1
