@@ -22,9 +22,12 @@ _TO_COPY = torch.ops.aten._to_copy.default
 
 def sent(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """`tensor.to(device, dtype)`, which from the host does not wait for what the GPU has queued."""
+    if device.type != "cuda" or not tensor.is_cpu:
+        return tensor.to(device, dtype)
     # CUDA has read pageable memory when it returns, but pinned memory only later.
-    staged = device.type == "cuda" and tensor.is_cpu and not tensor.is_pinned()
-    return tensor.to(device, dtype, non_blocking=staged)
+    with torch._C._DisableTorchDispatch():
+        pageable = not tensor.is_pinned()
+    return tensor.to(device, dtype, non_blocking=pageable)
 
 
 def sent_like(values: Any, like: Tensor) -> Tensor:

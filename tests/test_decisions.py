@@ -116,3 +116,10 @@ def test_an_exponential_decay_is_read_off(time):
 def test_a_slow_decay_asks_for_a_longer_run():
     found = decay.read_decay([0.9] * 48, 384)
     assert not found.complete and found.growth > 1
+
+
+def test_a_dear_pilot_is_put_off_and_counts_against_another_round():
+    cheap, dear = (Progress(30, pilot=pilot).after_round(0.1, 0.1) for pilot in (0, 0.15))
+    assert cheap.needs_pilot and not dear.needs_pilot
+    left = Cost(0.2, 0)
+    assert dear.has_paid(left, left) and not cheap.has_paid(left, left)

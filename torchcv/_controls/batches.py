@@ -17,7 +17,7 @@ from .tempering import tempered
 
 _BATCHES_AT_ONCE = 5
 # On a GPU the launches cost more than the rows, up to about so many of them.
-_GPU_BATCHES_AT_ONCE, _GPU_ROWS_AT_ONCE = 40, 2**18
+_GPU_BATCHES_AT_ONCE, _GPU_ROWS_AT_ONCE = 64, 2**18
 _VALIDATION_ROWS = 8192
 
 
@@ -37,19 +37,18 @@ class Batches:
         self.exact = equation.call.derivatives != "finite-difference"
         self.dtype = network.weights[0].dtype if self.exact else torch.float64
 
-    def validation(self) -> Batch:
-        return next(self._made(-1, 1, _VALIDATION_ROWS))
+    def validation_and_fresh(self, rows: int) -> tuple[Batch, Iterator[Batch]]:
+        """One batch that is never trained on, and endless others of so many `rows`."""
+        on_gpu = self._equation.call.device.type == "cuda"
+        count = min(_GPU_BATCHES_AT_ONCE, _GPU_ROWS_AT_ONCE // rows) if on_gpu else 0
+        sizes = [rows] * max(count, _BATCHES_AT_ONCE)
+        validation, *first = self._made(-1, [_VALIDATION_ROWS, *(sizes if on_gpu else ())])
+        later = (batch for turn in itertools.count() for batch in self._made(turn, sizes))
+        return validation, itertools.chain(first, later)
 
-    def fresh(self, rows: int) -> Iterator[Batch]:
-        count = _BATCHES_AT_ONCE
-        if self._equation.call.device.type == "cuda":
-            count = max(count, min(_GPU_BATCHES_AT_ONCE, _GPU_ROWS_AT_ONCE // rows))
-        for turn in itertools.count():
-            yield from self._made(turn, count, rows)
-
-    def _made(self, turn: int, count: int, rows: int) -> Iterator[Batch]:
+    def _made(self, turn: int, sizes: list[int]) -> list[Batch]:
         equation, network, dynamics = self._equation, self._network, self._equation.dynamics
-        x = equation.draw(equation.call.stream("training", self._seed, turn), count * rows)
+        x = equation.draw(equation.call.stream("training", self._seed, turn), sum(sizes))
         x, weights = tempered(equation.law, x)
         x = x.to(torch.promote_types(self.dtype, equation.call.dtype))
         drift, noise = equation.drift(x), dynamics.noise(x)
@@ -68,5 +67,9 @@ class Batches:
         factor = component * weights.sqrt()[:, None] / sent_like(equation.spread, x)
         readout = (channels[..., None] * factor * network.scale).to(self.dtype)
         source = (factor * equation.centred(x)).sum(1).to(self.dtype)
-        by_batch = features.to(self.dtype).unflatten(1, (count, rows)).transpose(0, 1).contiguous()
-        return map(Batch, by_batch, readout.split(rows, 1), source.split(rows))
+        parts = (
+            features.to(self.dtype).split(sizes, 1),
+            readout.split(sizes, 1),
+            source.split(sizes),
+        )
+        return [Batch(f.contiguous(), r, s) for f, r, s in zip(*parts, strict=True)]

@@ -38,11 +38,8 @@ class GaussNewton:
         self.step_seconds = _OVERHEAD_SECONDS.get(device.type, _OVERHEAD_SECONDS["cpu"]) + (
             rows * count * (count * price.multiply_add + _ENTRY_OPERATIONS * price.entry)
         )
-        self._exact, self._fresh, validation = (
-            batches.exact,
-            batches.fresh(rows),
-            batches.validation(),
-        )
+        self._exact = batches.exact
+        validation, self._fresh = batches.validation_and_fresh(rows)
         self._damping = 1e-2
         self._recent: deque[Tensor] = deque(maxlen=_AVERAGED_STEPS)
         # A replay reads these very tensors, so new values are copied into them.
@@ -131,24 +128,40 @@ class GaussNewton:
             for held, new in zip(self._batch, batch, strict=True):
                 held.copy_(new)
 
+    def _trials(self) -> Iterator[tuple[float, float, Tensor | None]]:
+        """At ever larger dampings: the loss before, the damping, and the weights if they lower it."""
+        before, normal, slope, size = self._linearised()
+        # Most steps take a second trial, so a GPU makes both before the host waits for either.
+        together, damping = 2 if normal.is_cuda else 1, self._damping
+        for _ in range(_MOST_TRIALS // together):
+            tried, outcomes = [], []
+            for _ in range(together):
+                damped = normal.clone()
+                damped.diagonal().add_(size, alpha=damping)
+                factor, failed = torch.linalg.cholesky_ex(damped)
+                change = torch.cholesky_solve(slope[:, None], factor)[:, 0]
+                torch.sub(self.weights, change, out=self._trial)
+                tried.append((damping, self._trial.clone()))
+                outcomes += [self._trial_loss()[0].clone(), failed]
+                damping = _raised(damping)
+            loss, *outcomes = fetched([before, *outcomes])
+            for (used, weights), after, failed in zip(
+                tried, outcomes[::2], outcomes[1::2], strict=True
+            ):
+                yield float(loss), used, weights if not failed and after < loss else None
+
     def step(self) -> float:
         """One step. Returns the loss before it, on samples that the network has never seen."""
         self._take_batch()
-        before, normal, slope, size = self._linearised()
-        for _ in range(_MOST_TRIALS):
-            damped = normal.clone()
-            damped.diagonal().add_(size, alpha=self._damping)
-            factor, failed = torch.linalg.cholesky_ex(damped)
-            change = torch.cholesky_solve(slope[:, None], factor)[:, 0]
-            torch.sub(self.weights, change, out=self._trial)
-            loss, after, failed = fetched([before, *self._trial_loss(), failed])
-            if not failed and after < loss:
-                self.weights.copy_(self._trial)
-                self._damping = max(self._damping / 3, 1e-13)
+        for loss, damping, weights in self._trials():  # noqa: B007
+            if weights is not None:
+                self.weights.copy_(weights)
+                self._damping = max(damping / 3, 1e-13)
                 break
-            self._damping = min(self._damping * 4, 1e4)
+        else:
+            self._damping = _raised(damping)
         self._recent.append(self.weights.clone())
-        return float(loss)
+        return loss
 
     def candidates(self) -> list[Tensor]:
         """The latest weights; and their recent mean, in which each step's fit to its batch cancels."""
@@ -157,6 +170,10 @@ class GaussNewton:
     def validation_loss(self, weights: Tensor | None = None) -> Tensor:
         self._trial.copy_(self.weights if weights is None else weights)
         return self._validation_loss()[0].clone()
+
+
+def _raised(damping: float) -> float:
+    return min(damping * 4, 1e4)
 
 
 def _lower_gram(a: Tensor) -> Tensor:

@@ -95,7 +95,9 @@ class Progress(NamedTuple):
 
     @property
     def needs_pilot(self) -> bool:
-        return not (self.gaining and self.expected > _CERTAIN_SAVING * self.spent)
+        # Where a round costs less than a pilot, it is not worth asking while a round should pay.
+        saving = _GAINING_BALANCE if _ROUND_SHARE * self.spent < self.pilot else _CERTAIN_SAVING
+        return not (self.gaining and self.expected > saving * self.spent)
 
     @property
     def is_stuck(self) -> bool:
