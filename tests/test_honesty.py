@@ -270,6 +270,12 @@ def test_wells_that_are_never_left_have_no_bound():
     assert result.merge(other).bias.isfinite()
 
 
+def test_slow_diffusion_is_not_called_metastable():
+    system = cases.cosine(friction=1e5)
+    result, said = doubts(lambda: cv.mobility(system, max_seconds=3, seed=0))
+    assert not result.converged and "system is slow" in said and "metastable" not in said
+
+
 def test_a_value_that_is_zero_is_said_to_need_atol():
     oscillator = cv.Langevin(half_square, 1)
     result, said = doubts(lambda: cv.estimate(oscillator, momentum, max_seconds=4, seed=0))

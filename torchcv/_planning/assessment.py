@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._estimators.ladder import Findings, Ladder
+from .._sampling.marginals import may_trap
 from .decisions import advice, resolution
 from .goal import Goal, ratio
 from .memory import Memory
@@ -56,7 +57,7 @@ class Assessment:
         problem, memory, seconds = self.ladder.problem, self._memory, self._goal.seconds
         if not memory.decayed:
             return advice.undecayed(
-                memory.followed, problem.rates.fastest, seconds, not problem.law.has_one_well
+                memory.followed, problem.rates.fastest, seconds, may_trap(problem.law)
             )
         if self.excess <= 1:
             return None

@@ -17,6 +17,8 @@ from .law import Law
 _CELLS = {1: 384, 2: 72, 3: 24}
 # A cell with less of the mass than this has none, and is given this much.
 _EMPTY = 1e-40
+# In a flat box the slowest time is 4 times the next, and in a well less.
+_GAP, _SLOW_MODES = 8, 8
 
 
 class Chain(NamedTuple):
@@ -123,3 +125,12 @@ def _marginals(law: Law) -> Marginals | None:
 def marginals(law: Law) -> Marginals | None:
     """None unless the dynamics is reversible, up to its momenta, and a grid resolves its density."""
     return law.remember("marginals", lambda: [_marginals(law)])[0]
+
+
+def may_trap(law: Law) -> bool:
+    """Whether a barrier may hold trajectories back: it sets a few slow modes apart from the rest."""
+    grid = marginals(law)
+    if grid is None:
+        return not law.has_one_well
+    slowest = (chain.times[-_SLOW_MODES:] for chain in grid.chains)
+    return any(bool((times[1:] > _GAP * times[:-1]).any()) for times in slowest)
