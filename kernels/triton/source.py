@@ -7,7 +7,7 @@ of a loop twice for every loop around it.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 
 from ..elementary import Elementary
 from ..graph import Node, node, ordered
@@ -85,7 +85,7 @@ class Source:
         for place in range(4 * program.noise.blocks_per_refill):
             text.line(f"draw{place} = tl.full([BLOCK], 0, {text.real})")
         if self._is_map:
-            # Without loops nothing is hoisted, to wait in registers.
+            # What the compilers hoist out of a loop holds registers.
             self._update("observe", self.observe, [])
         else:
             self._snapshots()
@@ -195,13 +195,13 @@ class Source:
         dtype = self._program.dtype
         text = Text(dtype)
 
+        @cache
         def word(value: int) -> str:
-            return f"tl.full([], {value & WORD_MASK}, tl.uint32)"
+            return text.value(f"tl.full([], {value & WORD_MASK}, tl.uint32)")
 
         def multiply(x: str, factor: int) -> tuple[str, str]:
-            return text.value(f"tl.umulhi({x}, {factors[factor]})"), text.value(
-                f"{x} * {factors[factor]}"
-            )
+            high = text.value(f"tl.umulhi({x}, {word(factor)})")
+            return high, text.value(f"{x} * {word(factor)}")
 
         key = [text.value(f"{half}.to(tl.uint32)") for half in ("seed_low", "seed_high")]
         keys = round_keys(key, lambda x, increment: text.value(f"{x} + {word(increment)}"))
@@ -210,7 +210,6 @@ class Source:
             for number in ("block", "replica")
             for shift in (0, 32)
         ]
-        factors = {f: text.value(word(f)) for f in (0xD2511F53, 0xCD9E8D57)}
         words = philox(counter, keys, multiply, lambda a, b: text.value(f"{a} ^ {b}"))
         draws = lowered(block_draws(self._program.noise.uniform, dtype), Elementary(dtype), MISSING)
         values = text.write(

@@ -156,7 +156,8 @@ class Text:
             return self.value(f"tl.load(captured{detail[0]} + {detail[1]})")
         if op == "lookup":
             place = self.values[current.args[0]]
-            return self.value(f"tl.load(captured{detail} + {place}.to(tl.int32))")
+            load = "tl.load" if current.uniform else "load"
+            return self.value(f"{load}(captured{detail} + {place}.to(tl.int32))")
         if op == "apart":
             return self.values[current.args[0]]
         if op == "sin" or op in _COSINES:

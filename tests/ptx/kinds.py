@@ -91,6 +91,13 @@ def sines(x):
     return [x[:, :1].sin(), x[:, 1:2].cos(), x[:, 2:].sin(), x[:, 2:].cos()]
 
 
+TABLE = torch.linspace(0, 5, 40).cos()
+
+
+def looked_up(x):
+    return [TABLE.to(x)[(4 * x).long()]]
+
+
 def mapped(function, width):
     for dtype in (torch.float32, torch.float64):
         x = torch.linspace(0.1, 9, width * TRAJECTORIES, dtype=dtype).view(-1, width)
@@ -110,6 +117,7 @@ KINDS = {
     "paper": paper_with_control,
     "own networks": own_networks,
     "functions": lambda: mapped(lambda x: [function(x) for function in FUNCTIONS], 1),
+    "look-ups": lambda: mapped(looked_up, 2),
     "sines": lambda: mapped(sines, 3),
     "tables": lambda: mapped(tables, 2),
 }
