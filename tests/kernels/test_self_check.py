@@ -125,3 +125,13 @@ def test_a_faulty_kernel_does_not_reach_green_kubo(monkeypatch, fault):
         )
     assert found.backend == "torch" and found.stderr < 0.05
     cases.agrees(found, COSINE_MOBILITY[1])
+
+
+def test_the_device_sees_few_launches_and_one_wait(gpu):
+    start = torch.ones(4, 5000, device="cuda:0")
+    loop = Loop([2, 2], start[:0, 0], advance=step, observe=read, noise=Noise(2), recorded=1)
+    launch, captured = Launch(start, start[None, :2], 0, 0, 0, 0, 1), loop._arguments()
+    gpu.recount()
+    assert check(loop._kernel, loop.program, launch, captured, loop.widths) is None
+    assert gpu.counts.waits == gpu.counts.fused_launches == 1
+    assert gpu.counts.eager_launches < 10
