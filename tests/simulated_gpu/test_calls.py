@@ -177,3 +177,26 @@ def test_example(gpu, name, tmp_path, monkeypatch):
     printed = sys.stdout.getvalue()
     assert re.search(r"\d\.\d", printed) and "nan" not in printed and list(tmp_path.glob("*.png"))
     assert gpu.counts.fused_launches or name == "stored_series.py"
+
+
+def test_a_table(gpu):
+    knots = torch.linspace(-8, 8, 161, dtype=torch.float64)
+
+    def potential(x):
+        """x²/2, expanded about the next knot."""
+        place = torch.bucketize(x[..., 0].contiguous(), knots).clamp(0, 160)
+        gap = x[..., 0] - knots[place]
+        return knots[place] ** 2 / 2 + knots[place] * gap + gap * gap / 2
+
+    result = cv.estimate(cv.Overdamped(potential, 1), cases.first, rtol=0.05, seed=0)
+    assert result.backend == "triton"
+    agrees(result, 1)
+
+
+def test_a_sampler_on_a_circle(gpu):
+    turn = lambda x: torch.stack([-x[..., 1], x[..., 0]], -1)[..., None]
+    sampler = lambda n: nn.functional.normalize(torch.randn(n, 2), dim=1)
+    system = cv.SDE(lambda x: -x / 2, turn, 2, sampler=sampler)
+    result = cv.estimate(system, cases.first, rtol=0.05, seed=0)
+    assert result.converged and result.backend == "triton"
+    agrees(result, 1)

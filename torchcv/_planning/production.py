@@ -76,7 +76,7 @@ class Production:
             assert found is not None
             # While the value is lost in noise, it is at least known to be no larger than that.
             size = (static.value + found.dynamic.mean).abs().maximum(found.dynamic.stderr)
-            aim = goal.tolerance(self._problem, size)
+            aim, level = goal.tolerance(self._problem, size), static.level
             static.sharpen(
                 budget.static_share(static.rule.order) * aim,
                 lambda: (
@@ -84,6 +84,9 @@ class Production:
                     / static.measured_seconds
                 ),
             )
+            if static.level != level:
+                # A finer rule also knows more of the rare states.
+                found = ladder.findings() or found
             now = Assessment(ladder, found, goal, pilots.memory)
             if now.excess <= 1 or pilots.all_past(1):
                 break
