@@ -27,6 +27,8 @@ from .wells import NotConfining
 _STEP = 0.01
 _FIRST_STEPS, _LONGEST, _EAGER_SLOWDOWN = 128, 2**18, 64
 _MOST_FAILURES = 6
+# A run that counts as settled keeps at most this correlation with its start; draws run longer.
+_MEMORY_OF_A_RUN, _RUNS = 0.1, 1.5
 # Euler's error changes a conserved quantity by _STEP or so in each step, at random. So it can pass
 # for mixing after some 1/_STEP² steps, and then takes this many times as long at a finer step.
 _SUSPECT_STEPS, _FINER = 2**13, 8
@@ -156,15 +158,24 @@ class BurnInLaw(Law):
         return torch.cat(carry.T.chunk(copies, 1))[:, :size]
 
     def _burnt_in(
-        self, seed: int, replicas: range, device: torch.device, dt: float, coupled: bool
+        self,
+        seed: int,
+        replicas: range,
+        device: torch.device,
+        dt: float,
+        runs: float,
+        coupled: bool,
     ) -> Tensor:
+        """From the pool, for `runs` times as long as the run that settled."""
         start = from_pool(self._pool, replicas, device)
-        return self._run(start, seed, replicas.start, dt, math.ceil(1.5 * self._time / dt), coupled)
+        return self._run(
+            start, seed, replicas.start, dt, math.ceil(runs * self._time / dt), coupled
+        )
 
     def _draw(
         self, seed: int, replicas: range, total: int, device: torch.device, dt: float | None
     ) -> Tensor:
-        return self._burnt_in(seed, replicas, device, min(self._dt, dt or math.inf), False)
+        return self._burnt_in(seed, replicas, device, min(self._dt, dt or math.inf), _RUNS, False)
 
     def _rules(self) -> dict[str, Rule]:
         return {"samples": _Extrapolated(self)}
@@ -180,8 +191,8 @@ class _Extrapolated(Samples):
         self._law = law
         # The next order is smaller than the first by the coefficients' change in a step.
         self.remainder = _ROUGH_REMAINDER if law._step.order < 1 else 2 * law._step.change
-        # A point is two paths, one and a half times as long as the last burn-in.
-        self.point_seconds = 1.5**2 * law._step_seconds * law._time / law._dt
+        # The coarse path adds half to the steps.
+        self.point_seconds = 1.5 * _RUNS * law._step_seconds * law._time / law._dt
 
     def _weightings(self, weights: Tensor) -> Tensor:
         return torch.stack([weights, weights.clamp_min(0)])
@@ -189,6 +200,9 @@ class _Extrapolated(Samples):
     def points(
         self, seed: int, level: int, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
+        # All points share the pool's own error, which must fade below theirs.
+        gain = math.sqrt(self.size(level) / len(self._law._pool))
+        runs = max(_RUNS, math.log(_MEMORY_OF_A_RUN / gain, _MEMORY_OF_A_RUN))
         for replicas in self._pieces(level):
-            x = self._law._burnt_in(seed, replicas, device, self._law._dt, True)
+            x = self._law._burnt_in(seed, replicas, device, self._law._dt, runs, True)
             yield x, torch.cat([x.new_full((len(replicas),), weight) for weight in (2, -1)])
