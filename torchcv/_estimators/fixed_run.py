@@ -28,7 +28,11 @@ from .weights import Weight
 
 _MOST_STEPS, _MOST_STORED = 2**40, 2**26
 # The history and the test for decay use only so many replicas, unless they are logged.
-_WATCHED = 2048
+_WATCHED, _WATCHED_PRODUCTS = 2048, 2**18
+# A static error of this share of the dynamic one adds 4% to the whole. It may always take a moment.
+_STATIC_SHARE, _LEAST_STATIC_SECONDS = 0.3, 0.5
+# What a user's sampler costs is unknown, so its draws are counted against the replicas.
+_SAMPLES_PER_REPLICA = 100
 _SNAPSHOTS, _WEIGHTED_SNAPSHOTS = 20, 5
 # The golden section of a stride, at which no oscillation that the reads miss is missed too.
 _INNER_READ = 0.382
@@ -200,7 +204,7 @@ class FixedRun:
         watched = (
             len(own)
             if call.team.agree(call.report.logs)
-            else max(0, min(_WATCHED, 2**18 // (m * n)) - own.start)
+            else max(0, min(_WATCHED, _WATCHED_PRODUCTS // (m * n)) - own.start)
         )
         with phase(formula.name, len(own) * reads * stride) as bar:
             for part, is_watched in ((own[:watched], True), (own[watched:], False)):
@@ -258,12 +262,12 @@ class FixedRun:
     def _sharpen(self, static: Static, dynamic: Moments, replicas: int) -> None:
         """The static term may take as long as the trajectories did, by a model and not the clock."""
         seconds = max(
-            0.5, self.loop.seconds(self._schedule.stride) * self._schedule.reads * replicas
+            _LEAST_STATIC_SECONDS,
+            self.loop.seconds(self._schedule.stride) * self._schedule.reads * replicas,
         )
-        # What a user's sampler costs is unknown.
-        most_points = 100 * replicas if static.rule.name == "samples" else math.inf
+        most_points = _SAMPLES_PER_REPLICA * replicas if static.rule.name == "samples" else math.inf
         static.sharpen(
-            0.3 * dynamic.stderr.max().expand_as(dynamic.mean),
+            _STATIC_SHARE * dynamic.stderr.max().expand_as(dynamic.mean),
             lambda: min(
                 seconds / static.modelled_seconds, most_points / static.rule.size(static.level)
             ),

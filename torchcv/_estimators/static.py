@@ -19,6 +19,9 @@ from .problem import Pair, Problem
 # Of float64 differences, and of cutting quadrature off in the tails.
 _ROUNDING = 3e-8
 _MOST_EXACT_SIZE = 40
+_UNFUSED_POINT_SECONDS = 1e-5
+# Added at once: the error of samples falls as predicted, and that of a better rule often faster.
+_MOST_LEVELS = {False: 6, True: 3}
 
 
 def integrand(pair: Pair, f: Tensor, psi: Tensor, psi_adjoint: Tensor, right: Tensor) -> Tensor:
@@ -76,7 +79,9 @@ class Static:
                 lambda: Map(lambda x: [self._columns(x)], problem.dynamics.size, like, backend),
             )
             fused = self._map.loop.program is not None
-            eager = eager_seconds(self.rule.point_seconds + (0 if fused else 1e-5), like.device)
+            eager = eager_seconds(
+                self.rule.point_seconds + (0 if fused else _UNFUSED_POINT_SECONDS), like.device
+            )
             self._point_seconds = eager + (self._map.loop.seconds(0) if fused else 0)
             self._integrate()
 
@@ -156,6 +161,6 @@ class Static:
         ) >= 2:
             wanted = math.ceil(math.log2(min(excess, 1e9)) / self.rule.order)
             self.level += min(
-                wanted, math.floor(math.log2(growth)), 6 if self.rule.order <= 0.5 else 3
+                wanted, math.floor(math.log2(growth)), _MOST_LEVELS[self.rule.order > 0.5]
             )
             self._integrate()

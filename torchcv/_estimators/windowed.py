@@ -30,6 +30,9 @@ from .settings import BLOCKS, WINDOW, Settings
 from .static import Static, residuals_of
 from .tally import Moments, Samples, Tally
 
+# What reducing one recorded number takes a CPU.
+_NUMBER_SECONDS = 3e-9
+
 
 class Sums(NamedTuple):
     """On the host. The changes are from doubling the window, the stride and the time step."""
@@ -100,7 +103,9 @@ class WindowedRun:
     def replica_seconds(self, settings: Settings, device: torch.device | None = None) -> float:
         """Where it runs, or on another `device`."""
         stepping = self.loop.rates(device).seconds(settings.pairs) * settings.reads * BLOCKS
-        return stepping + eager_seconds(3e-9 * self._numbers, device or self.loop.like.device)
+        return stepping + eager_seconds(
+            _NUMBER_SECONDS * self._numbers, device or self.loop.like.device
+        )
 
     @property
     def finished(self) -> int:

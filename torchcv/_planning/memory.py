@@ -17,6 +17,8 @@ from .decisions.decay import SNAPSHOTS, pilot_size, read_decay
 
 # Beyond so many coordinates, looking for idle ones takes longer than the pilot.
 _MOST_INSPECTED = 32
+# No harmonic of a period repeats after this share of it, and a few states show any dependence.
+_ODD_SHARE, _TRIED_STATES = 0.37, 8
 
 
 class Memory(NamedTuple):
@@ -30,7 +32,7 @@ class Memory(NamedTuple):
 
 def _idle_coordinates(problem: Problem) -> Tensor:
     """Periodic coordinates on which nothing depends may mix as slowly as they like."""
-    dynamics, x = problem.dynamics, problem.law.probes[:8]
+    dynamics, x = problem.dynamics, problem.law.probes[:_TRIED_STATES]
     idle = torch.zeros(dynamics.size, dtype=torch.bool)
     if dynamics.size > _MOST_INSPECTED:
         return idle
@@ -51,7 +53,7 @@ def _idle_coordinates(problem: Problem) -> Tensor:
     for axis, period in enumerate(dynamics.geometry.periods):
         if period:
             idle[axis] = torch.equal(
-                here, everything(x + 0.37 * period * torch.eye(dynamics.size)[axis].to(x))
+                here, everything(x + _ODD_SHARE * period * torch.eye(dynamics.size)[axis].to(x))
             )
     return idle
 

@@ -17,6 +17,9 @@ FIRST_STAGE_TIME = 0.5
 LAST_SKIPPED_PILOT, LAST_TRAINING_START, LAST_ROUND_START, END_OF_PLANNING = 0.4, 0.5, 0.55, 0.6
 # Later than this, a fresh start would end with fewer replicas than the run that it replaces.
 LAST_RESTART = 0.7
+_END_OF_TRAINING = 0.75
+# A call is promised to end by this multiple plus these seconds. Heartbeats are less than one apart.
+_OVERRUN, _GRACE_SECONDS, _LONGEST_SILENCE = 1.2, 5, 1
 
 
 def static_share(order: float) -> float:
@@ -31,14 +34,14 @@ def static_seconds(left: float) -> float:
 
 def end_of_training(seconds: float) -> float:
     """When a control that still has no pilot is given up, so that the result gets its time."""
-    return 0.75 * seconds
+    return _END_OF_TRAINING * seconds
 
 
 def end_of_work(seconds: float) -> float:
-    """When replicas that are under way are given up."""
-    return 1.1 * seconds + 2
+    """When replicas that are under way are given up, which leaves as long for the result."""
+    return (seconds + deadline(seconds)) / 2
 
 
 def deadline(seconds: float) -> float:
-    """When all is given up: a second before the 1.2·seconds + 5 that are promised."""
-    return 1.2 * seconds + 4
+    """When all is given up."""
+    return _OVERRUN * seconds + _GRACE_SECONDS - _LONGEST_SILENCE
