@@ -51,10 +51,22 @@ class Bias(NamedTuple):
         sizes = ((size - errors * noise).maximum(known) for errors in (0, 1, _CERTAIN))
         return cls(next(sizes), next(sizes), next(sizes), order)
 
+    def at_least(self, error: Tensor) -> Bias:
+        """With an `error` that is known in another way."""
+        size, likely, certain = (part.maximum(_MARGIN * error) for part in self[:3])
+        return Bias(size, likely, certain, self.order)
+
     @property
     def is_open(self) -> Tensor:
         """Where the error was not seen to fall with the step, so that `size` is no bound."""
         return self.order < _ORDERS[1]
+
+
+def _two_orders(first: Change, second: Change, q: float, other: float) -> Change:
+    """The error, if it is the sum of two parts that a doubling multiplies by `q` and by `other`."""
+    lead, divisor = q + other - 1, (q - 1) * (other - 1)
+    mean, stderr = lead * first.mean - second.mean, (lead * first.stderr).hypot(second.stderr)
+    return Change(mean / divisor, stderr / divisor)
 
 
 def measured_bias(first: Change, second: Change | None, expected: float, highest: float) -> Bias:
@@ -73,11 +85,22 @@ def measured_bias(first: Change, second: Change | None, expected: float, highest
         gain = q * first.stderr.square() / variance
         change = Change(first.mean + gain * misfit, first.stderr * second.stderr / variance.sqrt())
         weights = (prior.log() - (misfit.square() / variance).clamp_max(1e300) / 2).softmax(0)
-        # Two orders of opposite signs can cancel in a change; this fits both.
-        lead, divisor = top + top**2 - 1, (top - 1) * (top**2 - 1)
-        both = Change(lead * first.mean - second.mean, (lead * first.stderr).hypot(second.stderr))
-        floor = both.beyond_noise(_CERTAIN) / divisor
+        # A part of lower order hides behind a part of the highest, and one of higher can cancel it.
+        lower, higher = (_two_orders(first, second, top, other) for other in (top**0.5, top**2))
+        hidden = lower.beyond_noise(_CERTAIN) * (lower.mean * first.mean > 0)
+        floor = _MARGIN * hidden.maximum(higher.beyond_noise(_CERTAIN))
     factors = weights / (q.clamp_max(top) - 1)
     size, noise = (factors * change.beyond_noise()).sum(0), (factors * change.stderr).sum(0)
     order = (weights * orders.clamp_max(highest)).sum(0).expand_as(size)
     return Bias.measured(_MARGIN * size + _NOISE_SHARE * noise, _MARGIN * noise, order, floor)
+
+
+def unresolved_error(change: Change, first_read: Tensor) -> Tensor:
+    """The trapezoid rule's, where the `change` from doubling the stride is large.
+
+    A correlation that is gone by the next read leaves only the term `first_read` of lag 0, which is
+    then both the error and the change. A smooth one's error is a third of the change, and from half
+    of that term on, a mixture of the two may be either.
+    """
+    size = change.beyond_noise()
+    return size * (2 * size / first_read).nan_to_num(0).clamp_max(1)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .biases import Bias, measured_bias
+from .biases import Bias, measured_bias, unresolved_error
 from .problem import Problem
 from .rare_states import RareStates
 from .settings import Settings
@@ -88,6 +88,8 @@ class Ladder:
         stride = measured_bias(
             sums.stride, coarser and coarser.stride, _EXPECTED_STRIDE_ORDER, _STRIDE_ORDER
         )
+        size = self.problem.paired(sums.powers.maximum(self.static.powers).sqrt())
+        stride = stride.at_least(unresolved_error(sums.stride, size * self.settings.spacing / 2))
         step = measured_bias(
             sums.step, coarser and coarser.step, self._order, self.problem.scheme.order
         )
@@ -100,7 +102,6 @@ class Ladder:
             ]
         ).amax(0)
         window = self._window_bias(sums)
-        size = self.problem.paired(sums.powers.maximum(self.static.powers).sqrt())
         return Findings(
             sums.dynamic, window, stride, step, unseen, size, sums.curves, sums.replicas
         )
