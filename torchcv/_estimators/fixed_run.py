@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.profiler import record_function
 
 from .._foundation import arguments
+from .._foundation.evidence import Curve, Evidence
 from .._foundation.functions import Function
 from .._foundation.result import Estimate
 from .._sampling.stability import Escapes, require_stable
@@ -21,7 +22,7 @@ from .chunks import advancing, chunk_size, chunks, keeping_finished
 from .fixed_doubts import doubt_step, doubt_stride, doubt_time
 from .formulas import Formula, GreenKubo, HalfEinstein, WeightedHalfEinstein
 from .problem import Problem, outer
-from .results import make_estimate, require_finite
+from .results import make_estimate, require_finite, so_far
 from .static import Static
 from .tally import Moments, Samples, Tally
 from .weights import Weight
@@ -64,6 +65,7 @@ class _Tallies(NamedTuple):
     history: Tally
     decay: Tally
     opening: Tally
+    correlation: Tally
 
 
 class FixedRun:
@@ -92,7 +94,8 @@ class FixedRun:
         )
         call.tell_of_fallback(self.loop)
         self._escapes = Escapes(problem.law, call.like)
-        self.tallies = _Tallies(*map(Tally, (problem.pair, problem.pair, outer, problem.pair)))
+        pair = problem.pair
+        self.tallies = _Tallies(*map(Tally, (pair, pair, outer, pair, pair)))
 
     def _kernels(self, f: Function, g: Function) -> tuple[Loop, Map]:
         call, scheme, formula = self._problem.call, self._problem.scheme, self._formula
@@ -182,7 +185,7 @@ class FixedRun:
         """Nothing here waits for the device."""
         problem, call = self._problem, self._problem.call
         x = problem.law.draw(call.stream("starts"), replicas, total, call.device, self._schedule.dt)
-        carry, (final, history, decay, opening) = self._carry(x), self.tallies
+        carry, (final, history, decay, opening, correlation) = self._carry(x), self.tallies
         if watched:
             opening = opening.plus(self._opening(carry.clone(), replicas.start))
         record = self._record(carry, replicas.start, watched, on_reads)
@@ -195,7 +198,10 @@ class FixedRun:
             last = record[1][1:].flip(0)[: 3 * spacing : spacing].double()
             first = record[0][:1].double()
             decay = decay.plus(Samples(outer(first, last), first, last, 1.0))
-        self.tallies = _Tallies(final.plus(self.final_samples(record)), history, decay, opening)
+            later = record[1][::spacing].double()
+            correlation = correlation.plus(Samples(problem.pair(first, later), first, later, 1.0))
+        final = final.plus(self.final_samples(record))
+        self.tallies = _Tallies(final, history, decay, opening, correlation)
 
     def _run(self, replicas: int) -> None:
         call, (_, stride, reads), formula = self._problem.call, self._schedule, self._formula
@@ -225,6 +231,7 @@ class FixedRun:
 
     def estimate(self, static: Static, replicas: int) -> Estimate:
         problem, call, schedule = self._problem, self._problem.call, self._schedule
+        call.report.follow(lambda: so_far(problem, static, self.tallies.final, 0))
         with keeping_finished(call, lambda: self.tallies.final.count):
             self._run(replicas)
         call.tell_of_fallback(self.loop)
@@ -257,7 +264,15 @@ class FixedRun:
             settings={**settings, "backend": self.loop.backend},
             times=self._device_marks.flatten() * schedule.interval,
             curves=Moments(*curves),
+            evidence=Evidence(self._correlation(tallies.correlation)),
         )
+
+    def _correlation(self, tally: Tally) -> Curve:
+        mean, _, stderr = tally.moments()
+        reads = self._schedule.reads
+        lags = torch.arange(len(mean), dtype=mean.dtype, device=mean.device)
+        lags = (lags * math.ceil(reads / _SNAPSHOTS)).clamp_max(reads)
+        return Curve(lags * self._schedule.interval, mean, stderr)
 
     def _sharpen(self, static: Static, dynamic: Moments, replicas: int) -> None:
         """The static term may take as long as the trajectories did, by a model and not the clock."""

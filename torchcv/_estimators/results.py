@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._foundation.evidence import Curve, Evidence
 from .._foundation.history import History
-from .._foundation.result import Estimate, with_freedom
+from .._foundation.result import Estimate, with_evidence, with_freedom
 from .._sampling.rules import REPLICATES
 from ..kernels import sent
 from .gradient import with_gradient
 from .problem import Problem
 from .static import Static
-from .tally import Moments
+from .tally import Moments, Tally
+
+# Fewer replicas do not know their own error.
+_LEAST_SHOWN = 16
 
 
 def require_finite(dynamic: Moments) -> None:
@@ -23,6 +28,31 @@ def require_finite(dynamic: Moments) -> None:
             "f, g or the control became NaN or infinite along a trajectory. Check that they are "
             "finite wherever it can go, or use a smaller dt"
         )
+
+
+def so_far(
+    problem: Problem, static: Static, tally: Tally, row: int
+) -> tuple[Tensor, Tensor] | None:
+    """The value and its standard error from this process's replicas, for the line of progress."""
+    if tally.count < _LEAST_SHOWN:
+        return None
+    mean, _, stderr = (moment[row] for moment in tally.moments().on_host())
+    return (mean + static.value).view(problem.shape), stderr.hypot(static.stderr).view(
+        problem.shape
+    )
+
+
+def _completed(evidence: Evidence, static: Static, dynamic: Moments) -> Evidence:
+    """With the static term's share in it."""
+    if (integral := evidence.integral) is not None:
+        value, stderr = sent(torch.stack([static.value, static.stderr]), integral.value.device)
+        integral = Curve(integral.time, integral.value + value, integral.stderr.hypot(stderr))
+    return replace(
+        evidence,
+        integral=integral,
+        noises={"trajectories": dynamic.stderr, "static term": static.stderr},
+        biases={**evidence.biases, "static term": static.bias},
+    )
 
 
 def make_estimate(
@@ -36,8 +66,12 @@ def make_estimate(
     settings: dict[str, Any],
     times: Tensor,
     curves: Moments,
+    evidence: Evidence,
 ) -> Estimate:
-    """All but `times` are on the host; the result is on the call's device."""
+    """All but `times` and the evidence's curves are on the host; the result is on the call's device.
+
+    `evidence` is for the dynamic part alone, with flat entries.
+    """
     call = problem.call
 
     def shaped(entries: Tensor) -> Tensor:
@@ -50,9 +84,6 @@ def make_estimate(
             shaped,
             (curves.mean + static.value, curves.stderr.hypot(static.stderr), curves.variance),
         ),
-    )
-    call.report.history(
-        f"{settings['estimator']}.{problem.variate or 'plain'}", history, settings["dt"]
     )
     # Welch and Satterthwaite, for the entry whose error is the least well known.
     doubt = (static.stderr / stderr) ** 4 / (REPLICATES - 1) + (dynamic.stderr / stderr) ** 4 / (
@@ -85,4 +116,8 @@ def make_estimate(
         history=history,
         control=problem.control,
     )
-    return with_freedom(estimate, 1 / max(float(doubt.nan_to_num(0).max()), 1e-9))
+    estimate = with_freedom(estimate, 1 / max(float(doubt.nan_to_num(0).max()), 1e-9))
+    evidence = replace(_completed(evidence, static, dynamic), doubts=tuple(call.doubts))
+    estimate = with_evidence(estimate, evidence.mapped(shaped))
+    call.report.result(estimate)
+    return estimate

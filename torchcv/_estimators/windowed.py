@@ -24,8 +24,9 @@ from ..kernels import Loop, Unchanging, eager_seconds, phase
 from . import sums
 from .biases import Change
 from .chunks import advancing, chunk_size, chunks
+from .close_up import CloseUp
 from .problem import Problem
-from .results import require_finite
+from .results import require_finite, so_far
 from .settings import BLOCKS, WINDOW, Settings
 from .static import Static, residuals_of
 from .tally import Moments, Samples, Tally
@@ -94,11 +95,14 @@ class WindowedRun:
         self._powers = torch.zeros(self.loop.widths[9], dtype=torch.float64, device=call.device)
         # The sums of the first four powers of the replicas' values.
         self._moments = self._powers.new_zeros(4, problem.widths[2])
+        self.close_up = CloseUp(problem, BLOCKS, settings.reads, settings.spacing)
 
     def doubled(self) -> WindowedRun:
         """An independent run with twice the time step and twice the time between reads."""
         settings = Settings(2 * self.settings.dt, 2 * self.settings.spacing, self.settings.time)
-        return WindowedRun(self.problem, self._static, settings, (self._label, "doubled"))
+        run = WindowedRun(self.problem, self._static, settings, (self._label, "doubled"))
+        run.close_up.wanted = False
+        return run
 
     def replica_seconds(self, settings: Settings, device: torch.device | None = None) -> float:
         """Where it runs, or on another `device`."""
@@ -110,6 +114,9 @@ class WindowedRun:
     @property
     def finished(self) -> int:
         return self._tally.count
+
+    def so_far(self) -> tuple[Tensor, Tensor] | None:
+        return so_far(self.problem, self._static, self._tally, WINDOW)
 
     def extend(self, count: int, out_of_time: Callable[[], bool]) -> None:
         """Run `count` more replicas, or as many as there is time for."""
@@ -130,14 +137,8 @@ class WindowedRun:
         loop, settings = self.loop, self.settings
         carry = loop.carry({-1: self._start(x.to(loop.like.dtype))[0].repeat(1, 2)})
         with record_function("torchcv/stepping"):
-            record = loop.run(
-                carry,
-                seed=self._seeds[1],
-                replica=first,
-                stride=settings.pairs,
-                reads=settings.reads,
-                snapshots=BLOCKS,
-                on_reads=on_reads,
+            record = self.close_up.run(
+                loop, carry, settings.pairs, seed=self._seeds[1], replica=first, on_reads=on_reads
             )
         for state in loop.parts(carry)[-1].chunk(2, 1):
             self._escapes.add(state[:, : x.shape[1]])

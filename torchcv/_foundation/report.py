@@ -6,15 +6,16 @@ import contextlib
 import math
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 from tqdm import tqdm
 
 from ..kernels import Phase
 from .clock import in_words
-from .history import History
+from .result import Estimate
 
 _MOST_CURVES = 36
 _QUIET_SECONDS, _REFRESH_SECONDS = 1.0, 0.1
@@ -26,6 +27,7 @@ class Report:
         self._line: Any = None
         self._began = self._shown = -math.inf
         self._announced: set[str] = set()
+        self._so_far: Callable[[], tuple[Tensor, Tensor] | None] = lambda: None
         if log_dir is not None:
             from torch.utils.tensorboard import SummaryWriter
 
@@ -61,15 +63,34 @@ class Report:
             if self._line is not None:
                 self._line.close()
             self._line, self._announced = None, set()
+            self._so_far = lambda: None
 
     def scalar(self, tag: str, value: float, step: int) -> None:
         if self._writer is not None:
             self._writer.add_scalar(tag, value, step)
 
-    def history(self, name: str, history: History, dt: float) -> None:
+    def allow(self, seconds: float) -> None:
+        """The call is to take no longer than this."""
+        self._allowed = seconds
+
+    def expect(self, seconds: float) -> None:
+        """The result is expected so long from now."""
+        self._expected = time.perf_counter() + seconds
+
+    def stands(self, value: Tensor, stderr: Tensor, bias: Tensor, tolerance: Tensor) -> None:
+        """What has been measured so far, on the host."""
+        self._standing = value, stderr, bias, tolerance
+
+    def follow(self, so_far: Callable[[], tuple[Tensor, Tensor] | None]) -> None:
+        """`so_far` gives a newer value and standard error. It is asked only if they are shown."""
+        self._so_far = so_far
+
+    def result(self, estimate: Estimate) -> None:
         """TensorBoard's axis is an integer, so time is counted in steps of `dt`."""
-        if self._writer is None:
+        history, settings = estimate.history, estimate.settings
+        if self._writer is None or history is None:
             return
+        name, dt = f"{settings['estimator']}.{settings['variate'] or 'plain'}", settings["dt"]
         steps = [round(time / dt) for time in history.time.tolist()]
         curves = {"estimate": history.value, "stderr": history.stderr, "variance": history.variance}
         for index in list(np.ndindex(*history.value.shape[1:]))[:_MOST_CURVES]:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from . import arguments, plotting
+from .evidence import Evidence
 from .history import History
 
 if TYPE_CHECKING:
@@ -53,6 +54,8 @@ class Estimate:
     control: Any = None
     # Degrees of freedom of `stderr`; with few of them the interval must be wider.
     _freedom: float = float("inf")
+    # None in what an earlier release stored.
+    _evidence: Evidence | None = None
 
     @property
     def backend(self) -> str | None:
@@ -97,6 +100,7 @@ class Estimate:
             replicas=sum(part.replicas for part in parts),
             settings={**self.settings, "seed": [seed for part in parts for seed in _seeds(part)]},
             history=None,
+            _evidence=None,
             _freedom=1
             / sum(
                 float(w) ** 2 / min(p._freedom, 1e9) for w, p in zip(weights, parts, strict=True)
@@ -131,6 +135,11 @@ def freedom_of(estimate: Estimate) -> float:
 def with_freedom(estimate: E, freedom: float) -> E:
     """A copy whose standard error has these degrees of freedom."""
     return dataclasses.replace(estimate, _freedom=freedom)
+
+
+def with_evidence(estimate: E, evidence: Evidence) -> E:
+    """A copy that prints and plots this evidence."""
+    return dataclasses.replace(estimate, _evidence=evidence)
 
 
 def _seeds(estimate: Estimate) -> list[int]:

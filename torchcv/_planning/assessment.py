@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._estimators.ladder import Findings, Ladder
+from .._foundation.evidence import Evidence
 from .._sampling.marginals import may_trap
 from .decisions import advice, resolution
 from .goal import Goal, ratio
@@ -30,8 +31,14 @@ class Assessment:
         self._rounding = _ROUNDINGS * torch.finfo(problem.call.dtype).eps * dynamic.mean.abs()
         # A window that the deadline cut short leaves at most this of the slowest mode.
         self._cut_tail = found.size * resolution.cut_tail(ladder.settings, memory.time)
-        measured = sum(bias.size for bias in found.biases)
-        self.bias = measured + found.unseen + self._rounding + self._cut_tail
+        self._biases = {
+            "window": found.window.size + self._cut_tail,
+            "stride": found.stride.size,
+            "time step": found.step.size,
+            "rare states": found.unseen,
+            "rounding": self._rounding,
+        }
+        self.bias = torch.stack(list(self._biases.values())).sum(0)
         self.error = self.stderr + self.bias + static.bias
 
     @property
@@ -51,6 +58,16 @@ class Assessment:
         missed = self.error > self.tolerance
         unsettled = (bias.is_open & (bias.size > self.stderr) for bias in self.found.biases)
         return self.bias.where(~(missed & torch.stack(list(unsettled)).any(0)), math.inf)
+
+    def show(self) -> None:
+        """On the line of progress."""
+        problem = self.ladder.problem
+        parts = self.value, self.stderr, self.error - self.stderr, self.tolerance
+        problem.call.report.stands(*(part.reshape(problem.shape) for part in parts))
+
+    def evidence(self) -> Evidence:
+        correlation, integral = self.ladder.run.close_up.curves(self.found.curves)
+        return Evidence(correlation, integral, biases=self._biases, tolerance=self.tolerance)
 
     def doubt(self) -> str | None:
         """Why the result cannot be vouched for, if it cannot."""

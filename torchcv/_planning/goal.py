@@ -41,6 +41,7 @@ class Goal(NamedTuple):
     @contextlib.contextmanager
     def deadline(self, call: Call) -> Iterator[None]:
         """Ends the block with a TimeoutError if it outlasts what `max_seconds` promises."""
+        call.report.allow(self.seconds)
         try:
             with call.until(budget.deadline(self.seconds)):
                 yield

@@ -172,7 +172,8 @@ class Pilots:
         static_seconds = static.seconds_to(budget.STATIC_SHARE * tolerance)
         seconds = ladder.replica_seconds(settings, self._call.device)
         plan = Plan(problem, ladder, settings, replicas, seconds, static_seconds)
-        excess_now = Assessment(ladder, found, self._goal, self.memory).excess
-        if self.closest is None or excess_now < self.closest[0]:
-            self.closest = excess_now, plan
+        now = Assessment(ladder, found, self._goal, self.memory)
+        if self.closest is None or now.excess < self.closest[0]:
+            self.closest = now.excess, plan
+            now.show()
         return plan

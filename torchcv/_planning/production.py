@@ -70,6 +70,9 @@ class Production:
     def _in_stages(self, ladder: Ladder, count: int, may_refine: bool) -> Settings | None:
         """Adds replicas until the end. If a bias is too large, returns settings to start again with."""
         pilots, static, goal = self._pilots, ladder.static, self._goal
+        report, began = self._call.report, self._call.working_seconds
+        report.follow(ladder.run.so_far)
+        report.expect(self._plan.cost.total)
         while count:
             ladder.extend(count, lambda: pilots.past(1))
             found = ladder.findings()
@@ -88,6 +91,7 @@ class Production:
                 # A finer rule also knows more of the rare states.
                 found = ladder.findings() or found
             now = Assessment(ladder, found, goal, pilots.memory)
+            now.show()
             if now.excess <= 1 or pilots.all_past(1):
                 break
             if (
@@ -96,22 +100,28 @@ class Production:
                 and not pilots.all_past(budget.LAST_RESTART)
             ):
                 return resolution.refined(ladder.settings, excess(found, aim))
-            count = self._next_stage(now)
+            growth = self._growth(now)
+            report.expect((growth - 1) * (self._call.working_seconds - began))
+            count = self._next_stage(now, growth)
             count = count and max(count, self._plan.wave)
         return None
 
-    def _next_stage(self, now: Assessment) -> int:
-        ladder = now.ladder
-        static, fixed = ladder.static.stderr, now.certain_bias + ladder.static.bias
+    def _growth(self, now: Assessment) -> float:
+        """The factor on the replicas that would meet the tolerance, or make their error negligible."""
+        static, fixed = now.ladder.static.stderr, now.certain_bias + now.ladder.static.bias
         # The part of the measured bias that is noise falls along with the standard error.
         falling = now.found.dynamic.stderr + (now.bias - now.certain_bias) * stages.FALLING_BIAS
         room = (now.tolerance - fixed).clamp_min(0).square() - static.square()
         negligible = stages.NEGLIGIBLE * static.maximum(fixed)
+        return ratio(falling, room.maximum(negligible.square()).sqrt()) ** 2
+
+    def _next_stage(self, now: Assessment, growth: float) -> int:
+        ladder = now.ladder
         return stages.next_stage(
             now.found.replicas,
             ladder.replica_seconds(ladder.settings),
-            ratio(falling, room.maximum(negligible.square()).sqrt()) ** 2,
-            ratio(static + fixed, now.tolerance),
+            growth,
+            ratio(ladder.static.stderr + now.certain_bias + ladder.static.bias, now.tolerance),
             self._goal.seconds,
         )
 
@@ -165,4 +175,5 @@ class Production:
             settings=settings,
             times=sent(ladder.run.lags, call.device),
             curves=best.found.curves,
+            evidence=best.evidence(),
         )

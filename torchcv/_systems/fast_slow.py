@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from .._foundation import arguments
+from .._foundation.describing import prints_its_arguments
 from .._foundation.functions import UserFunction, generic_states
 from .._foundation.torch_state import plain_torch
 from .model import FrozenModel, Model
 from .system import System, model_of
 
 
+@prints_its_arguments
 class FastSlow:
     """dX = f(X, Y)/ε dt, where Y follows the system `fast`, sped up by 1/ε².
 

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from .._dynamics.geometry import Period
 from .._dynamics.thermal import Kinetic
+from .._foundation.describing import prints_its_arguments
 from .._foundation.functions import Function
 from .._sampling.given import Sampler
 from .system import System
 
 
+@prints_its_arguments
 class Langevin(System):
     """dq = M⁻¹p dt, dp = −∇V dt − γM⁻¹p dt + √(2γ/β) dW, with the state (q, p) of size 2·dim.
 

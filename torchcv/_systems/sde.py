@@ -7,11 +7,13 @@ from typing import Any
 from .._dynamics.geometry import Period
 from .._dynamics.ito import Ito
 from .._dynamics.thermal import Brownian
+from .._foundation.describing import prints_its_arguments
 from .._foundation.functions import Function
 from .._sampling.given import Sampler
 from .system import System
 
 
+@prints_its_arguments
 class Overdamped(System):
     """dX = −∇V dt + √(2/β) dW, by Euler–Maruyama. The arguments are those of `Langevin`."""
 
@@ -27,6 +29,7 @@ class Overdamped(System):
         super().__init__(Brownian(potential, dim, beta, period), sampler)
 
 
+@prints_its_arguments
 class SDE(System):
     """dX = b(X) dt + σ(X) dW in Itô's sense, by Euler–Maruyama, which has weak order 1.
 

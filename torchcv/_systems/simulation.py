@@ -11,6 +11,7 @@ from torch.profiler import record_function
 
 from .._foundation import arguments
 from .._foundation.call import Options, calling
+from .._foundation.describing import as_call
 from .._foundation.torch_state import plain_torch
 from .._sampling.stability import blow_up, require_stable
 from .._schemes.catalogue import scheme_for
@@ -44,6 +45,7 @@ class Simulation:
         model = model_of(system)
         size = model.dynamics.size
         replicas = arguments.whole("replicas", replicas, most=_MOST_NUMBERS // size)
+        self._system = repr(system)
         self._scheme = scheme_for(model.dynamics)
         self._dt, self._steps = arguments.positive("dt", dt), 0
         self._kernels: tuple[Any, Update, Loop] | None = None
@@ -57,6 +59,10 @@ class Simulation:
             self._call, self._seed = call, call.stream("noise")
             self._state = call.like.new_empty(replicas, size)
             self._assign("start", start)
+
+    def __repr__(self) -> str:
+        now = {"replicas": len(self._state), "dt": self._dt, "time": self.time}
+        return as_call(type(self).__name__, now, self._system)
 
     def _assign(self, name: str, value: Any) -> None:
         with plain_torch():
