@@ -1,7 +1,8 @@
 """Counter-based noise: a draw depends on (seed, replica, step, draw) and on nothing else.
 
 Philox4x32-10 (Salmon, Moraes, Dror and Shaw, SC 2011) is keyed by the 64-bit seed. Its counter
-is a 64-bit block number followed by the 64-bit replica number, and a block gives four draws.
+is a 64-bit block number followed by the 64-bit replica number, and a block gives four words.
+A word makes one draw, or with `matched` that draw of four steps in a row, a byte for each.
 """
 
 from __future__ import annotations
@@ -11,7 +12,9 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
+from numpy.polynomial import Polynomial
 from torch import Tensor
 
 from .elementary import Elementary
@@ -20,22 +23,42 @@ from .graph import Node, node
 
 Word = TypeVar("Word")
 WORD_MASK = 2**32 - 1
+BYTE_MASK = 2**8 - 1
 
 
 class Noise(NamedTuple):
-    """What one step draws: standard normals, or numbers uniform on (0, 1]."""
+    """What one step draws: standard normals, or numbers uniform on (0, 1].
+
+    `matched` draws stand in for normals in a scheme of weak order 2 or less. They take 256
+    values, and have a normal's first five moments.
+    """
 
     draws: int = 0
     uniform: bool = False
+    matched: bool = False
 
     @property
-    def steps_per_refill(self) -> int:
-        """A step with few draws shares blocks with the next ones, so that no draw is wasted."""
+    def steps_per_word(self) -> int:
+        return 4 if self.matched else 1
+
+    @property
+    def turns_per_refill(self) -> int:
+        """A turn takes a word for each draw. With few, turns share blocks, so that none is wasted."""
         return 4 // math.gcd(self.draws, 4) if self.draws < 8 else 1
 
     @property
+    def steps_per_refill(self) -> int:
+        return self.steps_per_word * self.turns_per_refill
+
+    @property
     def blocks_per_refill(self) -> int:
-        return math.ceil(self.draws * self.steps_per_refill / 4)
+        return math.ceil(self.draws * self.turns_per_refill / 4)
+
+    def formulas(self, dtype: torch.dtype) -> list[Node]:
+        """The draws in terms of `draw` nodes: four from a block, or one from a byte."""
+        if not self.draws:
+            return []
+        return [matched_draw()] if self.matched else block_draws(self.uniform, dtype)
 
 
 def round_keys(key: Sequence[Word], add: Callable[[Word, int], Word]) -> list[tuple[Word, Word]]:
@@ -80,6 +103,30 @@ def block_draws(uniform: bool, dtype: torch.dtype) -> list[Node]:
     return normals
 
 
+@cache
+def matched_draw() -> Node:
+    """v(a + bv⁸) of the centred byte v. It is odd, and a and b fix the even moments.
+
+    The high power makes it close to the normal's quantile function.
+    """
+    v = np.arange(BYTE_MASK + 1) / BYTE_MASK * 2 - 1
+
+    def moment(order: int) -> Polynomial:
+        """Of v(1 + rv⁸), as a polynomial in r."""
+        terms = range(order + 1)
+        return Polynomial([math.comb(order, k) * np.mean(v ** (order + 8 * k)) for k in terms])
+
+    roots = map(complex, (moment(4) - 3 * moment(2) ** 2).roots().tolist())
+    ratio = max(root.real for root in roots if not root.imag)
+    # Rounded, so that the stream does not depend on the last bits of a library's roots.
+    a, b = (round(float(c / math.sqrt(moment(2)(ratio))), 13) for c in (1, ratio))
+    centred = (node("draw", detail=0) - BYTE_MASK / 2) * (2 / BYTE_MASK)
+    power = centred
+    for _ in range(3):
+        power = power * power
+    return centred * (power * b + a)
+
+
 def torch_words(counter: Sequence[Tensor], seed: int) -> Tensor:
     def multiply(word: Tensor, factor: int) -> tuple[Tensor, Tensor]:
         product = word * factor
@@ -105,6 +152,12 @@ def torch_noise(
     block = torch.arange((last + 1 - first) * blocks, device=replicas.device) + first * blocks
     replica = replicas[:, None]
     counter = [(number >> shift) & WORD_MASK for number in (block, replica) for shift in (0, 32)]
-    draws = draws_from_words(torch_words(counter, seed), noise.uniform, dtype)
+    words = torch_words(counter, seed)
+    if noise.matched:
+        turns = words.view(len(replicas), (last + 1 - first) * noise.turns_per_refill, 1, -1)
+        shifts = 8 * torch.arange(noise.steps_per_word, device=replicas.device)[:, None]
+        draws = Evaluator([matched_draw()]).entrywise(((turns >> shifts) & BYTE_MASK).to(dtype))[0]
+    else:
+        draws = draws_from_words(words, noise.uniform, dtype)
     draws = draws.view(len(replicas), (last + 1 - first) * shared, -1).transpose(0, 1)
     return draws[steps.start % shared :][: len(steps), :, : noise.draws]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .elementary import Elementary
 from .graph import Node, node, ordered, rewrite
-from .noise import Noise, block_draws
+from .noise import Noise
 from .rewrites import fuse_multiply_adds, gather_factors, set_apart, share_angles, spread_inputs
 
 
@@ -81,7 +81,7 @@ class Program:
             return max(current.width, 1) * (16 if hasattr(Elementary, current.op) else 1)
 
         step, read = (sum(map(cost, ordered(roots))) for roots in (self.advance, self.observe))
-        return step + 50 * self.noise.draws + 1, read + 1
+        return step + (15 if self.noise.matched else 50) * self.noise.draws + 1, read + 1
 
     @property
     def description(self) -> str:
@@ -123,8 +123,7 @@ class Program:
     def sections(self, missing: Collection[str]) -> Sections:
         """The graphs for a back end that lacks the `missing` elementary functions."""
         elementary = Elementary(self.dtype)
-        normals = block_draws(self.noise.uniform, self.dtype) if self.noise.draws else []
-        draws = lowered(normals, elementary, missing)
+        draws = lowered(self.noise.formulas(self.dtype), elementary, missing)
         advance, observe = (changes(lowered(roots, elementary, missing)) for roots in self.updates)
         hoisted = invariants([*draws, *advance.values(), *observe.values()])
         return Sections(hoisted, draws, advance, observe)

@@ -138,9 +138,10 @@ class TimeLoop:
 
     def _draws(self, step: str) -> str:
         """Refills the pool when it is spent, and points at this step's draws in it."""
-        b, noise = self._b, self._program.noise
-        if self._words is None:
+        b, noise, words = self._b, self._program.noise, self._words
+        if words is None:
             return self._pool
+        formulas = dict(enumerate(self._sections.draws))
         phase = b.index("urem", step, noise.steps_per_refill)
         spent, fresh = b.index("icmp eq", phase, 0), b.index("icmp eq", step, self._given["step"])
         with b.when(b.value(f"or i1 {spent}, {fresh}")), b.loop(noise.blocks_per_refill) as part:
@@ -149,7 +150,22 @@ class TimeLoop:
             replica = b.index("add", self._given["replica"], self._column)
             pool = self._place(self._pool, b.index("mul", part, 4))
             with self._passes(2) as lane:
-                tops = self._words.draws(block, b.index("add", replica, lane))
-                draws = dict(enumerate(self._sections.draws))
-                self._write(draws, lambda current: tops[current.detail], pool, lane)
-        return self._place(self._pool, b.index("mul", phase, noise.draws))
+                block_words = words.block(block, b.index("add", replica, lane))
+                if noise.matched:
+                    for row, word in enumerate(block_words):
+                        b.store(word, self._word_place(pool, row, lane), b.vector_of("i32"))
+                else:
+                    tops = list(map(words.top, block_words))
+                    self._write(formulas, lambda current: tops[current.detail], pool, lane)
+        turn = b.index("udiv", phase, noise.steps_per_word)
+        spare = self._place(self._pool, b.index("mul", turn, noise.draws))
+        if not noise.matched:
+            return spare
+        draws, byte = b.allocate(b.scalar, noise.draws * self._block), b.index("and", step, 3)
+        with self._passes(2) as lane, b.loop(noise.draws) as draw:
+            word = b.load(self._word_place(spare, draw, lane), b.vector_of("i32"))
+            self._write(formulas, lambda _: words.byte(word, byte), self._place(draws, draw), lane)
+        return draws
+
+    def _word_place(self, array: str, row: str | int, lane: str) -> str:
+        return self._b.at(self._place(array, row), lane, "i32")

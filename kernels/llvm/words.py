@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
-from ..noise import WORD_MASK, philox, round_keys
+from ..noise import BYTE_MASK, WORD_MASK, philox, round_keys
 from .builder import Builder
 
 # The rounds of one turn of a loop. More would only take longer to compile.
@@ -34,8 +34,8 @@ class Words:
         keys = list(zip(words[::2], words[1::2], strict=True))
         return list(philox(counter, keys, self._multiply, partial(self._word, "xor")))
 
-    def draws(self, block: str, replica: str) -> list[str]:
-        """The top 31 bits of a block's words as numbers, for `replica` and those after it."""
+    def block(self, block: str, replica: str) -> list[str]:
+        """Four vectors of 32-bit words, for `replica` and those after it."""
         b, kind = self._b, self._b.vector_of("i64")
         lanes = f"<{', '.join(f'i64 {lane}' for lane in range(b.lanes))}>"
         replicas = self._word("add", b.splat(replica, "i64"), lanes)
@@ -51,14 +51,26 @@ class Words:
         with b.loop(self._rounds - _UNROLLED_ROUNDS, _UNROLLED_ROUNDS) as done:
             turn = b.index("add", done, _UNROLLED_ROUNDS)
             put(self._rounds_from(turn, [b.load(cell, kind) for cell in cells]))
-        return [self._top(b.load(cell, kind)) for cell in cells]
+        return [self._narrowed(b.load(cell, kind)) for cell in cells]
 
-    def _top(self, word: str) -> str:
+    def _narrowed(self, word: str) -> str:
         b = self._b
         # One permutation picks the low halves, where truncating takes several.
         narrow, wide = b.vector_of("i32"), f"<{2 * b.lanes} x i32>"
         evens = ", ".join(f"i32 {2 * lane}" for lane in range(b.lanes))
         both = b.value(f"bitcast {b.vector_of('i64')} {word} to {wide}")
-        low = b.value(f"shufflevector {wide} {both}, {wide} poison, {narrow} <{evens}>")
-        top = b.value(f"lshr {narrow} {low}, splat (i32 1)")
-        return b.value(f"sitofp {narrow} {top} to {b.vector}")
+        return b.value(f"shufflevector {wide} {both}, {wide} poison, {narrow} <{evens}>")
+
+    def top(self, word: str) -> str:
+        """Its top 31 bits as a number."""
+        b, kind = self._b, self._b.vector_of("i32")
+        top = b.value(f"lshr {kind} {word}, splat (i32 1)")
+        return b.value(f"sitofp {kind} {top} to {b.vector}")
+
+    def byte(self, word: str, place: str) -> str:
+        """One of its bytes as a number."""
+        b, kind = self._b, self._b.vector_of("i32")
+        shift = b.splat(b.value(f"trunc i64 {b.index('mul', place, 8)} to i32"), "i32")
+        moved = b.value(f"lshr {kind} {word}, {shift}")
+        byte = b.value(f"and {kind} {moved}, splat (i32 {BYTE_MASK})")
+        return b.value(f"sitofp {kind} {byte} to {b.vector}")

@@ -15,7 +15,7 @@ from .layout import FEW_OUTPUTS, padded, threads_per_trajectory
 
 # Most products and sums share a multiply-add.
 _ARITHMETIC = 0.7
-_FUNCTION, _DIVISION, _DRAW = 24, 12, 45
+_FUNCTION, _DIVISION, _DRAW, _MATCHED_DRAW = 24, 12, 45, 14
 # For each weight, with its loads: in a matrix product, and in a sum across threads.
 _PRODUCT, _SUM = 1.7, 7
 
@@ -29,7 +29,7 @@ def thread_instructions(program: Program) -> tuple[float, float]:
         varying = (current for current in ordered(roots) if not current.uniform)
         return sum(_cost(current, threads) for current in varying)
 
-    noise = threads * _DRAW * program.noise.draws
+    noise = threads * (_MATCHED_DRAW if program.noise.matched else _DRAW) * program.noise.draws
     return total(program.advance) + noise + 1, total(program.observe) + 1
 
 

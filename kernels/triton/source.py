@@ -11,7 +11,7 @@ from functools import cache, partial
 
 from ..elementary import Elementary
 from ..graph import Node, node, ordered
-from ..noise import WORD_MASK, block_draws, philox, round_keys
+from ..noise import BYTE_MASK, WORD_MASK, philox, round_keys
 from ..program import Program, invariants, lowered
 from .moves import load_rows, store_at, store_rows
 from .networks import Area, TileLoop
@@ -82,8 +82,9 @@ class Source:
         plain = [x for u in (self.advance, self.observe) if not u.stages for x in u.scalars]
         hoisted = [x for x in invariants(plain) if x.op != "const"]
         self._hoisted = dict(zip(hoisted, text.write(hoisted, str), strict=True))
+        kind = "tl.int32" if program.noise.matched else text.real
         for place in range(4 * program.noise.blocks_per_refill):
-            text.line(f"draw{place} = tl.full([BLOCK], 0, {text.real})")
+            text.line(f"draw{place} = tl.full([BLOCK], 0, {kind})")
         if self._is_map:
             # What the compilers hoist out of a loop holds registers.
             self._update("observe", self.observe, [])
@@ -170,12 +171,27 @@ class Source:
         phase = text.value(f"step & {shared - 1}")
         with text.indented(f"if ({phase} == 0) | (step == first_step):"):
             self._refill()
-        for turn in range(1, shared):
+        for turn in range(1, noise.turns_per_refill):
+            begun = text.value(f"{phase} >= {turn * noise.steps_per_word}")
             draws = [
-                text.value(f"tl.where({phase} == {turn}, draw{turn * noise.draws + place}, {draw})")
+                text.value(f"tl.where({begun}, draw{turn * noise.draws + place}, {draw})")
                 for place, draw in enumerate(draws)
             ]
-        return draws
+        if not noise.matched or not draws:
+            return draws
+        self._definitions.append(self._matched_draw())
+        shift = text.value("(step & 3).to(tl.int32) * 8")
+        return [text.value(f"matched_draw({word}, {shift})") for word in draws]
+
+    def _matched_draw(self) -> str:
+        text = Text(self._program.dtype)
+        byte = text.value(f"((word >> shift) & {BYTE_MASK}).to({text.real})")
+        text.line(f"return {text.write(self._formulas(), lambda _: byte)[0]}")
+        return text.function("matched_draw", ["word", "shift"])
+
+    def _formulas(self) -> list[Node]:
+        dtype = self._program.dtype
+        return lowered(self._program.noise.formulas(dtype), Elementary(dtype), MISSING)
 
     def _refill(self) -> None:
         noise, text = self._program.noise, self._kernel
@@ -192,8 +208,7 @@ class Source:
             text.line(f"{draws} = four_draws({block}, replica + column, {key})")
 
     def _noise_block(self) -> str:
-        dtype = self._program.dtype
-        text = Text(dtype)
+        text = Text(self._program.dtype)
 
         @cache
         def word(value: int) -> str:
@@ -211,9 +226,12 @@ class Source:
             for shift in (0, 32)
         ]
         words = philox(counter, keys, multiply, lambda a, b: text.value(f"{a} ^ {b}"))
-        draws = lowered(block_draws(self._program.noise.uniform, dtype), Elementary(dtype), MISSING)
-        values = text.write(
-            draws, lambda x: text.value(f"({words[x.detail]} >> 1).to(tl.int32).to({text.real})")
-        )
+        if self._program.noise.matched:
+            values = [text.value(f"{word}.to(tl.int32, bitcast=True)") for word in words]
+        else:
+            values = text.write(
+                self._formulas(),
+                lambda x: text.value(f"({words[x.detail]} >> 1).to(tl.int32).to({text.real})"),
+            )
         text.line(f"return {', '.join(values)}")
         return text.function("four_draws", ["block", "replica", "seed_low", "seed_high"])

@@ -47,13 +47,17 @@ def test_kernels_give_the_known_answers(backend, counter, key, expected):
     assert (found.flatten() * 2**31).long().tolist() == [word >> 1 for word in expected]
 
 
-@pytest.mark.parametrize("width", [1, 2, 3, 5, 6, 9])
-def test_draws_depend_on_nothing_but_their_place(backend, width):
+@pytest.mark.parametrize(
+    "noise",
+    [*map(Noise, [1, 2, 3, 5, 6, 9]), *(Noise(width, matched=True) for width in [1, 3, 6, 9])],
+    ids=str,
+)
+def test_draws_depend_on_nothing_but_their_place(backend, noise):
     start = {"seed": 2**40 + 3, "replica": 2**32 - 5, "step": 2**34 - 3}
-    whole = draws("torch", Noise(width), 11, 7, **start)
-    torch.testing.assert_close(draws(backend, Noise(width), 11, 7, **start), whole)
+    whole = draws("torch", noise, 11, 7, **start)
+    torch.testing.assert_close(draws(backend, noise, 11, 7, **start), whole)
     later = {**start, "replica": start["replica"] + 6, "step": start["step"] + 2}
-    torch.testing.assert_close(draws(backend, Noise(width), 5, 5, **later), whole[2:, :, 6:])
+    torch.testing.assert_close(draws(backend, noise, 5, 5, **later), whole[2:, :, 6:])
 
 
 @pytest.mark.parametrize(
@@ -69,6 +73,19 @@ def test_normals_are_normal_and_uncorrelated(dtype):
     z = draws("llvm", Noise(4), 250_000, dtype=dtype)[0].double()
     assert stats.kstest(z.flatten(), "norm").pvalue > 1e-3
     assert (torch.cat([z, z * z]).corrcoef() - torch.eye(8)).abs().max() < 4.5 / 500
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_matched_draws_have_five_moments_of_a_normal_and_are_uncorrelated(dtype):
+    z = draws("llvm", Noise(3, matched=True), 40_000, 20, dtype).flatten(0, 1).double()
+    atoms, counts = z.unique(return_counts=True)
+    assert len(atoms) == 256 and stats.chisquare(counts).pvalue > 1e-3
+    moments = [(atoms**order).mean().item() for order in range(1, 6)]
+    assert moments == pytest.approx([0, 1, 0, 3, 0], abs=max(1e-12, 20 * torch.finfo(dtype).eps))
+    both = torch.cat([z, (z * z - 1) / math.sqrt(2)])
+    # A draw times its own square varies more than a product of independent ones.
+    errors = (both.square() @ both.square().T).sqrt()
+    assert ((both @ both.T / errors).fill_diagonal_(0).abs() < 5).all()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

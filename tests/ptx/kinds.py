@@ -109,7 +109,14 @@ def tables(x):
     return [nn.functional.grid_sample(IMAGE.to(x), grid, align_corners=True).view(-1, 1)]
 
 
+def matched_noise():
+    noise = Noise(3, matched=True)
+    loop = Loop([3], torch.empty(0), advance=lambda x, z: [x / 2 + z], noise=noise, recorded=1)
+    loop.run(torch.zeros(3, TRAJECTORIES))
+
+
 KINDS = {
+    "matched noise": matched_noise,
     "baoab": lambda: plain(cases.cosine()),
     "euler-maruyama": lambda: plain(cases.multiplicative()[0]),
     "differences": lambda: controlled(cases.cosine(), "tanh", None),
