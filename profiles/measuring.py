@@ -88,4 +88,4 @@ def trajectories(
     with calling({"seed": 0, "derivatives": "exact", "device": DEVICE}) as call:
         problem = Problem.of(model_of(system), f, None, call).with_control(control, variate)
         run = FixedRun(problem, (problem.left, problem.right), Schedule(0.01, 1, 500), None)
-    return lambda: run.final_samples(run.record(starts, 0, watched=False)).values.flatten().cpu()
+    return lambda: run.final_samples(run.record(starts, 0)).values.flatten().cpu()

@@ -97,6 +97,12 @@ def overdamped_on_a_line(potential, observable, low, high):
     return float(mean), float((flux**2 / mu[1:])[mu[1:] > 1e-13].sum() * (x[1] - x[0]))
 
 
+def made(value, stderr, bias=0, converged=True, **fields):
+    """A result with these numbers."""
+    numbers = (torch.as_tensor(x, dtype=torch.float64) for x in (value, stderr, bias, 0, 1))
+    return cv.Estimate(*torch.broadcast_tensors(*numbers), converged, 10.0, 100, **fields)
+
+
 def agrees(estimate, truth, allowance=0.0):
     """Within four standard errors, its own bias, and a known bias that it does not measure."""
     truth = torch.as_tensor(truth, dtype=torch.float64).to(estimate.value)

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import os
 import pickle
 
 import cases
@@ -252,3 +253,14 @@ def test_new_weights_are_checked_again(height, message):
     weight += height
     with pytest.raises(ValueError, match=message):
         control.loss(system, cases.first, seed=0)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a umask")
+@pytest.mark.parametrize("umask", [0o022, 0o002, 0o077], ids=oct)
+def test_a_saved_control_follows_the_umask(umask, tmp_path):
+    before = os.umask(umask)
+    try:
+        cv.Control(torch.nn.Linear(1, 1)).save(tmp_path / "control")
+    finally:
+        os.umask(before)
+    assert [file.stat().st_mode & 0o777 for file in tmp_path.iterdir()] == [0o666 & ~umask]

@@ -56,12 +56,13 @@ def test_installed_from_a_source_archive_and_without_triton(tmp_path):
     )
     assert (site / "torchcv" / "py.typed").exists() and not (site / "kernels").exists()
     example = code_blocks(ROOT / "README.md")[0]
-    script = f"import sys; sys.modules['triton'] = None\n{example}\nprint(cv.__file__)"
+    script = f"import sys; sys.modules['triton'] = None\n{example}\n"
+    script += "print(cv.__file__, cv.green_kubo(system, system.velocity, time=9, dt=0.1, replicas=9).backend)"
     printed = cases.python(
         "-c",
         script,
         cwd=tmp_path,
         env={**os.environ, "PYTHONPATH": str(site), "CUDA_VISIBLE_DEVICES": ""},
     )
-    assert str(site) in printed and "backend=llvm" in printed
+    assert str(site) in printed and printed.split()[-1] == "llvm"
     assert float(printed.split()[0]) == pytest.approx(cases.PAPER_MOBILITY[0][0], abs=4e-4)

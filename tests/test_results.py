@@ -1,10 +1,9 @@
-"""Reading, merging, logging and interrupting an estimate."""
+"""An estimate's interval, and merging and interrupting one."""
 
 import cases
 import pytest
 import torch
 from cases import agrees, first, identity
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchcv as cv
 from torchcv._estimators.tally import Tally
@@ -16,11 +15,10 @@ def run(seed, replicas=1000, f=first, **arguments):
     return cv.green_kubo(cases.ou(), f, replicas=replicas, seed=seed, **SETTINGS, **arguments)
 
 
-def test_interval_str_and_plot(tmp_path):
+def test_interval_and_plot(tmp_path):
     result = run(0, f=identity)
     low, high = result.interval(0.95)
     assert ((high - low) / (2 * result.stderr)).item() == pytest.approx(1.9623, abs=1e-4)
-    assert f"{result.value.item():.7g} ± " in str(result) and "replicas=1000" in str(result)
     assert result.plot(tmp_path / "plot.png").axes[0].lines[0].get_ydata()[-1] == float(result)
     assert (tmp_path / "plot.png").stat().st_size > 10_000
     with pytest.raises(ValueError, match="level"):
@@ -39,34 +37,6 @@ def test_merge():
     ):
         with pytest.raises(ValueError, match=message):
             both.merge(other)
-
-
-def test_tensorboard(tmp_path):
-    control = cv.train(cases.ou(), first, steps=3, seed=0, log_dir=tmp_path / "training")
-    result = run(0, 5000, log_dir=tmp_path / "run")
-    training, log = (
-        EventAccumulator(str(tmp_path / name)).Reload() for name in ("training", "run")
-    )
-    assert [event.value for event in training.Scalars("training/loss")] == pytest.approx(
-        control.losses
-    )
-    for tag, value in (
-        ("estimate", result.value),
-        ("stderr", result.stderr),
-        ("variance", result.variance),
-    ):
-        events = log.Scalars(f"green-kubo.plain/{tag}")
-        assert len(events) == 20 and (events[-1].step, events[-1].value) == (
-            600,
-            pytest.approx(value.item()),
-        )
-
-
-def test_progress_bars(capsys):
-    run(0)
-    assert not capsys.readouterr().err
-    run(0, progress=True)
-    assert "green-kubo" in capsys.readouterr().err
 
 
 def interrupt_after(monkeypatch, replicas):

@@ -65,6 +65,7 @@ def test_a_restored_simulation_keeps_its_noise(name, backend):
     stored = torch.load(FOLDER / f"{name}.pt", weights_only=True)
     options = {"backend": backend, "device": cases.device_for(backend)}
     for system in (storing.systems()[name], unpickled(name)):
+        assert "dim=" in repr(system)
         simulation = cv.Simulation(system, 5, 0.05, start=0 * stored["state"], seed=9, **options)
         simulation.load_state_dict(stored)
         torch.testing.assert_close(simulation.advance(storing.STEPS).cpu(), EXPECTED[name])
@@ -76,6 +77,9 @@ def test_results(name):
     assert isinstance(result, cv.Estimate) and "±" in repr(result) and result.plot().axes
     for each in (result, pickle.loads(pickle.dumps(result))):
         same_fields(each, EXPECTED[name])
+    changed = (1 - 2 * result[..., None])[..., 0]
+    torch.testing.assert_close(changed.interval()[0], 1 - 2 * result.interval()[1])
+    assert "±" in f"{changed:.3f}" and "<table" in changed._repr_html_() and changed.plot().axes
 
 
 def test_a_stored_result_merges_with_a_new_one():
@@ -85,5 +89,6 @@ def test_a_stored_result_merges_with_a_new_one():
 
 def test_homogenized_results():
     drift, diffusion = unpickled("homogenized")
+    assert diffusion[0, 1].plot().axes and "<table" in unpickled("homogenized")._repr_html_()
     same_fields(drift, EXPECTED["homogenized"][0])
     same_fields(diffusion, EXPECTED["homogenized"][1])

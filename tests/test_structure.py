@@ -59,7 +59,7 @@ SYSTEM = {"dim", "sample", "generator", "adjoint_generator"}
         (cases.ou(), SYSTEM),
         (cases.rotating(1)[0], SYSTEM),
         (cases.multiscale(1), {"fast", "slow_dim"}),
-        (cv.Control(cases.first), {"psi", "psi_adjoint", "loss", "losses", "save", "load"}),
+        (cv.Control(cases.first), {"psi", "psi_adjoint", "loss", "losses", "plot", "save", "load"}),
     ],
 )
 def test_the_users_surface(thing, names):

@@ -101,6 +101,9 @@ def test_results_merge_print_plot_and_pickle(gpu, tmp_path):
     assert float(merged.value) == pytest.approx(float(a.value + b.value) / 2) and "±" in str(merged)
     low, high = merged.interval()
     assert low < merged.value < high and merged.plot() is not None
+    changed = 1 - (merged * torch.tensor([2.0, 3.0]))[1]
+    assert changed.stderr.device == FIRST_GPU and changed.stderr == 3 * merged.stderr
+    assert "±" in f"{changed:.2f}" and "±" in changed._repr_html_() and changed.plot().axes
 
 
 @pytest.mark.parametrize(
@@ -114,6 +117,7 @@ def test_train_save_and_load(gpu, tmp_path, options):
     loss = control.loss(system, f, seed=1)
     assert loss.device == FIRST_GPU
     assert loss < untrained.loss(system, f, seed=1) * (1 if "optimizer" in options else 0.01)
+    assert control.plot(system, f, along=0).axes
     control.save(tmp_path / "control")
     loaded = cv.Control.load(tmp_path / "control", device="cuda")
     assert loaded.loss(system, f, seed=1) == loss

@@ -79,7 +79,7 @@ def save(contents: Contents, path: str | os.PathLike[str]) -> None:
         name: tensor.to("cpu", copy=True).contiguous() for name, tensor in contents.tensors.items()
     }
     header = json.dumps({**description, "checksum": _checksum(description, tensors)})
-    write_atomically(Path(path), serialise(tensors, {"torchcv": header}))
+    write_atomically(Path(path), serialise(tensors, {"torchcv": header}), mode=0o666)
 
 
 def _read(path: str) -> tuple[dict[str, Any], dict[str, Tensor]]:

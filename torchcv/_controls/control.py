@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
 from .._foundation import arguments
-from .._foundation.call import Options, calling
+from .._foundation.call import Call, Options, calling
+from .._foundation.describing import brief
 from .._foundation.devices import named_device
 from .._foundation.functions import Function
 from .._foundation.torch_state import plain_torch
@@ -17,9 +19,11 @@ from .._systems.fast_slow import FastSlow
 from .._systems.system import System
 from ..kernels import kept_copies
 from . import checkpoint
-from .equation import training_equations
+from .equation import Equation, training_equations
+from .network import Network, Reflected
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from typing_extensions import Unpack
 
 
@@ -56,31 +60,94 @@ class Control(nn.Module):
         It is differentiable with respect to the parameters of ψ and ψ*, not those of the system.
         """
         batch = arguments.whole("batch", batch)
+        with calling(self._where_it_is(options)) as call:
+            sides = self._sides(system, f, g, call)
+            x = sides[0][0].draw(call.stream("loss"), batch).to(call.dtype)
+            with torch.set_grad_enabled(call.wants_gradient):
+                residuals = [equation.residual(psi, x) for equation, psi in sides]
+                return torch.cat(residuals, 1).square().sum(1).mean()
+
+    def plot(
+        self,
+        system: System | FastSlow,
+        f: Function | None = None,
+        g: Function | None = None,
+        *,
+        along: int | Sequence[int] | None = None,
+        at: Any = None,
+        component: int = 0,
+        path: str | os.PathLike[str] | None = None,
+        **options: Unpack[Options],
+    ) -> Figure:
+        """Draw ψ beside g and the residual g + Lψ, and return the matplotlib figure.
+
+        A good control's residual is small beside g wherever the stationary law, which is drawn too,
+        has weight. ψ* and f + L*ψ* get a second row, unless they follow from ψ by symmetry.
+
+        Args:
+            system, f, g: as in `train`.
+            along: one coordinate of the state for curves, or two for maps. By default the first
+                position and its momentum, or else the first two coordinates.
+            at: a state (d,) that gives the other coordinates; by default a stationary one.
+            component: of ψ and g, counted through their flattened entries.
+            path: a file to save the figure in, whose suffix gives the format.
+            options: the shared options, of which `device` and `derivatives` matter here.
+
+        Example:
+            >>> import torchcv as cv
+            >>> system = cv.Langevin(lambda q: q[..., 0] ** 4, dim=1)
+            >>> control = cv.train(system, system.velocity, steps=5, seed=0)
+            >>> figure = control.plot(system, system.velocity, along=(0, 1), path="control.png")
+        """
+        from . import picture
+
+        # Nothing here is random, so the user's generator is left alone.
+        with calling({"seed": 0, **self._where_it_is(options)}) as call:
+            sides = self._sides(system, f, g, call)
+            sides = sides[:1] if self._relation() and (g is None or g is f) else sides
+            return picture.draw(sides, along, at, component).saved(path)
+
+    def _where_it_is(self, options: Options) -> Options:
         weight = next(self.parameters(), None)
         if weight is not None:
             options = {"device": weight.device, **options}
             if weight.dtype == torch.float64:
                 options = {"dtype": weight.dtype, **options}
-        with calling(options) as call:
-            # The checks of ψ and ψ* run on the host, and share this one copy.
-            kept_copies([*self.parameters(), *self.buffers()])
-            forward, adjoint = training_equations(system, f, g, call)
-            require_size(self, forward.dynamics.size)
-            sides = [
-                (e, psi)
-                for e, psi in ((forward, self.psi), (adjoint, self.psi_adjoint))
-                if psi is not None
-            ]
-            solutions = [equation.solution(psi) for equation, psi in sides]
-            x = forward.draw(call.stream("loss"), batch).to(call.dtype)
-            with torch.set_grad_enabled(call.wants_gradient):
-                residuals = [
-                    e.residual(psi, x) for (e, _), psi in zip(sides, solutions, strict=True)
-                ]
-                return torch.cat(residuals, 1).square().sum(1).mean()
+        return options
+
+    def _sides(
+        self, system: System | FastSlow, f: Function | None, g: Function | None, call: Call
+    ) -> list[tuple[Equation, Function]]:
+        """Each equation that it holds a solution of, and that solution, checked."""
+        # The checks of ψ and ψ* run on the host, and share this one copy.
+        kept_copies([*self.parameters(), *self.buffers()])
+        equations = training_equations(system, f, g, call)
+        require_size(self, equations[0].dynamics.size)
+        pairs = zip(equations, (self.psi, self.psi_adjoint), strict=True)
+        return [(equation, equation.solution(psi)) for equation, psi in pairs if psi is not None]
+
+    def _relation(self) -> str | None:
+        """How ψ* follows from ψ, if it does."""
+        adjoint = self.psi_adjoint
+        if isinstance(adjoint, Reflected) and adjoint.network is self.psi:
+            return "psi reflected"
+        return "psi" if adjoint is self.psi else None
+
+    def __repr__(self) -> str:
+        words = [f"psi={_in_words(self.psi)}"] * (self.psi is not None)
+        if self.psi_adjoint is not None:
+            words.append(f"psi_adjoint={self._relation() or _in_words(self.psi_adjoint)}")
+        if weights := sum(weight.numel() for weight in self.parameters()):
+            words.append(f"{weights:,} weights")
+        if self.losses:
+            words.append(f"loss {self.losses[-1]:.2g} after {len(self.losses):,} steps")
+        return f"{type(self).__name__}({', '.join(words)})"
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a safetensors file. An existing one is replaced only by a complete new one."""
+        """Write a safetensors file, with the permissions that the umask gives a new file.
+
+        An existing one is replaced only by a complete new one.
+        """
         sides = [self.psi, self.psi_adjoint]
         checkpoint.save(
             checkpoint.Contents(sides, self._size, self.losses, self.state_dict()), path
@@ -107,6 +174,13 @@ class Control(nn.Module):
             control._size, control.losses = contents.size, contents.losses
             checkpoint.fill(control, contents.tensors)
         return control.to(device)
+
+
+def _in_words(side: Any) -> str:
+    if not isinstance(side, Network):
+        return brief(side)
+    widths = side.features.size, *side.hidden, len(side.scale)
+    return f"{side.activation} network {'-'.join(map(str, widths))}"
 
 
 def trained_size(control: Control) -> int | None:

@@ -17,7 +17,7 @@ from .._foundation.functions import Function
 from .._foundation.result import Estimate
 from .._sampling.stability import Escapes, require_stable
 from .._schemes.stepping import time_loop
-from ..kernels import Loop, Map, phase
+from ..kernels import Loop, Map, phase, sent
 from .chunks import advancing, chunk_size, chunks, keeping_finished
 from .fixed_doubts import doubt_step, doubt_stride, doubt_time
 from .formulas import Formula, GreenKubo, HalfEinstein, WeightedHalfEinstein
@@ -35,6 +35,8 @@ _STATIC_SHARE, _LEAST_STATIC_SECONDS = 0.3, 0.5
 # What a user's sampler costs is unknown, so its draws are counted against the replicas.
 _SAMPLES_PER_REPLICA = 100
 _SNAPSHOTS, _WEIGHTED_SNAPSHOTS = 20, 5
+# Before the first snapshot, by which a correlation may be gone, it is read so often for its plot.
+_EARLY_LAGS = 8
 # The golden section of a stride, at which no oscillation that the reads miss is missed too.
 _INNER_READ = 0.382
 
@@ -87,6 +89,10 @@ class FixedRun:
         self._marks = [*range(self._every, schedule.reads, self._every), schedule.reads]
         marks = torch.tensor(self._marks, dtype=torch.float64)
         self._device_marks = marks.to(call.device)[:, None, None]
+        gap = math.ceil(schedule.reads / _SNAPSHOTS)
+        early = range(0, gap, math.ceil(gap / _EARLY_LAGS))
+        self._lags = [*early, *range(gap, schedule.reads, gap), schedule.reads]
+        self._device_lags = sent(torch.tensor(self._lags), call.device)
         if isinstance(formula, WeightedHalfEinstein):
             formula.prepare(self._marks)
         self.loop, self._start = problem.remember(
@@ -141,35 +147,37 @@ class FixedRun:
         g = torch.stack([start, one, *bends])
         return Samples(self._problem.pair(f[:1], g), f[:1], g, 1.0)
 
-    def record(self, x: Tensor, first: int, watched: bool) -> list[Tensor]:
+    def record(self, x: Tensor, first: int) -> list[Tensor]:
         """Run from the states `x`, and return the kept parts in the form that a formula takes."""
-        return self._record(self._carry(x), first, watched, None)
+        return self.loop.parts(self._record(self._carry(x), first, False, None))
 
     def _record(
         self, carry: Tensor, first: int, watched: bool, on_reads: Callable[[int], None] | None
-    ) -> list[Tensor]:
+    ) -> Tensor:
+        """At every read, or else at all the lags if it is `watched`, or else at both ends."""
         loop, (_, stride, reads) = self.loop, self._schedule
-        every = 1 if self._formula.keeps_series else self._every if watched else reads
+        lags = self._lags if watched else [0, reads]
+        gaps = (b - a for a, b in itertools.pairwise(lags))
+        runs = [(gap, len(list(same))) for gap, same in itertools.groupby(gaps)]
         seed = self._problem.call.stream("noise")
         with record_function("torchcv/stepping"):
             pieces, done = [loop.run(carry, stride=0)], 0
-            for length, snapshots in ((every, reads // every), (reads % every, 1)):
-                if length:
-                    pieces.append(
-                        loop.run(
-                            carry,
-                            seed=seed,
-                            replica=first,
-                            step=done * stride,
-                            stride=stride,
-                            reads=length,
-                            snapshots=snapshots,
-                            on_reads=on_reads,
-                        )
+            for length, snapshots in [(1, reads)] if self._formula.keeps_series else runs:
+                pieces.append(
+                    loop.run(
+                        carry,
+                        seed=seed,
+                        replica=first,
+                        step=done * stride,
+                        stride=stride,
+                        reads=length,
+                        snapshots=snapshots,
+                        on_reads=on_reads,
                     )
-                    done += length * snapshots
+                )
+                done += length * snapshots
         self._escapes.add(loop.parts(carry)[-1][:, : self._problem.dynamics.size])
-        return loop.parts(torch.cat(pieces))
+        return torch.cat(pieces)
 
     def final_samples(self, record: list[Tensor]) -> Samples:
         ends = record if self._formula.keeps_series else [part[:: len(part) - 1] for part in record]
@@ -188,18 +196,20 @@ class FixedRun:
         carry, (final, history, decay, opening, correlation) = self._carry(x), self.tallies
         if watched:
             opening = opening.plus(self._opening(carry.clone(), replicas.start))
-        record = self._record(carry, replicas.start, watched, on_reads)
+        rows = self._record(carry, replicas.start, watched, on_reads)
+        if watched:
+            keeps_series = self._formula.keeps_series
+            f, g = self.loop.parts(rows)[:2]
+            first, later = f[:1].double(), (g[self._device_lags] if keeps_series else g).double()
+            correlation = correlation.plus(Samples(problem.pair(first, later), first, later, 1.0))
+            # The last three snapshots, since an oscillating correlation may cross zero at one.
+            spacing = math.ceil(self._schedule.reads / _SNAPSHOTS) if keeps_series else 1
+            last = g[1:].flip(0)[: 3 * spacing : spacing].double()
+            decay = decay.plus(Samples(outer(first, last), first, last, 1.0))
+            rows = rows if keeps_series else torch.cat([rows[:1], rows[-len(self._marks) :]])
+        record = self.loop.parts(rows)
         if watched:
             history = history.plus(self._formula.samples(record, self._marks, self._device_marks))
-            # The last three snapshots, since an oscillating correlation may cross zero at one.
-            spacing = (
-                math.ceil(self._schedule.reads / _SNAPSHOTS) if self._formula.keeps_series else 1
-            )
-            last = record[1][1:].flip(0)[: 3 * spacing : spacing].double()
-            first = record[0][:1].double()
-            decay = decay.plus(Samples(outer(first, last), first, last, 1.0))
-            later = record[1][::spacing].double()
-            correlation = correlation.plus(Samples(problem.pair(first, later), first, later, 1.0))
         final = final.plus(self.final_samples(record))
         self.tallies = _Tallies(final, history, decay, opening, correlation)
 
@@ -214,7 +224,7 @@ class FixedRun:
         )
         with phase(formula.name, len(own) * reads * stride) as bar:
             for part, is_watched in ((own[:watched], True), (own[watched:], False)):
-                rows = 4 * reads if formula.keeps_series else _SNAPSHOTS + 1 if is_watched else 2
+                rows = 4 * reads if formula.keeps_series else len(self._lags) if is_watched else 2
                 size = chunk_size(
                     self.loop,
                     rows * (sum(formula.widths) + 2 * max(p, m * n)),
@@ -264,15 +274,15 @@ class FixedRun:
             settings={**settings, "backend": self.loop.backend},
             times=self._device_marks.flatten() * schedule.interval,
             curves=Moments(*curves),
-            evidence=Evidence(self._correlation(tallies.correlation)),
+            evidence=Evidence(
+                self._curve(self._device_lags, tallies.correlation),
+                self._curve(self._device_marks, tallies.history),
+            ),
         )
 
-    def _correlation(self, tally: Tally) -> Curve:
+    def _curve(self, reads: Tensor, tally: Tally) -> Curve:
         mean, _, stderr = tally.moments()
-        reads = self._schedule.reads
-        lags = torch.arange(len(mean), dtype=mean.dtype, device=mean.device)
-        lags = (lags * math.ceil(reads / _SNAPSHOTS)).clamp_max(reads)
-        return Curve(lags * self._schedule.interval, mean, stderr)
+        return Curve(reads.flatten().double() * self._schedule.interval, mean, stderr)
 
     def _sharpen(self, static: Static, dynamic: Moments, replicas: int) -> None:
         """The static term may take as long as the trajectories did, by a model and not the clock."""

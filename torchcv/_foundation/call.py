@@ -82,6 +82,8 @@ class Call:
         if not isinstance(distributed, bool):
             raise TypeError(f"distributed must be True or False, found {distributed!r}")
         self._fallbacks: list[str] = []
+        # Until it is known which process leads.
+        self.report = Report(None, False)
         self.device = self._choose_device(options.get("device"), distributed)
         seed = options.get("seed")
         if seed is None:
@@ -172,6 +174,7 @@ class Call:
         """Warn, and have the result marked as not converged."""
         if message not in self.doubts:
             self.doubts.append(message)
+            self.report.make_room()
             warn(message)
 
     def tell_of_fallback(self, loop: Loop) -> None:
@@ -189,6 +192,7 @@ class Call:
         """One such warning is enough for a call."""
         if not self._fallbacks:
             self._fallbacks.append(message)
+            self.report.make_room()
             warn(message)
 
     def need_double(self, reason: str) -> None:

@@ -8,13 +8,22 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+Change = Callable[[Tensor], Tensor]
+
 
 class Curve(NamedTuple):
-    """Entries and their standard errors against `time`, which is the first axis."""
+    """Entries and their standard errors against `time`, which is the first axis.
+
+    Where entries come from different runs, `time` is shaped like `value`, and padded with NaN.
+    """
 
     time: Tensor
     value: Tensor
     stderr: Tensor
+
+    def mapped(self, change: Change) -> Curve:
+        time = change(self.time) if self.time.ndim > 1 else self.time
+        return Curve(time, change(self.value), change(self.stderr))
 
 
 @dataclass(frozen=True)
@@ -23,11 +32,12 @@ class Evidence:
 
     Attributes:
         correlation: what was integrated, which with a control is that of the residuals.
-        integral: its running integral with the static term, where that is finer than the history.
+        integral: its running integral with the static term, where the history will not do.
         noises: standard errors by their source, which add in squares.
         biases: bounds by their source, which add.
         tolerance: the error that was allowed.
         doubts: the warnings that the result came with.
+        windows: the window of each entry, if they come from different runs.
     """
 
     correlation: Curve | None = None
@@ -36,16 +46,16 @@ class Evidence:
     biases: dict[str, Tensor] = field(default_factory=dict)
     tolerance: Tensor | None = None
     doubts: tuple[str, ...] = ()
+    windows: Tensor | None = None
 
-    def mapped(self, change: Callable[[Tensor], Tensor]) -> Evidence:
-        """With `change` applied to every tensor of entries."""
-        correlation, integral = (
-            curve and Curve(curve.time, change(curve.value), change(curve.stderr))
-            for curve in (self.correlation, self.integral)
+    def mapped(self, change: Change) -> Evidence:
+        """With the entries of every tensor picked or arranged by `change`."""
+        return Evidence(
+            self.correlation and self.correlation.mapped(change),
+            self.integral and self.integral.mapped(change),
+            {name: change(part) for name, part in self.noises.items()},
+            {name: change(part) for name, part in self.biases.items()},
+            None if self.tolerance is None else change(self.tolerance),
+            self.doubts,
+            None if self.windows is None else change(self.windows),
         )
-        noises, biases = (
-            {name: change(part) for name, part in parts.items()}
-            for parts in (self.noises, self.biases)
-        )
-        tolerance = None if self.tolerance is None else change(self.tolerance)
-        return Evidence(correlation, integral, noises, biases, tolerance, self.doubts)

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 import os
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from . import arguments, plotting
+from . import arguments, arithmetic, combining, printing
 from .evidence import Evidence
-from .history import History
+from .record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,15 +23,19 @@ E = TypeVar("E", bound="Estimate")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Estimate(Record):
     """A transport coefficient with its errors, as float64 tensors of one shape.
+
+    It prints as value ± (stderr + bias), and a format such as `.3f` applies to both numbers.
+    Indexing it like a tensor, and scaling or shifting it by a number or an array, give another
+    `Estimate`, whose errors, plot and gradient follow. The constant may require a gradient too.
 
     Attributes:
         value: the estimate; `value[i, j]` pairs fᵢ at time 0 with gⱼ at time t.
         stderr: its standard error, of the dynamic and static parts together.
         bias: the size of the systematic errors that were measured, zero if none was, and infinite
             where one is known to exist and could not be bounded.
-        static: the part of `value` that comes from the control alone.
+        static: the part of `value` that comes from the control alone, and from any shift.
         variance: of one replica's dynamic part.
         converged: False if a warning cast doubt on the result.
         time: the upper limit of the time integral that was really used.
@@ -39,23 +43,17 @@ class Estimate:
         settings: everything else that was given or chosen, by name.
         history: the estimate against the upper limit of the integral.
         control: the `Control` that was used, to warm-start another call with.
+
+    Example:
+        >>> import torchcv as cv
+        >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=2)
+        >>> result = cv.estimate(system, lambda x: x, rtol=0.02, seed=0)
+        >>> scaled = 1 - 3 * result[0, 0]
+        >>> text = f"{scaled:.2f}"  # such as "-2.01 ± 0.05"
     """
 
-    value: Tensor
-    stderr: Tensor
-    bias: Tensor
-    static: Tensor
-    variance: Tensor
-    converged: bool
-    time: float
-    replicas: int
-    settings: dict[str, Any] = field(default_factory=dict)
-    history: History | None = None
-    control: Any = None
-    # Degrees of freedom of `stderr`; with few of them the interval must be wider.
-    _freedom: float = float("inf")
-    # None in what an earlier release stored.
-    _evidence: Evidence | None = None
+    # NumPy then leaves `array * result` to this class.
+    __array_ufunc__ = None
 
     @property
     def backend(self) -> str | None:
@@ -75,61 +73,67 @@ class Estimate:
 
     def merge(self, *others: Estimate) -> Estimate:
         """Pool estimates of one quantity from different seeds."""
-        parts = (self, *others)
-        _check_mergeable(parts)
-        counts = self.value.new_tensor([part.replicas for part in parts])
-        weights = counts
-        if any(_recipe(part) != _recipe(self) for part in others):
-            # Replicas of different runs are not worth the same.
-            errors = torch.stack([(part.stderr + part.bias).max() for part in parts]).to(counts)
-            weights = (errors.min() / errors).square().nan_to_num(1.0)
-        weights = weights / weights.sum()
-
-        def pooled(name: str, power: int = 1) -> Tensor:
-            values = torch.stack([getattr(part, name).to(counts) for part in parts], -1)
-            return (weights * values).pow(power).sum(-1)
-
-        return dataclasses.replace(
-            self,
-            value=pooled("value"),
-            stderr=pooled("stderr", 2).sqrt(),
-            bias=pooled("bias").nan_to_num(0, math.inf),
-            static=pooled("static"),
-            variance=pooled("variance"),
-            converged=all(part.converged for part in parts),
-            replicas=sum(part.replicas for part in parts),
-            settings={**self.settings, "seed": [seed for part in parts for seed in _seeds(part)]},
-            history=None,
-            _evidence=None,
-            _freedom=1
-            / sum(
-                float(w) ** 2 / min(p._freedom, 1e9) for w, p in zip(weights, parts, strict=True)
-            ),
-        )
+        return combining.merged(self, *others)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
-        """Draw the estimate and its variance against time, and save that if `path` is given."""
-        figure = plotting.draw(self.value, self.stderr, self.history)
-        if path is not None:
-            figure.savefig(path)
-        return figure
+        """Draw what to check before trusting the number, and return the matplotlib figure.
+
+        Each row shows one entry: its correlation, which must have died out within the window;
+        its running integral, which must be level there; and what its error is made of. Of more
+        than four entries, the largest and the least certain are drawn. `result[i, j].plot()`
+        draws any other.
+
+        Args:
+            path: a file to save the figure in, whose suffix gives the format.
+
+        Example:
+            >>> import torchcv as cv
+            >>> system = cv.Overdamped(lambda x: x[..., 0] ** 2 / 2, dim=1)
+            >>> figure = cv.estimate(system, lambda x: x, rtol=0.02, seed=0).plot("result.png")
+        """
+        from . import plotting
+
+        return plotting.draw(self).saved(path)
+
+    def __getitem__(self: E, index: Any) -> E:
+        return arithmetic.picked(self, index)
+
+    def __iter__(self: E) -> Iterator[E]:
+        if not self.value.ndim:
+            raise TypeError("a result that is one number cannot be iterated over")
+        return (self[row] for row in range(len(self.value)))
+
+    def __add__(self: E, constant: Any) -> E:
+        return arithmetic.shifted(self, constant, torch.add)
+
+    def __sub__(self: E, constant: Any) -> E:
+        return arithmetic.shifted(self, constant, torch.sub)
+
+    def __rsub__(self: E, constant: Any) -> E:
+        return -self + constant
+
+    def __mul__(self: E, constant: Any) -> E:
+        return arithmetic.scaled(self, constant, torch.mul)
+
+    def __truediv__(self: E, constant: Any) -> E:
+        return arithmetic.scaled(self, constant, torch.div)
+
+    def __neg__(self: E) -> E:
+        return self * -1
+
+    __radd__, __rmul__ = __add__, __mul__
 
     def __float__(self) -> float:
         return float(self.value.detach())
 
+    def __format__(self, spec: str) -> str:
+        return printing.table(self, spec) if spec else str(self)
+
     def __repr__(self) -> str:
-        details = {"time": self.time, "replicas": self.replicas, **self.settings}
-        words = [f"{name}={_brief(value)}" for name, value in details.items() if value is not None]
-        if self.bias.any():
-            words.insert(0, f"bias≤{float(self.bias.max()):.1e}")
-        if not self.converged:
-            words.insert(0, "NOT CONVERGED")
-        return f"{_table(self.value.detach(), self.stderr)}\n({', '.join(words)})"
+        return printing.as_text(self)
 
-
-def freedom_of(estimate: Estimate) -> float:
-    """The degrees of freedom of its standard error."""
-    return estimate._freedom
+    def _repr_html_(self) -> str:
+        return printing.as_html(self)
 
 
 def with_freedom(estimate: E, freedom: float) -> E:
@@ -140,48 +144,3 @@ def with_freedom(estimate: E, freedom: float) -> E:
 def with_evidence(estimate: E, evidence: Evidence) -> E:
     """A copy that prints and plots this evidence."""
     return dataclasses.replace(estimate, _evidence=evidence)
-
-
-def _seeds(estimate: Estimate) -> list[int]:
-    seed = estimate.settings.get("seed")
-    return [] if seed is None else seed if isinstance(seed, list) else [seed]
-
-
-def _recipe(estimate: Estimate) -> tuple[Any, ...]:
-    names = ("estimator", "weight", "variate", "dt", "stride")
-    return estimate.time, estimate.control, *map(estimate.settings.get, names)
-
-
-def _check_mergeable(parts: tuple[Estimate, ...]) -> None:
-    first = parts[0]
-    for part in parts[1:]:
-        if not isinstance(part, Estimate):
-            raise TypeError(f"merge takes Estimates, found {type(part).__name__}")
-        if part.value.shape != first.value.shape:
-            raise ValueError(
-                f"merge needs estimates of one shape, found {tuple(first.value.shape)} "
-                f"and {tuple(part.value.shape)}"
-            )
-        gap = (part.value.to(first.value) - first.value).abs()
-        errors = sum((6 * each.stderr + each.bias).to(gap) for each in (first, part))
-        if (gap > errors + 1e-9 * first.value.abs().max()).any():
-            raise ValueError(
-                "merge needs estimates of one quantity, found values more than six standard "
-                "errors apart; were the system, time and dt the same?"
-            )
-    seeds = [seed for part in parts for seed in _seeds(part)]
-    if len(set(seeds)) < len(seeds) or len(set(parts)) < len(parts):
-        raise ValueError(f"merge needs independent estimates, found a repeated seed in {seeds}")
-
-
-def _brief(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
-
-
-def _table(value: Tensor, stderr: Tensor) -> str:
-    if value.ndim > 1:
-        gap = "\n" * (value.ndim - 1)
-        return gap.join(_table(*row) for row in zip(value, stderr, strict=True))
-    pairs = zip(value.reshape(-1).tolist(), stderr.reshape(-1).tolist(), strict=True)
-    width = 14 if value.ndim else 0
-    return "  ".join(f"{number:{width}.7g} ± {error:.1e}" for number, error in pairs)

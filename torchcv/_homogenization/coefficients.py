@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,9 +15,10 @@ from .._estimators.problem import Problem, outer
 from .._estimators.weights import Weight
 from .._foundation import arguments
 from .._foundation.call import Call, Options, calling
+from .._foundation.combining import stacked
 from .._foundation.functions import Function
-from .._foundation.history import History
-from .._foundation.result import Estimate, freedom_of, with_freedom
+from .._foundation.printing import as_html
+from .._foundation.result import Estimate
 from .._planning.automatic import solve
 from .._planning.goal import Goal
 from .._systems.fast_slow import FastSlow, TwoScales, joined, two_scales_of
@@ -27,8 +26,6 @@ from ..kernels import jet
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
-
-_FIELDS = ("value", "stderr", "bias", "static", "variance")
 
 
 class Homogenized(NamedTuple):
@@ -38,7 +35,13 @@ class Homogenized(NamedTuple):
     diffusion: Estimate
 
     def __repr__(self) -> str:
-        return f"drift\n{self.drift}\ndiffusion\n{self.diffusion}"
+        return format(self)
+
+    def __format__(self, spec: str) -> str:
+        return f"drift\n{self.drift:{spec}}\ndiffusion\n{self.diffusion:{spec}}"
+
+    def _repr_html_(self) -> str:
+        return as_html(self.drift, "drift") + as_html(self.diffusion, "diffusion")
 
 
 def with_slopes(function: Function, slow_dim: int) -> Function:
@@ -95,29 +98,6 @@ def problem_at(scales: TwoScales, x: Tensor, call: Call) -> Problem:
     )
 
 
-def _part(
-    results: Sequence[Estimate], entries: slice, shape: tuple[int, ...], batch: torch.Size
-) -> Estimate:
-    def gathered(tensors: Sequence[Tensor]) -> Tensor:
-        stacked = torch.stack([tensor[..., entries] for tensor in tensors], -2)
-        return stacked.reshape((*stacked.shape[:-2], *batch, *shape))
-
-    history = results[0].history
-    if history is not None and len(results) == 1:
-        history = History(history.time, *(gathered([curve]) for curve in history[1:]))
-    fields: dict[str, Any] = {
-        name: gathered([getattr(result, name) for result in results]) for name in _FIELDS
-    }
-    part = dataclasses.replace(
-        results[-1],
-        **fields,
-        converged=all(result.converged for result in results),
-        settings={**results[-1].settings, "seed": results[0].settings["seed"]},
-        history=history if len(results) == 1 else None,
-    )
-    return with_freedom(part, min(map(freedom_of, results)))
-
-
 def homogenize(
     system: FastSlow,
     x: Any,
@@ -167,6 +147,7 @@ def homogenize(
         scales.require_centred(x.reshape(-1, size))
         for number, point in enumerate(points):
             share = (wanted.seconds - call.seconds) / (len(points) - number)
+            call.report.part(number, len(points))
             problem = problem_at(scales, point, call.part(number))
             if schedule is not None and replicas is not None:
                 results.append(
@@ -179,8 +160,9 @@ def homogenize(
             if problem.call.interrupted and number + 1 < len(points):
                 raise KeyboardInterrupt
         with torch.set_grad_enabled(call.wants_gradient):
-            batch = x.shape[:-1]
-            return Homogenized(
-                _part(results, slice(size), (size,), batch),
-                _part(results, slice(size, None), (size, size), batch),
-            )
+            both = stacked(results, x.shape[:-1])
+            matrix = size + torch.arange(size * size, device=call.device).view(size, size)
+            found = Homogenized(both[..., :size], both[..., matrix])
+        for name, result in found._asdict().items():
+            call.report.picture(name, result)
+        return found

@@ -63,9 +63,7 @@ class _Coefficients:
         call, first, count = self._call, self._replicas_used, len(x) * replicas
         self._replicas_used += count
         y = self._law.draw(call.stream("starts", first), range(count), count, call.device, self._dt)
-        record = self._run.record(
-            torch.cat([x.repeat_interleave(replicas, 0), y], 1), first, watched=False
-        )
+        record = self._run.record(torch.cat([x.repeat_interleave(replicas, 0), y], 1), first)
         dynamic = self._run.final_samples(record).values[0].unflatten(0, (len(x), replicas)).mean(1)
         y, weights = next(self._law.rule().points(call.stream("static", first), 0, call.device))
         return dynamic + torch.cat(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import torch
@@ -11,9 +11,13 @@ from torch import Tensor
 
 from .._foundation import arguments
 from .._foundation.call import warn
+from .._foundation.combining import merged
+from .._foundation.evidence import Curve, Evidence
 from .._foundation.history import History
-from .._foundation.result import Estimate, freedom_of, with_freedom
+from .._foundation.record import OF_F
+from .._foundation.result import Estimate, with_evidence, with_freedom
 from .blocks import summarise
+from .curves import lag_curves
 from .outliers import variance_doubts
 from .quadrature import quadrature_error
 from .reading import Series
@@ -40,52 +44,35 @@ class SeriesEstimate(Estimate):
             here. A constant counts all its samples.
     """
 
-    correlation_time: Tensor
-    effective_sample_size: Tensor
+    correlation_time: Tensor = field(metadata=OF_F)
+    effective_sample_size: Tensor = field(metadata=OF_F)
 
     def merge(self, *others: Estimate) -> Estimate:
         """Pool estimates from independent series, in proportion to the time that each covers."""
         parts = [part for part in (self, *others) if isinstance(part, SeriesEstimate)]
-        # This also checks that the parts can be merged at all.
-        general = Estimate.merge(self, *others)
         if len(parts) <= len(others):
-            return _plain(general)
+            return _plain(merged(self, *others))
         # Weights from the errors would favour the parts that came out low.
         durations = [part.settings["samples"] * part.settings["dt"] for part in parts]
-        shares = [duration / sum(durations) for duration in durations]
-
-        def pooled(name: str, weights: list[float], power: int = 1) -> Tensor:
-            pairs = zip(weights, parts, strict=True)
-            terms = [(weight * getattr(part, name)).to(self.value) for weight, part in pairs]
-            return torch.stack(terms).pow(power).sum(0)
-
-        stderr = pooled("stderr", shares, 2).sqrt()
+        pooled = merged(self, *others, weights=durations)
+        times = (span * part.correlation_time for span, part in zip(durations, parts, strict=True))
+        sizes = (part.effective_sample_size for part in parts)
+        total_time, total_size = (
+            torch.stack([term.to(self.value) for term in terms]).sum(0) for terms in (times, sizes)
+        )
         steps = {part.settings["dt"] for part in parts}
         samples = sum(part.settings["samples"] for part in parts)
-        assert isinstance(general, SeriesEstimate)
-        merged = dataclasses.replace(
-            general,
-            value=pooled("value", shares),
-            stderr=stderr,
-            bias=pooled("bias", shares),
-            variance=general.replicas * stderr.square(),
+        return dataclasses.replace(
+            pooled,
+            variance=pooled.replicas * pooled.stderr.square(),
             time=max(part.time for part in parts),
             settings={
                 "dt": steps.pop() if len(steps) == 1 else sum(durations) / samples,
                 "samples": samples,
             },
-            correlation_time=pooled("correlation_time", shares),
-            effective_sample_size=pooled("effective_sample_size", [1.0] * len(parts)),
+            correlation_time=total_time / sum(durations),
+            effective_sample_size=total_size,
         )
-        doubts = (w**2 / freedom_of(part) for w, part in zip(shares, parts, strict=True))
-        return with_freedom(merged, 1 / sum(doubts))
-
-    def __repr__(self) -> str:
-        times, sizes = (
-            ", ".join(f"{number:.4g}" for number in numbers.reshape(-1).tolist())
-            for numbers in (self.correlation_time, self.effective_sample_size)
-        )
-        return f"{super().__repr__()}\ncorrelation time {times}; effective sample size {sizes}"
 
 
 def from_series(
@@ -155,11 +142,20 @@ def from_series(
         correlation_time=correlation_time * step,
         effective_sample_size=effective_sample_size,
     )
+    correlation, running = (
+        Curve(lags * step, _in_units(mean, series, unit), _in_units(stderr, series, unit))
+        for (lags, mean, stderr), unit in zip(
+            lag_curves(series, choice, windowed.stderr), (1, step), strict=True
+        )
+    )
+    biases = {"trapezoid rule": estimate.bias}
+    evidence = Evidence(correlation, running, biases=biases, doubts=tuple(doubts))
+    estimate = with_evidence(estimate, evidence)
     return with_freedom(estimate, float(integral.freedom[series.rows, series.columns].min()))
 
 
 def _plain(estimate: Estimate) -> Estimate:
-    names = (field.name for field in dataclasses.fields(Estimate))
+    names = (each.name for each in dataclasses.fields(Estimate))
     return Estimate(**{name: getattr(estimate, name) for name in names})
 
 

@@ -1,0 +1,161 @@
+"""Makes one result of several: pooled if they are of one quantity, and otherwise side by side."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from .evidence import Curve, Evidence
+from .history import History
+from .record import ENTRYWISE, R, Record, evidence_of
+
+
+def merged(first: R, *others: Record, weights: Sequence[float] | None = None) -> R:
+    """By default the parts count by their replicas, or by their errors if their recipes differ."""
+    parts: tuple[Record, ...] = (first, *others)
+    _check_mergeable(parts)
+    alike = all(_recipe(part) == _recipe(first) for part in others)
+    shares = first.value.new_tensor(weights or [part.replicas for part in parts])
+    if weights is None and not alike:
+        errors = torch.stack([(part.stderr + part.bias).max().to(shares) for part in parts])
+        shares = (errors.min() / errors).square().nan_to_num(1.0)
+    shares = shares / shares.sum()
+
+    def mean(tensors: Iterable[Tensor]) -> Tensor:
+        terms = shares * torch.stack([tensor.to(shares) for tensor in tensors], -1)
+        # A part with an infinite bias may have no share.
+        return terms.where(shares > 0, 0).sum(-1)
+
+    def noise(tensors: Iterable[Tensor]) -> Tensor:
+        terms = shares * torch.stack([tensor.to(shares) for tensor in tensors], -1)
+        return terms.square().sum(-1).sqrt()
+
+    def curve(curves: Sequence[Curve | None]) -> Curve | None:
+        found = [each for each in curves if each is not None]
+        if not alike or len(found) < len(parts):
+            return None
+        times, values, errors = zip(*found, strict=True)
+        same = all(torch.equal(time.cpu(), times[0].cpu()) for time in times)
+        return Curve(times[0], mean(values), noise(errors)) if same else None
+
+    each = [evidence_of(part) for part in parts]
+    evidence = Evidence(
+        curve([one.correlation for one in each]),
+        curve([one.integral for one in each]),
+        _by_source([one.noises for one in each], noise),
+        _by_source([one.biases for one in each], mean),
+        doubts=_doubts(each),
+    )
+    means: dict[str, Any] = {
+        name: mean(getattr(part, name) for part in parts) for name in ENTRYWISE if name != "stderr"
+    }
+    doubt = sum(w**2 / min(p._freedom, 1e9) for w, p in zip(shares.tolist(), parts, strict=True))
+    return replace(
+        first,
+        **means,
+        stderr=noise(part.stderr for part in parts),
+        converged=all(part.converged for part in parts),
+        replicas=sum(part.replicas for part in parts),
+        settings={**first.settings, "seed": [seed for part in parts for seed in _seeds(part)]},
+        history=None,
+        _freedom=1 / doubt,
+        _evidence=evidence,
+    )
+
+
+def stacked(parts: Sequence[R], batch: Sequence[int]) -> R:
+    """Results of one shape, along new first axes `batch`. The settings are those of the last."""
+    shape = (*batch, *parts[0].value.shape)
+
+    def entries(tensors: Iterable[Tensor]) -> Tensor:
+        return torch.stack(list(tensors)).reshape(shape)
+
+    def over_time(tensors: Iterable[Tensor]) -> Tensor:
+        return pad_sequence(list(tensors), padding_value=math.nan).reshape((-1, *shape))
+
+    def curve(curves: Sequence[Curve | None]) -> Curve | None:
+        found = [each for each in curves if each is not None]
+        if len(found) < len(parts):
+            return None
+        times = (time.view(-1, *[1] * (v.ndim - 1)).expand_as(v) for time, v, _ in found)
+        _, values, errors = zip(*found, strict=True)
+        return Curve(over_time(times), over_time(values), over_time(errors))
+
+    each, history = [evidence_of(part) for part in parts], parts[0].history
+    tolerances = [one.tolerance for one in each if one.tolerance is not None]
+    evidence = Evidence(
+        curve([one.correlation for one in each]),
+        curve([one.integral for one in each]),
+        _by_source([one.noises for one in each], entries),
+        _by_source([one.biases for one in each], entries),
+        entries(tolerances) if len(tolerances) == len(parts) else None,
+        _doubts(each),
+        entries(torch.full_like(part.stderr, part.time) for part in parts),
+    )
+    fields: dict[str, Any] = {
+        name: entries(getattr(part, name) for part in parts) for name in ENTRYWISE
+    }
+    return replace(
+        parts[-1],
+        **fields,
+        converged=all(part.converged for part in parts),
+        settings={**parts[-1].settings, "seed": parts[0].settings["seed"]},
+        history=History(history.time, *(over_time([curve]) for curve in history[1:]))
+        if history is not None and len(parts) == 1
+        else None,
+        _freedom=min(part._freedom for part in parts),
+        _evidence=evidence,
+    )
+
+
+def _by_source(
+    errors: Sequence[dict[str, Tensor]], join: Callable[[Iterable[Tensor]], Tensor]
+) -> dict[str, Tensor]:
+    """A source that a part does not name is zero there."""
+    examples = {name: error for part in errors for name, error in part.items()}
+    return {
+        name: join(part.get(name, torch.zeros_like(example)) for part in errors)
+        for name, example in examples.items()
+    }
+
+
+def _doubts(evidence: Sequence[Evidence]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(doubt for each in evidence for doubt in each.doubts))
+
+
+def _seeds(record: Record) -> list[int]:
+    seed = record.settings.get("seed")
+    return [] if seed is None else seed if isinstance(seed, list) else [seed]
+
+
+def _recipe(record: Record) -> tuple[Any, ...]:
+    names = ("estimator", "weight", "variate", "dt", "stride")
+    return record.time, record.control, *map(record.settings.get, names)
+
+
+def _check_mergeable(parts: tuple[Record, ...]) -> None:
+    first = parts[0]
+    for part in parts[1:]:
+        if not isinstance(part, Record):
+            raise TypeError(f"merge takes Estimates, found {type(part).__name__}")
+        if part.value.shape != first.value.shape:
+            raise ValueError(
+                f"merge needs estimates of one shape, found {tuple(first.value.shape)} "
+                f"and {tuple(part.value.shape)}"
+            )
+        gap = (part.value.to(first.value) - first.value).abs()
+        errors = sum((6 * each.stderr + each.bias).to(gap) for each in (first, part))
+        if (gap > errors + 1e-9 * first.value.abs().max()).any():
+            raise ValueError(
+                "merge needs estimates of one quantity, found values more than six standard "
+                "errors apart; were the system, time and dt the same?"
+            )
+    seeds = [seed for part in parts for seed in _seeds(part)]
+    if len(set(seeds)) < len(seeds) or len(set(parts)) < len(parts):
+        raise ValueError(f"merge needs independent estimates, found a repeated seed in {seeds}")
