@@ -29,7 +29,7 @@ results = [
     for swirl in swirls
 ]
 for swirl, result in zip(swirls, results, strict=True):
-    print(f"swirl {swirl:3}: {result.value:.4f} ± {result.stderr + result.bias:.1e}")
+    print(f"swirl {swirl:3}: {result:.4f}")
 
 figure, (axes,) = panels(1)
 axes.errorbar(

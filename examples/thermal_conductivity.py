@@ -29,7 +29,7 @@ quartics, rtol = ([0.5], 0.1) if arguments.quick else ([0, 0.25, 0.5, 1, 2], 0.0
 # As a tensor, the coefficient is an argument of the kernels, so a new value compiles nothing.
 results = [conductivity(torch.tensor(float(quartic)), rtol) for quartic in quartics]
 for quartic, result in zip(quartics, results, strict=True):
-    print(f"quartic {quartic:4}: κ = {result.value:.4f} ± {result.stderr + result.bias:.4f}")
+    print(f"quartic {quartic:4}: κ = {result:.4f}")
 
 # In a harmonic ring each mode k carries its group velocity squared for a time 1/γ.
 k = 2 * torch.pi * torch.arange(SITES) / SITES

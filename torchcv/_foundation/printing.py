@@ -165,7 +165,11 @@ def as_html(record: Record, title: str = "") -> str:
     tables = (_GAP if block is None else _html_table(block, write) for block in _blocks(numbers))
     given = {"time": record.time, "replicas": record.replicas, **record.settings}
     settings = (
-        _tag("tr", _leaf("th", name, left), _leaf("td", value, left))
+        _tag(
+            "tr",
+            _leaf("th", name, left),
+            _leaf("td", rough(value, 4) if isinstance(value, float) else value, left),
+        )
         for name, value in {**given, "control": record.control}.items()
         if value is not None
     )
