@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from .graph import CONDITIONS, ONE, ZERO, Node, Operand, const, node, ordered, where
+from .tables import Scatter
 
 # From the result y and the arguments: the first partial derivatives, and the second ones by (i, j).
 Partials = tuple[Sequence[Operand], dict[tuple[int, int], Operand]]
@@ -50,7 +51,7 @@ _PARTIALS: dict[str, Callable[..., Partials]] = {
         2 / math.sqrt(math.pi) * node("exp", -(x * x)), lambda d: -2 * (x * d)
     ),
 }
-_LINEAR = frozenset({"add", "sub", "neg", "cut", "pack", "pick", "dense", "where"})
+_LINEAR = frozenset("add sub neg cut pack pick dense where take entry scatter product span".split())
 _FLAT = CONDITIONS | {"floor", "round", "trunc", "lookup"}
 
 
@@ -69,7 +70,24 @@ def _through_linear(current: Node, parts: Sequence[Node]) -> Node:
         return parts[0]
     if current.op == "where":
         return where(current.args[0], *parts[1:])
+    if current.op == "scatter" and current.detail.largest:
+        return _through_largest(current, parts)
     return node(current.op, *parts, detail=current.detail)
+
+
+def _through_largest(current: Node, parts: Sequence[Node]) -> Node:
+    """As in torch, terms that tie for the largest have equal shares in it."""
+    tables = current.detail.tables
+    wins = [
+        node("eq", term, node("take", current, detail=places))
+        for term, places in zip(current.args, tables, strict=True)
+    ]
+
+    def total(terms: Sequence[Node]) -> Node:
+        chosen = (where(win, term, 0) for win, term in zip(wins, terms, strict=True))
+        return node("scatter", *chosen, detail=Scatter(current.count, tables))
+
+    return total(parts) / total([ONE] * len(parts))
 
 
 def _halved(value: Node) -> Node:

@@ -7,7 +7,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .graph import Node, ordered
+from .graph import Matrix, Node, ordered
+from .tables import Table
+from .transfers import sent
 
 _SAME_NAME = (
     "add sub mul div neg abs sqrt exp expm1 log log1p sin cos tanh erf atan floor round trunc "
@@ -22,7 +24,48 @@ MEANING: dict[str, Callable[..., Tensor]] = {
 }
 
 
+def _on_device(table: Table, like: Tensor) -> Tensor:
+    values = torch.from_numpy(table.values)
+    return sent(values, like.device, like.dtype if values.is_floating_point() else torch.int64)
+
+
+def _weights(matrix: Matrix, flat: Sequence[Tensor]) -> Tensor:
+    weights = flat[matrix.slot][matrix.offset :].contiguous()
+    return weights.as_strided(
+        (matrix.inputs, matrix.outputs), (matrix.input_stride, matrix.output_stride)
+    )
+
+
+def _scattered(current: Node, args: Sequence[Tensor], inputs: Tensor) -> Tensor:
+    scatter = current.detail
+    total = inputs.new_full((scatter.count, len(inputs), 1), scatter.empty)
+    for terms, table in zip(args, scatter.tables, strict=True):
+        places, terms = _on_device(table, inputs), terms.expand(len(table), len(inputs), 1)
+        if scatter.largest:
+            total = total.scatter_reduce(0, places[:, None, None].expand_as(terms), terms, "amax")
+        else:
+            total = total.index_add(0, places, terms)
+    return total
+
+
+def _indexed(
+    current: Node, args: Sequence[Tensor], inputs: Tensor, flat: Sequence[Tensor]
+) -> Tensor:
+    op, detail = current.op, current.detail
+    if op == "inputs":
+        return inputs[:, detail[0] : sum(detail)].T[..., None]
+    if op in ("params", "constants"):
+        return (flat[detail[0]] if op == "params" else _on_device(detail, inputs))[:, None, None]
+    if op in ("take", "entry"):
+        return args[0][detail if op == "entry" else _on_device(detail, inputs)]
+    if op == "product":
+        return (_weights(detail, flat).T @ args[0][..., 0])[..., None]
+    return args[0].expand(detail, -1, -1) if op == "span" else _scattered(current, args, inputs)
+
+
 class Evaluator:
+    """A node's value has the shape (K or 1, width or 1), with its terms as an axis before these."""
+
     def __init__(self, roots: Sequence[Node]) -> None:
         self.roots = list(roots)
         self._order = ordered(roots)
@@ -31,9 +74,10 @@ class Evaluator:
             self._last_reader.pop(root, None)
 
     def __call__(self, inputs: Tensor, captured: Sequence[Tensor] = ()) -> Tensor:
-        """From inputs of shape (K, n) to the roots' values, of shape (K, roots)."""
+        """From inputs of shape (K, n) to the roots' values, side by side in (K, m)."""
         values = self._values(inputs, captured)
-        return torch.cat([value.expand(len(inputs), 1) for value in values], -1)
+        columns = (value[..., 0].T if value.ndim == 3 else value for value in values)
+        return torch.cat([column.expand(len(inputs), -1) for column in columns], -1)
 
     def entrywise(self, x: Tensor) -> list[Tensor]:
         """Each root at every entry of `x`, for a graph of one input."""
@@ -54,14 +98,13 @@ class Evaluator:
             elif op == "lookup":
                 value = flat[detail][args[0].long()]
             elif op == "pick":
-                value = args[0][:, detail : detail + 1]
+                value = args[0][..., detail : detail + 1]
             elif op == "dense":
-                weights = flat[detail.slot][detail.offset :].contiguous()
-                value = args[0] @ weights.as_strided(
-                    (detail.inputs, detail.outputs), (detail.input_stride, detail.output_stride)
-                )
-            else:
+                value = args[0] @ _weights(detail, flat)
+            elif op in MEANING:
                 value = MEANING[op](*args)
+            else:
+                value = _indexed(current, args, inputs, flat)
             values[current] = value
             for arg in current.args:
                 if self._last_reader.get(arg) is current:

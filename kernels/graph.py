@@ -3,6 +3,15 @@
 A node of width 0 is one number per trajectory. A wider node is a row, such as a network's hidden
 layer; `pack` and `dense` make rows, `pick` reads one, and other operations act on every entry.
 `lookup` reads a captured tensor at a place that the graph itself keeps within it.
+
+A node with a `count` has that many terms, one for each pair, site or row of data. Operations act
+term by term, on rows too, and a node without a count is the same in all terms. The exceptions are:
+
+    inputs, params, constants   a run of the carry, a captured tensor, and a table of numbers
+    take(x), entry(x)           the terms of x at the places in a table, and at one place
+    scatter(x, …)               the sums of terms at the places in their tables; see `Scatter`
+    product(x)                  the terms of x, as a vector, times a captured matrix
+    span(x)                     x with this count, even if it turns out to have none
 """
 
 from __future__ import annotations
@@ -13,6 +22,7 @@ from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from .heartbeat import beat
+from .tables import Scatter, Table
 
 
 class CannotFuse(Exception):
@@ -30,15 +40,34 @@ class Matrix(NamedTuple):
     output_stride: int
 
 
+_COUNTS: dict[str, Callable[[Any], int]] = {
+    "inputs": lambda first_and_count: first_and_count[1],
+    "params": lambda slot_and_count: slot_and_count[1],
+    "constants": len,
+    "take": len,
+    "entry": lambda place: 0,
+    "scatter": lambda scatter: scatter.count,
+    "product": lambda matrix: matrix.outputs,
+    "span": int,
+}
+GIVEN = frozenset({"inputs", "params", "constants"})
+IN_MEMORY = GIVEN | {"scatter", "product"}
+
+
 class Node:
     """Equal expressions are one object, so they are computed once. Make nodes with `node`."""
 
-    __slots__ = ("__weakref__", "args", "detail", "op", "uniform", "width")
+    __slots__ = ("__weakref__", "args", "count", "detail", "op", "uniform", "width")
 
     def __init__(self, op: str, args: tuple[Node, ...], detail: Any) -> None:
         self.op, self.args, self.detail = op, args, detail
+        self.count: int = (
+            _COUNTS[op](detail) if op in _COUNTS else max((a.count for a in args), default=0)
+        )
         # A uniform node is the same for all trajectories and steps, and is hoisted out of loops.
-        self.uniform: bool = op not in ("input", "draw", "cut") and all(a.uniform for a in args)
+        self.uniform: bool = (
+            op not in ("input", "draw", "cut") and not self.count and all(a.uniform for a in args)
+        )
         self.width: int
         if op == "pack":
             self.width = len(args)
@@ -117,11 +146,70 @@ def node(op: str, *operands: Operand, detail: Any = None) -> Node:
     args = tuple(map(const, operands))
     if op == "dense" and not args[0].width:
         args = (node("pack", *args * detail.inputs),)
-    return _simplified(op, args, detail) or _intern(op, args, detail)
+    if op == "product" and not args[0].count:
+        args = (node("span", *args, detail=detail.inputs),)
+    simplify = _simplified_move if op in _COUNTS else _simplified
+    return simplify(op, args, detail) or _intern(op, args, detail)
+
+
+def _simplified_move(op: str, args: tuple[Node, ...], detail: Any) -> Node | None:
+    if op == "scatter":
+        return _simplified_scatter(args, detail)
+    if op in ("inputs", "params") and not detail[1]:
+        return ZERO
+    if op == "constants" and (detail.values == detail.values[0]).all():
+        return const(detail.values[0])
+    if op not in ("take", "entry"):
+        return None
+    (x,) = args
+    if not x.count:
+        return x
+    if x.op == "span":
+        return node(op, *x.args, detail=detail)
+    if op == "entry":
+        return _simplified_entry(x, detail)
+    if detail.stride == 0:
+        return node("entry", x, detail=detail.first)
+    if detail.stride == 1 and len(detail) == x.count:
+        return x
+    if detail.stride == 1 and x.op == "inputs":
+        return node("inputs", detail=(x.detail[0] + detail.first, len(detail)))
+    if x.op in ("take", "constants"):
+        return node(x.op, *x.args, detail=Table(x.detail.values[detail.values]))
+    return None
+
+
+def _simplified_entry(x: Node, place: int) -> Node | None:
+    if x.op == "inputs":
+        return node("input", detail=x.detail[0] + place)
+    if x.op == "params":
+        return node("param", detail=(x.detail[0], place))
+    if x.op == "constants":
+        return const(x.detail.values[place])
+    return node("entry", *x.args, detail=int(x.detail.values[place])) if x.op == "take" else None
+
+
+def _simplified_scatter(args: tuple[Node, ...], scatter: Scatter) -> Node | None:
+    if scatter.largest or ZERO not in args:
+        return None
+    kept = [pair for pair in zip(args, scatter.tables, strict=True) if pair[0] is not ZERO]
+    if not kept:
+        return ZERO
+    terms, tables = zip(*kept, strict=True)
+    return node("scatter", *terms, detail=Scatter(scatter.count, tables))
 
 
 def _simplified(op: str, args: tuple[Node, ...], detail: Any) -> Node | None:
-    """Identities that also hold for a state that is infinite or NaN."""
+    """Identities that also hold for a state that is infinite or NaN.
+
+    The one exception is that a term which a mask has made zero stays so, and is never computed.
+    """
+    if op in ("mul", "div") and args[0] is ZERO and args[1].count:
+        return ZERO
+    if op == "mul" and args[1] is ZERO and args[0].count:
+        return ZERO
+    if op == "div" and args[0] is ZERO and abs(_literal(args[1])) > 0:
+        return ZERO
     if op == "add" and ZERO in args:
         return args[args[0] is ZERO]
     if (op == "sub" and args[1] is ZERO) or (op == "div" and args[1] is ONE):
@@ -153,6 +241,14 @@ def _literal(value: Node) -> float:
 
 def where(condition: Node, yes: Operand, no: Operand) -> Node:
     return node("where", condition, yes, no)
+
+
+def maximum(a: Node, b: Operand) -> Node:
+    return where((a > b) | node("ne", a, a), a, b)
+
+
+def minimum(a: Node, b: Operand) -> Node:
+    return where((a < b) | node("ne", a, a), a, b)
 
 
 def clamp(x: Node, low: float, high: float) -> Node:

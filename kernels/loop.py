@@ -21,7 +21,8 @@ from .transfers import kept_copies, sent_like
 from .triton import TritonKernel
 
 BACKENDS = ("auto", "triton", "llvm", "torch")
-_MOST_ROWS = 2048
+# Without loops every row is a variable of the kernel.
+_MOST_UNROLLED_ROWS, _MOST_ROWS = 2048, 2**16
 # Short enough for Ctrl-C and progress bars to get their turn.
 _LAUNCH_SECONDS = 0.1
 
@@ -95,7 +96,7 @@ class Loop:
         shapes = [(1, width) for width in self.widths]
         roots, slots = [], []
         for function, extra in ((advance, [(1, noise.draws)]), (observe, [])):
-            self._require_few_rows()
+            self._require_few_rows(_MOST_ROWS)
             graph, captured = trace(function, shapes + extra, self.like) if function else (None, [])
             if graph:
                 assert graph.shapes[: len(shapes)] == shapes, (
@@ -106,14 +107,15 @@ class Loop:
             roots.append(tuple(graph.roots) if graph else ())
             self._captured += captured
             slots.append(len(self._captured))
-        self._require_few_rows()
-        return Program(
+        program = Program(
             sum(self.widths), self._recorded, noise, self.like.dtype, roots[0], roots[1], *slots
         )
+        self._require_few_rows(_MOST_ROWS if program.has_loops else _MOST_UNROLLED_ROWS)
+        return program
 
-    def _require_few_rows(self) -> None:
-        if (rows := sum(self.widths)) > _MOST_ROWS:
-            raise CannotFuse(f"a trajectory carries {rows} numbers, more than {_MOST_ROWS}")
+    def _require_few_rows(self, most: int) -> None:
+        if (rows := sum(self.widths)) > most:
+            raise CannotFuse(f"a trajectory carries {rows} numbers, more than {most}")
 
     def carry(self, parts: Sequence[Tensor] | dict[int, Tensor]) -> Tensor:
         """A carry with these first parts, or these parts by position, and zero in the rest."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -53,7 +53,10 @@ class Sections(NamedTuple):
 
 @dataclass(frozen=True)
 class Program:
-    """`input` nodes number the rows of the carry first, and then the step's draws."""
+    """`input` nodes number the rows of the carry first, and then the step's draws.
+
+    An update has a root for each row, or one `span` for a run of them.
+    """
 
     rows: int
     recorded: int
@@ -70,15 +73,22 @@ class Program:
         return max((n.width for n in ordered(self.advance + self.observe)), default=0)
 
     @cached_property
+    def has_loops(self) -> bool:
+        return is_indexed(self.advance + self.observe)
+
+    @cached_property
     def work(self) -> tuple[float, float]:
         """Roughly the arithmetic instructions of one step and of one observation."""
 
         def cost(current: Node) -> float:
-            if current.op == "dense":
-                return current.detail.inputs * current.width
-            if current.uniform or current.op in ("input", "pick"):
+            terms = max(current.count, 1)
+            if current.op in ("dense", "product"):
+                return current.detail.inputs * max(current.width, 1) * terms
+            if current.op == "scatter":
+                return current.detail.terms * (1 if current.detail.only_moves else 3)
+            if current.uniform or current.op in ("input", "pick", "params", "constants"):
                 return 0
-            return max(current.width, 1) * (16 if hasattr(Elementary, current.op) else 1)
+            return terms * max(current.width, 1) * (16 if hasattr(Elementary, current.op) else 1)
 
         step, read = (sum(map(cost, ordered(roots))) for roots in (self.advance, self.observe))
         return step + (15 if self.noise.matched else 50) * self.noise.draws + 1, read + 1
@@ -111,11 +121,11 @@ class Program:
             detail = current.detail
             if current.op == "lookup":
                 return node("lookup", *current.args, detail=detail + self.advance_slots)
-            if current.op == "param":
-                return node("param", detail=(detail[0] + self.advance_slots, detail[1]))
-            if current.op == "dense":
+            if current.op in ("param", "params"):
+                return node(current.op, detail=(detail[0] + self.advance_slots, detail[1]))
+            if current.op in ("dense", "product"):
                 moved = detail._replace(slot=detail.slot + self.advance_slots)
-                return node("dense", *current.args, detail=moved)
+                return node(current.op, *current.args, detail=moved)
             return current
 
         return list(self.advance), rewrite(self.observe, renumbered)
@@ -136,8 +146,18 @@ def lowered(roots: Sequence[Node], elementary: Elementary, missing: Collection[s
 
 
 def changes(roots: Sequence[Node]) -> dict[int, Node]:
-    """The rows of the carry that an update does not leave as they are."""
-    return {row: new for row, new in enumerate(roots) if new is not node("input", detail=row)}
+    """The roots that do not leave the carry as it is, by their first row."""
+    changed, row = {}, 0
+    for root in roots:
+        same = node("inputs", detail=(row, root.count)) if root.count else node("input", detail=row)
+        if (root.args[0] if root.count else root) is not same:
+            changed[row] = root
+        row += max(root.count, 1)
+    return changed
+
+
+def is_indexed(roots: Iterable[Node]) -> bool:
+    return any(current.count for current in ordered(roots))
 
 
 def invariants(roots: Sequence[Node]) -> list[Node]:

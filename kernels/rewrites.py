@@ -9,9 +9,35 @@ import math
 from collections.abc import Collection, Sequence
 
 from .graph import ONE, ZERO, Node, const, node, ordered, rewrite
+from .tables import Scatter
 
 # The most inputs that a layer can keep in registers for each of its channels.
 MOST_SPREAD = 10
+
+
+def lighten_loops(roots: Sequence[Node]) -> list[Node]:
+    """The sums from both ends of a pair share their memory, and a nearest image takes no division."""
+
+    def is_sum(value: Node) -> bool:
+        return value.op == "scatter" and not (value.detail.largest or value.detail.only_moves)
+
+    def multiplied(value: Node) -> Node:
+        is_scaled = value.op == "div" and value.count and value.args[1].uniform
+        return value.args[0] * (1 / value.args[1]) if is_scaled else value
+
+    def rule(current: Node) -> Node:
+        if current.op == "add" and all(map(is_sum, current.args)):
+            a, b = current.args
+            both = Scatter(current.count, a.detail.tables + b.detail.tables)
+            return node("scatter", *a.args, *b.args, detail=both)
+        if current.op == "round":
+            return node("round", multiplied(current.args[0]))
+        if current.op == "floor" and current.args[0].op == "add":
+            ratio, shift = current.args[0].args
+            return node("floor", multiplied(ratio) + shift) if shift is const(0.5) else current
+        return current
+
+    return rewrite(roots, rule)
 
 
 def spread_inputs(roots: Sequence[Node]) -> list[Node]:

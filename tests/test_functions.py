@@ -154,7 +154,7 @@ def test_a_boolean_observable():
     )
 
 
-def test_64_lennard_jones_particles_run_unfused():
+def test_64_lennard_jones_particles_are_fused():
     count, box = 64, 5.0
     pairs = torch.triu_indices(count, count, 1)
 
@@ -171,8 +171,8 @@ def test_64_lennard_jones_particles_run_unfused():
         period=box,
         sampler=lambda n: lattice + 0.05 * torch.randn(n, 3 * count),
     )
-    with pytest.warns(UserWarning) as caught:
+    with pytest.warns(UserWarning, match="not stationary"):
         result = cv.green_kubo(system, cases.momentum, time=0.02, dt=0.002, replicas=64, seed=0)
-    assert result.backend == "torch" and sum("not fused" in str(w.message) for w in caught) == 1
+    assert result.backend != "torch"
     # Over so short a time the momentum hardly changes.
     cases.agrees(result, 0.02, 0.002)

@@ -1,6 +1,7 @@
 import io
 
 import cases
+import large
 import pytest
 import torch
 from cases import device_for
@@ -19,6 +20,14 @@ def test_a_restored_simulation_continues_bit_for_bit(backend, build):
     late.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     late.advance(4)
     assert torch.equal(late.advance(2), whole.advance(9)) and late.time == whole.time
+
+
+@pytest.mark.filterwarnings("ignore:the sampler's states are not stationary")
+@pytest.mark.parametrize("name", ["chain", "embedded", "regression"])
+def test_so_does_one_with_loops(name):
+    sampler = lambda n: torch.randn(n, large.SIZE) / 2
+    system = cv.Langevin(large.LARGE[name], large.SIZE, sampler=sampler)
+    test_a_restored_simulation_continues_bit_for_bit("llvm", lambda: system)
 
 
 def test_a_changed_potential_acts_at_once():

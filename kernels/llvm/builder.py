@@ -7,6 +7,7 @@ import math
 import struct
 from collections.abc import Callable, Iterator
 
+import numpy as np
 import torch
 
 from ..elementary import Elementary
@@ -41,6 +42,20 @@ _C_LIBRARY = """
 declare double @sin(double)
 declare double @cos(double)
 declare double @atan2(double, double)"""
+_HEAP_LIBRARY = """
+declare ptr @malloc(i64)
+declare void @free(ptr)"""
+# A thread that gets no memory takes no work, which the launcher notices.
+_HEAP = """  %raw = call ptr @malloc(i64 {size})
+  %failed = icmp eq ptr %raw, null
+  br i1 %failed, label %refused, label %granted
+refused:
+  ret void
+granted:
+  %address = ptrtoint ptr %raw to i64
+  %negated = sub i64 0, %address
+  %gap = and i64 %negated, 63
+  %heap = getelementptr i8, ptr %raw, i64 %gap"""
 # Exact reduction of a huge angle, one lane at a time, by the C library.
 _FAR_ANGLE = """
 define internal {v} @far_angle{lanes}({v} %x) noinline cold nounwind {{
@@ -75,7 +90,7 @@ class Builder:
         self._stack: list[str] = []
         self._lines: list[str] = []
         self._globals: dict[str, None] = {}
-        self._count = 0
+        self._count = self._heap_bytes = 0
 
     @property
     def lanes(self) -> int:
@@ -96,7 +111,11 @@ class Builder:
     def module(self) -> str:
         head = 'define void @run(ptr %arguments) nounwind "prefer-vector-width"="512" {'
         rare = '!0 = !{!"branch_weights", i32 1, i32 100000}'
-        return "\n".join([*self._globals, head, *self._stack, *self._lines, "ret void\n}", rare])
+        lines = self._lines
+        if self._heap_bytes:
+            self._globals[_HEAP_LIBRARY] = None
+            lines = [_HEAP.format(size=self._heap_bytes + 64), *lines, "call void @free(ptr %raw)"]
+        return "\n".join([*self._globals, head, *self._stack, *lines, "ret void\n}", rare])
 
     def vector_of(self, scalar: str) -> str:
         return f"<{self.lanes} x {scalar}>"
@@ -122,6 +141,24 @@ class Builder:
     def allocate(self, kind: str, count: int = 1) -> str:
         name = f"%{self.name()}"
         self._stack.append(f"  {name} = alloca [{count} x {kind}], align 64")
+        return name
+
+    def reserve(self, count: int) -> int:
+        """Where so many numbers begin on the heap. A thread's stack may be too small for them."""
+        start = self._heap_bytes
+        self._heap_bytes += -(-count * self.bits // 512) * 64
+        return start
+
+    def on_heap(self, start: int) -> str:
+        return self.at("%heap", start, "i8")
+
+    def table(self, values: np.ndarray) -> str:
+        """A pointer to constant numbers, or to 32-bit integers."""
+        kind = f"f{self.bits // 8}" if values.dtype.kind == "f" else "i4"
+        with np.errstate(over="ignore"):
+            data = values.astype(kind).tobytes()
+        name, text = f"@{self.name()}", data.hex("\\")
+        self._globals[f'{name} = private constant [{len(data)} x i8] c"\\{text}", align 64'] = None
         return name
 
     def at(self, pointer: str, index: str | int, kind: str | None = None) -> str:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from ..graph import CONDITIONS, Matrix, Node, ordered
@@ -17,6 +18,7 @@ _MOST_CHANNELS, _MOST_OUTPUTS = 4, 8
 _FEW_SUMS, _UNROLLED_INPUTS = 4, 16
 # A short loop over a row takes several entries at a turn, so that their chains overlap.
 _FORMULAS_PER_REGISTER = 4
+_PIECE_OF_INPUTS = 64
 
 
 class Place(NamedTuple):
@@ -162,7 +164,7 @@ class Expressions:
         else:
             fitting = _FORMULAS_PER_REGISTER * b.target.registers // (len(group) * b.vectors)
         for places in self._blocks(range((layer + group)[0].width), min(fitting, _MOST_OUTPUTS)):
-            entries = self._products(layer, places) if layer else {}
+            entries = self._layer(layer, places) if layer else {}
             formulas = scheduled(
                 [(row, place) for place in places for row in group],
                 lambda task: [(arg, task[1]) for arg in task[0].args],
@@ -178,19 +180,53 @@ class Expressions:
                     b.store(entries[row, place], self._at(arrays[row], place, kind), kind)
         self._values.update(arrays)
 
-    def _products(self, layer: list[Node], places: list[Place]) -> Entries:
+    def product(self, current: Node, source: str, target: str) -> None:
+        """Between two arrays. The inputs go in pieces, whose weights stay in the nearest cache."""
+        b, matrix = self._b, current.detail
+        size = min(_PIECE_OF_INPUTS, matrix.inputs)
+        fitting = min((b.target.registers - b.vectors - 1) // b.vectors, _MOST_OUTPUTS)
+
+        def piece(first: str | int, inputs: int) -> None:
+            corner = self._at(self._corner(matrix), Place(first), b.scalar, matrix.input_stride)
+            start, part = b.at(source, first), matrix._replace(inputs=inputs)
+            channels = {current: lambda place: b.load(self._at(start, place, b.vector))}
+            for places in self._blocks(range(matrix.outputs), fitting):
+                for (_, place), total in self._products(part, corner, channels, places).items():
+                    cell = self._at(target, place, b.vector)
+                    b.store(b.operation("add", b.load(cell), total) if first else total, cell)
+
+        odd = matrix.inputs % size or size
+        piece(0, odd)
+        if matrix.inputs > odd:
+            with b.loop(matrix.inputs - odd, size) as done:
+                piece(b.index("add", done, odd), size)
+
+    def _corner(self, matrix: Matrix) -> str:
+        return self._b.at(self._captured[matrix.slot], matrix.offset, self._b.scalar)
+
+    def _layer(self, layer: list[Node], places: list[Place]) -> Entries:
+        matrix = layer[0].detail
+        channels = {channel: partial(self.entry, channel.args[0]) for channel in layer}
+        return self._products(matrix, self._corner(matrix), channels, places)
+
+    def _products(
+        self,
+        matrix: Matrix,
+        corner: str,
+        channels: Mapping[Node, Callable[[Place], str]],
+        places: list[Place],
+    ) -> Entries:
         """A block of outputs for every channel stays in registers while the inputs pass by."""
-        b, matrix = self._b, layer[0].detail
-        sums = {(channel, place): b.allocate(b.vector) for place in places for channel in layer}
-        corner = b.at(self._captured[matrix.slot], matrix.offset, b.scalar)
+        b = self._b
+        sums = {(channel, place): b.allocate(b.vector) for place in places for channel in channels}
         corner = self._at(corner, Place(places[0].first), b.scalar, matrix.output_stride)
 
         def take(source: Place) -> None:
             line = self._at(corner, source, b.scalar, matrix.input_stride)
             spots = (b.at(line, place.offset * matrix.output_stride, b.scalar) for place in places)
             weights = list(map(b.broadcast, spots))
-            for channel in layer:
-                entry = self.entry(channel.args[0], source)
+            for channel, read in channels.items():
+                entry = read(source)
                 for place, weight in zip(places, weights, strict=True):
                     total = sums[channel, place]
                     if source == _START:

@@ -76,4 +76,7 @@ class LlvmKernel:
         )
         work = count * len(record) * launch.reads * (launch.stride * self._work[0] + self._work[1])
         threads = torch.get_num_threads() if work > _SMALL_LAUNCH else 1
-        run_on_threads(self._address, (ctypes.c_uint64 * len(words))(*words), threads)
+        arguments = (ctypes.c_uint64 * len(words))(*words)
+        run_on_threads(self._address, arguments, threads)
+        if arguments[0] < count:
+            raise MemoryError("there is no memory left for a kernel's loops")

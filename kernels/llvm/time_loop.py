@@ -11,10 +11,12 @@ from collections.abc import Callable, Iterator
 
 from ..elementary import EXPANDABLE
 from ..graph import Node, ordered
-from ..program import Program
+from ..program import Program, is_indexed
+from ..tables import Table
 from .builder import Builder
 from .expressions import Expressions
 from .machine import Target
+from .sweeps import Sweeps
 from .words import Words
 
 # The function's one argument is an array of these 64-bit words, then the captured tensors.
@@ -37,11 +39,22 @@ _BLOCK_VECTORS = 4
 _SHORT_SECTION = 150
 
 
+def _block_vectors(program: Program, target: Target) -> int:
+    """A loop over an index takes a block in one pass, and its arrays should fit the nearest cache."""
+    if not program.has_loops:
+        return _BLOCK_VECTORS
+    if program.widest_row:
+        return target.registers // 16
+    return 1 if target.vector_bits == 512 else 2
+
+
 class TimeLoop:
     def __init__(self, program: Program, target: Target) -> None:
         self._program, self._sections = program, program.sections(EXPANDABLE)
         self._b = b = Builder(program.dtype, target)
-        self._block = _BLOCK_VECTORS * b.lanes
+        self._vectors = _block_vectors(program, target)
+        self._block = self._vectors * b.lanes
+        self._tables: dict[Table, str] = {}
 
         def argument(place: int, kind: str) -> str:
             return b.load(b.at("%arguments", place, "i64"), kind)
@@ -52,8 +65,8 @@ class TimeLoop:
         }
         self._captured = [argument(len(ARGUMENTS) + slot, "ptr") for slot in range(program.slots)]
         self._hoisted = Expressions(b, self._captured, {}).hoist(self._sections.hoisted)
-        self._cells = b.allocate(b.scalar, program.rows * self._block)
-        self._pool = b.allocate(b.scalar, 4 * program.noise.blocks_per_refill * self._block)
+        self._cells = self._rows(program.rows)
+        self._pool = self._rows(4 * program.noise.blocks_per_refill)
         self._words = Words(b, self._given["seed"]) if program.noise.draws else None
         again = b.name()
         b.enter(again)
@@ -63,6 +76,12 @@ class TimeLoop:
             self._one_block()
             b.statement(f"br label %{again}\n{b.name()}:")
         self.source = b.module()
+
+    def _rows(self, count: int) -> str:
+        b, numbers = self._b, count * self._block
+        if self._program.has_loops:
+            return b.on_heap(b.reserve(numbers))
+        return b.allocate(b.scalar, numbers)
 
     def _one_block(self) -> None:
         b, given, program = self._b, self._given, self._program
@@ -106,7 +125,7 @@ class TimeLoop:
     @contextlib.contextmanager
     def _passes(self, vectors: int) -> Iterator[str]:
         """Yields the first lane of each pass."""
-        self._b.vectors = vectors
+        self._b.vectors = min(vectors, self._vectors)
         with self._b.loop(self._active, self._b.lanes) as lane:
             yield lane
 
@@ -122,6 +141,14 @@ class TimeLoop:
         if not changes:
             return
         b, rows = self._b, self._program.rows
+        if is_indexed(changes.values()):
+            b.vectors = self._vectors
+
+            def given(row: int) -> str:
+                return self._place(*((self._cells, row) if row < rows else (draws, row - rows)))
+
+            Sweeps(b, self._captured, self._hoisted, self._tables, given).write(changes)
+            return
         nodes = [n for n in ordered(changes.values()) if not n.uniform]
         if any(n.width for n in nodes):
             vectors = b.target.registers // 16
@@ -161,7 +188,7 @@ class TimeLoop:
         spare = self._place(self._pool, b.index("mul", turn, noise.draws))
         if not noise.matched:
             return spare
-        draws, byte = b.allocate(b.scalar, noise.draws * self._block), b.index("and", step, 3)
+        draws, byte = self._rows(noise.draws), b.index("and", step, 3)
         with self._passes(2) as lane, b.loop(noise.draws) as draw:
             word = b.load(self._word_place(spare, draw, lane), b.vector_of("i32"))
             self._write(formulas, lambda _: words.byte(word, byte), self._place(draws, draw), lane)

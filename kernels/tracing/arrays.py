@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ import torch
 from ..graph import ZERO, CannotFuse, Matrix, Node, const, node
 
 # Narrower layers are cheaper as scalars.
-_NARROWEST_ROW = 8
+NARROWEST_ROW = 8
 MOST_OPERATIONS = 20_000
 
 
@@ -27,7 +27,7 @@ def lifted(value: Any) -> np.ndarray:
     return value if isinstance(value, np.ndarray) else array([const(value)], ())
 
 
-def _whole_row(entries: np.ndarray) -> Node | None:
+def whole_row(entries: np.ndarray) -> Node | None:
     """The row of which `entries` are all the picks, in order."""
     if entries[0].op != "pick" or entries[0].args[0].width != len(entries):
         return None
@@ -41,7 +41,7 @@ def _whole_row(entries: np.ndarray) -> Node | None:
 def _as_row(entries: np.ndarray) -> Node:
     if all(entry is entries[0] for entry in entries):
         return entries[0]
-    return _whole_row(entries) or node("pack", *entries)
+    return whole_row(entries) or node("pack", *entries)
 
 
 def _picks(row: Node, width: int) -> list[Node]:
@@ -55,11 +55,16 @@ def elementwise(formula: Callable[..., Node], *operands: Any) -> np.ndarray:
     width = shape[-1] if shape else 1
     results: list[Node] = []
     for lines in zip(*(a.reshape(-1, width or 1) for a in arrays), strict=True):
-        if width >= _NARROWEST_ROW and any(map(_whole_row, lines)):
+        if width >= NARROWEST_ROW and any(map(whole_row, lines)):
             results += _picks(formula(*map(_as_row, lines)), width)
         else:
             results += map(formula, *lines)
     return array(results, shape)
+
+
+def reduced_axes(x: np.ndarray, dim: Any) -> list[int]:
+    dims = [dim] if isinstance(dim, int) else dim or range(x.ndim)
+    return sorted(axis % x.ndim for axis in dims) if x.ndim else []
 
 
 def reduction(
@@ -70,8 +75,7 @@ def reduction(
     empty: Node = ZERO,
 ) -> np.ndarray:
     x = lifted(x)
-    dims = [dim] if isinstance(dim, int) else dim or range(x.ndim)
-    axes = sorted(axis % x.ndim for axis in dims) if x.ndim else []
+    axes = reduced_axes(x, dim)
     kept = [axis for axis in range(x.ndim) if axis not in axes]
     lines = x.transpose(kept + axes).reshape(math.prod(x.shape[axis] for axis in kept), -1)
     totals = [reduce(combine, line) if len(line) else empty for line in lines]
@@ -79,36 +83,63 @@ def reduction(
     return array(totals, shape)
 
 
-def _as_matrix(weights: np.ndarray) -> Matrix | None:
-    """Where `weights` lie, if they are a strided part of one captured tensor."""
-    if any(w.op != "param" or w.detail[0] != weights[0, 0].detail[0] for w in weights.flat):
+class Layout(NamedTuple):
+    """Where a tensor lies in a captured one."""
+
+    slot: int
+    offset: int
+    strides: list[int]
+
+
+def strided(slot: int, places: np.ndarray) -> Layout | None:
+    offset = int(places.flat[0])
+    strides = [
+        int(places.take(1 % n, axis).flat[0]) - offset for axis, n in enumerate(places.shape)
+    ]
+    steps = np.ix_(
+        *(stride * np.arange(n) for stride, n in zip(strides, places.shape, strict=True))
+    )
+    return Layout(slot, offset, strides) if (places == sum(steps, offset)).all() else None
+
+
+def layout(x: np.ndarray) -> Layout | None:
+    first = x.flat[0]
+    if any(entry.op != "param" or entry.detail[0] != first.detail[0] for entry in x.flat):
         return None
-    places = np.array([w.detail[1] for w in weights.flat]).reshape(weights.shape)
-    inputs, outputs = weights.shape
-    offset = int(places[0, 0])
-    down, across = int(places[1 % inputs, 0]) - offset, int(places[0, 1 % outputs]) - offset
-    expected = offset + down * np.arange(inputs)[:, None] + across * np.arange(outputs)
-    if min(down, across) < 0 or (places != expected).any():
-        return None
-    return Matrix(weights[0, 0].detail[0], offset, inputs, outputs, down, across)
+    return strided(first.detail[0], np.array([e.detail[1] for e in x.flat]).reshape(x.shape))
+
+
+def _is_row_layer(a: np.ndarray, outputs: int) -> bool:
+    return outputs >= NARROWEST_ROW or whole_row(a[0]) is not None
+
+
+def layer(a: np.ndarray, matrix: Matrix) -> np.ndarray:
+    slot, offset, inputs, outputs, down, across = matrix
+    if _is_row_layer(a, outputs):
+        rows = (node("dense", _as_row(line), detail=matrix) for line in a)
+        return array([pick for row in rows for pick in _picks(row, outputs)], (len(a), outputs))
+    places = offset + down * np.arange(inputs)[:, None] + across * np.arange(outputs)
+    weights = [node("param", detail=(slot, place)) for place in places.ravel().tolist()]
+    return _products(a, array(weights, places.shape))
 
 
 def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    shape = (len(a), b.shape[1])
-    if a.size and b.size and (b.shape[1] >= _NARROWEST_ROW or _whole_row(a[0])):
-        matrix = _as_matrix(b)
-        if matrix is not None:
-            rows = (node("dense", _as_row(line), detail=matrix) for line in a)
-            return array([pick for row in rows for pick in _picks(row, shape[1])], shape)
+    place = layout(b) if a.size and b.size and _is_row_layer(a, b.shape[1]) else None
+    if place is None or min(place.strides) < 0:
+        return _products(a, b)
+    return layer(a, Matrix(place.slot, place.offset, len(b), b.shape[1], *place.strides))
+
+
+def _products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if len(a) * b.size > MOST_OPERATIONS:
         raise CannotFuse(f"it multiplies matrices of shapes {a.shape} and {b.shape}")
-    return array([sum(line * column, ZERO) for line in a for column in b.T], shape)
+    return array([sum(line * column, ZERO) for line in a for column in b.T], (len(a), b.shape[1]))
 
 
-def indices(value: Any, dtype: torch.dtype = torch.int64) -> torch.Tensor:
-    if any(entry.op != "const" for entry in value.flat):
-        raise CannotFuse("it masks or writes at places that depend on its data")
-    return torch.tensor([entry.detail for entry in value.flat]).to(dtype).view(value.shape)
+def constants(x: np.ndarray) -> np.ndarray | None:
+    if any(entry.op != "const" for entry in x.flat):
+        return None
+    return np.array([entry.detail for entry in x.flat], float).reshape(x.shape)
 
 
 class Numbering:

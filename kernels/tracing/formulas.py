@@ -10,11 +10,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..graph import ONE, ZERO, Node, const, node, where
+from ..graph import ONE, ZERO, Node, const, maximum, minimum, node, where
+from ..polynomials import horner
 
 exp, expm1, log, log1p, sqrt, tanh, floor = (
     partial(node, op) for op in ("exp", "expm1", "log", "log1p", "sqrt", "tanh", "floor")
 )
+
+# B₂ to B₁₄. From here on, that many terms of Stirling's series reach float64's accuracy.
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+_STIRLING_START = 9
 
 
 def number(condition: Node) -> Node:
@@ -29,14 +34,6 @@ def select(condition: Node, yes: Any, no: Any) -> Node:
     if condition.op == "const":
         return const(yes if condition.detail else no)
     return where(truth(condition), yes, no)
-
-
-def maximum(a: Node, b: Any) -> Node:
-    return where((a > b) | node("ne", a, a), a, b)
-
-
-def minimum(a: Node, b: Any) -> Node:
-    return where((a < b) | node("ne", a, a), a, b)
 
 
 def sign(x: Node) -> Node:
@@ -128,6 +125,31 @@ def _logaddexp(a: Node, b: Node) -> Node:
     )
 
 
+def _above_the_poles(x: Node) -> tuple[Node, Node, list[Node]]:
+    """y = max(x, 1 − x), the same moved to where Stirling's series serves, and the steps there."""
+    y = where(x < 0, 1 - x, x)
+    near = y < _STIRLING_START
+    return near, where(near, y + _STIRLING_START, y), [y + k for k in range(_STIRLING_START)]
+
+
+def _lgamma(x: Node) -> Node:
+    near, z, steps = _above_the_poles(x)
+    series = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)]
+    value = (z - 0.5) * log(z) - z + math.log(2 * math.pi) / 2 + horner(series, 1 / (z * z)) / z
+    value = value - log(where(near, math.prod(steps, start=ONE), 1))
+    sine = abs(node("sin", math.pi * (x - node("round", x))))
+    return where(x < 0, math.log(math.pi) - log(sine) - value, value)
+
+
+def _digamma(x: Node) -> Node:
+    near, z, steps = _above_the_poles(x)
+    series = [0, *(b / (2 * k) for k, b in enumerate(_BERNOULLI, 1))]
+    value = log(z) - 0.5 / z - horner(series, 1 / (z * z))
+    value = value - where(near, sum((1 / step for step in steps), ZERO), 0)
+    angle = math.pi * (x - node("round", x))
+    return where(x < 0, value - math.pi * node("cos", angle) / node("sin", angle), value)
+
+
 def _comparison(op: str, swap: bool = False) -> Callable[..., Node]:
     return lambda a, b: number(node(op, b, a) if swap else node(op, a, b))
 
@@ -156,6 +178,8 @@ FORMULAS: dict[str, Callable[..., Node]] = {
     "log2": lambda x: log(x) * (1 / math.log(2)),
     "log10": lambda x: log(x) * (1 / math.log(10)),
     "logaddexp": _logaddexp,
+    "lgamma": _lgamma,
+    "digamma": _digamma,
     # The cosine of −x is not shared with the sine, and so keeps its relative accuracy.
     "tan": lambda x: node("sin", x) / node("cos", -x),
     "atan2": _atan2,
@@ -200,9 +224,6 @@ FORMULAS: dict[str, Callable[..., Node]] = {
     ),
     "gelu": lambda x, approximate="none": x * _gelu_gate(x, approximate)[0],
     "gelu_backward": _gelu_backward,
-    "_to_copy": lambda x, **layout: x,
-    "clone": lambda x, **layout: x,
-    "copy": lambda old, new, non_blocking=False: new,
     "fill": lambda old, value: const(value),
     "zero": lambda old: ZERO,
 }

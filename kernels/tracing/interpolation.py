@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..chain_rule import propagate
 from ..graph import ONE, ZERO, Node, node, where
-from .arrays import array
 from .formulas import floor
 from .lookups import Reader, reader
+from .loops import entrywise
 
 # torch's codes for the modes.
 _BILINEAR, _NEAREST, _BICUBIC = range(3)
@@ -58,39 +59,40 @@ def _taps(u: Node, size: int, mode: int, padding: int, corners: bool) -> list[tu
     return [(pixel, where((pixel < 0) | (pixel > size - 1), 0, weight)) for pixel, weight in taps]
 
 
-def _sampled(channels: Sequence[Reader], shape: Sequence[int], point: Any, *how: Any) -> list[Node]:
-    columns, rows = _taps(point[0], shape[-1], *how), _taps(point[1], shape[-2], *how)
-    return [
-        sum((a * sum((b * read(i, j) for j, b in columns), ZERO) for i, a in rows), ZERO)
-        for read in channels
-    ]
+def _sampled(read: Reader, shape: Sequence[int], how: Sequence[Any], x: Node, y: Node) -> Node:
+    columns, rows = _taps(x, shape[-1], *how), _taps(y, shape[-2], *how)
+    return sum((a * sum((b * read(i, j) for j, b in columns), ZERO) for i, a in rows), ZERO)
 
 
-def _points(image: np.ndarray, grid: np.ndarray) -> Iterator[tuple[list[Reader], Any]]:
-    for layers, points in zip(image, grid, strict=True):
-        channels = list(map(reader, layers))
-        yield from ((channels, point) for point in points.reshape(-1, 2))
+def _samplers(layers: np.ndarray, how: Sequence[Any]) -> list[Callable[[Node, Node], Node]]:
+    return [partial(_sampled, reader(layer), layers.shape, how) for layer in layers]
 
 
 def _forward(image: np.ndarray, grid: np.ndarray, *how: Any) -> np.ndarray:
-    values = [
-        value
-        for channels, point in _points(image, grid)
-        for value in _sampled(channels, image.shape, point, *how)
-    ]
-    return np.moveaxis(array(values, (*grid.shape[:3], -1)), -1, 1)
+    return np.array(
+        [
+            [entrywise(each, points[..., 0], points[..., 1]) for each in _samplers(layers, how)]
+            for layers, points in zip(image, grid, strict=True)
+        ]
+    )
+
+
+def _slope(samplers: Sequence[Callable[..., Node]], axis: int, *point_and_weights: Node) -> Node:
+    point, weights = list(point_and_weights[:2]), point_and_weights[2:]
+    point[axis] = node("cut", point[axis], detail=("grid", axis))
+    jets = propagate([each(*point) for each in samplers], {point[axis]: [ONE, ZERO]})
+    return sum((weight * jet[0] for weight, jet in zip(weights, jets, strict=True)), ZERO)
 
 
 def _backward(grad: np.ndarray, image: np.ndarray, grid: np.ndarray, *how: Any) -> Any:
     """With respect to the grid alone, by the chain rule through the forward formula."""
     *how_sampled, (with_image, _) = how
-    weights, slopes = np.moveaxis(grad, 1, -1).reshape(-1, image.shape[1]), []
-    for (channels, point), each in zip(_points(image, grid), weights, strict=True):
-        x, y = (node("cut", u, detail=("grid", axis)) for axis, u in enumerate(point))
-        values = _sampled(channels, image.shape, (x, y), *how_sampled)
-        jets = propagate(values, {x: [ONE, ZERO, ZERO], y: [ZERO, ONE, ZERO]})
-        slopes += [sum(each * np.array([jet[axis] for jet in jets]), ZERO) for axis in (0, 1)]
-    return (None,) * with_image + (array(slopes, grid.shape),)
+    slopes = []
+    for weights, layers, points in zip(grad, image, grid, strict=True):
+        samplers, operands = _samplers(layers, how_sampled), (*np.moveaxis(points, -1, 0), *weights)
+        both = [entrywise(partial(_slope, samplers, axis), *operands) for axis in (0, 1)]
+        slopes.append(np.stack(both, -1))
+    return (None,) * with_image + (np.stack(slopes),)
 
 
 RULES: dict[str, Callable[..., Any]] = {

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..graph import ZERO, CannotFuse, Node, node, where
-from .arrays import array, lifted
+from .loops import entrywise, layout, nodes_of
 
 # A table that is not a captured tensor is searched by comparisons, one for each entry.
 _MOST_COMPARED = 512
@@ -19,20 +19,6 @@ Reader = Callable[..., Node]
 def _confined(index: Node, size: int) -> Node:
     """Written so that NaN gives 0."""
     return where(index > 0, where(index < size - 1, index, size - 1), 0)
-
-
-def _layout(table: np.ndarray) -> tuple[int, int, list[int]] | None:
-    """The slot, offset and strides, if `table` is a strided part of one captured tensor."""
-    first = table.flat[0]
-    if any(entry.op != "param" or entry.detail[0] != first.detail[0] for entry in table.flat):
-        return None
-    places = np.array([entry.detail[1] for entry in table.flat]).reshape(table.shape)
-    strides = [
-        int(places.take(1 % size, axis).flat[0]) - first.detail[1]
-        for axis, size in enumerate(table.shape)
-    ]
-    expected = first.detail[1] + np.tensordot(strides, np.indices(table.shape), 1)
-    return (first.detail[0], first.detail[1], strides) if (places == expected).all() else None
 
 
 def _compared(table: Any, indices: Sequence[Node]) -> Node:
@@ -46,20 +32,20 @@ def _compared(table: Any, indices: Sequence[Node]) -> Node:
 
 def reader(table: np.ndarray) -> Reader:
     """From one whole number for each axis to that entry, or to the nearest one that exists."""
-    layout = _layout(table)
-    if layout is None and table.size > _MOST_COMPARED:
+    place = layout(table)
+    if place is None and table.size > _MOST_COMPARED:
         raise CannotFuse(
             f"it looks up in a table of {table.size} entries that it builds itself, or that holds "
             "integers; make that a floating tensor outside the function"
         )
+    entries = nodes_of(table) if place is None else None
 
     def read(*indices: Node) -> Node:
         inside = list(map(_confined, indices, table.shape))
-        if layout is None:
-            return _compared(table, inside)
-        slot, offset, strides = layout
-        place = sum((index * stride for index, stride in zip(inside, strides, strict=True)), ZERO)
-        return node("lookup", place + offset, detail=slot)
+        if place is None:
+            return _compared(entries, inside)
+        steps = (index * stride for index, stride in zip(inside, place.strides, strict=True))
+        return node("lookup", sum(steps, ZERO) + place.offset, detail=place.slot)
 
     return read
 
@@ -70,16 +56,14 @@ def _from_the_start(index: Node, size: int) -> Node:
 
 def index(x: np.ndarray, given: Sequence[Any]) -> np.ndarray:
     axes = [axis for axis, each in enumerate(given) if each is not None]
-    indices = np.broadcast_arrays(*(given[axis] for axis in axes))
+    indices = list(np.broadcast_arrays(*(given[axis] for axis in axes)))
     sizes, batch = [x.shape[axis] for axis in axes], indices[0].shape
     tables = np.moveaxis(x, axes, range(-len(axes), 0))
-    readers = [reader(table) for table in tables.reshape(-1, *sizes)]
-    entries = [
-        read(*map(_from_the_start, each, sizes))
-        for each in zip(*(i.flat for i in indices), strict=True)
-        for read in readers
+    indices = [
+        entrywise(partial(_from_the_start, size=n), i) for i, n in zip(indices, sizes, strict=True)
     ]
-    result = array(entries, batch + tables.shape[: -len(axes)])
+    entries = [entrywise(reader(table), *indices) for table in tables.reshape(-1, *sizes)]
+    result = np.stack(entries, -1).reshape(batch + tables.shape[: -len(axes)])
     # The axes of the indices stay where they were, unless a slice lay between them.
     first = axes[0] if axes[-1] - axes[0] == len(axes) - 1 else 0
     return np.moveaxis(result, range(len(batch)), range(first, first + len(batch)))
@@ -87,12 +71,11 @@ def index(x: np.ndarray, given: Sequence[Any]) -> np.ndarray:
 
 def _gather(x: np.ndarray, dim: int, indices: np.ndarray, sparse_grad: bool = False) -> np.ndarray:
     tables, indices = np.moveaxis(x, dim, -1), np.moveaxis(indices, dim, -1)
-    entries = [
-        entry
-        for place in np.ndindex(indices.shape[:-1])
-        for entry in map(reader(tables[place]), indices[place])
-    ]
-    return np.moveaxis(array(entries, indices.shape), -1, dim)
+    lines = tables[tuple(map(slice, indices.shape[:-1]))].reshape(-1, tables.shape[-1])
+    if (lines == lines[0]).all():
+        return np.moveaxis(entrywise(reader(lines[0]), indices), -1, dim)
+    entries = list(map(entrywise, map(reader, lines), indices.reshape(len(lines), -1)))
+    return np.moveaxis(np.stack(entries).reshape(indices.shape), -1, dim)
 
 
 def _search(
@@ -110,7 +93,7 @@ def _search(
             passed = where((trial > len(knots)) | above(value, read(trial - 1)), passed, trial)
         return passed
 
-    return array(list(map(position, lifted(x).flat)), lifted(x).shape)
+    return entrywise(position, x)
 
 
 # In place of the rules for indices that are known while tracing.

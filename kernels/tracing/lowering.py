@@ -1,4 +1,4 @@
-"""Replays a tape on arrays of nodes."""
+"""From a function to its graph, unrolled if it is small and with loops if it is not."""
 
 from __future__ import annotations
 
@@ -8,25 +8,29 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..chain_rule import propagate
 from ..evaluator import Evaluator
-from ..graph import CannotFuse, Node, const, node, ordered, rewrite
+from ..graph import CannotFuse, Node, ordered, rewrite
 from ..heartbeat import beat
-from . import formulas, lookups, rules
-from .arrays import MOST_OPERATIONS, array, elementwise, indices, lifted
-from .tape import Entry, Tape, View, record
+from ..rewrites import lighten_loops
+from . import formulas, loops, rules
+from .arrays import MOST_OPERATIONS, NARROWEST_ROW
+from .replays import Looped, Replay, Unrolled
+from .tape import Tape, record
 
-# Weights and hidden layers are many entries but few operations, hence the two limits.
-_MOST_ENTRIES = 400_000
+_MOST_UNROLLED_ENTRIES = 400_000
+# From these sizes on, loops are as fast as unrolled code, which no longer fits in registers.
+_LONG_AXIS, _LARGE_TENSOR = 32, 128
+# The points of a finite difference through a network are many, and GPUs have loops for them.
+_LARGE_BESIDE_NETWORK = 2048
+_PRODUCTS = frozenset({"mm", "addmm", "mv", "addmv"})
 _KEPT_GRAPHS = 128
 
 
 class Graph:
-    """A function's outputs, flattened, in terms of `input` nodes numbered the same way."""
+    """A function's outputs, flattened, in terms of inputs that are numbered the same way."""
 
     def __init__(self, roots: list[Node], shapes: list[tuple[int, ...]]) -> None:
         self.roots, self.shapes = roots, shapes
@@ -41,120 +45,59 @@ class Traced(NamedTuple):
     captured: list[Tensor]
 
 
-def _addresses(view: View) -> np.ndarray:
-    places = np.array(view.offset)
-    for size, stride in zip(view.shape, view.strides, strict=True):
-        places = places[..., None] + stride * np.arange(size)
-    return places
+def _sizes(tape: Tape) -> list[int]:
+    return [math.prod(view.shape) for _, entry in tape.needed for view in entry.results]
 
 
-class _Replay:
-    def __init__(self) -> None:
-        self._memory: dict[int, dict[int, Node]] = {}
-        self._operations = 0
-
-    def read(self, value: Any) -> Any:
-        if not isinstance(value, View):
-            return tuple(map(self.read, value)) if isinstance(value, tuple) else value
-        cells = self._memory.get(value.storage, {})
-        try:
-            return array([cells[a] for a in _addresses(value).ravel().tolist()], value.shape)
-        except KeyError:
-            raise CannotFuse("it uses the position of a maximum or minimum") from None
-
-    def _read_indices(self, value: Any) -> Any:
-        if isinstance(value, View):
-            return indices(self.read(value), value.dtype)
-        return value and tuple(map(self._read_indices, value))
-
-    def _is_lookup(self, indices: Any) -> bool:
-        """Whether they are whole numbers, of which some are not known while tracing."""
-        views = [indices] if isinstance(indices, View) else [view for view in indices if view]
-        return all(view.dtype != torch.bool for view in views) and any(
-            entry.op != "const" for view in views for entry in self.read(view).flat
-        )
-
-    def _write(self, view: View, values: Any) -> None:
-        entries = np.broadcast_to(lifted(values), view.shape).flat
-        cells = self._memory.setdefault(view.storage, {})
-        cells.update(zip(_addresses(view).ravel().tolist(), entries, strict=True))
-
-    def run(self, position: int, entry: Entry) -> None:
-        sizes = [math.prod(view.shape) for view in entry.results]
-        if entry.op == "input":
-            starts = np.cumsum([0, *sizes]).tolist()
-            results: Any = [
-                array([node("input", detail=start + i) for i in range(size)], view.shape)
-                for start, size, view in zip(starts, sizes, entry.results, strict=False)
-            ]
-        elif entry.op == "constant":
-            values = np.frombuffer(entry.args[0]).tolist()
-            results = [array(list(map(const, values)), entry.results[0].shape)]
-        elif entry.op == "captured":
-            params = [node("param", detail=(entry.args[0], i)) for i in range(sizes[0])]
-            results = [array(params, entry.results[0].shape)]
-        elif entry.op == "cut":
-            x = self.read(entry.args[0])
-            cuts = [node("cut", value, detail=(position, i)) for i, value in enumerate(x.flat)]
-            results = [array(cuts, x.shape)]
-        elif entry.op == "jet":
-            results = [_jet(*self.read(entry.args))]
-        else:
-            results = self._operation(entry)
-        for view, values in zip(entry.results, results, strict=True):
-            if values is not None:
-                self._write(view, values)
-
-    def _operation(self, entry: Entry) -> Sequence[Any]:
-        name, dtype = rules.name_of(entry.op), entry.results[0].dtype
-        if name in formulas.BITWISE and dtype != torch.bool:
-            raise CannotFuse(f"it uses {name} on integers")
-        if name in ("max", "min") and isinstance(entry.args[-1], View) and len(entry.args) == 2:
-            name += "imum"
-        indexed, rule = rules.INDEX_ARGUMENT.get(name), rules.RULES[name]
-        if indexed and name in lookups.BY_DATA and self._is_lookup(entry.args[indexed]):
-            indexed, rule = None, lookups.BY_DATA[name]
-        args = [
-            self._read_indices(arg) if place == indexed else self.read(arg)
-            for place, arg in enumerate(entry.args)
-        ]
-        result = rule(*args, **{key: self.read(v) for key, v in entry.kwargs})
-        results = result if isinstance(result, tuple) else (result,)
-        if dtype == torch.bool and name not in rules.MOVES:
-            return [elementwise(lambda x: formulas.select(x, 1, 0), result)]
-        if not dtype.is_floating_point and name in ("_to_copy", "copy"):
-            return [elementwise(formulas.FORMULAS["trunc"], result)]
-        if name in formulas.FORMULAS and name != "clone":
-            self._operations += sum(value.op != "pick" for value in result.flat)
-        if self._operations > 5 * MOST_OPERATIONS:
-            raise CannotFuse(f"it has more than {MOST_OPERATIONS} operations")
-        return results
+def _wants_loops(tape: Tape) -> bool:
+    """Whether unrolling would give long code. The width of a network's layer makes none."""
+    entries = [entry for _, entry in tape.needed]
+    if batches := [entry.results[0].shape[0] for entry in entries if entry.op == "jet"]:
+        # Only unrolled does a whole state keep the many zeros of its directions.
+        return max(batches) >= loops.SHORTEST_LOOP
+    named = [(rules.name_of(entry.op), entry) for entry in entries if not isinstance(entry.op, str)]
+    layers = [entry.results[0].shape for name, entry in named if name in _PRODUCTS]
+    widths = {shape[-1] for shape in layers if shape[-1] >= NARROWEST_ROW}
+    if any(max(shape) > loops.WIDEST_SINGLE_ROW or shape[0] >= _LONG_AXIS for shape in layers):
+        return True
+    shapes = [entry.results[0].shape for name, entry in named if name in formulas.FORMULAS]
+    shapes = [shape[:-1] if shape and shape[-1] in widths else shape for shape in shapes]
+    largest = _LARGE_BESIDE_NETWORK if widths else _LARGE_TENSOR
+    return any(
+        max(shape, default=0) >= _LONG_AXIS or math.prod(shape) >= largest for shape in shapes
+    )
 
 
-def _jet(x: np.ndarray, y: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-    """Shapes: x (K, d), y (K, n), seeds (K, channels, d); the result is (K, channels, n)."""
-    by_input = seeds.transpose(0, 2, 1).reshape(x.size, -1).tolist()
-    jets = propagate(list(y.flat), dict(zip(x.flat, by_input, strict=True)))
-    return array([part for jet in jets for part in jet], (*y.shape, -1)).transpose(0, 2, 1)
-
-
-def _lower(tape: Tape) -> Graph:
-    entries = sum(math.prod(view.shape) for entry in tape.entries for view in entry.results)
-    if entries > _MOST_ENTRIES:
-        raise CannotFuse(f"its tensors hold {entries} numbers, more than {_MOST_ENTRIES}")
-    replay = _Replay()
-    for position, entry in enumerate(tape.entries):
-        beat()
-        try:
-            replay.run(position, entry)
-        except (TypeError, ValueError, AttributeError) as error:
-            raise CannotFuse(f"it uses {entry.op} in a form that has no kernel") from error
-    roots = [value for view in tape.outputs for value in replay.read(view).flat]
+def _replayed(tape: Tape, replay: Replay) -> Graph:
+    with loops.numbered_by(replay.sources):
+        for position, entry in tape.needed:
+            beat()
+            try:
+                replay.run(position, entry)
+            except CannotFuse as error:
+                raise CannotFuse(tape.located(str(error), position)) from error
+            except (TypeError, ValueError, AttributeError) as error:
+                reason = f"it uses {entry.op} in a form that has no kernel"
+                raise CannotFuse(tape.located(reason, position)) from error
+    roots = [root for view in tape.outputs for root in replay.roots(view)]
     # The cuts only told the chain rule where to start; without them subexpressions are shared.
     roots = rewrite(roots, lambda current: current.args[0] if current.op == "cut" else current)
     if sum(current.op != "param" for current in ordered(roots)) > MOST_OPERATIONS:
-        raise CannotFuse(f"it has more than {MOST_OPERATIONS} operations")
-    return Graph(roots, [view.shape for view in tape.outputs])
+        raise CannotFuse(f"it has more than {MOST_OPERATIONS} operations outside of sums and loops")
+    return Graph(lighten_loops(roots) if replay.sources else roots, [v.shape for v in tape.outputs])
+
+
+def _lower(tape: Tape) -> Graph:
+    ways: list[type[Replay]] = [Looped, Unrolled] if _wants_loops(tape) else [Unrolled, Looped]
+    if sum(_sizes(tape)) > _MOST_UNROLLED_ENTRIES:
+        ways = [Looped]
+    reasons = {}
+    for way in ways:
+        try:
+            return _replayed(tape, way())
+        except CannotFuse as error:
+            reasons[way] = error
+    raise reasons[Looped]
 
 
 _graphs: OrderedDict[Any, Graph | str] = OrderedDict()

@@ -1,4 +1,4 @@
-"""Every ATen operation that can be fused, as a function on arrays of nodes."""
+"""Every ATen operation that can be fused, in terms of the few ways to combine tensors."""
 
 from __future__ import annotations
 
@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..graph import ONE, ZERO, Node, node, where
+from ..graph import ONE, ZERO, Node, maximum, minimum, node, where
 from . import formulas, interpolation, lookups
-from .arrays import Numbering, array, elementwise, lifted, matmul, reduction
+from .arrays import array
+from .loops import SHORTEST_LOOP, along, elementwise, matmul, moved, reduction, scatter
 
 # Their results depend on the shapes of their arguments alone.
 SHAPE_ONLY = frozenset(
@@ -51,23 +52,7 @@ def _formula(formula: Callable[..., Node], *args: Any, **kwargs: Any) -> np.ndar
 
 
 def _move(name: str, *args: Any, **kwargs: Any) -> np.ndarray:
-    numbering = Numbering()
-
-    def numbered(value: Any) -> Any:
-        if isinstance(value, tuple):
-            return [numbered(item) for item in value]
-        return numbering.numbers(value) if isinstance(value, np.ndarray) else value
-
-    moved = getattr(torch.ops.aten, name)(*map(numbered, args), **kwargs)
-    return numbering.nodes(moved)
-
-
-def _scatter(x: np.ndarray, targets: torch.Tensor, values: Any, accumulate: bool) -> np.ndarray:
-    flat = x.flatten()
-    sources = np.broadcast_to(lifted(values), targets.shape).flat
-    for target, value in zip(targets.reshape(-1).tolist(), sources, strict=True):
-        flat[target] = flat[target] + value if accumulate else value
-    return flat.reshape(x.shape)
+    return moved(getattr(torch.ops.aten, name), *args, **kwargs)
 
 
 def _places(x: np.ndarray) -> torch.Tensor:
@@ -77,16 +62,17 @@ def _places(x: np.ndarray) -> torch.Tensor:
 def _index_put(
     x: np.ndarray, index: Any, values: Any, accumulate: bool = False, unsafe: bool = False
 ) -> np.ndarray:
-    return _scatter(x, torch.ops.aten.index(_places(x), list(index)), values, accumulate)
+    return scatter(x, torch.ops.aten.index(_places(x), list(index)), values, accumulate)
 
 
 def _index_add(x: np.ndarray, dim: int, index: Any, values: np.ndarray, alpha: float = 1) -> Any:
-    return _scatter(x, _places(x).index_select(dim, index), values * alpha, True)
+    terms = elementwise(operator.mul, values, alpha)
+    return scatter(x, _places(x).index_select(dim, index), terms, True)
 
 
 def _scatter_add(x: np.ndarray, dim: int, index: Any, values: np.ndarray) -> np.ndarray:
     used = values[tuple(map(slice, index.shape))]
-    return _scatter(x, _places(x).gather(dim, index), used, True)
+    return scatter(x, _places(x).gather(dim, index), used, True)
 
 
 def _pad(x: np.ndarray, pad: Any, value: float = 0) -> np.ndarray:
@@ -100,7 +86,7 @@ def _reducer(
     return lambda x, dim=None, keepdim=False, dtype=None: reduction(combine, x, dim, keepdim, empty)
 
 
-_sum, _amax, _amin = map(_reducer, (operator.add, formulas.maximum, formulas.minimum))
+_sum, _amax, _amin = map(_reducer, (operator.add, maximum, minimum))
 
 
 def _mean(x: np.ndarray, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> np.ndarray:
@@ -110,7 +96,8 @@ def _mean(x: np.ndarray, dim: Any = None, keepdim: bool = False, dtype: Any = No
 
 def _var(x: np.ndarray, dim: Any = None, correction: Any = None, keepdim: bool = False) -> Any:
     total = _sum(elementwise(lambda a, b: (a - b) * (a - b), x, _mean(x, dim, True)), dim, keepdim)
-    return total / (x.size / total.size - (1 if correction is None else correction))
+    count = x.size / total.size - (1 if correction is None else correction)
+    return elementwise(operator.truediv, total, count)
 
 
 def _norm(
@@ -142,7 +129,7 @@ def _log_softmax(x: np.ndarray, dim: int, half_to_float: bool = False) -> np.nda
 
 
 def _cumulative(combine: Callable[[Node, Node], Node]) -> Callable[..., np.ndarray]:
-    def rule(x: np.ndarray, dim: int, dtype: Any = None) -> np.ndarray:
+    def accumulated(x: np.ndarray, dim: int) -> np.ndarray:
         lines = np.moveaxis(x, dim, -1)
         totals = [
             t
@@ -151,7 +138,7 @@ def _cumulative(combine: Callable[[Node, Node], Node]) -> Callable[..., np.ndarr
         ]
         return np.moveaxis(array(totals, lines.shape), -1, dim)
 
-    return rule
+    return lambda x, dim, dtype=None: along(partial(accumulated, dim=dim), [x], [dim % x.ndim])
 
 
 def _affine(product: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
@@ -166,11 +153,14 @@ def _mv(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
 
 
 def _bmm(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    if len(a) >= SHORTEST_LOOP and a.dtype != object:
+        return _sum(elementwise(operator.mul, a[..., None], b[:, None]), 2)
     return np.stack([matmul(*pair) for pair in zip(a, b, strict=True)])
 
 
 def _cross(a: np.ndarray, b: np.ndarray, dim: int = -1) -> np.ndarray:
-    return np.roll(a, -1, dim) * np.roll(b, 1, dim) - np.roll(a, 1, dim) * np.roll(b, -1, dim)
+    turned = (np.roll(x, shift, dim) for x, shift in ((a, -1), (b, 1), (a, 1), (b, -1)))
+    return elementwise(lambda p, q, r, s: p * q - r * s, *turned)
 
 
 def _layer_norm(x: np.ndarray, shape: Any, weight: Any, bias: Any, eps: float) -> Any:
@@ -188,6 +178,9 @@ def _layer_norm(x: np.ndarray, shape: Any, weight: Any, bias: Any, eps: float) -
 RULES: dict[str, Callable[..., Any]] = {
     **{name: partial(_formula, formula) for name, formula in formulas.FORMULAS.items()},
     **{name: partial(_move, name) for name in MOVES},
+    "clone": lambda x, **layout: x,
+    "_to_copy": lambda x, **layout: x,
+    "copy": lambda old, new, non_blocking=False: new,
     **lookups.RULES,
     **interpolation.RULES,
     "index_put": _index_put,
@@ -214,7 +207,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "mm": matmul,
     "mv": _mv,
     "bmm": _bmm,
-    "dot": lambda a, b: _mv(b[None], a)[0],
+    "dot": lambda a, b: _mv(b[None], a).reshape(()),
     "addmm": _affine(matmul),
     "addmv": _affine(_mv),
     "baddbmm": _affine(_bmm),

@@ -9,9 +9,10 @@ imports to the first call.
 from __future__ import annotations
 
 import enum
+import math
 import threading
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -20,9 +21,11 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ..transfers import fetched, kept_copies, run_on_kept_copy
-from . import rules
+from . import origins, rules, stand_ins
+from .loops import MOST_TERMS
 
-_LARGEST_CONSTANT = 2**16
+# The position of the argument that may be a mask.
+_SELECTING = {"index": 1, "index_put": 1, "_index_put_impl": 1, "masked_select": 1, "nonzero": 0}
 _active = threading.local()
 
 
@@ -56,8 +59,16 @@ def _tensors(values: Any) -> list[Tensor]:
     return []
 
 
+def _views(value: Any) -> list[View]:
+    if isinstance(value, View):
+        return [value]
+    return [view for item in value for view in _views(item)] if isinstance(value, tuple) else []
+
+
 def _bytes(tensor: Tensor) -> bytes:
-    return tensor.detach().to("cpu", torch.float64).numpy().tobytes()
+    """In float64, and only one of them if all are the same."""
+    data = tensor.detach().to("cpu", torch.float64).numpy().tobytes()
+    return data[:8] if data[8:] == data[:-8] else data
 
 
 @cache
@@ -86,6 +97,9 @@ class Tape(TorchDispatchMode):
         self.outside: list[Tensor] = []
         self.escaped: list[Tensor] = []
         self.uses_numpy = False
+        # By entry: the user's line, and why it has no kernel, which counts only if it is needed.
+        self._origins: dict[int, origins.Origin | None] = {}
+        self._flaws: dict[int, str] = {}
         self._storages: dict[int, int] = {}
         self._kinds: dict[int, _Kind] = {}
         self._foreign: set[int] = set()
@@ -118,17 +132,52 @@ class Tape(TorchDispatchMode):
     def operations(self) -> set[str]:
         return {rules.name_of(entry.op) for entry in self.entries if not isinstance(entry.op, str)}
 
+    @cached_property
+    def needed(self) -> list[tuple[int, Entry]]:
+        """The entries that the outputs depend on, with their positions. Checks are not among them."""
+        storages, needed = {view.storage for view in self.outputs}, []
+        for position, entry in reversed(list(enumerate(self.entries))):
+            if any(view.storage in storages for view in entry.results):
+                needed.append((position, entry))
+                storages.update(view.storage for view in _views((entry.args, entry.kwargs)))
+        return needed[::-1]
+
+    def located(self, reason: str, position: int) -> str:
+        return origins.located(reason, self._origins.get(position))
+
+    def finish(self, outputs: Any) -> None:
+        self.outputs = self._frozen(_tensors(outputs))
+        for place, value in zip(self._unread, fetched(self._unread.values()), strict=True):
+            self.entries[place] = self.entries[place]._replace(args=(_bytes(value),))
+        self._unread.clear()
+        for position, _ in self.needed if self._flaws else ():
+            if position in self._flaws and not self.obstacle:
+                self.obstacle = self.located(self._flaws[position], position)
+
+    def _flaw(self, reason: str) -> None:
+        """Of the entry that comes next."""
+        self._flaws.setdefault(len(self.entries), reason)
+        self._origins[len(self.entries)] = origins.origin(record.__code__)
+
     def mark(self, op: str, args: Sequence[Tensor], results: Sequence[Tensor]) -> None:
         """Note a step that is not an ATen operation, and whose results depend on the state."""
         self.entries.append(Entry(op, self._frozen(args), (), self._written(results, _Kind.STATE)))
 
     def block(self, reason: str) -> None:
-        self.obstacle = self.obstacle or reason
+        self.obstacle = self.obstacle or origins.located(reason, origins.origin(record.__code__))
 
-    def leaves_torch(self, tensor: Tensor, how: str) -> None:
+    def _known_kind(self, tensor: Tensor) -> _Kind | None:
         # Tensors inside torch.func have no storage, and are treated as state.
         wrapped = torch._C._functorch.is_functorch_wrapped_tensor(tensor)
-        kind = _Kind.STATE if wrapped else self._kinds.get(self._storage(tensor))
+        return _Kind.STATE if wrapped else self._kinds.get(self._storage(tensor))
+
+    def varies(self, value: Any) -> bool:
+        """Whether it is a tensor that depends on the state."""
+        is_plain = isinstance(value, Tensor) and value.layout == torch.strided
+        return is_plain and self._known_kind(value) is _Kind.STATE
+
+    def leaves_torch(self, tensor: Tensor, how: str) -> None:
+        kind = self._known_kind(tensor)
         if kind is _Kind.STATE:
             self.uses_numpy |= how in ("numpy", "__array__")
             self.block(f"it branches on its data or turns it into Python numbers ({how})")
@@ -155,8 +204,8 @@ class Tape(TorchDispatchMode):
     def _keep(self, tensor: Tensor, kind: _Kind) -> None:
         """Enter a value that does not depend on the state. Indices and masks are constants."""
         if kind is _Kind.CONSTANT or not tensor.is_floating_point():
-            if tensor.numel() > _LARGEST_CONSTANT or tensor.is_complex():
-                self.block(f"it uses a {tensor.dtype} constant of {tensor.numel()} entries")
+            if tensor.numel() > MOST_TERMS or tensor.is_complex():
+                self._flaw(f"it uses a {tensor.dtype} constant of {tensor.numel()} entries")
             data = _bytes(tensor) if tensor.is_cpu and not tensor.is_complex() else b""
             if not (tensor.is_cpu or tensor.is_complex()):
                 self._unread[len(self.entries)] = tensor
@@ -167,11 +216,6 @@ class Tape(TorchDispatchMode):
             slot = len(self.captured)
             self.entries.append(Entry("captured", (slot,), (), self._written([tensor], kind)))
             self.captured.append(tensor)
-
-    def read_constants(self) -> None:
-        for place, value in zip(self._unread, fetched(self._unread.values()), strict=True):
-            self.entries[place] = self.entries[place]._replace(args=(_bytes(value),))
-        self._unread.clear()
 
     def _kind(self, tensor: Tensor) -> _Kind:
         storage = self._storage(tensor)
@@ -189,6 +233,9 @@ class Tape(TorchDispatchMode):
                 self._kind(value)
                 self._view(value)
             return self._seen[id(value)][1]
+        if isinstance(value, float) and math.isnan(value):
+            # Only as one object is it equal to itself in a key.
+            return math.nan
         return tuple(map(self._frozen, value)) if isinstance(value, list | tuple) else value
 
     def _before_write(self, tensor: Tensor) -> None:
@@ -257,15 +304,25 @@ class Tape(TorchDispatchMode):
             if not results and kind is not _Kind.CONSTANT:
                 self.escaped += _tensors(args)
             return
-        if name not in rules.RULES or any(tensor.is_complex() for tensor in results):
-            self.block(f"it uses the operation {name}, which has no kernel")
         named = tuple((key, self._frozen(value)) for key, value in kwargs.items() if key != "out")
-        written = self._written(results, max(kind, _Kind.UNIFORM))
-        self.entries.append(Entry(op, self._frozen(args), named, written))
+        entry = Entry(
+            op, self._frozen(args), named, self._written(results, max(kind, _Kind.UNIFORM))
+        )
+        if name in _SELECTING and any(
+            mask.dtype == torch.bool and self.varies(mask)
+            for mask in _tensors(args[_SELECTING[name]])
+        ):
+            self.block("it selects entries by a mask that depends on its data; use torch.where")
+        elif name not in rules.RULES or any(tensor.is_complex() for tensor in results):
+            self._flaw(f"it uses the operation {name.strip('_')}, which has no kernel")
+        elif (size := max(map(Tensor.numel, results), default=0)) > MOST_TERMS:
+            self._flaw(f"it makes {size} numbers from one state, more than {MOST_TERMS}")
+        self._origins[len(self.entries)] = origins.origin(record.__code__)
+        self.entries.append(entry)
 
 
 class _ExitGuard(TorchFunctionMode):
-    """Sees the ways out of torch that bypass the dispatcher."""
+    """Sees the ways out of torch that bypass the dispatcher, and puts in the stand-ins."""
 
     _EXITS = frozenset("numpy __array__ __dlpack__ tolist item __float__ __int__ __bool__".split())
     _BUILDERS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
@@ -274,9 +331,22 @@ class _ExitGuard(TorchFunctionMode):
         super().__init__()
         self._tape = tape
 
+    @staticmethod
+    def _validates(name: str) -> bool:
+        """Whether torch.distributions is checking its arguments, as it still does outside kernels."""
+        return name == "_is_all_true" or (
+            name == "__bool__" and origins.is_inside("torch.distributions.constraints")
+        )
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
-        if name in self._EXITS:
+        if self._validates(name) and self._tape.varies(args[0]):
+            return True
+        if name in stand_ins.NAMES:
+            result = stand_ins.stand_in(func, args, kwargs or {}, self._tape.varies)
+            if result is not NotImplemented:
+                return result
+        elif name in self._EXITS:
             self._tape.leaves_torch(args[0], name)
         elif name in self._BUILDERS:
             for tensor in _tensors([arg for arg in args if isinstance(arg, list | tuple)]):
@@ -295,6 +365,5 @@ def record(function: Callable[..., Any], *examples: Tensor) -> Tape:
             outputs = function(*inputs)
     finally:
         _active.tape = outer
-    tape.outputs = tape._frozen(_tensors(outputs))
-    tape.read_constants()
+    tape.finish(outputs)
     return tape

@@ -5,19 +5,24 @@ The weights are rounded from NVIDIA's machine code. profiles/gpu_report.py compa
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
 from ..elementary import EXPANDABLE
 from ..graph import ZERO, Node, ordered
-from ..program import Program
-from .layout import FEW_OUTPUTS, padded, threads_per_trajectory
+from ..program import Program, changes
+from ..sweeps import Sweep, planned
+from .layout import FEW_OUTPUTS, lanes, padded, threads_per_trajectory
+from .passes import Pass, passes
 
 # Most products and sums share a multiply-add.
 _ARITHMETIC = 0.7
 _FUNCTION, _DIVISION, _DRAW, _MATCHED_DRAW = 24, 12, 45, 14
 # For each weight, with its loads: in a matrix product, and in a sum across threads.
 _PRODUCT, _SUM = 1.7, 7
+# In a loop over an index: a load or store with its address, and a weight times a term.
+_MOVE, _TERM_OF_A_PRODUCT = 4, 6
 
 
 @lru_cache(maxsize=128)
@@ -25,12 +30,41 @@ def thread_instructions(program: Program) -> tuple[float, float]:
     """Of all threads, for one trajectory to make a step, and to be read."""
     threads = threads_per_trajectory(program)
 
-    def total(roots: Sequence[Node]) -> float:
-        varying = (current for current in ordered(roots) if not current.uniform)
-        return sum(_cost(current, threads) for current in varying)
-
+    if program.has_loops:
+        return _with_loops(program)
     noise = threads * (_MATCHED_DRAW if program.noise.matched else _DRAW) * program.noise.draws
-    return total(program.advance) + noise + 1, total(program.observe) + 1
+    return _total(program.advance, threads) + noise + 1, _total(program.observe, threads) + 1
+
+
+def _total(roots: Sequence[Node], threads: int) -> float:
+    return sum(_cost(current, threads) for current in ordered(roots) if not current.uniform)
+
+
+def _with_loops(program: Program) -> tuple[float, float]:
+    width = lanes(program)
+    threads = threads_per_trajectory(program) // width
+
+    def filled(count: int) -> int:
+        return width * math.ceil(max(count, 1) / width)
+
+    def step_cost(step: Sweep | Node) -> float:
+        if isinstance(step, Node):
+            return threads * _TERM_OF_A_PRODUCT * filled(step.count) * step.detail.inputs
+        total = 0.0
+        for each in passes(step) if step.count else [Pass([], None)]:
+            values = [write.value for write in each.writes] if step.count else step.values
+            moves = len(values) + sum(current.op == "input" for current in ordered(values))
+            terms = each.segments.terms(width) if each.segments else filled(step.count)
+            total += terms * (_total(values, threads) + threads * _MOVE * (moves + 1))
+        return total
+
+    def update_cost(roots: Sequence[Node]) -> float:
+        steps, results = planned(list(changes(roots).values()))
+        copies = 3 * threads * _MOVE * sum(filled(result.count) for result in results)
+        return sum(map(step_cost, steps)) + copies + 1
+
+    noise = threads * 4 * (_DRAW + _MOVE) * filled(program.noise.blocks_per_refill)
+    return update_cost(program.advance) + noise, update_cost(program.observe)
 
 
 def _cost(current: Node, threads: int) -> float:

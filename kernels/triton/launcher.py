@@ -18,8 +18,11 @@ from ..cache import digest
 from ..graph import CannotFuse
 from ..noise import WORD_MASK
 from ..program import Launch, Program
-from .layout import TILE, WIDEST_ROW, layout, padded
-from .source import INTEGERS, Source
+from ..transfers import sent
+from .functions import INTEGERS
+from .layout import TILE, WIDEST_ROW, lanes, layout, padded
+from .source import Source
+from .sweeps import SweepSource
 from .text import OUT_OF_LINE
 
 _INTERPRETER_BLOCK = 4096
@@ -30,7 +33,7 @@ _MOST_SCRATCH = 2**25
 def _options(program: Program, backend: str, warp: int) -> dict[str, Any]:
     block, threads = layout(program)
     options = {
-        "BLOCK": block,
+        "BLOCK": block * lanes(program),
         "TILE": TILE,
         "num_warps": threads // warp,
         "num_stages": 1,
@@ -54,7 +57,8 @@ class TritonKernel:
         self._program = program
         self._lock = threading.Lock()
         self._prepared: dict[torch.device, dict[str, Any]] = {}
-        source = Source(program)
+        source = SweepSource(program) if program.has_loops else Source(program)
+        self._tables = {torch.device("cpu"): source.tables}
         self.source, self.networks, self._scratch = source.text, source.networks, source.scratch
 
     @property
@@ -102,6 +106,7 @@ class TritonKernel:
                 backend, warp = ("hip", gpu.warp_size) if torch.version.hip else ("cuda", 32)
                 options = _options(self._program, backend, warp)
                 pointers = [self._program.dtype] * (3 + self._program.slots)
+                pointers += [table.dtype for table in self._tables[torch.device("cpu")]]
                 with torch.cuda.device(device):
                     self._compiler.warmup(*pointers, *[0] * len(INTEGERS), grid=(1,), **options)
                 self._prepared[device] = options
@@ -109,15 +114,18 @@ class TritonKernel:
     def __call__(self, launch: Launch, captured: Sequence[Tensor]) -> None:
         device = launch.carry.device
         if device.type == "cpu":
-            block = min(padded(launch.carry.shape[1]), _INTERPRETER_BLOCK)
+            terms = lanes(self._program)
+            block = min(padded(launch.carry.shape[1]), _INTERPRETER_BLOCK // terms)
             with np.errstate(all="ignore"):
                 for blocks, arguments in self.grids(launch, captured, block):
-                    self._interpreter[(blocks,)](*arguments, BLOCK=block, TILE=block)
+                    self._interpreter[(blocks,)](
+                        *arguments, BLOCK=block * terms, TILE=block * terms
+                    )
             return
         self.prepare(device)
         options = self._prepared[device]
         with torch.cuda.device(device):
-            for blocks, arguments in self.grids(launch, captured, options["BLOCK"]):
+            for blocks, arguments in self.grids(launch, captured, layout(self._program).block):
                 self._compiler[(blocks,)](*arguments, **options)
 
     def grids(
@@ -130,6 +138,10 @@ class TritonKernel:
         # An empty tensor has no address, so the carry stands in for it.
         scratch = carry.new_empty(at_once * block * self._scratch) if self._scratch else carry
         tensors = [carry, launch.record if launch.record.numel() else carry, scratch, *captured]
+        if carry.device not in self._tables:
+            on_host = self._tables[torch.device("cpu")]
+            self._tables[carry.device] = [sent(table, carry.device) for table in on_host]
+        tensors += self._tables[carry.device]
         numbers = [columns, launch.seed & WORD_MASK, launch.seed >> 32, launch.replica]
         numbers += [launch.step, launch.stride, launch.reads, len(launch.record)]
         return [
@@ -147,6 +159,7 @@ class TritonKernel:
         sizes = {name: options.pop(name) for name in ("BLOCK", "TILE")}
         pointer = f"*fp{8 * self._program.dtype.itemsize}"
         kinds = dict.fromkeys(INTEGERS, "i64") | dict.fromkeys(sizes, "constexpr")
+        kinds["places"] = "*i32"
         signature = {name: kinds.get(name, pointer) for name in self._compiler.arg_names}
         source = triton.compiler.ASTSource(self._compiler, signature, sizes)
         target = GPUTarget(backend, architecture, warp)

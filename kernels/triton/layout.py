@@ -21,9 +21,14 @@ _PLAIN_BLOCK = 64
 _LAYERED_BLOCK = 32
 # With fewer entries of a tile to a thread, loads outnumber the arithmetic.
 _ENTRIES = 4
+# With loops a block has few trajectories, which together fill the 32 bytes that are loaded at once
+# in float64. Its other threads take different terms.
+_LOOPED_BLOCK, _LOOPED_THREADS = 4, 128
 
 
 class Layout(NamedTuple):
+    """The trajectories and the threads of a block."""
+
     block: int
     threads: int
 
@@ -33,9 +38,19 @@ def padded(width: int) -> int:
 
 
 def layout(program: Program) -> Layout:
-    if not program.widest_row:
-        return Layout(_PLAIN_BLOCK, _PLAIN_BLOCK)
-    return Layout(_LAYERED_BLOCK, TILE * padded(program.widest_row) // _ENTRIES)
+    if program.widest_row:
+        block = _LOOPED_BLOCK if program.has_loops else _LAYERED_BLOCK
+        return Layout(block, TILE * padded(program.widest_row) // _ENTRIES)
+    if program.has_loops:
+        return Layout(_LOOPED_BLOCK, _LOOPED_THREADS)
+    return Layout(_PLAIN_BLOCK, _PLAIN_BLOCK)
+
+
+def lanes(program: Program) -> int:
+    """The terms of a loop that a block takes at a time. A vector has them for each trajectory."""
+    if not program.has_loops:
+        return 1
+    return (_LAYERED_BLOCK if program.widest_row else _LOOPED_THREADS) // _LOOPED_BLOCK
 
 
 def threads_per_trajectory(program: Program) -> int:

@@ -24,7 +24,8 @@ class Usage(NamedTuple):
     registers: int
     spilled: int
     shared: int
-    # Of all threads, for one trajectory to make one step and be read. Counted for NVIDIA only.
+    # Of all threads, for one trajectory to make one step and be read. Counted for NVIDIA only,
+    # and not where loops over an index make it depend on their tables.
     thread_instructions: int | None
 
 
@@ -38,6 +39,8 @@ def measure(kernel: TritonKernel, backend: str = "cuda", architecture: int | str
         return Usage(registers, spilled, binary.metadata.shared, None)
     dump = disassembled(binary.asm["cubin"])
     code = Listing(dump)
+    if kernel.program.has_loops:
+        return Usage(_number(r"REG:(\d+)", dump), code.spilled, binary.metadata.shared, None)
     block, threads = layout(kernel.program)
     turns = [
         len(network.evaluations)

@@ -7,44 +7,26 @@ of a loop twice for every loop around it.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache, partial
 
-from ..elementary import Elementary
-from ..graph import Node, node, ordered
-from ..noise import BYTE_MASK, WORD_MASK, philox, round_keys
-from ..program import Program, invariants, lowered
-from .moves import load_rows, store_at, store_rows
-from .networks import Area, TileLoop
-from .stages import Update, staged
-from .text import HIDDEN_ZERO, MISSING, GpuElementary, Text, prelude
+from torch import Tensor
 
-INTEGERS = (
-    "first_column",
-    "columns",
-    "seed_low",
-    "seed_high",
-    "replica",
-    "first_step",
-    "stride",
-    "reads",
-    "snapshots",
-)
-_SIZES = ("BLOCK", "TILE")
-_SIZE_PARAMETERS = [f"{name}: tl.constexpr" for name in _SIZES]
-
-
-def updates(program: Program) -> list[Update]:
-    lower = partial(lowered, elementary=GpuElementary(program.dtype), missing=MISSING)
-    return [staged(roots, program.rows + program.noise.draws, lower) for roots in program.updates]
+from ..graph import node, ordered
+from ..program import Program, invariants
+from .functions import Functions, prepared, widen_integers
+from .moves import load_rows, store_rows
+from .stages import Update
+from .text import HIDDEN_ZERO, Text
 
 
 class Source:
+    tables: Sequence[Tensor] = ()
+
     def __init__(self, program: Program) -> None:
         self._program, self._kernel = program, Text(program.dtype)
-        self._definitions = prelude(self._kernel.real)
+        self._functions = Functions(program)
         self._carry = [f"c{row}" for row in range(program.rows)]
-        self._captured = [f"captured{slot}" for slot in range(program.slots)]
-        self.advance, self.observe = updates(program)
+        inputs = program.rows + program.noise.draws
+        self.advance, self.observe = (prepared(x, inputs, program.dtype) for x in program.updates)
         self.networks = [*self.advance.networks, *self.observe.networks]
         used = set(ordered([*self.advance.scalars, *self.observe.scalars]))
         # The rows that a read writes and nothing uses. They need not be loaded.
@@ -53,19 +35,14 @@ class Source:
         self._is_map = not (
             self.advance.changes or program.recorded or self.observe.changes.keys() - self._results
         )
-        # The numbers of scratch that each trajectory needs.
-        self.scratch = 0
         self._time_loop()
-        integers = [f"{name}: tl.int64" for name in INTEGERS]
-        parameters = ["carry", "record", "scratch", *self._captured, *integers, *_SIZE_PARAMETERS]
-        self.text = "\n\n".join(
-            [*self._definitions, self._kernel.function("time_loop", parameters)]
-        )
+        # The numbers of scratch that each trajectory needs.
+        self.scratch = self._functions.scratch
+        self.text = self._functions.module(self._kernel)
 
     def _time_loop(self) -> None:
         program, text = self._program, self._kernel
-        for name in INTEGERS:
-            text.line(f"{name} = {name}.to(tl.int64)")
+        widen_integers(text)
         text.line("first = tl.program_id(0).to(tl.int64) * BLOCK")
         text.line(f"scratch += first * {sum(n.places * len(n.evaluations) for n in self.networks)}")
         text.line("column = first_column + first + tl.arange(0, BLOCK)")
@@ -109,57 +86,8 @@ class Source:
             return
         given = {node("input", detail=i): x for i, x in enumerate([*self._carry, *draws])}
         given |= {} if update.stages else self._hoisted
-        given = {x: given[x] for x in ordered(update.scalars) if x in given}
-        body = Text(self._program.dtype)
-        body.values = {x: f"given{place}" for place, x in enumerate(given)}
-        parameters, arguments = list(body.values.values()), list(given.values())
-        if update.stages:
-            parameters += ["scratch", "zero"]
-            arguments += ["scratch", f"{HIDDEN_ZERO}.to(tl.int32)"]
-        if update.stages or any(x.op == "lookup" for x in ordered(update.scalars)):
-            parameters += self._captured
-            arguments += self._captured
-        self._write_update(body, name, update)
-        self._definitions.append(body.function(name, [*parameters, *_SIZE_PARAMETERS]))
         rows = ", ".join(self._carry[row] for row in update.changes)
-        self._kernel.line(f"{rows}, = {name}({', '.join([*arguments, *_SIZES])})")
-
-    def _write_update(self, text: Text, name: str, update: Update) -> None:
-        results: dict[Node, str] = {}
-
-        def fetched(result: Node) -> str:
-            return text.value(f"load(own + {results[result]})")
-
-        def vectors(roots: Sequence[Node]) -> list[str]:
-            return [
-                text.value(f"tl.broadcast_to({value}, [BLOCK])") if root.uniform else value
-                for root, value in zip(roots, text.write(roots, fetched), strict=True)
-            ]
-
-        text.pair_angles(update.scalars)
-        if update.stages:
-            text.line("scratch += zero")
-            text.line("own = scratch + tl.arange(0, BLOCK)")
-        for stage in update.stages:
-            areas = []
-            for network in stage:
-                areas.append(area := Area(network, self.scratch))
-                self.scratch = area.end
-                for number, evaluation in enumerate(network.evaluations):
-                    if values := vectors(evaluation.inputs):
-                        offsets = (area.offset(place, number) for place in range(len(values)))
-                        store_at(
-                            text, [text.value(f"own + {offset}") for offset in offsets], values
-                        )
-                    for result, (row, entry) in evaluation.results.items():
-                        results[result] = area.offset(area.result_place(row, entry), number)
-            text.line("tl.debug_barrier()")
-            for area in areas:
-                loop = TileLoop(text, f"{name}_tile{len(self._definitions)}", area, text.dtype)
-                self._definitions.append(loop.definition)
-            text.line("tl.debug_barrier()")
-            text.values = {x: value for x, value in text.values.items() if not x.uniform}
-        text.line(f"return {', '.join(vectors(list(update.changes.values())))},")
+        self._kernel.line(f"{rows}, = {self._functions.update(name, update, given)}")
 
     def _draws(self) -> list[str]:
         noise, text = self._program.noise, self._kernel
@@ -177,27 +105,12 @@ class Source:
                 text.value(f"tl.where({begun}, draw{turn * noise.draws + place}, {draw})")
                 for place, draw in enumerate(draws)
             ]
-        if not noise.matched or not draws:
-            return draws
-        self._definitions.append(self._matched_draw())
-        shift = text.value("(step & 3).to(tl.int32) * 8")
-        return [text.value(f"matched_draw({word}, {shift})") for word in draws]
-
-    def _matched_draw(self) -> str:
-        text = Text(self._program.dtype)
-        byte = text.value(f"((word >> shift) & {BYTE_MASK}).to({text.real})")
-        text.line(f"return {text.write(self._formulas(), lambda _: byte)[0]}")
-        return text.function("matched_draw", ["word", "shift"])
-
-    def _formulas(self) -> list[Node]:
-        dtype = self._program.dtype
-        return lowered(self._program.noise.formulas(dtype), Elementary(dtype), MISSING)
+        return self._functions.draws(text, draws)
 
     def _refill(self) -> None:
         noise, text = self._program.noise, self._kernel
         if not noise.draws:
             return
-        self._definitions.append(self._noise_block())
         # Beside a network, making the twenty keys again costs less than their registers.
         zero = HIDDEN_ZERO if self._program.widest_row else 0
         key = f"seed_low + {zero}, seed_high + {zero}"
@@ -206,32 +119,3 @@ class Source:
             draws = ", ".join(f"draw{4 * part + place}" for place in range(4))
             block = f"{refill} * {noise.blocks_per_refill} + {part}"
             text.line(f"{draws} = four_draws({block}, replica + column, {key})")
-
-    def _noise_block(self) -> str:
-        text = Text(self._program.dtype)
-
-        @cache
-        def word(value: int) -> str:
-            return text.value(f"tl.full([], {value & WORD_MASK}, tl.uint32)")
-
-        def multiply(x: str, factor: int) -> tuple[str, str]:
-            high = text.value(f"tl.umulhi({x}, {word(factor)})")
-            return high, text.value(f"{x} * {word(factor)}")
-
-        key = [text.value(f"{half}.to(tl.uint32)") for half in ("seed_low", "seed_high")]
-        keys = round_keys(key, lambda x, increment: text.value(f"{x} + {word(increment)}"))
-        counter = [
-            text.value(f"({number} >> {shift}).to(tl.uint32)")
-            for number in ("block", "replica")
-            for shift in (0, 32)
-        ]
-        words = philox(counter, keys, multiply, lambda a, b: text.value(f"{a} ^ {b}"))
-        if self._program.noise.matched:
-            values = [text.value(f"{word}.to(tl.int32, bitcast=True)") for word in words]
-        else:
-            values = text.write(
-                self._formulas(),
-                lambda x: text.value(f"({words[x.detail]} >> 1).to(tl.int32).to({text.real})"),
-            )
-        text.line(f"return {', '.join(values)}")
-        return text.function("four_draws", ["block", "replica", "seed_low", "seed_high"])

@@ -59,6 +59,14 @@ def load_number(address):
 
 def load(pointer):
     return each(load_number, pointer.to(tl.int64))
+
+
+def load_integer(address):
+    return tl.load(address.to(tl.pointer_type(tl.int32)))
+
+
+def load_place(pointer):
+    return each(load_integer, pointer.to(tl.int64))
 """
 # A sine is a hundred instructions, most of them for large angles, so a kernel has one copy.
 _SINES = {"sine": "tl.sin(x)", "cosine": "tl.cos(x)", "sine_and_cosine": "tl.sin(x), tl.cos(x)"}
@@ -114,6 +122,10 @@ class Text:
     def line(self, text: str) -> None:
         self._lines.append("    " * self._depth + text)
 
+    def begin_with(self, lines: Sequence[str]) -> None:
+        """For what is known only once all else is written."""
+        self._lines[:0] = [f"    {line}" for line in lines]
+
     def value(self, text: str) -> str:
         name = f"v{len(self._lines)}"
         self.line(f"{name} = {text}")
@@ -127,12 +139,12 @@ class Text:
         self._depth -= 1
 
     @contextlib.contextmanager
-    def repeat(self, count: str, kind: str = "tl.int64") -> Iterator[str]:
+    def repeat(self, count: str, kind: str = "tl.int64", step: int | str = 1) -> Iterator[str]:
         # `range` with a run-time bound fails in older interpreters.
         counter = self.value(f"tl.full([], 0, {kind})")
         with self.indented(f"while {counter} < {count}:"):
             yield counter
-            self.line(f"{counter} += 1")
+            self.line(f"{counter} += {step}")
 
     def pair_angles(self, roots: Sequence[Node]) -> None:
         """Of the angles in `roots`, those that need both sine and cosine get them in one call."""

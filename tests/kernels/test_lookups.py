@@ -89,4 +89,4 @@ def test_a_changed_table_needs_no_new_kernel():
 
 def test_a_mask_from_the_data_is_no_lookup():
     loop = Loop([2], torch.empty(0), observe=lambda x: [x * x[x > 0].sum()])
-    assert "depend on its data" in loop.obstacle
+    assert "depends on its data" in loop.obstacle

@@ -68,6 +68,7 @@ FUNCTIONS = {
     ),
     "constants": lambda x: x * torch.tensor([1.0, 2, 3, 4]).to(x) + torch.arange(4).to(x) * math.pi,
     "in place": filled,
+    "gamma": lambda x: (3 * x).lgamma() + (12 + x).lgamma(),
     "tanh network": mlp(nn.Tanh()),
     "gelu network": mlp(nn.GELU(), 17),
     "silu network": mlp(nn.SiLU(), 5),
@@ -129,20 +130,21 @@ def test_derivatives_without_a_graph_are_the_same(monkeypatch, name):
 @pytest.mark.parametrize(
     ("function", "cause"),
     [
-        (lambda x: x.lgamma(), "lgamma"),
+        (lambda x: x.i0(), "operation i0"),
+        (lambda x: x * x[x > 0.5].sum(), "use torch.where"),
         (lambda x: x * 2 if x.sum() > 0 else x, "branches"),
         (lambda x: x * x.sum().item(), "Python numbers"),
         (lambda x: torch.from_numpy(np.cos(x.numpy())), "numpy"),
         (lambda x: x * torch.tensor([x[0, 0], 1, 1, 1]), "list"),
         (lambda x: x + torch.rand_like(x), "random"),
         (lambda x: x.gather(1, x.max(1, keepdim=True).indices).expand(-1, 4), "position"),
-        (lambda x: (x[:, :, None] * torch.ones(200_000)).sin().sum(-1), "constant"),
-        (nn.Sequential(nn.Linear(4, 300), nn.Tanh(), nn.Linear(300, 4)), "width"),
+        (lambda x: (x[:, :, None] * torch.ones(600_000)).sin().sum(-1), "2400000 numbers"),
     ],
 )
-def test_what_cannot_be_fused_is_named(function, cause):
+def test_what_cannot_be_fused_is_named_with_its_line(function, cause):
     loop = Loop([4], torch.empty(0), observe=lambda x: [function(x)], backend="llvm")
     assert loop.backend == "torch" and cause in loop.obstacle
+    assert f"{__file__}, line {function.__code__.co_firstlineno}: `(lambda x" in loop.obstacle
 
 
 def test_kernels_read_weights_from_their_own_storage(backend):

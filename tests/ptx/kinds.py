@@ -6,15 +6,17 @@ from typing import NamedTuple
 from unittest import mock
 
 import cases
+import large
 import torch
 from torch import Tensor, nn
 
 import torchcv as cv
+from torchcv._foundation.functions import gradient
 from torchcv.kernels import Loop, Map, Noise
 from torchcv.kernels.program import Launch, Program
 
 # More than one block, and a last one that is not full.
-TRAJECTORIES = 75
+TRAJECTORIES, LOOPED_TRAJECTORIES = 75, 6
 SHORT = {"time": 0.1, "dt": 0.02, "replicas": TRAJECTORIES, "seed": 0, "device": "cpu"}
 
 
@@ -115,7 +117,31 @@ def matched_noise():
     loop.run(torch.zeros(3, TRAJECTORIES))
 
 
+def looped(name):
+    """Steps along the gradient, with the value summed at each read."""
+    function, noise = large.LARGE[name], Noise(large.SIZE, matched=name == "chain")
+    loop = Loop(
+        [1, large.SIZE],
+        torch.empty(0, dtype=torch.float64),
+        advance=lambda total, x, z: [total, x + 1e-3 * gradient(function, x) + 0.01 * z],
+        observe=lambda total, x: [total + function(x), x],
+        noise=noise,
+        recorded=1,
+    )
+    assert loop.program.has_loops
+    loop.run(loop.carry({1: large.normals(TRAJECTORIES, large.SIZE)}))
+
+
+def local_generator():
+    x = large.normals(TRAJECTORIES, large.SIZE)
+    Map(lambda y: [large.local_generator(y)], large.SIZE, x[:0])(x)
+
+
 KINDS = {
+    "pairs": lambda: looped("species"),
+    "rows of data": lambda: looped("regression"),
+    "sites": lambda: looped("chain"),
+    "local network": local_generator,
     "matched noise": matched_noise,
     "baoab": lambda: plain(cases.cosine()),
     "euler-maruyama": lambda: plain(cases.multiplicative()[0]),
@@ -137,7 +163,8 @@ def trials():
     def watched(loop, carry, **arguments):
         if loop.program is not None and loop.program not in seen and carry.numel():
             seen.add(loop.program)
-            start = carry[:, torch.arange(TRAJECTORIES) % carry.shape[1]].contiguous()
+            count = LOOPED_TRAJECTORIES if loop.program.has_loops else TRAJECTORIES
+            start = carry[:, torch.arange(count) % carry.shape[1]].contiguous()
             nudged = start * (1 + 4 * torch.finfo(start.dtype).eps)
             ends = (after(loop._reference, loop.program, x, ()) for x in (start, nudged))
             captured = [tensor.clone() for tensor in loop._arguments()]

@@ -74,7 +74,8 @@ def compiled(gpu, binary):
 def _device_seconds(binary, launch, card):
     program = binary.kernel.program
     threads, (step, read) = threads_per_trajectory(program), thread_instructions(program)
-    counted = binary.usage.thread_instructions / (step + read) if binary.usage else 1
+    known = binary.usage and binary.usage.thread_instructions
+    counted = known / (step + read) if known else 1
     per_read = counted * (launch.stride * step + read) / threads
     warps = math.ceil(launch.carry.shape[1] * threads / card.warp_size / card.multi_processor_count)
     lanes = card.float64_lanes if program.dtype == torch.float64 else card.float32_lanes
