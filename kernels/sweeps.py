@@ -109,10 +109,34 @@ def _whole(array: Node, value: Node) -> Write:
 
 
 def _levels(order: Sequence[Node]) -> dict[Node, int]:
-    """How many rounds of loops must end before each node can be used."""
+    """How many rounds of loops must end before each node can be used.
+
+    A network waits for its last input, such as a drift, so that its rows are computed once. That
+    never ends if an input needs one of its outputs, and then nothing waits.
+    """
+    networks: dict[Node, list[Node]] = {}
+    for row in (current for current in order if current.count and current.width):
+        joined = {id(rows): rows for arg in row.args if (rows := networks.get(arg))}
+        rows, *others = [*joined.values(), [row]]
+        for other in others:
+            rows += other
+            networks.update(dict.fromkeys(other, rows))
+        networks[row] = rows
+    distinct = {id(rows): rows for rows in networks.values()}.values()
+    levels = earliest = _levels_from(order, {})
+    for _ in range(len(distinct) + 1):
+        latest = [(rows, max(levels[row] for row in rows)) for rows in distinct]
+        floors = {row: level for rows, level in latest for row in rows}
+        if all(levels[row] == floor for row, floor in floors.items()):
+            return levels
+        levels = _levels_from(order, floors)
+    return earliest
+
+
+def _levels_from(order: Sequence[Node], floors: dict[Node, int]) -> dict[Node, int]:
     levels: dict[Node, int] = defaultdict(int)
     for current in order:
-        level = max((levels[arg] for arg in current.args), default=0)
+        level = max([floors.get(current, 0), *(levels[arg] for arg in current.args)])
         if current.op in ("take", "entry", "product"):
             level += current.args[0].op not in IN_MEMORY
         levels[current] = level + (current.op in ("scatter", "product"))
