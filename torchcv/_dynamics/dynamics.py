@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,25 +11,32 @@ from torch import Tensor
 
 from .._foundation.functions import UserFunction, fingerprint, generic_states
 from .._foundation.torch_state import plain_torch
-from ..kernels import Tape, sent, sent_like
+from ..kernels import Tape, jet, sent, sent_like
+from .domain import find_domain
+from .freedom import find_free
 from .geometry import Geometry
+
+# Of the spread: how far beyond a wall a reflection is tried.
+_NUDGE = 1e-4
 
 
 class Dynamics(abc.ABC):
     """An Itô SDE dX = b dt + σ dW with a stationary law μ. Methods take states (K, size).
 
-    The law of the first `dim` coordinates is `log_density`. Any others are independent centred
-    Gaussians with the standard deviations `thermal_spread`.
+    The law of the first `dim` coordinates is `log_density`. Any others are momenta, which are
+    Gaussian and independent of the positions. Along free directions `log_density` is flat.
 
     Attributes:
         noises: the number m of Brownian motions.
         has_density: whether `log_density` and `adjoint_drift` are known.
         density_name: the user's argument that the density comes from.
+        missing_density: what to say if it is not known.
         generic_states: states of many sizes, for when the scales are not known yet.
     """
 
     has_density = True
     density_name = "potential"
+    missing_density = "give the SDE its log_density"
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry, self.dim, self.size = geometry, geometry.dim, len(geometry.periods)
@@ -56,14 +64,87 @@ class Dynamics(abc.ABC):
     def log_density(self, q: Tensor) -> Tensor:
         """log μ of the positions (K, dim), up to a constant."""
 
+    @property
     @abc.abstractmethod
+    def functions(self) -> list[UserFunction]:
+        """The user's functions of the positions."""
+
+    @property
+    @abc.abstractmethod
+    def constants(self) -> list[Tensor]:
+        """The user's numbers."""
+
+    def coefficients(self, q: Tensor) -> Tensor:
+        """All `functions` side by side, at positions that may lie outside their domain."""
+        return torch.cat([function(q) for function in self.functions], 1)
+
     def definition(self, x: Tensor) -> list[Tensor]:
         """All that defines the SDE, evaluated as cheaply as possible."""
+        return [*(function(x[:, : self.dim]) for function in self.functions), *self.constants]
+
+    def explore(self) -> None:
+        """Complete the geometry from the functions as they are now."""
+        geometry, generic = self.geometry, generic_states(self.dim)
+        ends, curved = find_domain(self.coefficients, geometry.walls, generic)
+        geometry = replace(geometry, ends=ends, curved=curved)
+        bounded = geometry.bounds.axes
+        lines = [i for i in range(self.dim) if not geometry.periods[i] and i not in bounded]
+        states = (
+            torch.cat([geometry.bounds.spread_over(generic[:5]), generic]) if bounded else generic
+        )
+        free = find_free(self.coefficients, geometry.inside(states), lines, geometry.periods)
+        self.geometry = replace(geometry, free=free)
+
+    def position_drift(self, x: Tensor) -> Tensor:
+        """The positions' part of b."""
+        return self.drift(x)[:, : self.dim]
+
+    def mirrored(self, x: Tensor) -> Tensor:
+        """States that a step took past a bound, reflected back."""
+        bounds = self.geometry.bounds
+        return bounds.clamped(x + 2 * self._push(x, bounds.overshoot(x))) if bounds else x
+
+    def _push(self, x: Tensor, overshoot: Tensor) -> Tensor:
+        """A wall pushes along σσᵀn, and so keeps the law of a reversible SDE."""
+        if not self.geometry.walls or (sigma := self.diffusion(x)).ndim == 2:
+            return overshoot
+        push = overshoot
+        for axis in self.geometry.walls.axes:
+            column = (sigma * sigma[:, axis, None]).sum(2)
+            own = column[:, axis, None]
+            aside = column * sent_like([i != axis for i in range(self.size)], x)
+            push = push + overshoot[:, axis, None] * aside / (own + torch.finfo(x.dtype).tiny)
+        return push
+
+    def reflects_obliquely(self, states: Tensor) -> bool:
+        """Whether a wall moves other positions than its own."""
+        spread = states.std(0)
+        for axis, place, inwards in self.geometry.walls.sides():
+            x = states.clone()
+            x[:, axis] = place - inwards * _NUDGE * spread[axis]
+            moved = (self.mirrored(x) - x)[:, : self.dim].abs() / spread.where(spread > 0, 1)[
+                : self.dim
+            ]
+            if (moved.sum(1) > (1 + _NUDGE) * moved[:, axis]).any():
+                return True
+        return False
 
     def noise(self, x: Tensor) -> Tensor:
         """The columns of σ as rows: (K or 1, m, size)."""
         sigma = self.diffusion(x)
         return sigma.diag_embed() if sigma.ndim == 2 else sigma.mT
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether σ is the same at all states."""
+        return True
+
+    def noise_slopes(self, x: Tensor, drift: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """σ as `diffusion` gives it; σₖ·∇σ for each k, along the second axis; and Lσ."""
+        shape = self.diffusion(x[:1]).shape[1:]
+        flat = jet(lambda y: self.diffusion(y).flatten(1), x, self.noise(x), drift)
+        sigma, slopes, generated = (part.unflatten(-1, shape) for part in flat)
+        return sigma, slopes, generated
 
     def diffusivity(self, x: Tensor) -> Tensor:
         """How fast each position diffuses where no force acts, (K or 1, dim)."""
@@ -74,6 +155,14 @@ class Dynamics(abc.ABC):
         """The standard deviation of each momentum."""
         return like.new_empty(0)
 
+    def momenta(self, normals: Tensor) -> Tensor:
+        """Stationary momenta, from as many standard normals."""
+        return normals
+
+    def kinetic_energy(self, x: Tensor) -> Tensor:
+        """Minus the log-density of the momenta, up to a constant."""
+        return x.new_zeros(len(x))
+
     def reflection(self, states: Tensor) -> Tensor | None:
         """Signs s such that L* is L in the coordinates s·x, if there are any."""
         return None
@@ -81,8 +170,11 @@ class Dynamics(abc.ABC):
     def require_valid(self) -> None:  # noqa: B027
         """Raise if an optimizer has moved a parameter out of its range."""
 
-    def require_periodic(self, states: Tensor) -> None:  # noqa: B027
+    def require_periodic(self, states: Tensor) -> None:
         """Raise if a function of the user's does not have the period given."""
+        positions = self.geometry.inside(states[:, : self.dim])
+        for function in self.functions:
+            self.geometry.require_periodic(function.name, function, positions)
 
     def require_consistent(self, states: Tensor, resolution: Tensor) -> None:  # noqa: B027
         """Raise if the noise or the density does not belong to a stationary dynamics."""
@@ -90,7 +182,7 @@ class Dynamics(abc.ABC):
     def require_density(self, what: str) -> None:
         """Raise, saying that `what` needs it, if μ is not known."""
         if not self.has_density:
-            raise ValueError(f"{what} needs the adjoint generator: give the SDE its log_density")
+            raise ValueError(f"{what} needs the adjoint generator: {self.missing_density}")
 
     def density_follows(self, parameters: list[Tensor], states: Tensor, resolution: Tensor) -> bool:
         """Whether autograd sees how the density changes with these parameters."""
@@ -110,9 +202,23 @@ class Dynamics(abc.ABC):
             tensor = self._on_device[key]
         return sent_like(tensor, x)
 
+    @property
+    def _vector_shapes(self) -> list[tuple[int, ...]]:
+        return [(self.dim,), ()][: 1 + (self.dim == 1)]
+
+    def _function(
+        self, name: str, function: Any, shapes: list[tuple[int, ...]] | None, expected: str = ""
+    ) -> UserFunction:
+        """A function of the positions, which must have one of these `shapes`."""
+        with plain_torch(torch.is_grad_enabled()):
+            adapted = UserFunction(name, function, generic_states(self.dim))
+        if shapes:
+            adapted.require_shape(shapes, expected)
+        return adapted
+
     def _scalar_function(self, name: str, function: Any) -> UserFunction:
         with plain_torch():
-            adapted = UserFunction(name, function, generic_states(self.dim))
-            adapted.require_shape([(), (1,)], f"(...) for positions of shape (..., {self.dim})")
+            expected = f"(...) for positions of shape (..., {self.dim})"
+            adapted = self._function(name, function, [(), (1,)], expected)
             adapted.require_gradient(generic_states(self.dim))
         return adapted

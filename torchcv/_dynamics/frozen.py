@@ -2,20 +2,40 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .._foundation.functions import UserFunction
 from .dynamics import Dynamics
-from .geometry import Geometry
 
 
 class Frozen(Dynamics):
     """The state is (x, y), with `slow` coordinates x, and y following `fast`."""
 
     def __init__(self, fast: Dynamics, slow: int) -> None:
-        super().__init__(Geometry(slow + fast.dim, (0.0,) * slow + fast.geometry.periods))
+        super().__init__(fast.geometry.after(slow))
         self.fast, self.slow = fast, slow
         self.has_density, self.noises = fast.has_density, fast.noises
+
+    def explore(self) -> None:
+        self.fast.explore()
+        self.geometry, self.has_density = self.fast.geometry.after(self.slow), self.fast.has_density
+
+    def mirrored(self, x: Tensor) -> Tensor:
+        return torch.cat([x[:, : self.slow], self.fast.mirrored(x[:, self.slow :])], 1)
+
+    def kinetic_energy(self, x: Tensor) -> Tensor:
+        return self.fast.kinetic_energy(x[:, self.slow :])
+
+    @property
+    def functions(self) -> list[UserFunction]:
+        """None takes these positions."""
+        return []
+
+    @property
+    def constants(self) -> list[Tensor]:
+        return self.fast.constants
 
     def _padded(self, fast_part: Tensor) -> Tensor:
         return functional.pad(fast_part, (self.slow, 0))

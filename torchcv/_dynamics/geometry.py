@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from torch import Tensor
 from .._foundation import arguments
 from .._foundation.functions import Function
 from ..kernels import sent_like
+from .bounds import Bounds, Walls
+from .freedom import Free
 
 Period = float | Sequence[float | None] | Tensor | np.ndarray | None
 _MOST_DIMENSIONS = 4096
@@ -21,16 +24,59 @@ _MOST_DIMENSIONS = 4096
 
 @dataclass(frozen=True)
 class Geometry:
-    """`dim` positions and then any momenta. `periods` covers all, with 0 where there is none."""
+    """`dim` positions and then any momenta. `periods` covers all, with 0 where there is none.
+
+    The user gives those and the `walls`. The rest is found from the functions: the `ends` of the
+    box in which they are defined, unless that region is `curved`, and the directions that have no
+    period and are `free`.
+    """
 
     dim: int
     periods: tuple[float, ...]
+    walls: Bounds
+    ends: Bounds
+    curved: bool = False
+    free: Free = field(default_factory=Free)
 
     @classmethod
-    def of(cls, dim: int, period: Period, momenta: bool = False) -> Geometry:
+    def of(cls, dim: int, period: Period, walls: Walls, momenta: bool = False) -> Geometry:
         """From the user's arguments."""
         dim = arguments.whole("dim", dim, most=_MOST_DIMENSIONS)
-        return cls(dim, _periods(period, dim) + (0.0,) * dim * momenta)
+        periods = _periods(period, dim)
+        bounds = Bounds.of_walls(walls, periods)
+        return cls(dim, periods + (0.0,) * dim * momenta, bounds, Bounds.none(dim))
+
+    def after(self, count: int) -> Geometry:
+        """With so many plain positions in front."""
+        bounds = self.walls.after(count), self.ends.after(count)
+        periods = (0.0,) * count + self.periods
+        return Geometry(count + self.dim, periods, *bounds, self.curved, self.free.after(count))
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        """The walls and the ends together."""
+        return self.walls & self.ends
+
+    @property
+    def travelling(self) -> list[int]:
+        """The positions that go any distance, if the turns round a circle are counted."""
+        return sorted({*self.free.moved, *(i for i, period in enumerate(self.periods) if period)})
+
+    def inside(self, x: Tensor) -> Tensor:
+        """The nearest states at which the user's functions may be called."""
+        return self.bounds.clamped(x)
+
+    def require_inside(self, name: str, states: Tensor, walls_only: bool = False) -> None:
+        """Raise if any of the user's `states` lies beyond a wall or an end."""
+        kinds = (self.walls, "between the walls"), (self.ends, "in the domain")
+        for bounds, where in kinds[: 1 if walls_only else 2]:
+            if bounds and not (holds := bounds.holds(states)).all():
+                state = states[~holds][0]
+                axis = int(bounds.overshoot(state).abs().argmax())
+                raise ValueError(
+                    f"{name} must lie {where}, from {bounds.lows[axis]:g} to "
+                    f"{bounds.highs[axis]:g} in coordinate {axis}, found {float(state[axis]):g}"
+                )
 
     def wrapper(self, like: Tensor, size: int) -> Function:
         """Brings the first `size` coordinates, such as the positions, into [0, period)."""

@@ -78,10 +78,18 @@ def find_invariants(dynamics: Dynamics, states: Tensor, constant: bool) -> Invar
         torch.cat([test[part][usable] / (test[1][usable].norm() or 1) for test in tests])
         for part in (0, 1)
     )
-    sizes = terms.norm(dim=0)
+    # Where a free coordinate has got to is no part of the law.
+    felt = torch.ones(size, dtype=torch.bool)
+    felt[dynamics.geometry.free.moved] = False
+    felt = torch.cat([felt, felt[left] & felt[right]])
+    if not felt.any():
+        return None
+    rows, sizes = rows[:, felt], terms.norm(dim=0)[felt]
     sizes = sizes.where(sizes > 0, 1)
     _, values, vectors = torch.linalg.svd(rows / sizes, full_matrices=False)
     if values[-1] > _VANISHING:
         return None
-    weights = torch.linalg.qr((vectors[values <= _VANISHING] / sizes).T).Q.T.contiguous()
+    found = torch.linalg.qr((vectors[values <= _VANISHING] / sizes).T).Q.T
+    weights = found.new_zeros(len(found), len(felt))
+    weights[:, felt] = found
     return basis._replace(weights=weights, levels=weights @ monomials.mean(0))

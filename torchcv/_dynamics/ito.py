@@ -9,14 +9,18 @@ from torch import Tensor
 
 from .._foundation import arguments
 from .._foundation.functions import Function, UserFunction, gradient
-from .._foundation.torch_state import plain_torch
 from ..kernels import jet
+from .bounds import Walls
 from .dynamics import Dynamics
 from .geometry import Geometry, Period
 
+CALCULI = ("ito", "stratonovich")
+# Of the resolution: differences are taken at states that lie so far from any bound.
+_ROOM = 0.1
+
 
 class Ito(Dynamics):
-    """dX = b(X) dt + σ(X) dW, from the arguments of `SDE`."""
+    """dX = b(X) dt + σ(X) dW, from the arguments of `SDE`, which may be Stratonovich's."""
 
     density_name = "log_density"
 
@@ -27,17 +31,18 @@ class Ito(Dynamics):
         dim: int,
         log_density: Function | None,
         period: Period,
+        walls: Walls,
+        calculus: str,
     ) -> None:
-        super().__init__(Geometry.of(dim, period))
+        super().__init__(Geometry.of(dim, period, walls))
         dim = self.dim
+        self._is_stratonovich = arguments.choice("calculus", calculus, CALCULI) == "stratonovich"
+        self._b = self._function("drift", drift, self._vector_shapes, f"(..., {dim})")
         self._sigma: UserFunction | Tensor
-        with plain_torch(torch.is_grad_enabled()):
-            self._b = UserFunction("drift", drift, self.generic_states)
-            self._b.require_shape([(dim,), ()][: 1 + (dim == 1)], f"(..., {dim})")
-            if callable(diffusion):
-                self._sigma = UserFunction("diffusion", diffusion, self.generic_states)
-            else:
-                self._sigma = arguments.real_tensor("diffusion", diffusion)
+        if callable(diffusion):
+            self._sigma = self._function("diffusion", diffusion, None)
+        else:
+            self._sigma = arguments.real_tensor("diffusion", diffusion)
         shape = tuple(self._sigma.shape)
         if shape[:1] not in ((), (dim,)) or len(shape) > 2 or 0 in shape:
             raise ValueError(
@@ -50,17 +55,25 @@ class Ito(Dynamics):
             self._log_mu = self._scalar_function("log_density", log_density)
 
     def drift(self, x: Tensor) -> Tensor:
-        return self._b(x)
+        drift = self._b(self.geometry.inside(x))
+        if not self._is_stratonovich or self.is_additive:
+            return drift
+        # σₖ·∇σₖ for each column. Where a clamped root is flat, its slope is 0·∞.
+        along = self.noise_slopes(x)[1].diagonal(0, 1, -1).nan_to_num(0)
+        return drift + (along if along.ndim == 2 else along.sum(-1)) / 2
 
     def diffusion(self, x: Tensor) -> Tensor:
         sigma = self._sigma
-        flat = self.held(sigma, x).reshape(1, -1) if isinstance(sigma, Tensor) else sigma(x)
+        if isinstance(sigma, Tensor):
+            flat = self.held(sigma, x).reshape(1, -1)
+        else:
+            flat = sigma(self.geometry.inside(x))
         return (
             flat.unflatten(1, sigma.shape) if len(sigma.shape) == 2 else flat.expand(-1, self.dim)
         )
 
     def log_density(self, q: Tensor) -> Tensor:
-        return self._log_mu(q)[:, 0]
+        return self._log_mu(self.geometry.inside(q))[:, 0]
 
     def _covariance(self, x: Tensor) -> Tensor:
         """σσᵀ, as its diagonal where σ is diagonal."""
@@ -72,7 +85,7 @@ class Ito(Dynamics):
         covariance, score = self._covariance(x), gradient(self.log_density, x)
         diagonal = covariance.ndim == 2
         pull = covariance * score if diagonal else (covariance * score[:, None]).sum(-1)
-        if not isinstance(self._sigma, Tensor):
+        if not self.is_additive:
             axes = torch.eye(self.dim, dtype=x.dtype, device=x.device)
             slopes = jet(lambda y: self._covariance(y).flatten(1), x, axes)[1]
             slopes = slopes.unflatten(2, covariance.shape[1:]).diagonal(0, 1, -1)
@@ -86,12 +99,23 @@ class Ito(Dynamics):
         ).all()
         return states.new_ones(self.dim) if reversible else None
 
-    def definition(self, x: Tensor) -> list[Tensor]:
-        return [self._b(x), self.diffusion(x), *([self._log_mu(x)] if self.has_density else [])]
+    @property
+    def functions(self) -> list[UserFunction]:
+        given = self._b, self._sigma, self._log_mu if self.has_density else None
+        return [function for function in given if isinstance(function, UserFunction)]
+
+    @property
+    def constants(self) -> list[Tensor]:
+        return [self._sigma] if isinstance(self._sigma, Tensor) else []
+
+    @property
+    def is_additive(self) -> bool:
+        return isinstance(self._sigma, Tensor)
 
     def _imbalance(self, x: Tensor, resolution: Tensor) -> tuple[Tensor, Tensor]:
         """div(μv)/μ for the current v = (b − b*)/2, zero if μ is stationary; and its terms' size."""
-        x = x[: max(4, 256 // self.dim)]
+        roomy = (self.geometry.bounds.distances(x) > _ROOM * resolution).all(1)
+        x = (x[roomy] if roomy.sum() >= 4 else x)[: max(4, 256 // self.dim)]
         offsets = torch.diag(1e-4 * resolution)
         around = torch.stack([x[:, None] + offsets, x[:, None] - offsets]).flatten(0, 2)
         score, terms = gradient(self.log_density, x), []
@@ -100,13 +124,6 @@ class Ito(Dynamics):
             terms.append(torch.cat([(ahead - behind) / (2e-4 * resolution), field(x) * score], 1))
         size = (terms[0].abs() + terms[1].abs()).sum(1) + (self.drift(x).abs() / resolution).sum(1)
         return (terms[0] - terms[1]).sum(1), size
-
-    def require_periodic(self, states: Tensor) -> None:
-        self.geometry.require_periodic("drift", self._b, states)
-        if not isinstance(self._sigma, Tensor):
-            self.geometry.require_periodic("diffusion", self._sigma, states)
-        if self.has_density:
-            self.geometry.require_periodic("log_density", self._log_mu, states)
 
     def require_consistent(self, states: Tensor, resolution: Tensor) -> None:
         if not self.diffusion(states[:64]).any():
@@ -119,8 +136,20 @@ class Ito(Dynamics):
         if (worst := float(relative.topk(2).values[1])) > 1e-5:
             raise ValueError(
                 "log_density must be stationary for the SDE, but it misses the Fokker–Planck "
-                f"equation by a relative {worst:.1g}. Check its factors, and that the drift is Itô's"
+                f"equation by a relative {worst:.1g}. Check its factors, and that the drift is "
+                + ("Stratonovich's" if self._is_stratonovich else "Itô's")
             )
+        for axis, place, _ in self.geometry.walls.sides():
+            x = states[:64].clone()
+            x[:, axis] = place
+            x = self.geometry.inside(x)
+            forward, adjoint = self.drift(x)[:, axis], self.adjoint_drift(x)[:, axis]
+            size = forward.abs() + self.diffusivity(x)[:, axis] / resolution[axis]
+            if ((forward - adjoint).abs() > 1e-5 * size).any():
+                raise ValueError(
+                    "log_density must be stationary between the walls, but under it probability "
+                    f"flows through the wall at {place:g} in coordinate {axis}"
+                )
 
     def density_follows(self, parameters: list[Tensor], states: Tensor, resolution: Tensor) -> bool:
         terms = self._imbalance(states, resolution)

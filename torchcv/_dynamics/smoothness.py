@@ -19,7 +19,8 @@ def require_smooth(psi: UserFunction, states: Tensor) -> None:
     if not psi.leaves_torch and not psi.operations & _MAY_KINK:
         return
     # Segments between far states cross most of the region that trajectories visit.
-    ends = states[(states - states.mean(0)).div(states.std(0)).norm(dim=1).argsort(descending=True)]
+    distances = (states - states.mean(0)).div(states.std(0)).nan_to_num(0).norm(dim=1)
+    ends = states[distances.argsort(descending=True)]
     starts = ends[:_SEGMENTS]
     stops = states[torch.cdist(starts, states).argmax(1)].lerp(states[-len(starts) :], 0.1)
     along = torch.linspace(0, 1, _POINTS, dtype=states.dtype)[:, None, None]

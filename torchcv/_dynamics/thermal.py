@@ -4,45 +4,87 @@ from __future__ import annotations
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._foundation import arguments
-from .._foundation.functions import Function, gradient
+from .._foundation.functions import Function, UserFunction, gradient
+from .bounds import Walls
 from .dynamics import Dynamics
+from .freedom import Free
 from .geometry import Geometry, Period
 
 
 class Thermal(Dynamics):
-    """The positions have the density exp(−βV)."""
+    """Without a force of the user's, the positions have the density exp(−βV)."""
 
-    def __init__(self, potential: Function, beta: Any, geometry: Geometry) -> None:
+    missing_density = "under this force the stationary law has no known density"
+
+    def __init__(self, potential: Function, beta: Any, force: Any, geometry: Geometry) -> None:
         super().__init__(geometry)
-        self.beta = arguments.positive_tensor("beta", beta)
+        self.beta, dim = arguments.positive_tensor("beta", beta), self.dim
         self._potential = self._scalar_function("potential", potential)
+        self._force: UserFunction | Tensor | None = None
+        if callable(force):
+            self._force = self._function("force", force, self._vector_shapes, f"(..., {dim})")
+        elif force is not None:
+            self._force = arguments.real_tensor("force", force)
+            if self._force.shape not in ((), (1,), (dim,)):
+                raise ValueError(
+                    f"force must be a number, have shape ({dim},) or be a function, found shape "
+                    f"{tuple(self._force.shape)}"
+                )
+
+    @property
+    def is_forced(self) -> bool:
+        """Whether the user adds a force."""
+        force = self._force
+        return isinstance(force, UserFunction) or (
+            force is not None and (force.requires_grad or bool(force.any()))
+        )
+
+    def explore(self) -> None:
+        super().explore()
+        self.has_density = not isinstance(self._force, UserFunction)
+        if isinstance(self._force, Tensor):
+            # A constant force only tilts V, unless there is a way to follow it for ever.
+            periodic = [axis for axis, period in enumerate(self.geometry.periods) if period]
+            ways = self.geometry.free.joined(Free(tuple(periodic))).directions(self.dim)
+            work = ways @ self._force.detach().to(ways).expand(self.dim)
+            self.has_density = not (work.any() or (len(ways) and self._force.requires_grad))
 
     def force(self, q: Tensor) -> Tensor:
-        """−∇V."""
-        return -gradient(self._potential, q)
+        """F − ∇V."""
+        q = self.geometry.inside(q)
+        force, added = -gradient(self._potential, q), self._force
+        if added is None:
+            return force
+        return force + (self.held(added, q) if isinstance(added, Tensor) else added(q))
 
     def log_density(self, q: Tensor) -> Tensor:
-        return -self.held(self.beta, q) * self._potential(q)[:, 0]
+        energy = self._potential(self.geometry.inside(q))[:, 0]
+        if isinstance(self._force, Tensor):
+            energy = energy - (self.held(self._force, q) * q).sum(1)
+        return -self.held(self.beta, q) * energy
 
-    def definition(self, x: Tensor) -> list[Tensor]:
-        return [self._potential(x[:, : self.dim]), self.beta]
+    @property
+    def functions(self) -> list[UserFunction]:
+        return [f for f in (self._potential, self._force) if isinstance(f, UserFunction)]
+
+    @property
+    def constants(self) -> list[Tensor]:
+        return [t for t in (self.beta, self._force) if isinstance(t, Tensor)]
 
     def require_valid(self) -> None:
         arguments.positive_tensor("beta", self.beta)
 
-    def require_periodic(self, states: Tensor) -> None:
-        self.geometry.require_periodic("potential", self._potential, states[:, : self.dim])
-
 
 class Brownian(Thermal):
-    """dX = −∇V dt + √(2/β) dW."""
+    """dX = (F − ∇V) dt + √(2/β) dW."""
 
-    def __init__(self, potential: Function, dim: int, beta: Any, period: Period) -> None:
-        super().__init__(potential, beta, Geometry.of(dim, period))
+    def __init__(
+        self, potential: Function, dim: int, beta: Any, force: Any, period: Period, walls: Walls
+    ) -> None:
+        super().__init__(potential, beta, force, Geometry.of(dim, period, walls))
 
     def drift(self, x: Tensor) -> Tensor:
         return self.force(x)
@@ -54,56 +96,3 @@ class Brownian(Thermal):
 
     def reflection(self, states: Tensor) -> Tensor:
         return states.new_ones(self.dim)
-
-
-class Kinetic(Thermal):
-    """dq = M⁻¹p dt, dp = −∇V dt − γM⁻¹p dt + √(2γ/β) dW."""
-
-    def __init__(
-        self, potential: Function, dim: int, beta: Any, friction: Any, mass: Any, period: Period
-    ) -> None:
-        super().__init__(potential, beta, Geometry.of(dim, period, momenta=True))
-        self.friction = arguments.positive_tensor("friction", friction, self.dim)
-        self.mass = arguments.positive_tensor("mass", mass, self.dim)
-
-    def velocity(self, x: Tensor) -> Tensor:
-        """M⁻¹p, for states of any batch shape."""
-        return x[..., self.dim :] * self.held(self.mass, x).reciprocal()
-
-    def hamiltonian_drift(self, x: Tensor) -> Tensor:
-        """The drift without the friction."""
-        return torch.cat([self.velocity(x), self.force(x[:, : self.dim])], 1)
-
-    def _damping(self, x: Tensor) -> Tensor:
-        drag = self.held(self.friction, x) * self.velocity(x)
-        return torch.cat([torch.zeros_like(drag), drag], 1)
-
-    def drift(self, x: Tensor) -> Tensor:
-        return self.hamiltonian_drift(x) - self._damping(x)
-
-    def adjoint_drift(self, x: Tensor) -> Tensor:
-        return -self.hamiltonian_drift(x) - self._damping(x)
-
-    def diffusion(self, x: Tensor) -> Tensor:
-        strength = (2 * self.held(self.friction, x) / self.held(self.beta, x)).sqrt()
-        rows = [x.new_zeros(self.dim, self.dim), strength.expand(self.dim).diag_embed()]
-        return torch.cat(rows, 1).T[None]
-
-    def diffusivity(self, x: Tensor) -> Tensor:
-        return (
-            (self.held(self.friction, x) * self.held(self.beta, x)).reciprocal().expand(1, self.dim)
-        )
-
-    def thermal_spread(self, like: Tensor) -> Tensor:
-        return (self.held(self.mass, like) / self.held(self.beta, like)).sqrt().expand(self.dim)
-
-    def reflection(self, states: Tensor) -> Tensor:
-        return states.new_tensor([1] * self.dim + [-1] * self.dim)
-
-    def definition(self, x: Tensor) -> list[Tensor]:
-        return [*super().definition(x), self.friction, self.mass]
-
-    def require_valid(self) -> None:
-        super().require_valid()
-        for name in ("friction", "mass"):
-            arguments.positive_tensor(name, getattr(self, name), self.dim)

@@ -6,7 +6,7 @@ import contextlib
 import copy
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -75,14 +75,31 @@ def generic_states(size: int) -> Tensor:
     return normals * normals.new_tensor([1, 1, 1, 0.3, 3, 1e-10, 1e-9, 1e-5, 30, 1e3, 1e6])[:, None]
 
 
+def trial_states(states: Tensor) -> Iterator[Tensor]:
+    """Batches like `states`, of which one should lie in the domain of any usual function."""
+    near = states[:5]
+    yield near
+    shares = (1 + near.tanh()) / 2
+    yield from (0.1 + 0.8 * shares, (0.1 + 0.8 * shares) / states.shape[1], near * 1e-3)
+    # Finely spaced near 1, and then out to any units.
+    for power in sorted([*torch.arange(-4, 16, 0.25).tolist(), *range(-60, 64, 4)], key=abs):
+        yield from (sign * 2**power * (1 + 0.05 * shares) for sign in (1, -1))
+
+
+class _Misbehaves(ValueError):
+    """The function ran, but is not one of each state."""
+
+
 class UserFunction:
     """Tries `function` on `states`, which are float64. `shape` is that of one state's value.
 
     Outside a kernel, `function` never sees a state that is not finite; the value there is NaN.
+    So it is where the function refuses a state, as a distribution does outside its support.
     """
 
     # Until the function has been recorded.
     leaves_torch, _most_states = False, 2**62
+    _has_run = False
 
     # What it was seen to capture, so that what lies on a GPU can come to the host in one copy.
     _captured: Sequence[Tensor] | None = None
@@ -101,7 +118,8 @@ class UserFunction:
         with warnings.catch_warnings():
             # What torch and NumPy say of a calling convention that is only being tried is noise.
             warnings.simplefilter("ignore")
-            self.shape = self._choose_convention(states)
+            self.shape, states = self._accepted(states)
+            self._has_run = True
             tape = record(self, states[:1])
         if tape.uses_numpy:
             raise TypeError(f"{name} passes its argument to NumPy. {_HOW_TO_WRITE}")
@@ -122,6 +140,19 @@ class UserFunction:
         )
         self._most_states = max(_LEAST_STATES, _NUMBERS_AT_ONCE // max(numbers, 1))
 
+    def _accepted(self, states: Tensor) -> tuple[tuple[int, ...], Tensor]:
+        """The shape of a value, from these states or from others that it does not refuse."""
+        try:
+            return self._choose_convention(states), states
+        except ValueError as error:
+            if not _is_refusal(error.__cause__):
+                raise
+            for others in trial_states(states):
+                others = others[:-1] if len(others) == others.shape[1] else others
+                with contextlib.suppress(ValueError, TypeError):
+                    return self._choose_convention(others), others
+            raise
+
     def _choose_convention(self, states: Tensor) -> tuple[int, ...]:
         function, problems = self.function, []
         conventions: list[Callable[[Tensor], Any]] = [
@@ -134,22 +165,23 @@ class UserFunction:
             try:
                 together = self._values(states)
                 if together.shape[:1] != (len(states),):
-                    raise ValueError(
+                    raise _Misbehaves(
                         f"states of shape {tuple(states.shape)} gave shape {tuple(together.shape)}"
                     )
                 if not getattr(function, "acts_on_each_state", False):
                     alone = torch.cat([self(state[None]) for state in states])
                     if not _close(together.reshape(alone.shape), alone):
-                        raise ValueError(
+                        raise _Misbehaves(
                             "its value for one state depends on the others, or on chance"
                         )
                 return tuple(together.shape[1:])
             except Exception as error:  # It is the user's code, and may raise anything.
                 problems.append(error)
         kind = TypeError if isinstance(problems[0], TypeError) else ValueError
+        cause = "" if isinstance(problems[0], _Misbehaves) else f"{type(problems[0]).__name__}: "
         raise kind(
             f"{self.name} must be a function of states of size {states.shape[1]}, but "
-            f"{type(problems[0]).__name__}: {problems[0]}. {_HOW_TO_WRITE}"
+            f"{cause}{problems[0]}. {_HOW_TO_WRITE}"
         ) from problems[0]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -162,6 +194,17 @@ class UserFunction:
         return twin
 
     def _values(self, x: Tensor) -> Tensor:
+        try:
+            return self._at_once(x)
+        except Exception as error:
+            if not (self._has_run and _is_refusal(error)) or Tape.current() is not None:
+                raise
+        beat()
+        if len(x) == 1:
+            return x.new_full((1, *self.shape), math.nan)
+        return torch.cat([self._values(half) for half in x.chunk(2)])
+
+    def _at_once(self, x: Tensor) -> Tensor:
         if not (x.is_cpu and torch.cuda.is_initialized()):
             return self._evaluated(x)
         if self._captured is not None and all(tensor.is_cpu for tensor in self._captured):
@@ -226,6 +269,10 @@ class UserFunction:
         telling = torch.isclose(expected, finer, 3e-3, 0) & expected.isfinite() & (expected != 0)
         if (telling & ~torch.isclose(found, expected, 3e-2, 0)).sum() > 1:
             raise TypeError(f"autograd cannot follow {self.name}. {_HOW_TO_WRITE}")
+
+
+def _is_refusal(error: BaseException | None) -> bool:
+    return type(error) in (ValueError, torch.linalg.LinAlgError)
 
 
 def _close(a: Tensor, b: Tensor) -> bool:

@@ -1,0 +1,125 @@
+"""Finds where the user's functions are defined, such as x > 0 for a square root."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from .._foundation.functions import Function, trial_states
+from ..kernels import phase
+from .bounds import Bounds
+
+# No end is looked for beyond the first of these, and one within the second of zero is at zero.
+_FAR, _NEAR_ZERO = 1e30, 1e-30
+_BISECTIONS, _MOST_SUSPECTS = 64, 6
+# An end is taken to be a short decimal if it is one to within float32's rounding.
+_ROUNDING = 2e-7
+# The corners of a box are tried this share of the way in. Those of a curved region lie outside it.
+_INSIDE = 1e-3
+_GROWING = frozenset("exp expm1 exp2 cosh sinh pow mul sum prod".split())
+
+
+class Domain(NamedTuple):
+    """A box with these `ends`, or else a region that is `curved`."""
+
+    ends: Bounds
+    curved: bool
+
+
+class _Overflow(TorchDispatchMode):
+    """Notes whether a number left the range of its type, which says nothing of a domain."""
+
+    seen = False
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result, name = op(*args, **(kwargs or {})), op.overloadpacket.__name__.rstrip("_")
+        if name in _GROWING and result.is_floating_point() and isinstance(args[0], Tensor):
+            inputs = [arg for arg in args if isinstance(arg, Tensor)]
+            lost = result.isinf().any() or (name == "exp" and not result.all())
+            self.seen |= bool(lost and all(arg.isfinite().all() for arg in inputs))
+        return result
+
+
+def _key(x: Tensor) -> Tensor:
+    """Whole numbers in the order of the floats, so that one bisection spans all sizes."""
+    return x.abs().view(torch.int64) * x.sign().long()
+
+
+def _float(key: Tensor) -> Tensor:
+    return key.abs().view(torch.float64) * key.sign()
+
+
+def _tidied(end: float, inwards: int) -> float:
+    """The short decimal that `end` stands for, unless that lies outside."""
+    short = float(f"{end:.5g}")
+    return short if 0 <= (short - end) * inwards <= _ROUNDING * abs(end) else end
+
+
+class _Search:
+    def __init__(self, coefficients: Function, walls: Bounds) -> None:
+        self._coefficients, self._walls = coefficients, walls
+
+    def is_defined(self, q: Tensor) -> Tensor:
+        return self._coefficients(q).isfinite().all(1)
+
+    def is_outside(self, state: Tensor) -> bool:
+        """Whether the functions are undefined there, and not for overflow."""
+        with _Overflow() as overflow:
+            defined = bool(self.is_defined(state[None]))
+        return not (defined or overflow.seen)
+
+    def ends(self, anchor: Tensor, inwards: int) -> tuple[float, ...]:
+        """On one side of each axis through `anchor`."""
+        wall = self._walls.limits(anchor, strictly=True)[inwards < 0]
+        far = wall.clamp(-_FAR, _FAR)
+        found = [-inwards * math.inf] * len(anchor)
+
+        def moved(axes: Tensor, places: Tensor) -> Tensor:
+            return anchor.repeat(len(axes), 1).scatter(1, axes[:, None], places[:, None])
+
+        axes = (~self.is_defined(moved(torch.arange(len(anchor)), far))).nonzero()[:, 0]
+        good, bad = _key(anchor[axes]), _key(far[axes])
+        # Most ends are at zero, so the first two trials are on either side of it.
+        zero = [_key(torch.full_like(far[axes], side * inwards * _NEAR_ZERO)) for side in (1, -1)]
+        for turn in range(_BISECTIONS + len(zero)):
+            middle = zero[turn] if turn < len(zero) else (good >> 1) + (bad >> 1) + (good & bad & 1)
+            between = ((good - middle).sign() * (middle - bad).sign() > 0) & (
+                (good != zero[0]) | (bad != zero[1])
+            )
+            if between.any():
+                defined = between.clone()
+                defined[between] = self.is_defined(moved(axes, _float(middle))[between])
+                good, bad = middle.where(defined, good), middle.where(between & ~defined, bad)
+        for axis, end, state in zip(axes, _float(good), moved(axes, _float(bad)), strict=True):
+            if self.is_outside(state):
+                found[axis] = 0.0 if abs(end) <= _NEAR_ZERO else _tidied(float(end), inwards)
+        return tuple(found)
+
+
+def find_domain(coefficients: Function, walls: Bounds, generic: Tensor) -> Domain:
+    """Of `coefficients`, a function of the positions, as far as it lies between the `walls`."""
+    search, whole = _Search(coefficients, walls), Domain(Bounds.none(len(walls.lows)), False)
+    states = torch.cat([generic, -generic, generic.abs(), -generic.abs()])
+    states = walls.clamped(states[states.abs().amax(1).argsort()])
+
+    def leaves_domain(q: Tensor) -> bool:
+        return any(map(search.is_outside, q[~search.is_defined(q)][:_MOST_SUSPECTS]))
+
+    if not leaves_domain(states):
+        return whole
+    with phase("finding the domain"):
+        for trials in map(walls.clamped, trial_states(generic)):
+            if (defined := search.is_defined(trials)).any():
+                anchor = trials[defined][0]
+                ends = Bounds(search.ends(anchor, 1), search.ends(anchor, -1))
+                is_box = not leaves_domain(ends.clamped(states).lerp(anchor, _INSIDE))
+                return Domain(ends, False) if is_box else whole._replace(curved=True)
+    return whole

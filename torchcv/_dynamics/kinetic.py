@@ -1,0 +1,192 @@
+"""Particles with momenta, friction and mass."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .._foundation.functions import Function, UserFunction
+from . import matrices
+from .bounds import Walls
+from .geometry import Geometry, Period
+from .thermal import Thermal
+
+
+class Kinetic(Thermal):
+    """dq = M⁻¹p dt, dp = (F − ∇V − ΓM⁻¹p) dt + √(2Γ/β) dW.
+
+    Attributes:
+        friction: Γ as the user gave it: a number, a diagonal, a matrix or a function.
+        mass: M, as one of the first three.
+    """
+
+    def __init__(
+        self,
+        potential: Function,
+        dim: int,
+        beta: Any,
+        force: Any,
+        friction: Any,
+        mass: Any,
+        period: Period,
+        walls: Walls,
+    ) -> None:
+        super().__init__(potential, beta, force, Geometry.of(dim, period, walls, momenta=True))
+        dim = self.dim
+        self.friction: UserFunction | Tensor
+        if callable(friction):
+            self.friction = self._function(
+                "friction",
+                friction,
+                [(), (1,), (dim,), (dim, dim)],
+                f"(...), (..., {dim}) or (..., {dim}, {dim})",
+            )
+        else:
+            self.friction = matrices.coefficient("friction", friction, dim, or_zero=True)
+        self.mass = matrices.coefficient("mass", mass, dim, or_zero=False)
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether friction and mass couple no two coordinates."""
+        return len(self.friction.shape) < 2 and self.mass.ndim < 2
+
+    def mass_matrix(self, like: Tensor) -> Tensor:
+        """M."""
+        return matrices.as_matrix(self.held(self.mass, like), self.dim).to(like)
+
+    def over_mass(self, p: Tensor) -> Tensor:
+        """M⁻¹p."""
+        if self.mass.ndim < 2:
+            return p * self.held(self.mass, p).reciprocal()
+        return p @ torch.linalg.inv_ex(self.mass_matrix(p))[0]
+
+    def velocity(self, x: Tensor) -> Tensor:
+        """M⁻¹p, for states of any batch shape."""
+        return self.over_mass(x[..., self.dim :])
+
+    def position_drift(self, x: Tensor) -> Tensor:
+        return self.velocity(x)
+
+    def friction_at(self, q: Tensor) -> Tensor:
+        """Γ as its diagonal, (K or 1, dim), or in full, (K or 1, dim, dim)."""
+        friction = self.friction
+        if isinstance(friction, Tensor):
+            flat = self.held(friction, q).reshape(1, -1)
+        else:
+            flat = friction(self.geometry.inside(q))
+        if len(friction.shape) < 2:
+            return flat.expand(-1, self.dim)
+        full = flat.unflatten(1, friction.shape)
+        return (full + full.mT) / 2
+
+    def friction_root(self, q: Tensor) -> Tensor:
+        """A square root of Γ, in the form of `friction_at`."""
+        if len(self.friction.shape) < 2:
+            return matrices.root(self.friction_at(q))
+        if isinstance(self.friction, UserFunction):
+            return matrices.factor(self.friction_at(q))
+        return self.held(matrices.constant_factor(matrices.as_matrix(self.friction, self.dim)), q)[
+            None
+        ]
+
+    def hamiltonian_drift(self, x: Tensor) -> Tensor:
+        """The drift without the friction."""
+        return torch.cat([self.velocity(x), self.force(x[:, : self.dim])], 1)
+
+    def _damping(self, x: Tensor) -> Tensor:
+        drag = matrices.times(self.friction_at(x[:, : self.dim]), self.velocity(x))
+        return torch.cat([torch.zeros_like(drag), drag], 1)
+
+    def drift(self, x: Tensor) -> Tensor:
+        return self.hamiltonian_drift(x) - self._damping(x)
+
+    def adjoint_drift(self, x: Tensor) -> Tensor:
+        return -self.hamiltonian_drift(x) - self._damping(x)
+
+    def diffusion(self, x: Tensor) -> Tensor:
+        root = self.friction_root(x[:, : self.dim]) * (2 / self.held(self.beta, x)).sqrt()
+        return functional.pad(root.diag_embed() if root.ndim == 2 else root, (0, 0, self.dim, 0))
+
+    @property
+    def is_additive(self) -> bool:
+        return isinstance(self.friction, Tensor)
+
+    def diffusivity(self, x: Tensor) -> Tensor:
+        friction = self.friction_at(x[:, : self.dim])
+        if friction.ndim == 2:
+            return (friction * self.held(self.beta, x)).reciprocal()
+        return torch.linalg.inv_ex(friction * self.held(self.beta, x))[0].diagonal(0, 1, 2)
+
+    def _thermal_factor(self, like: Tensor) -> Tensor:
+        mass = matrices.as_matrix(self.held(self.mass, like), self.dim)
+        return (torch.linalg.cholesky_ex(mass)[0] / self.held(self.beta, like).sqrt()).to(like)
+
+    def thermal_spread(self, like: Tensor) -> Tensor:
+        mass = self.held(self.mass, like)
+        mass = mass.diagonal() if mass.ndim == 2 else mass
+        return (mass / self.held(self.beta, like)).sqrt().expand(self.dim)
+
+    def momenta(self, normals: Tensor) -> Tensor:
+        if self.mass.ndim < 2:
+            return normals * self.thermal_spread(normals)
+        return normals @ self._thermal_factor(normals).T
+
+    def kinetic_energy(self, x: Tensor) -> Tensor:
+        return self.held(self.beta, x) * (x[:, self.dim :] * self.velocity(x)).sum(1) / 2
+
+    def reflection(self, states: Tensor) -> Tensor:
+        return states.new_tensor([1] * self.dim + [-1] * self.dim)
+
+    def bounced(self, q: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        """After elastic collisions with any bounds that `q` has passed."""
+        bounds = self.geometry.bounds
+        if not bounds:
+            return q, p
+        overshoot = bounds.overshoot(q)
+        if self.mass.ndim < 2:
+            return bounds.clamped(q + 2 * overshoot), torch.where(overshoot != 0, -p, p)
+        inverse, axes = self.over_mass(torch.eye(self.dim).to(q)), torch.eye(self.dim).to(q)
+        # One wall at a time, so that each collision keeps the energy.
+        for axis in bounds.axes:
+            way = bounds.overshoot(q)[:, axis, None]
+            normal = inverse[axis] / inverse[axis, axis]
+            q = q + 2 * way * normal
+            p = p - 2 * torch.where(way != 0, (p * normal).sum(1, keepdim=True), 0) * axes[axis]
+        return bounds.clamped(q), p
+
+    def mirrored(self, x: Tensor) -> Tensor:
+        return torch.cat(self.bounced(*x.chunk(2, 1)), 1) if self.geometry.bounds else x
+
+    @property
+    def functions(self) -> list[UserFunction]:
+        own = [self.friction] if isinstance(self.friction, UserFunction) else []
+        return super().functions + own
+
+    @property
+    def constants(self) -> list[Tensor]:
+        return [
+            *super().constants,
+            *(t for t in (self.friction, self.mass) if isinstance(t, Tensor)),
+        ]
+
+    def require_valid(self) -> None:
+        super().require_valid()
+        matrices.coefficient("mass", self.mass, self.dim, or_zero=False)
+        if isinstance(self.friction, Tensor):
+            matrices.coefficient("friction", self.friction, self.dim, or_zero=True)
+
+    def require_consistent(self, states: Tensor, resolution: Tensor) -> None:
+        if isinstance(self.friction, Tensor):
+            return
+        values = self.friction(states[:, : self.dim])
+        if len(self.friction.shape) == 2:
+            matrices.require_semidefinite("friction", values.unflatten(1, self.friction.shape))
+        elif not values.min() >= -1e-6 * values.max():
+            raise ValueError(f"friction must not be negative, found {float(values.min()):.3g}")
+        if not values.any():
+            raise ValueError(
+                "friction must be positive somewhere, found zero at all typical states"
+            )

@@ -1,0 +1,99 @@
+"""Small matrices, such as friction and mass, which may be singular or differ between states."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .._foundation import arguments
+
+# Relative to a matrix's own diagonal, what float32 entries may leave of zero.
+_ROUNDING = 1e-6
+_JITTER = 1e-13
+
+
+def require_semidefinite(name: str, matrices: Tensor, definite: bool = False) -> None:
+    """Raise unless all of (..., d, d) are symmetric and have no negative eigenvalue."""
+    matrices = matrices.detach().double().cpu().reshape(-1, *matrices.shape[-2:])
+    roots = matrices.diagonal(0, 1, 2).abs().sqrt()
+    roots = roots.where(roots > 0, matrices.abs().amax((1, 2)).sqrt()[:, None].clamp_min(1e-150))
+    scaled = matrices / (roots[:, :, None] * roots[:, None])
+    expected = f"{name} must be symmetric and positive {'' if definite else 'semi'}definite"
+    if (gaps := (scaled - scaled.mT).abs().amax((1, 2))).max() > _ROUNDING:
+        raise ValueError(f"{expected}, found the asymmetric {matrices[gaps.argmax()].tolist()}")
+    least = torch.linalg.eigvalsh(scaled)[:, 0]
+    if least.min() < (_JITTER if definite else -_ROUNDING):
+        found = float(torch.linalg.eigvalsh(matrices[least.argmin()])[0])
+        raise ValueError(f"{expected}, found the eigenvalue {found:.3g}")
+
+
+def coefficient(name: str, value: Any, dim: int, or_zero: bool) -> Tensor:
+    """The user's number, diagonal or matrix, checked."""
+    tensor = arguments.real_tensor(name, value)
+    if tensor.shape not in ((), (1,), (dim,), (dim, dim)):
+        raise ValueError(
+            f"{name} must be a number or have shape ({dim},) or ({dim}, {dim}), found shape "
+            f"{tuple(tensor.shape)}"
+        )
+    if tensor.ndim == 2:
+        require_semidefinite(name, tensor, definite=not or_zero)
+    if (tensor.ndim < 2 and (tensor < 0 if or_zero else tensor <= 0).any()) or not tensor.any():
+        allowance = ", or zero in only some coordinates" * or_zero
+        raise ValueError(f"{name} must be positive{allowance}, found {tensor.tolist()}")
+    return tensor
+
+
+def as_matrix(tensor: Tensor, dim: int) -> Tensor:
+    """A `coefficient` as a symmetric matrix in float64."""
+    tensor = tensor.double()
+    return (tensor + tensor.T) / 2 if tensor.ndim == 2 else tensor.expand(dim).diag_embed()
+
+
+def root(x: Tensor) -> Tensor:
+    """The square root of each entry, with a slope of 0 and not NaN where that is not positive."""
+    return torch.where(x > 0, torch.where(x > 0, x, 1).sqrt(), 0)
+
+
+def constant_factor(matrix: Tensor) -> Tensor:
+    """A lower triangle L with L·Lᵀ = `matrix`, in float64, whose gradient is finite."""
+    diagonal = matrix.detach().diagonal()
+    diagonal = diagonal.where(diagonal > 0, _JITTER * diagonal.max() + 1e-300)
+    scaled = matrix.detach() * diagonal.rsqrt() * diagonal.rsqrt()[:, None]
+    lift = _JITTER + (-torch.linalg.eigvalsh(scaled)[0]).clamp_min(0)
+    return torch.linalg.cholesky_ex(matrix + (lift * diagonal).diag_embed())[0]
+
+
+def factor(matrices: Tensor) -> Tensor:
+    """The same for each of (K, d, d), from operations that fuse."""
+    dim, columns = matrices.shape[-1], []
+    floor = _ROUNDING * matrices.diagonal(0, 1, 2)
+    for axis in range(dim):
+        pivot = matrices[:, :1, 0]
+        usable = pivot > floor[:, axis, None]
+        column = matrices[:, :, 0] * torch.where(usable, torch.where(usable, pivot, 1).rsqrt(), 0)
+        columns.append(functional.pad(column, (axis, 0)))
+        matrices = matrices[:, 1:, 1:] - column[:, 1:, None] * column[:, None, 1:]
+    return torch.stack(columns, 2)
+
+
+def solve(matrices: Tensor, right: Tensor) -> Tensor:
+    """A⁻¹b for definite (K, d, d) and (K, d), by elimination."""
+    if right.shape[1] == 1:
+        return right / matrices[:, 0]
+    ratios = matrices[:, 1:, 0] / matrices[:, :1, 0]
+    rest = solve(
+        matrices[:, 1:, 1:] - ratios[:, :, None] * matrices[:, :1, 1:],
+        right[:, 1:] - ratios * right[:, :1],
+    )
+    first = right[:, :1] / matrices[:, :1, 0] - (ratios * rest).sum(1, keepdim=True)
+    return torch.cat([first, rest], 1)
+
+
+def times(coefficient: Tensor, vectors: Tensor) -> Tensor:
+    """A diagonal (K or 1, d) or a matrix (K or 1, d, m), applied to each of the `vectors`."""
+    return (
+        coefficient * vectors if coefficient.ndim == 2 else (coefficient * vectors[:, None]).sum(-1)
+    )
