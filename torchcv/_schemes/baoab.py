@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 
 from .._dynamics.dynamics import Dynamics
-from .._dynamics.thermal import Kinetic
+from .._dynamics.kinetic import Kinetic
 from ..kernels import sent_like
 from .scheme import Scheme, Step
+from .thermostat import applying, thermostat
 
 
 class Baoab(Scheme):
-    """For Langevin dynamics. The friction is exact, so it is stable for dt < 2/ω at any friction."""
+    """For Langevin dynamics. It is stable for dt < 2/ω at any friction."""
 
-    order = 2
+    name, order, usual_step = "baoab", 2, 0.33
     dynamics: Kinetic
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -33,24 +34,18 @@ class Baoab(Scheme):
         return self.dynamics.hamiltonian_drift(x)
 
     def stepper(self, dt: float, like: Tensor) -> Step:
-        dynamics = self.dynamics
-        mass = dynamics.mass.detach().double()
-        rate = dynamics.friction.detach().double().to(mass) / mass
-        kick, glide = sent_like(dt / 2, like), sent_like(dt / 2 / mass, like)
-        # exp(−γ dt/m) itself would lose most of its digits to the leading 1.
-        decay = sent_like((-rate * dt).expm1(), like)
-        variance = -(-2 * rate * dt).expm1() * mass / dynamics.beta.detach().to(mass)
-        shake, wrap = (
-            sent_like(variance.sqrt(), like),
-            dynamics.geometry.wrapper(like, dynamics.dim),
-        )
+        dynamics, mass = self.dynamics, self.dynamics.mass.detach().double()
+        kick = sent_like(dt / 2, like)
+        glide = applying(dt / 2 / mass if mass.ndim < 2 else dt / 2 * mass.cpu().inverse(), like)
+        relaxed, wrap = thermostat(dynamics, dt, like), self._wrapper(like, dynamics.dim)
 
         def baoab(state: Tensor, normals: Tensor) -> Tensor:
             q, p, force = state.chunk(3, 1)
             p = p + kick * force  # B
-            q = q + glide * p  # A
-            p = p + (shake * normals + decay * p)  # O
-            q = wrap(q + glide * p)  # A
+            q, p = dynamics.bounced(q + glide(p), p)  # A
+            p = relaxed(q, p, normals)  # O
+            q, p = dynamics.bounced(q + glide(p), p)  # A
+            q = wrap(q)
             force = dynamics.force(q)
             p = p + kick * force  # B
             return torch.cat([q, p, force], 1)

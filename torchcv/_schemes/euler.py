@@ -6,6 +6,7 @@ import math
 
 from torch import Tensor
 
+from .._dynamics.matrices import times
 from ..kernels import sent_like
 from .scheme import Scheme, Step
 
@@ -13,15 +14,14 @@ from .scheme import Scheme, Step
 class EulerMaruyama(Scheme):
     """X + b dt + σ ΔW, for any dynamics."""
 
-    order = 1
+    name, order, usual_step = "euler", 1, 0.02
 
     def stepper(self, dt: float, like: Tensor) -> Step:
-        dynamics, wrap = self.dynamics, self.dynamics.geometry.wrapper(like, self.dynamics.size)
+        dynamics, confined = self.dynamics, self._confiner(like)
         step, root = sent_like(dt, like), sent_like(math.sqrt(dt), like)
 
         def euler_maruyama(x: Tensor, normals: Tensor) -> Tensor:
-            sigma = dynamics.diffusion(x) * root
-            shake = sigma * normals if sigma.ndim == 2 else (sigma * normals[:, None]).sum(-1)
-            return wrap(x + (shake + dynamics.drift(x) * step))
+            shake = times(dynamics.diffusion(x) * root, normals)
+            return confined(x + (shake + dynamics.drift(x) * step))
 
         return euler_maruyama

@@ -14,12 +14,10 @@ class FrozenScheme(Scheme):
         super().__init__(dynamics)
         self._slow, self._fast = dynamics.slow, fast
         self.order, self.draws, self.carried = fast.order, fast.draws, fast.carried
+        self.name, self.usual_step = fast.name, fast.usual_step
 
     def with_carried(self, x: Tensor) -> Tensor:
         return torch.cat([x[:, : self._slow], self._fast.with_carried(x[:, self._slow :])], 1)
-
-    def merged(self, first: Tensor, second: Tensor) -> Tensor:
-        return self._fast.merged(first, second)
 
     def stepper(self, dt: float, like: Tensor) -> Step:
         slow, step = self._slow, self._fast.stepper(dt, like)

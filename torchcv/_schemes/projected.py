@@ -18,7 +18,11 @@ class Projected(Scheme):
     def __init__(self, free: Scheme, surface: Invariants) -> None:
         super().__init__(free.dynamics)
         self._free, self._surface = free, surface
-        self.order, self.draws, self.stability = 1, free.draws, free.stability
+        self.name, self.order, self.usual_step = free.name, 1, free.usual_step
+        self.draws = free.draws
+
+    def unwrapping(self) -> Scheme:
+        return Projected(self._free.unwrapping(), self._surface)
 
     def stepper(self, dt: float, like: Tensor) -> Step:
         step, surface = self._free.stepper(dt, like), self._surface.to(like)

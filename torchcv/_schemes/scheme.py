@@ -3,15 +3,31 @@
 from __future__ import annotations
 
 import abc
+import copy
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from torch import Tensor
 
 from .._dynamics.dynamics import Dynamics
+from .._foundation.functions import Function
 
 # From a state with whatever its scheme carries along, and standard normals, to the next one.
 Step = Callable[[Tensor, Tensor], Tensor]
+# For every scheme here, the longest stable step times the growth rate of its explicit drift.
+_STABILITY = 2.0
+
+
+class Rates(NamedTuple):
+    """How fast things happen at typical states."""
+
+    # The growth rate of the Jacobian of the drift that a scheme treats explicitly.
+    stiff: float
+    # The faster of that, and of crossing the resolution by that drift.
+    explicit: float
+    # The fastest of all, crossing the resolution by any drift or by noise included.
+    fastest: float
 
 
 class Scheme(abc.ABC):
@@ -19,14 +35,15 @@ class Scheme(abc.ABC):
 
     Attributes:
         order: the weak order.
-        stability: a step is stable while dt times the growth rate of `explicit_drift` is less.
+        usual_step: dt times the `pace` at which a harmonic well's results are 1 or 2% off.
         draws: the normals that a step takes.
         carried: the numbers that a step keeps beside the state.
     """
 
+    name: str
     order: int
-    stability = 2.0
-    carried = 0
+    usual_step: float
+    carried, _wraps = 0, True
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self.draws = dynamics, dynamics.noises
@@ -38,7 +55,7 @@ class Scheme(abc.ABC):
 
     @abc.abstractmethod
     def stepper(self, dt: float, like: Tensor) -> Step:
-        """One step of `dt`, in the dtype and on the device of `like`."""
+        """One step of `dt`, in the dtype and on the device of `like`. One of 0 changes nothing."""
 
     def with_carried(self, x: Tensor) -> Tensor:
         """States as a step takes them."""
@@ -48,6 +65,34 @@ class Scheme(abc.ABC):
         """The part of the drift that limits a stable step."""
         return self.dynamics.drift(x)
 
-    def merged(self, first: Tensor, second: Tensor) -> Tensor:
-        """From the draws of two steps to those of one twice as long, on the same Brownian path."""
-        return (first + second) * math.sqrt(0.5)
+    def driving_drift(self, x: Tensor) -> Tensor:
+        """The part of the drift that must change little in a step."""
+        return self.explicit_drift(x)
+
+    def stable_step(self, rates: Rates) -> float:
+        """Longer steps blow up."""
+        return _STABILITY / rates.stiff if rates.stiff else math.inf
+
+    def pace(self, rates: Rates) -> float:
+        """The rate that a step has to resolve."""
+        return rates.fastest
+
+    @property
+    def expected_order(self) -> float:
+        """Reflection is of first order, however good the scheme is elsewhere."""
+        geometry = self.dynamics.geometry
+        return 0.5 if geometry.curved else 1 if geometry.bounds else self.order
+
+    def unwrapping(self) -> Scheme:
+        """The same, except that it does not bring periodic positions back into [0, period)."""
+        twin = copy.copy(self)
+        twin._wraps = False
+        return twin
+
+    def _wrapper(self, like: Tensor, size: int) -> Function:
+        return self.dynamics.geometry.wrapper(like, size) if self._wraps else lambda x: x
+
+    def _confiner(self, like: Tensor) -> Function:
+        """Brings a state back between its bounds, and round its circles."""
+        wrap = self._wrapper(like, self.dynamics.size)
+        return lambda x: wrap(self.dynamics.mirrored(x))

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._foundation.call import Call
-from ..kernels import Loop, Map, Noise, Update
+from ..kernels import Loop, Map, Noise, Update, sent_like
 from .scheme import Scheme, Step
 
 
@@ -18,7 +19,8 @@ def coupled_stepper(scheme: Scheme, dt: float, like: Tensor) -> Step:
 
     def both(states: Tensor, normals: Tensor) -> Tensor:
         (x, y), (first, second) = states.chunk(2, 1), normals.chunk(2, 1)
-        return torch.cat([fine(fine(x, first), second), coarse(y, scheme.merged(first, second))], 1)
+        merged = (first + second) * math.sqrt(0.5)
+        return torch.cat([fine(fine(x, first), second), coarse(y, merged)], 1)
 
     return both
 
@@ -29,20 +31,56 @@ def time_loop(
     call: Call,
     kept: Sequence[int] = (),
     observe: Update | None = None,
-    coupled: bool = False,
+    matched: bool = False,
 ) -> Loop:
     """It carries the `kept` parts and then the state, and records the former.
 
-    With none, it records the state.
+    With none, it records the state. `matched` noise is cheaper, and has a stream of its own.
     """
-    step = coupled_stepper(scheme, dt, call.like) if coupled else scheme.stepper(dt, call.like)
+    step, noise = scheme.stepper(dt, call.like), Noise(scheme.draws, matched=matched)
+    return _loop(scheme, step, noise, call, kept, len(kept) or 1, observe)
+
+
+def paired_loop(
+    scheme: Scheme,
+    dt: float,
+    doubled: bool,
+    call: Call,
+    kept: Sequence[int],
+    recorded: int,
+    observe: Update,
+) -> Loop:
+    """Takes two steps of `dt` at a time. If `doubled` they are 2·dt and 0, on the same Brownian path.
+
+    The two differ only in numbers that they capture, so one binary serves both.
+    """
+    like = call.like
+    first, second = (scheme.stepper(each, like) for each in ((2 * dt, 0) if doubled else (dt, dt)))
+    own, other = sent_like([math.sqrt(0.5)] * 2 if doubled else [1, 0], like).unbind()
+
+    def both(state: Tensor, draws: Tensor) -> Tensor:
+        early, late = draws.chunk(2, 1)
+        return second(first(state, own * early + other * late), late)
+
+    return _loop(scheme, both, Noise(2 * scheme.draws, matched=True), call, kept, recorded, observe)
+
+
+def _loop(
+    scheme: Scheme,
+    step: Step,
+    noise: Noise,
+    call: Call,
+    kept: Sequence[int],
+    recorded: int,
+    observe: Update | None,
+) -> Loop:
     loop = Loop(
-        [*kept, (1 + coupled) * (scheme.dynamics.size + scheme.carried)],
+        [*kept, scheme.dynamics.size + scheme.carried],
         call.like,
         advance=lambda *parts: [*parts[:-2], step(parts[-2], parts[-1])],
         observe=observe,
-        noise=Noise((1 + coupled) * scheme.draws),
-        recorded=len(kept) or 1,
+        noise=noise,
+        recorded=recorded,
         backend=call.backend,
     )
     call.tell_of_fallback(loop)

@@ -1,0 +1,42 @@
+"""Any scheme, kept within a curved domain."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..kernels import sent_like
+from .scheme import Scheme, Step
+
+
+class Rejecting(Scheme):
+    """A step of `free` that ends where the functions are not defined is not taken.
+
+    Momenta turn round instead, as in a rejected Hamiltonian move.
+    """
+
+    def __init__(self, free: Scheme) -> None:
+        super().__init__(free.dynamics)
+        self._free, self.name, self.usual_step = free, free.name, free.usual_step
+        self.order, self.draws, self.carried = free.order, free.draws, free.carried
+
+    def with_carried(self, x: Tensor) -> Tensor:
+        return self._free.with_carried(x)
+
+    def explicit_drift(self, x: Tensor) -> Tensor:
+        return self._free.explicit_drift(x)
+
+    def unwrapping(self) -> Scheme:
+        return Rejecting(self._free.unwrapping())
+
+    def stepper(self, dt: float, like: Tensor) -> Step:
+        dynamics, step = self.dynamics, self._free.stepper(dt, like)
+        momenta = dynamics.size - dynamics.dim
+        signs = sent_like([1] * dynamics.dim + [-1] * momenta + [1] * self.carried, like)
+
+        def rejecting(x: Tensor, normals: Tensor) -> Tensor:
+            trial = step(x, normals)
+            total = dynamics.coefficients(trial[:, : dynamics.dim]).sum(1, keepdim=True)
+            return torch.where(total.isfinite(), trial, signs * x)
+
+        return rejecting
