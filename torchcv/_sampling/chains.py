@@ -106,6 +106,10 @@ class Chains:
         q, accepted = loop.parts(carry)
         return q, accepted / steps
 
+    @property
+    def draw_seconds(self) -> float:
+        return self._loops[torch.device("cpu")].seconds(2 * self._steps)
+
     def draw(
         self, seed: int, replicas: range, device: torch.device, steps: int | None = None
     ) -> Tensor:

@@ -11,9 +11,11 @@ from torch import Tensor
 from .._dynamics.dynamics import Dynamics
 from ..kernels import Loop, Noise, sent, sent_like
 from .chains import Chains
+from .chart import Chart
 from .law import Law, sampling_loop
 from .mixture import Mixture, efficiency, fit_mixture
 from .rules import Proposal, Quadrature, QuasiMonteCarlo, Rule
+from .scales import centre_and_spread, well_widths
 from .wells import Landscape
 
 _LEAST_ACCEPTANCE = 0.05
@@ -35,10 +37,9 @@ class DensityLaw(Law):
 
     def __init__(self, dynamics: Dynamics) -> None:
         super().__init__(dynamics)
-        periods = torch.tensor(dynamics.geometry.periods[: dynamics.dim], dtype=torch.float64)
-        self._landscape = landscape = Landscape(
-            dynamics.log_density, periods, dynamics.density_name
-        )
+        self._chart = chart = Chart(dynamics)
+        periods = torch.tensor(chart.periods, dtype=torch.float64)
+        self._landscape = landscape = Landscape(chart.log_density, periods, dynamics.density_name)
         self._proposal: Proposal = _Uniform(periods)
         self._mixture: Mixture | None = None
         self._efficiency, hints = 0.0, None
@@ -71,7 +72,7 @@ class DensityLaw(Law):
     @cached_property
     def _chains(self) -> Chains:
         assert self._mixture is not None
-        chains = Chains(self.dynamics.log_density, self._mixture, self._wells, self._resampled)
+        chains = Chains(self._chart.log_density, self._mixture, self._wells, self._resampled)
         if not chains.settled:
             self.doubts.append(
                 "the Markov chains that draw the stationary starts did not converge, so the wells of "
@@ -83,19 +84,30 @@ class DensityLaw(Law):
         self, seed: int, replicas: range, total: int, device: torch.device, dt: float | None
     ) -> Tensor:
         if self._mixture is not None:
-            q = self._chains.draw(seed, replicas, device)
+            q = self._chart.positions(self._chains.draw(seed, replicas, device))
             return self.dynamics.geometry.wrapper(q, self.dynamics.dim)(q)
         loop = self._rejection_loop(device)
         carry = loop.carry([sent(self._summit, device).expand(len(replicas), -1)])
-        attempts = math.ceil(math.log(_MISS) / math.log1p(-0.95 * self._acceptance))
-        loop.run(carry, seed=seed, replica=replicas.start, reads=attempts)
-        return loop.parts(carry)[0]
+        loop.run(carry, seed=seed, replica=replicas.start, reads=self._attempts)
+        return self._chart.positions(loop.parts(carry)[0])
+
+    @property
+    def start_seconds(self) -> float:
+        if self._mixture is not None:
+            return self._chains.draw_seconds
+        return self._rejection_loop(torch.device("cpu")).seconds(self._attempts)
+
+    @property
+    def _attempts(self) -> int:
+        return math.ceil(math.log(_MISS) / math.log1p(-0.95 * self._acceptance))
 
     def _draw_roughly(self, seed: int, count: int, device: torch.device) -> Tensor:
         if self._mixture is None:
             return super()._draw_roughly(seed, count, device)
         first = seed % 2**20
-        return self._chains.draw(seed, range(first, first + count), device, steps=6)
+        return self._chart.positions(
+            self._chains.draw(seed, range(first, first + count), device, steps=6)
+        )
 
     def compile_ahead(self, device: torch.device) -> None:
         if self._mixture is None:
@@ -117,7 +129,7 @@ class DensityLaw(Law):
 
         def attempt(q: Tensor, excess: Tensor, uniforms: Tensor) -> list[Tensor]:
             trial = uniforms[:, :dim] * periods
-            height = (self.dynamics.log_density(trial) - peak)[:, None]
+            height = (self._chart.log_density(trial) - peak)[:, None]
             accept = uniforms[:, dim:] < (height - excess).exp()
             return [torch.where(accept, trial, q), torch.where(accept, height.clamp_min(0), excess)]
 
@@ -125,16 +137,14 @@ class DensityLaw(Law):
 
     def _box(self) -> list[list[float]]:
         """For `Quadrature`: out to where even a fifth power of the distance has no weight left."""
-        dim, periods = self.dynamics.dim, self._landscape.periods
-        centre, spread, finest = (
-            v[:dim] for v in (self.scales.centre, self.scales.spread, self.resolution)
-        )
+        periods = self._landscape.periods
+        probes = self._chart.coordinates(self.probes[:, : self.dynamics.dim])
+        centre, spread = centre_and_spread(probes, periods)
+        finest = torch.minimum(spread, well_widths(self._chart.log_density, probes))
         low, high = torch.zeros_like(periods), periods
         if self._mixture is not None:
             finest = torch.minimum(finest, 2 * self._wells.widths.amin(0))
-            starts = torch.cat([self.probes[:, :dim], self._wells.centres.repeat(64, 1)]).repeat(
-                16, 1
-            )
+            starts = torch.cat([probes, self._wells.centres.repeat(64, 1)]).repeat(16, 1)
             outwards = centre + (starts - centre) * 2 ** (
                 12 * self._landscape.uniforms(len(starts), 1) ** 3
             )
@@ -153,9 +163,9 @@ class DensityLaw(Law):
 
     def _rules(self) -> dict[str, Rule]:
         rules: list[Rule] = [
-            QuasiMonteCarlo(self.dynamics, self._peak, self._proposal, self._efficiency)
+            QuasiMonteCarlo(self._chart, self._peak, self._proposal, self._efficiency)
         ]
-        if self.dynamics.size <= 6:
-            quadrature = Quadrature(self.dynamics, self._peak, self._box())
+        if self.dynamics.size - len(self._chart.dummies) <= 6:
+            quadrature = Quadrature(self._chart, self._peak, self._box())
             rules = [quadrature, *rules] if quadrature.size(0) <= _LARGEST_QUADRATURE else rules
         return {rule.name: rule for rule in rules} | super()._rules()

@@ -43,12 +43,16 @@ class GivenLaw(Law):
         self.fault = self._impossibility() if dynamics.has_density else None
         if self.fault:
             self.doubts.append(self.fault)
-        elif len(self.probes.unique(dim=0)) < len(self.probes) / 2:
+        elif len(self.probes.unique(dim=0)) < len(self.probes) / 2 and not self._is_all_free:
             self.doubts.append("the sampler repeats its states, so they are not independent draws")
         elif self._misses_balance():
             self.doubts.append("the sampler's states are not stationary for this system")
         elif dynamics.size == dynamics.dim:
             self.surface = find_invariants(dynamics, self.probes, constant=True)
+
+    @property
+    def _is_all_free(self) -> bool:
+        return len(self.dynamics.geometry.free.axes) == self.dynamics.size
 
     def _impossibility(self) -> str | None:
         """From a draw of μ, a blind nudge raises log μ by more than t with a chance below e⁻ᵗ."""
@@ -57,8 +61,9 @@ class GivenLaw(Law):
         normals = torch.randn(q.shape, dtype=q.dtype, generator=generator)
         sizes = _LEAST_NUDGE ** torch.rand(len(q), 1, dtype=q.dtype, generator=generator)
         here = dynamics.log_density(q)
-        there = dynamics.log_density(q + sizes * normals * self.scales.spread[: dynamics.dim])
-        gain = float((there - here).nan_to_num(0).max())
+        nudged = q + sizes * normals * self.scales.spread[: dynamics.dim]
+        gains = (dynamics.log_density(nudged) - here) * dynamics.geometry.bounds.holds(nudged)
+        gain = float(gains.nan_to_num(0).max())
         start = f"sampler must return states of the stationary law, but the {dynamics.density_name}"
         if (here.isnan() | (here == -math.inf)).any():
             return f"{start} is not finite at some of them. {_LAYOUT}"
@@ -84,6 +89,7 @@ class GivenLaw(Law):
                 raise ValueError(
                     "sampler must return fresh states at each call, found the same ones again"
                 )
+            dynamics.geometry.require_inside("the sampler's states", x, walls_only=True)
             self._last = (seed, count), x.clone()
         return self._last[1]
 
@@ -104,7 +110,7 @@ class GivenLaw(Law):
         """Tests E[Lφ] = 0 on simple φ; with a density, for the overdamped L that it defines."""
         dynamics, x, scales = self.dynamics, self.probes, self.scales
         if dynamics.has_density:
-            thermal = -x[:, dynamics.dim :] / dynamics.thermal_spread(x).square()
+            thermal = -gradient(dynamics.kinetic_energy, x)[:, dynamics.dim :]
             drift = torch.cat([gradient(dynamics.log_density, x[:, : dynamics.dim]), thermal], 1)
             diffusion = torch.ones_like(x)
         else:
@@ -116,7 +122,19 @@ class GivenLaw(Law):
         bends = torch.stack(
             [torch.where(periodic, -z.sin(), 0), torch.where(periodic, z.cos(), 1 - z.tanh() ** 2)]
         )
+        geometry = dynamics.geometry
+        if geometry.curved or dynamics.reflects_obliquely(x[:8]):
+            return False
+        if geometry.bounds:
+            # The slope of φ must vanish at a bound.
+            def fading(y: Tensor) -> Tensor:
+                ways = (end - y for end in geometry.bounds.limits(y))
+                return math.prod((way / scales.spread).clamp(-9, 9).tanh().square() for way in ways)  # type: ignore[return-value]
+
+            bends = bends * fading(x) + slopes * gradient(fading, x) * scales.spread
+            slopes = slopes * fading(x)
         generated = drift * slopes + diffusion * bends / scales.spread
+        generated[..., geometry.free.moved] = 0
         return bool((generated.mean(1).abs() > 6.5 * generated.std(1) / math.sqrt(len(x))).any())
 
     def _rules(self) -> dict[str, Rule]:

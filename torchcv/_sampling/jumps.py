@@ -26,6 +26,8 @@ _SLIGHT = 1e-3
 _ABRUPT = 100
 # Up to so many positions, the median height says what is typical; beyond, a segment's own start.
 _FEW = 3
+# Of the spread. This near to the end of its support, a density may be singular.
+_BESIDE_AN_END = 0.05
 
 
 class Jump(NamedTuple):
@@ -72,7 +74,13 @@ class _Search:
     def _height(self, x: Tensor, axes: Tensor) -> Tensor:
         """log(aμ), with a the noise's variance along the axis: where a jumps, μ must jump too."""
         sigma = self._dynamics.diffusion(x)
-        height = self._dynamics.log_density(x[:, : self._dynamics.dim])
+        geometry, height = (
+            self._dynamics.geometry,
+            self._dynamics.log_density(x[:, : self._dynamics.dim]),
+        )
+        if geometry.bounds:
+            beside_an_end = (geometry.ends.distances(x) < _BESIDE_AN_END * self._spread).any(1)
+            height = height.where(geometry.walls.holds(x) & ~beside_an_end, math.nan)
         if len(sigma) == 1:
             return height
         variance = sigma[torch.arange(len(x)), axes].square().reshape(len(x), -1).sum(1)
@@ -164,4 +172,6 @@ def require_no_jump(law: Law, negligible: float = _SLIGHT) -> None:
         f"{name} must be continuous, found a jump {size}{unit} at [{place}]. The drift does not "
         "feel a jump, so trajectories would follow another law. Smooth it, or shift a potential "
         "with a cutoff so that it is zero there"
+        + ". For a wall that reflects, pass walls=(low, high)"
+        * (jump.size == math.inf)
     )

@@ -18,10 +18,10 @@ from .._foundation import arguments
 from .._foundation.call import stream
 from .._foundation.functions import Function
 from .._schemes.catalogue import scheme_for
-from .._schemes.scheme import Scheme
+from .._schemes.scheme import Rates, Scheme
 from ..kernels import Loop, Noise, Tape, phase
 from .rules import REPLICATES, Quadrature, Rule, Samples
-from .scales import Rates, Scales, measure_rates
+from .scales import Scales, measure_rates
 
 T = TypeVar("T")
 PROBES = 2048
@@ -34,10 +34,10 @@ def double(device: torch.device | str) -> Tensor:
 
 
 def sampling_loop(
-    widths: list[int], device: torch.device | str, advance: Any, noise: Noise
+    widths: list[int], device: torch.device | str, advance: Any, noise: Noise, recorded: int = 0
 ) -> Loop:
     """Samplers work in float64, so that the starts do not depend on the dtype or the back end."""
-    return Loop(widths, double(device), advance=advance, noise=noise)
+    return Loop(widths, double(device), advance=advance, noise=noise, recorded=recorded)
 
 
 class Law(abc.ABC):
@@ -45,6 +45,8 @@ class Law(abc.ABC):
 
     # The relative error of the draws, and of the rule of samples, from a burn-in's time step.
     start_bias = 0.0
+    # The time that a run needs to forget states from `draw_nearly`.
+    warm_up = 0.0
     # Whether positions may leave the region of the draws, as a free particle does.
     may_wander = False
     # Whether μ is known to have a single well, and so no barrier that could trap trajectories.
@@ -75,6 +77,15 @@ class Law(abc.ABC):
         with record_function("torchcv/sampling"), phase("drawing starts"):
             return self._completed(self._draw(seed, replicas, total, device, dt), seed, replicas)
 
+    def draw_nearly(self, seed: int, replicas: range, total: int, device: torch.device) -> Tensor:
+        """For trajectories that run for the time `warm_up` before they count."""
+        return self.draw(seed, replicas, total, device)
+
+    @property
+    def start_seconds(self) -> float:
+        """A model of what one of those states costs a CPU."""
+        return 0.0
+
     def draw_roughly(self, seed: int, count: int, device: torch.device) -> Tensor:
         """For training, where states that are not quite stationary or independent cause no bias."""
         with record_function("torchcv/sampling"), phase("drawing starts"):
@@ -86,7 +97,7 @@ class Law(abc.ABC):
     def _completed(self, x: Tensor, seed: int, replicas: range) -> Tensor:
         if missing := self.dynamics.size - x.shape[1]:
             normals = self.noise(stream(seed, "thermal"), replicas, x.device, Noise(missing))
-            x = torch.cat([x.T, (normals * self.dynamics.thermal_spread(x)).T]).T
+            x = torch.cat([x.T, self.dynamics.momenta(normals).T]).T
         return x
 
     def compile_ahead(self, device: torch.device) -> None:  # noqa: B027
@@ -144,7 +155,8 @@ class Law(abc.ABC):
         )
         if sizes.min() < 1e-6 or sizes.max() > 1e6:
             return "the system's scales are so far from 1 that their powers leave its range"
-        if (self.probes.abs().quantile(0.9, 0) > 200 * self.resolution).any():
+        distances = self.dynamics.geometry.free.reduced(self.probes).abs().quantile(0.9, 0)
+        if (distances > 200 * self.resolution).any():
             return "the states lie far from the origin, compared with the lengths that matter"
         return None
 

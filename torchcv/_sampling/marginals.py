@@ -27,6 +27,7 @@ class Chain(NamedTuple):
     The relaxation `times` belong to the columns of `modes`, which live on the edges.
     """
 
+    axis: int
     order: Tensor
     masses: Tensor
     resistances: Tensor
@@ -62,7 +63,7 @@ class Marginals(NamedTuple):
         weighted = self.weights[..., None] * values.nan_to_num(0, 0, 0).view(
             *self.weights.shape, -1
         )
-        return [_along(weighted, axis)[chain.order] for axis, chain in enumerate(self.chains)]
+        return [_along(weighted, chain.axis)[chain.order] for chain in self.chains]
 
 
 def _either_side(cells: Tensor) -> tuple[Tensor, Tensor]:
@@ -75,7 +76,7 @@ def _along(grid: Tensor, axis: int) -> Tensor:
     return grid.movedim(axis + 1, 0).flatten(1, -2).sum(1)
 
 
-def _chain(nodes: Tensor, masses: Tensor, conductances: Tensor, period: float) -> Chain:
+def _chain(axis: int, nodes: Tensor, masses: Tensor, conductances: Tensor, period: float) -> Chain:
     # A circle is cut where it conducts worst.
     first = int(conductances.argmin()) if period else 0
     order = torch.arange(len(nodes)).roll(-first)
@@ -87,7 +88,7 @@ def _chain(nodes: Tensor, masses: Tensor, conductances: Tensor, period: float) -
     resistances = resistances * (below.minimum(above) > len(masses) * _EMPTY)
     green = torch.outer(below * resistances.sqrt(), above * resistances.sqrt()).triu()
     times, modes = torch.linalg.eigh(green, "U")
-    return Chain(order, masses, resistances, times.clamp_min(0), modes)
+    return Chain(axis, order, masses, resistances, times.clamp_min(0), modes)
 
 
 def _marginals(law: Law) -> Marginals | None:
@@ -101,23 +102,27 @@ def _marginals(law: Law) -> Marginals | None:
     nodes, q, weights = grid
     spread = dynamics.thermal_spread(q)
     generator = torch.Generator().manual_seed(0)
-    momenta = torch.randn(len(q), len(spread), dtype=q.dtype, generator=generator) * spread
+    momenta = dynamics.momenta(torch.randn(len(q), len(spread), dtype=q.dtype, generator=generator))
     # Both signs of the momenta, so that what is odd in them has no marginal.
     copies = [torch.cat([q, sign * momenta], 1) for sign in (1, -1)[: 1 + bool(len(spread))]]
     states, shape = torch.cat(copies), (len(copies), *map(len, nodes))
     weights = (weights / weights.sum() / len(copies)).repeat(len(copies))
-    conductances = (weights[:, None] * dynamics.diffusivity(states)).nan_to_num(0).view(*shape, -1)
-    if not conductances.flatten(0, -2).any(0).all():
+    diffusivity = dynamics.diffusivity(states)
+    conductances = (weights[:, None] * diffusivity).nan_to_num(0).view(*shape, -1)
+    # Without friction a position has no overdamped limit.
+    if not conductances.flatten(0, -2).any(0).all() or not diffusivity.isfinite().any(0).all():
         return None
     weights = weights.view(shape)
     chains = [
         _chain(
+            axis,
             nodes[axis],
             _along(weights[..., None], axis)[:, 0],
             _along(conductances, axis)[:, axis],
             dynamics.geometry.periods[axis],
         )
         for axis in range(dynamics.dim)
+        if axis not in dynamics.geometry.free.fixed
     ]
     return Marginals(states, weights, chains)
 

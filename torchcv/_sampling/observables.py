@@ -12,7 +12,9 @@ from .._dynamics.smoothness import require_smooth
 from .._foundation.call import Call
 from .._foundation.functions import UserFunction, fingerprint
 from ..kernels import Tape, phase
+from .boundaries import feels_free_direction, require_no_leak
 from .law import Law
+from .wells import NotConfining
 
 
 class Observable:
@@ -35,6 +37,8 @@ class Observable:
         law.dynamics.geometry.require_periodic(name, self.call, probes)
         if smooth:
             require_smooth(self.call, probes)
+            require_no_leak(self.call, law)
+        self.feels_free_direction = feels_free_direction(self.call, law)
         self.spread = (self.values - self.values[0]).std(0)
 
     @classmethod
@@ -42,7 +46,8 @@ class Observable:
         probes = law.probes
         # Far states show a branch on the batch that typical ones would not take.
         far = probes[:2].lerp(probes[2:4], probes.new_tensor([[-5], [30]]))
-        checked = cls(UserFunction(name, function, torch.cat([probes[:5], far])), law, smooth)
+        states = torch.cat([probes[:5], law.dynamics.geometry.inside(far)])
+        checked = cls(UserFunction(name, function, states), law, smooth)
         checked._mark, checked.tape = checked._fingerprint()
         return checked
 
@@ -79,7 +84,8 @@ class Observable:
         if self.spread.all():
             return False
         centre, probes = self.law.scales.centre, self.law.probes
-        far = torch.cat([self.call(centre + stretch * (probes - centre)) for stretch in (2, 4)])
+        inside = self.law.dynamics.geometry.inside
+        far = torch.cat([self.call(inside(centre + each * (probes - centre))) for each in (2, 4)])
         return bool(
             (far[:, self.spread == 0].nan_to_num(0) != self.values[0, self.spread == 0]).any()
         )
@@ -108,10 +114,20 @@ def observable(name: str, function: Any, law: Law, call: Call, smooth: bool = Fa
             lambda: Observable.of(name, function, law, smooth),
             Observable.current,
         )
+    if checked.feels_free_direction:
+        message = (
+            f"{name} must not depend on the free coordinates {law.dynamics.geometry.free.moved}, "
+            "which nothing confines, so that they have no stationary law. For their spreading, use "
+            "effective_diffusion; if they are periodic, give their period"
+        )
+        # A sampler vouches for the starts, and a short run from them may be what is meant.
+        if not law.may_wander:
+            raise NotConfining(message)
+        call.doubt(message)
     if checked.needs_double:
         call.need_double(checked.needs_double)
     if not smooth and checked.hides_variation:
         call.doubt(
-            f"{name} varies only in states too rare to be sampled, so its ρ cannot be trusted"
+            f"{name} varies only in states too rare to be sampled, so the result cannot be trusted"
         )
     return checked

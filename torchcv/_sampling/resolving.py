@@ -55,7 +55,7 @@ class StepTrial:
             generator=torch.Generator().manual_seed(0),
         )
         x = self._start[:, : dynamics.size]
-        self._drift, self._sigma = scheme.explicit_drift(x), self._rows(x)
+        self._drift, self._sigma = scheme.driving_drift(x), self._rows(x)
         self._variance = self._sigma.square().sum(2).nanmean(0)
 
     def _rows(self, x: Tensor) -> Tensor:
@@ -68,7 +68,7 @@ class StepTrial:
         x = scheme.stepper(dt, self._start)(self._start, self._normals)[:, : dynamics.size]
         # A drift far below that which the noise balances over the resolution is of no account.
         size = self._drift.square().nanmean(0) + (self._variance / 2 / self._resolution).square()
-        drift = (scheme.explicit_drift(x) - self._drift).square().nanmean(0) / size
+        drift = (scheme.driving_drift(x) - self._drift).square().nanmean(0) / size
         noise = (self._rows(x) - self._sigma).square().sum(2).nanmean(0) / self._variance
         gaps = nearest_image(
             x - self._start[:, : x.shape[1]], x.new_tensor(dynamics.geometry.periods)
@@ -86,7 +86,9 @@ class StepTrial:
             if drift <= _DRIFT_CHANGE and left <= _SATURATED and leap <= 1:
                 break
             dt /= 2
-        return Resolved(dt, 0.5 if left > _ROUGH else self._scheme.order, max(drift, noise))
+        return Resolved(
+            dt, 0.5 if left > _ROUGH else self._scheme.expected_order, max(drift, noise)
+        )
 
 
 def resolving_step(law: Law, scheme: Scheme, dt: float) -> Resolved:

@@ -19,6 +19,7 @@ from .._dynamics.dynamics import Dynamics
 from .._foundation.call import stream
 from .._foundation.functions import Function
 from ..kernels import beat, sent
+from .chart import Chart
 
 # From a seed, some replicas, the number of all of them and a device to their states.
 Draw = Callable[[int, range, int, torch.device], Tensor]
@@ -37,6 +38,8 @@ class Rule(abc.ABC):
     # A rule that corrects a bias also has a second weighting without the correction, and expects
     # this share of the difference between the two to be left.
     weightings, remainder = 1, 0.0
+    # The power of its time step with which that bias falls; 0 if it has none.
+    bias_order = 0
     # Roughly what making one point costs, for planning.
     point_seconds = 5e-7
     _base_points: int
@@ -48,6 +51,10 @@ class Rule(abc.ABC):
     def size(self, level: int) -> int:
         """About how many points a level has in all."""
         return REPLICATES * self._base_points * 2**level
+
+    def finer(self, times: float) -> Rule:
+        """With a time step that is so many times shorter."""
+        return self
 
     def _pieces(self, level: int) -> Iterator[range]:
         every = range(self._base_points * 2**level)
@@ -94,14 +101,14 @@ class Samples(Rule):
 
 
 class _Weighted(Rule):
-    def __init__(self, dynamics: Dynamics, peak: float) -> None:
-        super().__init__(dynamics)
-        self._peak = peak
+    def __init__(self, chart: Chart, peak: float) -> None:
+        super().__init__(chart.dynamics)
+        self._chart, self._peak = chart, peak
 
-    def _weighted(
-        self, x: Tensor, log_volume: Tensor, log_density: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        log_weights = (log_density - self._peak + log_volume).nan_to_num(-math.inf)
+    def _weighted(self, y: Tensor, log_volume: Tensor) -> tuple[Tensor, Tensor]:
+        """From the chart's coordinates to positions and their weights."""
+        x = self._chart.positions(y)
+        log_weights = (self._chart.log_density(y) - self._peak + log_volume).nan_to_num(-math.inf)
         # Far out a user's function may overflow, so those points move to where it does not.
         matters = log_weights > log_weights.max() - 60
         safe = x.index_select(0, log_weights.argmax()[None])
@@ -117,34 +124,35 @@ class Quadrature(_Weighted):
 
     name, order = "quadrature", 1.5
 
-    def __init__(self, dynamics: Dynamics, peak: float, box: list[list[float]]) -> None:
-        super().__init__(dynamics, peak)
-        thermal = dynamics.thermal_spread(torch.empty(0, dtype=torch.float64)).tolist()
-        self._box = box + [
-            [-_GAUSSIAN_REACH * s, _GAUSSIAN_REACH * s, 0, 3 * s, s] for s in thermal
-        ]
+    def __init__(self, chart: Chart, peak: float, box: list[list[float]]) -> None:
+        super().__init__(chart, peak)
+        dynamics, momenta = chart.dynamics, chart.dynamics.size - chart.dynamics.dim
+        self._box = box + [[-_GAUSSIAN_REACH, _GAUSSIAN_REACH, 0, 3, 1]] * momenta
+        self._periods = chart.periods + (0.0,) * momenta
+        self._real = dynamics.size - len(chart.dummies)
         self._counts = []
         for axis, (_, _, _, scale, finest) in enumerate(self._box):
             low, high = self._ends(axis)
-            self._counts.append(
-                max(8.0, (high - low) * (1 if dynamics.geometry.periods[axis] else scale) / finest)
-            )
+            count = max(8.0, (high - low) * (1 if self._periods[axis] else scale) / finest)
+            self._counts.append(1.0 if axis in chart.dummies else count)
         self._extra_levels = max(0, math.ceil(math.log2(256 / math.prod(self._counts))))
         self._base_points = math.ceil(math.prod(self._counts) * 2**self._extra_levels)
-        self.is_efficient = dynamics.size <= 4 and self._base_points <= 2**16
+        self.is_efficient = self._real <= 4 and self._base_points <= 2**16
 
     def _ends(self, axis: int) -> tuple[float, float]:
         low, high, centre, scale, _ = self._box[axis]
-        if self._dynamics.geometry.periods[axis]:
+        if self._periods[axis]:
             return low, high
         return math.asinh((low - centre) / scale), math.asinh((high - centre) / scale)
 
     def _axis(self, axis: int, count: int, shifts: Tensor) -> Tensor:
         """For each of the `shifts`, rows of (coordinate, log of its share of the volume)."""
         (low, high), (_, _, centre, scale, finest) = self._ends(axis), self._box[axis]
+        if axis in self._chart.dummies:
+            return shifts.new_zeros(len(shifts), 1, 2)
         places = torch.arange(count, dtype=torch.float64, device=shifts.device) + shifts[:, None]
         t = low + (high - low) / count * places
-        if self._dynamics.geometry.periods[axis]:
+        if self._periods[axis]:
             return torch.stack([t, torch.zeros_like(t)], -1)
         x, log_volume = centre + scale * t.sinh(), t.cosh().log()
         if axis >= self._dynamics.dim:
@@ -158,7 +166,7 @@ class Quadrature(_Weighted):
         dim, generators = self._dynamics.dim, map(torch.Generator().manual_seed, seeds)
         shifts = [torch.rand(len(self._box), dtype=torch.float64, generator=g) for g in generators]
         by_axis = sent(torch.stack(shifts, 1), device)
-        finer = 2 ** ((level + self._extra_levels) / len(self._box))
+        finer = 2 ** ((level + self._extra_levels) / max(self._real, 1))
         axes = [
             self._axis(axis, round(self._counts[axis] * finer), each)
             for axis, each in enumerate(by_axis)
@@ -168,11 +176,11 @@ class Quadrature(_Weighted):
         )
         # The density is evaluated once for all the momenta that share a position.
         p, p_volume = _product(axes[dim:], range(momenta), by_axis[0])
-        piece = max(1, self._piece // momenta)
+        p, piece = self._dynamics.momenta(p), max(1, self._piece // momenta)
         for first in range(0, positions, piece):
             places = range(first, min(first + piece, positions))
             q, q_volume = (part.flatten(0, 1) for part in _product(axes[:dim], places, by_axis[0]))
-            q, weights = self._weighted(q, q_volume, self._dynamics.log_density(q))
+            q, weights = self._weighted(q, q_volume)
             shape = (-1, len(seeds), len(places), momenta)
             q = q.T.unflatten(1, shape[1:3])
             grid = [q[..., None].expand(shape), p.permute(2, 0, 1)[:, :, None].expand(shape)]
@@ -185,10 +193,14 @@ class Quadrature(_Weighted):
         if max(self._counts[:dim]) > count:
             return None
         axes = [self._axis(axis, count, middle) for axis in range(dim)]
+        total = math.prod(axis.shape[1] for axis in axes)
         # The last axis is to vary fastest.
-        q, volume = (part[0] for part in _product(axes[::-1], range(count**dim), middle))
-        q, weights = self._weighted(q.flip(1), volume, self._dynamics.log_density(q.flip(1)))
-        return [axis[0, :, 0] for axis in axes], q, weights
+        q, volume = (part[0] for part in _product(axes[::-1], range(total), middle))
+        nodes = torch.stack([axis[0, :, 0].expand(count) for axis in axes], 1)
+        nodes = self._chart.positions(nodes).T
+        return [n[: a.shape[1]] for n, a in zip(nodes, axes, strict=True)], *self._weighted(
+            q.flip(1), volume
+        )
 
     def points(
         self, seed: int, level: int, device: torch.device
@@ -228,10 +240,9 @@ class QuasiMonteCarlo(_Weighted):
 
     name, order = "qmc", 0.6
 
-    def __init__(
-        self, dynamics: Dynamics, peak: float, proposal: Proposal, efficiency: float
-    ) -> None:
-        super().__init__(dynamics, peak)
+    def __init__(self, chart: Chart, peak: float, proposal: Proposal, efficiency: float) -> None:
+        super().__init__(chart, peak)
+        dynamics = chart.dynamics
         self._proposal, self.is_efficient = proposal, efficiency > 0.02
         self._momenta = dynamics.size - dynamics.dim
         self._framed = 0 < self._momenta <= _MOST_FRAMED_MOMENTA
@@ -254,12 +265,12 @@ class QuasiMonteCarlo(_Weighted):
             u = sent(engine.draw(len(piece), dtype=torch.float64), device)
             u = (u + 2.0**-31).clamp_max(1 - 2.0**-31)
             q, log_proposal = self._proposal.from_cube(u[:, : dynamics.dim + 1])
-            q, weights = self._weighted(q, -log_proposal, dynamics.log_density(q))
+            q, weights = self._weighted(q, -log_proposal)
             normals = torch.special.ndtri(u[:, dynamics.dim + 1 :])
             if self._framed:
                 normals, shares = _spherical_radial(normals, generator)
                 q, weights = q.repeat(self._per_position, 1), (shares * weights).flatten()
-            yield torch.cat([q, normals * dynamics.thermal_spread(u)], 1), weights
+            yield torch.cat([q, dynamics.momenta(normals)], 1), weights
 
 
 def _spherical_radial(normals: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:

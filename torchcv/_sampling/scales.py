@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._dynamics.dynamics import Dynamics
-from .._foundation.functions import gradient
-from .._schemes.scheme import Scheme
+from .._foundation.functions import Function, gradient
+from .._schemes.scheme import Rates, Scheme
 from ..kernels import sent_like
 
 
@@ -19,20 +18,32 @@ class Scales:
     """`centre` and `spread` place each coordinate; `resolution` is the finest length in it."""
 
     def __init__(self, dynamics: Dynamics, states: Tensor) -> None:
-        self.periods = periods = states.new_tensor(dynamics.geometry.periods)
-        periodic = periods > 0
-        self.centre = torch.where(periodic, 0, states.mean(0))
-        spread = torch.where(periodic, periods / (2 * math.pi), states.std(0))
-        self.spread = torch.where(spread > 0, spread, 1)
+        geometry, free = dynamics.geometry, dynamics.geometry.free
+        states, self.periods = free.reduced(states), states.new_tensor(geometry.periods)
+        self.centre, self.spread = centre_and_spread(states, self.periods)
+        for pivot, row in zip(free.pivots, free.rows, strict=True):
+            lengths = self.spread[: dynamics.dim] / states.new_tensor(row).abs()
+            self.spread[pivot] = lengths.index_fill(0, torch.tensor(pivot), math.inf).min()
         self.resolution = self.spread.clone()
         if dynamics.has_density:
-            # For a Gaussian well this is its width, however far away the other wells are.
-            score = gradient(dynamics.log_density, states[:512, : dynamics.dim])
-            width = 0.8 / score.abs().nan_to_num(0, 0, 0).mean(0)
+            # Beside an end the density may be singular, which the dynamics is not.
+            q = states[:, : dynamics.dim]
+            roomy = (geometry.ends.distances(q) > self.spread[: dynamics.dim] / 4).all(1)
+            width = well_widths(dynamics.log_density, q[roomy] if roomy.any() else q)
             self.resolution[: dynamics.dim] = torch.minimum(self.spread[: dynamics.dim], width)
-        self.reach = torch.where(
-            periodic, math.inf, (states - self.centre).abs().amax(0) + self.spread
-        )
+        self.reach = (states - self.centre).abs().amax(0) + self.spread
+        self.reach[geometry.travelling] = math.inf
+
+
+def centre_and_spread(states: Tensor, periods: Tensor) -> tuple[Tensor, Tensor]:
+    """Of each coordinate. One that does not vary has the spread 1."""
+    spread = torch.where(periods > 0, periods / (2 * math.pi), states.std(0))
+    return torch.where(periods > 0, 0, states.mean(0)), torch.where(spread > 0, spread, 1)
+
+
+def well_widths(log_density: Function, positions: Tensor) -> Tensor:
+    """For a Gaussian well this is its width, however far away the other wells are."""
+    return 0.8 / gradient(log_density, positions[:512]).abs().nan_to_num(0, 0, 0).mean(0)
 
 
 def slow_features(
@@ -46,16 +57,9 @@ def slow_features(
     )
 
 
-class Rates(NamedTuple):
-    # The growth rate of the Jacobian of the drift that a scheme treats explicitly.
-    stiff: float
-    # The fastest of that, and of crossing the resolution by drift or by noise.
-    fastest: float
-
-
 def measure_rates(scheme: Scheme, states: Tensor, resolution: Tensor) -> Rates:
     dynamics, states = scheme.dynamics, states[:64]
-    here = scheme.explicit_drift(states)
+    here, felt = scheme.explicit_drift(states), dynamics.geometry.free.felt(states)
     direction = torch.randn(
         states.shape, dtype=states.dtype, generator=torch.Generator().manual_seed(0)
     )
@@ -65,13 +69,18 @@ def measure_rates(scheme: Scheme, states: Tensor, resolution: Tensor) -> Rates:
         direction = (scheme.explicit_drift(states + 1e-5 * resolution * direction) - here) / (
             1e-5 * resolution
         )
+        direction = direction * felt
         growths.append(direction.norm(dim=1))
     stiff = float(torch.stack(growths[6:]).log().mean(0).exp().nan_to_num(0, 0, 0).quantile(0.8))
-    crossing = (dynamics.drift(states) / resolution).abs().mean(0).max()
-    diffusing = (dynamics.noise(states[:16]) / resolution).square().sum(-2).reshape(
+    explicit, crossing = (
+        float((drift * felt / resolution).abs().mean(0).max())
+        for drift in (here, dynamics.drift(states))
+    )
+    diffusing = (dynamics.noise(states[:16]) * felt / resolution).square().sum(-2).reshape(
         -1, len(resolution)
     ).mean(0).max() / 2
-    return Rates(stiff, max(stiff, float(crossing), float(diffusing)))
+    # Where every coordinate is free, any step is exact.
+    return Rates(stiff, max(stiff, explicit), max(stiff, crossing, float(diffusing)) or 1.0)
 
 
 def is_settled(before: Tensor, after: Tensor) -> bool:

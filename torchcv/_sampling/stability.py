@@ -16,9 +16,7 @@ class BlowUp(ValueError):
 
 def require_stable(law: Law, scheme: Scheme, dt: float) -> None:
     """Bounded forces never overflow, so an unstable step need not show as NaN."""
-    stiff = law.rates(scheme).stiff
-    if dt * stiff >= scheme.stability:
-        limit = scheme.stability / stiff
+    if dt >= (limit := scheme.stable_step(law.rates(scheme))):
         raise BlowUp(
             f"dt must be below the integrator's stability limit of about {limit:.3g}, or the "
             f"trajectories blow up; found {dt:g}. Use a smaller dt, such as {limit / 10:.2g}"

@@ -6,8 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
+from .._dynamics.bounds import Walls
 from .._dynamics.geometry import Period
-from .._dynamics.thermal import Kinetic
+from .._dynamics.kinetic import Kinetic
 from .._foundation.describing import prints_its_arguments
 from .._foundation.functions import Function
 from .._sampling.given import Sampler
@@ -16,17 +17,29 @@ from .system import System
 
 @prints_its_arguments
 class Langevin(System):
-    """dq = M⁻¹p dt, dp = −∇V dt − γM⁻¹p dt + √(2γ/β) dW, with the state (q, p) of size 2·dim.
+    """dq = M⁻¹p dt, dp = (F − ∇V − ΓM⁻¹p) dt + √(2Γ/β) dW, with the state (q, p) of size 2·dim.
 
     It is integrated by BAOAB, which has weak order 2 and is stable for dt < 2/ω, where ω is the
     highest frequency of the potential.
 
     Args:
         potential: V, from positions (..., dim) to (...).
+        dim: the number of positions.
         beta: the inverse temperature.
-        friction, mass: γ and the diagonal of M, each a number or one for each coordinate.
+        force: F, as a number, a vector (dim,) or a function of the positions. It need not be a
+            gradient, and may drive the system round a period.
+        friction: Γ, as a number, a diagonal (dim,), a symmetric matrix (dim, dim), or a function
+            of the positions that returns one of these for each. It may be zero in some coordinates.
+        mass: M, as a number, a diagonal or a symmetric matrix.
         period: one for all positions, or one each, with None where there is none.
+        walls: (low, high) for all positions, or a list with such a pair or None for each. Either
+            end may be None. They reflect.
         sampler: `sampler(n)` returns n stationary states, or only their positions.
+
+    Example:
+        >>> system = cv.Langevin(lambda q: -q[..., 0].cos(), 1, friction=0.5, period=2 * math.pi)
+        >>> system.sample(3, seed=0).shape
+        torch.Size([3, 2])
     """
 
     def __init__(
@@ -35,12 +48,14 @@ class Langevin(System):
         dim: int,
         *,
         beta: Any = 1,
+        force: Any = None,
         friction: Any = 1,
         mass: Any = 1,
         period: Period = None,
+        walls: Walls = None,
         sampler: Sampler | None = None,
     ) -> None:
-        self._kinetic = Kinetic(potential, dim, beta, friction, mass, period)
+        self._kinetic = Kinetic(potential, dim, beta, force, friction, mass, period, walls)
         super().__init__(self._kinetic, sampler)
 
     def velocity(self, x: Tensor) -> Tensor:

@@ -11,12 +11,13 @@ from torch.profiler import record_function
 from .._dynamics.dynamics import Dynamics
 from .._dynamics.frozen import Frozen
 from .._foundation.call import Call
+from .._sampling.boundaries import require_natural_ends
 from .._sampling.frozen import FrozenLaw
 from .._sampling.given import Sampler
 from .._sampling.jumps import require_no_jump
 from .._sampling.law import Law
 from .._sampling.survey import survey
-from ..kernels import phase
+from ..kernels import Tape, phase
 
 
 class Model:
@@ -25,16 +26,27 @@ class Model:
     def __init__(self, dynamics: Dynamics, sampler: Sampler | None) -> None:
         self.dynamics, self._sampler = dynamics, sampler
         self._surveyed: tuple[Any, Law] | None = None
+        self._explored: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_surveyed": None}
+        return {**self.__dict__, "_surveyed": None, "_explored": None}
+
+    def current(self) -> tuple[Any, Tape]:
+        """The dynamics' `fingerprint`. Whenever that changes, it is checked and explored again."""
+        with torch.no_grad():
+            mark, tape = self.dynamics.fingerprint()
+            if self._explored != mark:
+                self.dynamics.require_valid()
+                with phase("exploring the system"):
+                    self.dynamics.explore()
+                self._explored = mark
+        return mark, tape
 
     def law(self) -> Law:
         """μ as the system is now; it is surveyed again whenever anything in it has changed."""
         with torch.no_grad():
-            mark, tape = self.dynamics.fingerprint()
+            mark, tape = self.current()
             if self._surveyed is None or self._surveyed[0] != mark:
-                self.dynamics.require_valid()
                 with record_function("torchcv/sampling"), phase("surveying the stationary law"):
                     law = self._survey()
                 self._surveyed = (mark, law)
@@ -50,6 +62,7 @@ class Model:
         if for_results:
             if law.fault:
                 raise ValueError(law.fault)
+            require_natural_ends(law)
             require_no_jump(law)
         for doubt in law.doubts:
             call.doubt(doubt)

@@ -40,16 +40,19 @@ class Simulation:
         dt: float,
         *,
         start: Any = None,
+        scheme: str | None = None,
         **options: Unpack[Options],
     ) -> None:
-        model = model_of(system)
+        self._model = model = model_of(system)
         size = model.dynamics.size
         replicas = arguments.whole("replicas", replicas, most=_MOST_NUMBERS // size)
         self._system = repr(system)
-        self._scheme = scheme_for(model.dynamics)
+        self._scheme_name = scheme
         self._dt, self._steps = arguments.positive("dt", dt), 0
         self._kernels: tuple[Any, Update, Loop] | None = None
         with calling(options) as call:
+            model.current()
+            self._scheme = scheme_for(model.dynamics, scheme)
             if start is None:
                 law = model.law_for(call)
                 require_stable(law, self._scheme, self._dt)
@@ -64,13 +67,15 @@ class Simulation:
         now = {"replicas": len(self._state), "dt": self._dt, "time": self.time}
         return as_call(type(self).__name__, now, self._system)
 
-    def _assign(self, name: str, value: Any) -> None:
+    def _assign(self, name: str, value: Any, stored: bool = False) -> None:
         with plain_torch():
             value = arguments.real_tensor(name, value)
             if value.shape != self._state.shape:
                 raise ValueError(
                     f"{name} must have shape {tuple(self._state.shape)}, found {tuple(value.shape)}"
                 )
+            # A run that was stored may have left a density's support; its next step brings it back.
+            self._scheme.dynamics.geometry.require_inside(name, value.detach(), walls_only=stored)
             self._state = value.detach().to(
                 self._state, copy=True, memory_format=torch.contiguous_format
             )
@@ -106,10 +111,9 @@ class Simulation:
 
     def _current_kernels(self) -> tuple[Update, Loop]:
         """They follow every change to the system, such as an optimizer step on its potential."""
-        scheme = self._scheme
-        mark = scheme.dynamics.fingerprint()[0]
+        mark = self._model.current()[0]
         if self._kernels is None or self._kernels[0] != mark:
-            scheme.dynamics.require_valid()
+            self._scheme = scheme = scheme_for(self._model.dynamics, self._scheme_name)
             loop = time_loop(scheme, self._dt, self._call)
             self._kernels = mark, starter(scheme, self._call, loop.backend), loop
         return self._kernels[1:]
@@ -141,5 +145,5 @@ class Simulation:
             raise ValueError(f"state_dict must hold a state of {self._state.dtype}, found {dtype}")
         steps = arguments.whole("steps", state_dict["steps"], least=0)
         seed = arguments.whole("seed", state_dict["seed"], 0, 2**64 - 1)
-        self.state = state_dict["state"]
+        self._assign("state", state_dict["state"], stored=True)
         self._steps, self._seed = steps, seed

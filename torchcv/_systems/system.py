@@ -36,7 +36,7 @@ class System:
         self.__dict__.update(state if "_model" in state else rebuild(self, state))
 
     def sample(self, n: int, **options: Unpack[Options]) -> Tensor:
-        """`n` independent states from the stationary law, of shape (n, d)."""
+        """`n` independent states from the stationary law, of shape (n, d). Free coordinates are 0."""
         n = arguments.whole("n", n)
         with calling(options) as call:
             law = self._model.law_for(call)
@@ -50,6 +50,8 @@ class System:
         self, psi: Function, x: Any, *, derivatives: str = "finite-difference"
     ) -> Tensor:
         """L*ψ, where L* is the adjoint of L in L²(μ)."""
+        with plain_torch():
+            self._model.current()
         self._model.dynamics.require_density("adjoint_generator")
         return self._generated(self._model.dynamics.adjoint_drift, psi, x, derivatives)
 

@@ -1,0 +1,133 @@
+"""Checks at the edges of the state space: that the SDE keeps to them, and that a ψ respects them."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._dynamics.freedom import ignores
+from .._foundation.functions import Function, UserFunction
+from ..kernels import jet
+from .law import Law
+
+_TRIED = 64
+# Of the resolution: an end that typical states come this near is one that trajectories reach.
+_REACHED = 1.0
+# Of the resolution: the distance from an end at which the limit there is read.
+_BESIDE = 1e-9
+# The least power of the distance with which σσᵀμ vanishes at an end that needs no wall.
+_LEAST_POWER = 1e-3
+# A curved edge is natural where the noise has shrunk, or the drift grown, by this factor.
+_SINGULAR, _BISECTIONS = 100, 30
+# Of a ψ's spread, for each unit of the resolution: float32 constants leave less than this.
+_LEAK = 1e-5
+_USE_WALLS = "For a wall that reflects, pass walls=(low, high)"
+
+
+def _on_side(law: Law, axis: int, place: float) -> Tensor:
+    """The typical states that lie nearest to a bound, moved onto it."""
+    x = law.probes[(law.probes[:, axis] - place).abs().argsort()[:_TRIED]].clone()
+    x[:, axis] = place
+    return x
+
+
+def _unnatural_end(law: Law) -> str | None:
+    dynamics = law.dynamics
+    walls = set(dynamics.geometry.walls.sides())
+    for axis, place, inwards in dynamics.geometry.ends.sides():
+        length = float(law.resolution[axis])
+        far = (law.probes[:, axis] - place).abs().min() > _REACHED * length
+        if far or any(a == axis and i == inwards and (p - place) * i >= 0 for a, p, i in walls):
+            continue
+        distance = max(_BESIDE * length, 1e-12 * abs(place))
+        x = _on_side(law, axis, place + inwards * distance)
+        if dynamics.size > dynamics.dim:
+            # The force and kT take the places of the drift and the diffusivity.
+            spread = dynamics.thermal_spread(x)[axis]
+            x[:, dynamics.dim :] = 0
+            push = dynamics.drift(x)[:, dynamics.dim + axis]
+            x[:, dynamics.dim + axis] = spread
+            strength = spread * dynamics.position_drift(x)[:, axis]
+        else:
+            push, strength = dynamics.drift(x)[:, axis], dynamics.diffusivity(x)[:, axis]
+        if (inwards * push * distance < _LEAST_POWER * strength).any():
+            return f"{'below' if inwards > 0 else 'above'} {place:g} in coordinate {axis}"
+    return None
+
+
+def _unnatural_edge(law: Law) -> str | None:
+    """Bisects between typical states and nearby ones that lie outside."""
+    dynamics, dim = law.dynamics, law.dynamics.dim
+    normals = torch.randn(law.probes.shape, generator=torch.Generator().manual_seed(0))
+    trials = law.probes + 0.3 * _REACHED * law.resolution * normals / dim**0.5
+
+    def defined(x: Tensor) -> Tensor:
+        return dynamics.coefficients(x[:, :dim]).isfinite().all(1, keepdim=True)
+
+    lost = ~defined(trials)[:, 0]
+    typical, bad = law.probes[lost][:_TRIED], trials[lost][:_TRIED]
+    if not len(typical):
+        return None
+    good = typical
+    for _ in range(_BISECTIONS):
+        middle = (good + bad) / 2
+        good, bad = middle.where(inside := defined(middle), good), bad.where(inside, middle)
+    least = [torch.linalg.svdvals(dynamics.noise(x))[:, -1] for x in (good, typical)]
+    pushes = [dynamics.drift(x).norm(dim=1) for x in (good, typical)]
+    natural = (_SINGULAR * least[0] < least[1]) | (pushes[0] > _SINGULAR * pushes[1])
+    if natural.double().mean() > 0.5:
+        return None
+    place = ", ".join(f"{number:.4g}" for number in good[~natural][0, :dim][:6].tolist())
+    return f"beyond [{place}]"
+
+
+def require_natural_ends(law: Law) -> None:
+    """Raise if trajectories reach the edge of the functions' domain with nothing to hold them."""
+    find = _unnatural_edge if law.dynamics.geometry.curved else _unnatural_end
+    if where := law.remember("unnatural", lambda: [find(law)])[0]:
+        names = " or ".join(function.name for function in law.dynamics.functions)
+        raise ValueError(
+            f"the {names} is infinite or undefined {where}, and the dynamics does not keep "
+            f"trajectories away from there. {_USE_WALLS}"
+        )
+
+
+def leaking_wall(psi: Function, law: Law) -> tuple[int, float] | None:
+    """The axis and the place of a wall whose reflection changes ψ, if there is one."""
+    dynamics = law.dynamics
+    for axis, place, inwards in dynamics.geometry.walls.sides():
+        x, length = _on_side(law, axis, place), float(law.resolution[axis])
+        beyond = x.clone()
+        beyond[:, axis] -= inwards * _LEAK * length
+        move = dynamics.mirrored(beyond) - beyond
+        if dynamics.size > dynamics.dim:
+            move[:, : dynamics.dim] = 0
+            change = psi(x + move) - psi(x)
+        else:
+            change = jet(psi, x, move[:, None] / (2 * _LEAK))[1][:, 0]
+        allowed = _LEAK * psi(torch.cat([x, law.probes[:_TRIED]])).std(0)
+        if not (change.abs() <= allowed).all():
+            return axis, place
+    return None
+
+
+def require_no_leak(psi: UserFunction, law: Law) -> None:
+    """The identities behind a control hold only if the walls' reflection leaves ψ as it is."""
+    if wall := leaking_wall(psi, law):
+        kinetic = law.dynamics.size > law.dynamics.dim
+        need = "keep its value as the momentum turns" if kinetic else "have no slope along σσᵀn"
+        raise ValueError(
+            f"{psi.name} must {need} at the walls, or it would bias the result, but it does not at "
+            f"{wall[1]:g} in coordinate {wall[0]}. Let it depend on such functions as "
+            "cos(π(x − low)/(high − low)), or use the default features of train"
+        )
+
+
+def feels_free_direction(function: Function, law: Law) -> bool:
+    """Whether it changes along a direction in which the position has no stationary law."""
+    free, states = law.dynamics.geometry.free, law.probes[:8]
+    if not free:
+        return False
+    ways = free.directions(law.dynamics.size)
+    shifts = torch.cat([length * ways * law.resolution[free.fixed].max() for length in (0.37, -41)])
+    return not ignores(function, states, shifts).all()

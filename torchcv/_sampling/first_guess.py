@@ -1,0 +1,78 @@
+"""Where to begin a burn-in, knowing nothing of the SDE's units."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .._dynamics.dynamics import Dynamics
+from .._foundation.functions import generic_states, trial_states
+from .law import PROBES
+from .wells import NotConfining
+
+
+def _origin(dynamics: Dynamics) -> Tensor:
+    """The first of some usual states that has noise and a finite drift."""
+    geometry, dim = dynamics.geometry, dynamics.dim
+    usual = torch.tensor([0, 1, 0.5], dtype=torch.float64)[:, None].expand(-1, dim)
+    usual = geometry.bounds.spread_over(usual) if geometry.bounds else usual
+    batches = itertools.chain([usual], trial_states(generic_states(dim)))
+    for q in map(geometry.inside, batches):
+        x = functional.pad(geometry.free.reduced(q), (0, dynamics.size - dim))
+        noisy = dynamics.noise(x).flatten(1).square().sum(1) > 0
+        if (usable := noisy & dynamics.coefficients(q).isfinite().all(1)).any():
+            return x[usable][:1]
+    return functional.pad(usual[:1], (0, dynamics.size - dim))
+
+
+def first_guess(dynamics: Dynamics) -> tuple[Tensor, float]:
+    """States at the smallest scale where the drift can balance the noise, and their rate."""
+    geometry, dim = dynamics.geometry, dynamics.dim
+    count, there = max(256, min(PROBES, 2**16 // dim)), _origin(dynamics)
+    normals = torch.randn(
+        count, dynamics.size, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
+    )
+    ways, momenta = geometry.free.reduced(normals[:, :dim]), dynamics.momenta(normals[:, dim:])
+    circles = [p / (2 * math.pi) for p in geometry.periods if p]
+    widths = [(b - a) / 4 for a, b in zip(geometry.bounds.lows, geometry.bounds.highs, strict=True)]
+    room = min([*circles, *widths]) if ways.any() else 1.0
+    felt = geometry.free.felt(there)
+    noise, drift = float((felt * dynamics.noise(there)).square().sum()), dynamics.drift(there)
+    balance = noise / 4
+    if dynamics.size > dim:
+        velocities = dynamics.position_drift(torch.cat([ways, momenta], 1))
+        # A force has to balance kT.
+        balance = float((momenta * velocities).mean())
+
+    def states(scale: float, count: int) -> Tensor:
+        x = there + functional.pad(scale * ways[:count], (0, dynamics.size - dim))
+        x = dynamics.mirrored(x)
+        return (
+            x.where(dynamics.coefficients(x[:, :dim]).isfinite().all(1, True), there)
+            if geometry.curved
+            else x
+        )
+
+    for scale in torch.logspace(-15, 15, 61).tolist():
+        x = states(scale, 16)
+        pull = (felt * (dynamics.drift(x) - drift)).norm(dim=1).nanmean()
+        # A constant drift confines too, against a wall.
+        pull = pull + drift[0, [axis + dynamics.size - dim for axis in geometry.bounds.axes]].norm()
+        hemmed = geometry.curved and (x == there).all(1).double().mean() > 0.5
+        if hemmed or scale >= room or scale * pull >= balance:
+            # Half of the chains start close together, and half far apart.
+            ways[: count // 2] *= 0.1
+            x = states(2 * scale, count)
+            x[:, dim:] = momenta
+            if dynamics.size > dim:
+                return x, float(velocities.std(0).norm()) / scale + noise / float(
+                    momenta.var(0).min()
+                )
+            return x, (noise or 1.0) / scale**2
+    raise NotConfining(
+        "the drift does not confine: it never balances the noise, so there is no stationary law"
+    )
