@@ -17,9 +17,11 @@ from torch import Tensor, nn
 
 from .._foundation.functions import Function, generic_states
 from ..kernels.cache import write_atomically
-from .network import DefaultFeatures, Network, OwnFeatures, Reflected
+from .features import DefaultFeatures, OwnFeatures
+from .network import Network, Reflected
 
-_VERSION = 1
+# Version 2 added walls and free directions to the features, and reads version 1 as it is.
+_VERSION = 2
 _SIDES = ("psi", "psi_adjoint")
 
 
@@ -36,11 +38,7 @@ def _describe(side: Any) -> dict[str, Any] | None:
     if not isinstance(side, Network):
         return None if side is None else {"kind": "own"}
     features = side.features
-    default = (
-        {"periodic": features.periodic, "momenta": features.momenta}
-        if isinstance(features, DefaultFeatures)
-        else None
-    )
+    default = features.description() if isinstance(features, DefaultFeatures) else None
     return {
         "kind": "network",
         "features": default,
@@ -95,9 +93,9 @@ def _read(path: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except (SafetensorError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{expected} is truncated or of another kind ({error})") from None
-    if version != _VERSION:
+    if version not in range(1, _VERSION + 1):
         raise ValueError(
-            f"{expected} has format version {version}, and this release reads {_VERSION}"
+            f"{expected} has format version {version}, and this release reads up to {_VERSION}"
         )
     if checksum != _checksum(description, tensors):
         raise ValueError(f"{expected} is damaged: its checksum does not match")

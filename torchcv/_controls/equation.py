@@ -11,13 +11,18 @@ from torch import Tensor
 
 from .._dynamics.frozen import Frozen
 from .._dynamics.generator import apply_generator
+from .._dynamics.matrices import times
 from .._foundation.call import Call
 from .._foundation.functions import Function
 from .._sampling.observables import Observable, observable
+from .._schemes.catalogue import scheme_for
 from .._systems.fast_slow import FastSlow, two_scales_of
 from .._systems.model import Model
 from .._systems.system import System, model_of
-from ..kernels import sent
+from ..kernels import jet, sent
+
+# Of the fastest time: short, but long enough for an indicator to change at some states.
+_SHAKING_TIME = 0.05
 
 
 class Equation:
@@ -56,6 +61,10 @@ class Equation:
             psi, x, drift, noise, self.resolution.to(x), self.derivatives or self.call.derivatives
         )
 
+    def tangents(self, psi: Function, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """ψ, its slopes along the noise's columns, and Lψ, all exact."""
+        return jet(psi, x, self.dynamics.noise(x), self.drift(x))
+
     def centred(self, x: Tensor) -> Tensor:
         with torch.no_grad():
             return self.source.call(x) - self.mean.to(x)
@@ -72,11 +81,23 @@ class Equation:
         return torch.where(self.source.spread > 0, self.source.spread, 1)
 
     @cached_property
+    def shaking_rate(self) -> float:
+        """How fast the noise alone changes the source: E|σᵀ∇g|²/2 over g's variance."""
+        x, source = self.law.probes[:256], self.source
+        time = _SHAKING_TIME / self.law.rates(scheme_for(self.dynamics)).fastest
+        generator = torch.Generator().manual_seed(0)
+        normals = torch.randn(len(x), self.dynamics.noises, dtype=x.dtype, generator=generator)
+        shaken = x + times(self.dynamics.diffusion(x), normals) * math.sqrt(time)
+        changes = (source.call(shaken) - source.call(x)) / self.spread
+        return float(changes.square().nanmean(0).max()) / (2 * time)
+
+    @cached_property
     def diffusion_time(self) -> float:
         """How long the noise takes to cross the slowest coordinate that it drives."""
         noise = self.dynamics.noise(self.law.probes[:16]) / self.law.scales.spread
         rates = noise.square().sum(-2).reshape(-1, self.dynamics.size).mean(0) / 2
-        return 1 / float(rates.where(rates > 0, math.inf).min())
+        rates = rates * self.dynamics.geometry.free.felt(rates)
+        return 1 / float(rates.where(rates > 0, math.inf).min()) or 1.0
 
 
 def poisson_equations(model: Model, f: Any, g: Any, call: Call) -> tuple[Equation, Equation]:

@@ -11,47 +11,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .._foundation.functions import Function, UserFunction
+from .._foundation.functions import Function
+from .features import DefaultFeatures, OwnFeatures
 
 ACTIVATIONS: dict[str, Function] = {"tanh": torch.tanh, "gelu": functional.gelu}
-
-
-class DefaultFeatures(nn.Module):
-    """Sines and cosines of periodic coordinates, the others standardised, and the kinetic energy."""
-
-    centre: Tensor
-    frequency: Tensor
-
-    def __init__(self, periodic: Sequence[bool], momenta: int) -> None:
-        super().__init__()
-        self.periodic, self.momenta = list(periodic), momenta
-        self._angles = [i for i, is_angle in enumerate(periodic) if is_angle]
-        self._others = [i for i, is_angle in enumerate(periodic) if not is_angle]
-        self.size = len(periodic) + len(self._angles) + bool(momenta)
-        self.register_buffer("centre", torch.zeros(len(periodic), dtype=torch.float64))
-        self.register_buffer("frequency", torch.ones(len(periodic), dtype=torch.float64))
-
-    def forward(self, x: Tensor) -> Tensor:
-        z = (x - self.centre.to(x)) * self.frequency.to(x)
-        columns = z.split(1, -1)
-        angles = torch.cat([z[..., :0], *(columns[i] for i in self._angles)], -1)
-        features = [angles.sin(), angles.cos(), *(columns[i] for i in self._others)]
-        if self.momenta:
-            features.append(z[..., -self.momenta :].square().mean(-1, keepdim=True))
-        return torch.cat(features, -1)
-
-
-class OwnFeatures(nn.Module):
-    """The user's features, which are taken as they are."""
-
-    def __init__(self, function: Function, states: Tensor) -> None:
-        super().__init__()
-        self.function = function
-        self._call = UserFunction("features", function, states)
-        self.size = self._call.size
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self._call(x.reshape(-1, x.shape[-1])).view(*x.shape[:-1], -1)
 
 
 class Network(nn.Module):

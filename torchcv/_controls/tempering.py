@@ -16,29 +16,46 @@ from .._sampling.law import Law
 from ..kernels import sent_like
 
 _HEAVIEST = 8.0
+# Without a density this share of the states is stretched. They may lie where no trajectory goes,
+# so they count for little.
+_BLIND_SHARE, _BLIND_WEIGHT = 0.25, 0.05
+
+
+def _stretch(law: Law, unbounded: Tensor) -> Tensor:
+    return 1 + unbounded * 0.8 / math.sqrt(law.dynamics.size)
+
+
+def _blindly_tempered(law: Law, x: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    geometry, centre = law.dynamics.geometry, sent_like(law.scales.centre, x)
+    if all(geometry.periods) or geometry.curved:
+        return x, x.new_ones(len(x))
+    stretched = centre + (x - centre) * _stretch(law, sent_like(law.scales.periods == 0, x))
+    chosen = chosen & geometry.bounds.holds(stretched)
+    weights = torch.where(chosen, _BLIND_WEIGHT, x.new_ones(len(x)))
+    return torch.where(chosen[:, None], stretched, x), weights / weights.mean()
 
 
 def tempered(law: Law, x: Tensor) -> tuple[Tensor, Tensor]:
     """From draws of μ to states and weights of mean 1. Half of the draws are stretched outwards."""
     dynamics = law.dynamics
+    # Not every other one, since consecutive rows take turns among the components of ψ.
+    turns = torch.arange(len(x), device=x.device) * math.sqrt(2) % 1
     if not dynamics.has_density:
-        return x, x.new_ones(len(x))
-    centre, spread = (
-        sent_like(law.scales.centre, x),
-        sent_like(law.scales.spread[dynamics.dim :], x),
-    )
+        return _blindly_tempered(law, x, turns < _BLIND_SHARE)
+    centre, bounds = sent_like(law.scales.centre, x), dynamics.geometry.bounds
 
     def height(y: Tensor) -> Tensor:
-        kinetic = (y[:, dynamics.dim :] / spread).square().sum(1) / 2
-        return (dynamics.log_density(y[:, : dynamics.dim]) - kinetic).nan_to_num(-math.inf)
+        log_mu = dynamics.log_density(y[:, : dynamics.dim]) - dynamics.kinetic_energy(y)
+        return (log_mu.where(bounds.holds(y), -math.inf) if bounds else log_mu).nan_to_num(
+            -math.inf
+        )
 
     unbounded = gradient(height, x[:16]).any(0) & (sent_like(law.scales.periods, x) == 0)
     # Both are gentler in more dimensions, where the weights would otherwise be very uneven.
     power = 1 - 0.5 / dynamics.size
-    stretch = 1 + unbounded.to(x) * 0.8 / math.sqrt(dynamics.size)
+    stretch = _stretch(law, unbounded.to(x))
     stretched = centre + (x - centre) * stretch
-    # Not every other one, since consecutive rows take turns among the components of ψ.
-    chosen = torch.arange(len(x), device=x.device) * math.sqrt(2) % 1 < 0.5
+    chosen = turns < 0.5
     x = torch.where((chosen & (height(stretched) > height(x).max() - 60))[:, None], stretched, x)
     here = height(x)
     drawn = torch.logaddexp(here, height(centre + (x - centre) / stretch) - stretch.log().sum())

@@ -21,8 +21,9 @@ from .adam import Adam
 from .building import default_hidden, untrained_control
 from .control import Control, require_control, require_size
 from .equation import Equation, training_equations
+from .features import OwnFeatures
 from .gauss_newton import MOST_PARAMETERS, GaussNewton
-from .network import ACTIVATIONS, Network, OwnFeatures, Reflected
+from .network import ACTIVATIONS, Network, Reflected
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
