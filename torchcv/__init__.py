@@ -7,7 +7,13 @@ from ._estimators.fixed import green_kubo, half_einstein
 from ._foundation.result import Estimate
 from ._homogenization.coefficients import homogenize
 from ._homogenization.paths import simulate_homogenized
-from ._planning.automatic import asymptotic_variance, estimate, mobility
+from ._planning.automatic import (
+    asymptotic_variance,
+    average,
+    effective_diffusion,
+    estimate,
+    mobility,
+)
 from ._series.estimator import from_series
 from ._systems.fast_slow import FastSlow
 from ._systems.langevin import Langevin
@@ -23,6 +29,8 @@ __all__ = [
     "Overdamped",
     "Simulation",
     "asymptotic_variance",
+    "average",
+    "effective_diffusion",
     "estimate",
     "from_series",
     "green_kubo",

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 # From an error that hardly falls, and is ten times its change, to one that falls spectrally.
@@ -20,6 +21,10 @@ _EXPECTED_WEIGHT = 4.0
 _MARGIN, _NOISE_SHARE = 1.25, 0.5
 # A change is beyond doubt at this many standard errors.
 _CERTAIN = 2.5
+# An error of order 2 is this share of the change that doubling makes.
+STRIDE_CORRECTION = 1 / 3
+# The rest has order 4 at best, and 1.5 for an indicator.
+_SMOOTH_STRIDE_ORDER, _ROUGH_STRIDE_ORDER, _ROUGH_REST = 3.0, 1.5, 2
 
 
 class Change(NamedTuple):
@@ -50,11 +55,6 @@ class Bias(NamedTuple):
         """`known` is a size that it has at least, whatever the noise."""
         sizes = ((size - errors * noise).maximum(known) for errors in (0, 1, _CERTAIN))
         return cls(next(sizes), next(sizes), next(sizes), order)
-
-    def at_least(self, error: Tensor) -> Bias:
-        """With an `error` that is known in another way."""
-        size, likely, certain = (part.maximum(_MARGIN * error) for part in self[:3])
-        return Bias(size, likely, certain, self.order)
 
     @property
     def is_open(self) -> Tensor:
@@ -95,12 +95,24 @@ def measured_bias(first: Change, second: Change | None, expected: float, highest
     return Bias.measured(_MARGIN * size + _NOISE_SHARE * noise, _MARGIN * noise, order, floor)
 
 
-def unresolved_error(change: Change, first_read: Tensor) -> Tensor:
-    """The trapezoid rule's, where the `change` from doubling the stride is large.
+def stride_bias(first: Change, second: Change | None, first_read: Tensor) -> Bias:
+    """What is left of the trapezoid rule's error, once its part of order 2 has been taken off.
 
-    A correlation that is gone by the next read leaves only the term `first_read` of lag 0, which is
-    then both the error and the change. A smooth one's error is a third of the change, and from half
-    of that term on, a mixture of the two may be either.
+    No order is below 1, where the rest equals what doubling the stride changes in it. That order
+    belongs to a correlation that is gone by the next read, and leaves only the term `first_read`.
     """
-    size = change.beyond_noise()
-    return size * (2 * size / first_read).nan_to_num(0).clamp_max(1)
+
+    def of_an_exponential(size: Tensor) -> Tensor:
+        """Its rest follows from how large the change is beside that term."""
+        return size * ((size / first_read).nan_to_num(0).square() / STRIDE_CORRECTION).clamp_max(1)
+
+    smooth = of_an_exponential(first.beyond_noise())
+    order = torch.where(smooth > 0.9 * first.beyond_noise(), 1.0, _SMOOTH_STRIDE_ORDER).to(smooth)
+    if second is None:
+        certain = of_an_exponential((first.mean.abs() - _CERTAIN * first.stderr).clamp_min(0))
+        return Bias(smooth, smooth, certain, order)
+    rest = Change((first.mean * 4 - second.mean) / 3, (first.stderr * 4).hypot(second.stderr) / 3)
+    size, noise = rest.beyond_noise(), rest.stderr
+    # A rest well above the exponential's comes from a rough observable.
+    order = order.where(size < _ROUGH_REST * smooth, _ROUGH_STRIDE_ORDER)
+    return Bias.measured(_MARGIN * size + _NOISE_SHARE * noise, _MARGIN * noise, order, 0 * size)

@@ -28,7 +28,7 @@ _MOST_PRODUCTS_AT_ALL = 2**22
 
 
 class CloseUp:
-    """For a loop whose first two parts are Σf and Σg, in blocks of `reads` reads `spacing` apart."""
+    """For a loop that begins with Σf and any other Σg, in blocks of `reads` reads `spacing` apart."""
 
     def __init__(self, problem: Problem, blocks: int, reads: int, spacing: float) -> None:
         self._problem, self._blocks, self._reads = problem, blocks, reads
@@ -38,6 +38,7 @@ class CloseUp:
         self._replicas = max(_LEAST_REPLICAS, _MOST_PRODUCTS // products)
         self.wanted = self._replicas * products <= _MOST_PRODUCTS_AT_ALL
         self._totals: Tensor | None = None
+        self._widths = [2 * width for width in problem.widths[: 1 if problem.is_symmetric else 2]]
 
     def run(self, loop: Loop, carry: Tensor, stride: int, **launch: Any) -> Tensor:
         """`loop.run` with a snapshot after each block. The first time, it also keeps the slices."""
@@ -54,7 +55,7 @@ class CloseUp:
                 step = first + (reads - over) * stride
                 block[-1:] = loop.run(carry, step=step, stride=stride, reads=over, **launch)
             ends.append(block[-1:].clone())
-            kept.append(block[:, : sum(loop.widths[:2]), : self._replicas].clone())
+            kept.append(block[:, : sum(self._widths), : self._replicas].clone())
         self._totals = torch.cat(kept)
         left = self._blocks - _SLICED_BLOCKS
         rest = loop.run(carry, step=sliced, stride=stride, reads=reads, snapshots=left, **launch)
@@ -88,9 +89,10 @@ class CloseUp:
     def _correlations(self, lags: int) -> Tensor:
         """Of each replica's means over slices, as (lags, replicas, entries)."""
         assert self._totals is not None
-        pair, (m, n, _), length = self._problem.pair, self._problem.widths, len(self._totals)
-        totals = map(sums.value, self._totals.mT.split([2 * m, 2 * n], -1))
-        f, g = (rfft(t.diff(dim=0, prepend=0 * t[:1]), length + lags, 0) for t in totals)
+        pair, length = self._problem.pair, len(self._totals)
+        totals = map(sums.value, self._totals.mT.split(self._widths, -1))
+        spectra = [rfft(t.diff(dim=0, prepend=0 * t[:1]), length + lags, 0) for t in totals]
+        f, g = spectra[0], spectra[-1]
         real = pair(f.real, g.real) + pair(f.imag, g.imag)
         imaginary = pair(f.real, g.imag) - pair(f.imag, g.real)
         products = irfft(torch.complex(real, imaginary), length + lags, 0)[:lags]

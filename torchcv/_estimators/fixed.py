@@ -11,6 +11,7 @@ from .._foundation.functions import Function
 from .._foundation.result import Estimate
 from .._systems.system import System, model_of
 from .fixed_run import Schedule, run_fixed
+from .pairing import Pairing
 from .problem import Problem
 from .weights import Weight, weights_at_lags
 
@@ -30,6 +31,8 @@ def green_kubo(
     variate: str | None = None,
     stride: int = 1,
     static: str = "auto",
+    scheme: str | None = None,
+    entries: str = "all",
     **options: Unpack[Options],
 ) -> Estimate:
     """The mean of f(X₀) ∫₀ᵀ g(Xₜ) dt. Its bias decays exponentially in T; its variance grows like T.
@@ -42,14 +45,16 @@ def green_kubo(
         variate: "forward", "adjoint" or "combined"; by default all that `control` holds.
         stride: the observables are read every so many steps.
         static: the rule for the static term: "quadrature", "qmc", "samples" or "auto".
+        scheme: "euler", the default without momenta, or "weak-2", which for `Langevin` is BAOAB.
+        entries: "all", or of a square matrix the "diagonal" or the "mean-diagonal".
     """
     schedule, replicas = (
         Schedule.of(time, dt, stride),
         arguments.whole("replicas", replicas, least=2),
     )
     with calling(options) as call:
-        problem = Problem.of(model_of(system), f, g, call).with_control(control, variate)
-        return run_fixed(problem, schedule, replicas, None, static)
+        problem = Problem.of(model_of(system), f, g, call, Pairing(entries), scheme)
+        return run_fixed(problem.with_control(control, variate), schedule, replicas, None, static)
 
 
 def half_einstein(
@@ -65,6 +70,8 @@ def half_einstein(
     variate: str | None = None,
     stride: int = 1,
     static: str = "auto",
+    scheme: str | None = None,
+    entries: str = "all",
     **options: Unpack[Options],
 ) -> Estimate:
     """The mean of (1/T) ∫₀ᵀ∫₀ᵗ w((t − s)/T) f(Xₛ) g(Xₜ) ds dt, of bounded variance and bias O(1/T).
@@ -79,5 +86,5 @@ def half_einstein(
     )
     with calling(options) as call:
         weights_at_lags(weight, 2)
-        problem = Problem.of(model_of(system), f, g, call).with_control(control, variate)
-        return run_fixed(problem, schedule, replicas, weight, static)
+        problem = Problem.of(model_of(system), f, g, call, Pairing(entries), scheme)
+        return run_fixed(problem.with_control(control, variate), schedule, replicas, weight, static)

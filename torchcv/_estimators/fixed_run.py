@@ -21,7 +21,8 @@ from ..kernels import Loop, Map, phase, sent
 from .chunks import advancing, chunk_size, chunks, keeping_finished
 from .fixed_doubts import doubt_step, doubt_stride, doubt_time
 from .formulas import Formula, GreenKubo, HalfEinstein, WeightedHalfEinstein
-from .problem import Problem, outer
+from .pairing import Pairing
+from .problem import Problem
 from .results import make_estimate, require_finite, so_far
 from .static import Static
 from .tally import Moments, Samples, Tally
@@ -101,7 +102,11 @@ class FixedRun:
         call.tell_of_fallback(self.loop)
         self._escapes = Escapes(problem.law, call.like)
         pair = problem.pair
-        self.tallies = _Tallies(*map(Tally, (pair, pair, outer, pair, pair)))
+        # Products of single entries, whose spread says how large the correlation could be.
+        whole = not isinstance(pair, Pairing) or pair.entries == "all"
+        self._products = Pairing("all" if whole else "diagonal")
+        self._product_count = problem.widths[0] * (problem.widths[1] if whole else 1)
+        self.tallies = _Tallies(*map(Tally, (pair, pair, self._products, pair, pair)))
 
     def _kernels(self, f: Function, g: Function) -> tuple[Loop, Map]:
         call, scheme, formula = self._problem.call, self._problem.scheme, self._formula
@@ -205,7 +210,7 @@ class FixedRun:
             # The last three snapshots, since an oscillating correlation may cross zero at one.
             spacing = math.ceil(self._schedule.reads / _SNAPSHOTS) if keeps_series else 1
             last = g[1:].flip(0)[: 3 * spacing : spacing].double()
-            decay = decay.plus(Samples(outer(first, last), first, last, 1.0))
+            decay = decay.plus(Samples(self._products(first, last), first, last, 1.0))
             rows = rows if keeps_series else torch.cat([rows[:1], rows[-len(self._marks) :]])
         record = self.loop.parts(rows)
         if watched:
@@ -215,19 +220,19 @@ class FixedRun:
 
     def _run(self, replicas: int) -> None:
         call, (_, stride, reads), formula = self._problem.call, self._schedule, self._formula
-        m, n, p = self._problem.widths
+        products = max(self._problem.widths[2], self._product_count)
         own = call.team.share(range(replicas))
         watched = (
             len(own)
             if call.team.agree(call.report.logs)
-            else max(0, min(_WATCHED, _WATCHED_PRODUCTS // (m * n)) - own.start)
+            else max(0, min(_WATCHED, _WATCHED_PRODUCTS // products) - own.start)
         )
         with phase(formula.name, len(own) * reads * stride) as bar:
             for part, is_watched in ((own[:watched], True), (own[watched:], False)):
                 rows = 4 * reads if formula.keeps_series else len(self._lags) if is_watched else 2
                 size = chunk_size(
                     self.loop,
-                    rows * (sum(formula.widths) + 2 * max(p, m * n)),
+                    rows * (sum(formula.widths) + 2 * products),
                     self.loop.seconds(stride) * reads,
                 )
                 for chunk in chunks(part, size):
@@ -261,6 +266,7 @@ class FixedRun:
         settings = {
             "estimator": self._formula.name,
             "weight": weight,
+            "scheme": problem.scheme.name,
             "dt": schedule.dt,
             "stride": schedule.stride,
         }

@@ -70,11 +70,12 @@ class HalfEinstein(Formula):
 
     def __init__(self, problem: Problem, interval: float) -> None:
         super().__init__(problem, interval)
-        self.widths = [*problem.widths[:2], *sums.double_sum_widths(*problem.widths)]
+        self._sum = sums.DoubleSum(problem.pair, *problem.widths)
+        self.widths = [*problem.widths[:2], *self._sum.widths]
 
     def observe(self, kept: Sequence[Tensor], x: Tensor, f: Function, g: Function) -> list[Tensor]:
         left, right = f(x), g(x)
-        return [left, right, *sums.add_to_double_sum(self._pair, kept[2:], left, right)]
+        return [left, right, *self._sum.add(kept[2:], left, right)]
 
     def samples(self, record: Sequence[Tensor], reads: Sequence[int], marks: Tensor) -> Samples:
         pair = self._pair

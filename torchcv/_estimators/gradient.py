@@ -17,8 +17,7 @@ from .._dynamics.generator import apply_generator
 from .._foundation.call import warn
 from .._sampling.rules import REPLICATES
 from ..kernels import phase, record
-from .problem import Problem
-from .static import integrand
+from .problem import Factors, Problem
 
 # The root mean square residual, relative to the source, above which a gradient is doubted.
 _DOUBTFUL_RESIDUAL = 0.05
@@ -55,7 +54,7 @@ def obstacle(problem: Problem, thetas: list[Tensor]) -> str | None:
     """Why no control could give the gradient, if none could."""
     dynamics = problem.dynamics
     if not dynamics.has_density:
-        return "it needs the SDE's log_density"
+        return f"it needs the density: {dynamics.missing_density}"
     with torch.enable_grad():
         tapes = [
             record(function, problem.law.probes[:1])
@@ -121,6 +120,14 @@ def _points(problem: Problem) -> tuple[Tensor, Tensor]:
     return x[matters], weights[matters]
 
 
+def _reweighted(problem: Problem, x: Tensor, weights: Tensor) -> Tensor:
+    """The same weights with a sum of 1, as functions of θ."""
+    dynamics = problem.dynamics
+    log_mu = dynamics.log_density(x[:, : dynamics.dim]) - dynamics.kinetic_energy(x)
+    weights = weights * (log_mu - log_mu.detach()).exp()
+    return weights / weights.sum()
+
+
 def _linearised(problem: Problem, x: Tensor, drift: Tensor, noise: Tensor) -> list[Tensor]:
     """ψ, Lψ, and the derivatives of Lψ with respect to the drift and the noise, all as numbers."""
     assert problem.psi is not None
@@ -156,12 +163,26 @@ def _frozen_static_term(problem: Problem) -> Tensor:
     psi, generated, slopes = (torch.cat(column) for column in zip(*pieces, strict=True))
     coefficients = torch.cat([drift, noise.flatten(1)], 1)
     generated = generated + (slopes * (coefficients - coefficients.detach())[:, None]).sum(-1)
-    spread = dynamics.thermal_spread(x)
-    log_mu = (
-        dynamics.log_density(x[:, : dynamics.dim])
-        - (x[:, dynamics.dim :] / spread).square().sum(1) / 2
+    weights = _reweighted(problem, x, weights)
+    factors = problem.factors(
+        adjoint.source.call(x), psi, psi_adjoint, forward.source.call(x) + generated
     )
-    weights = weights * (log_mu - log_mu.detach()).exp()
-    weights = weights / weights.sum()
-    factors = (adjoint.source.call(x), psi, psi_adjoint, forward.source.call(x) + generated)
-    return weights @ integrand(problem.pair, *(factor - weights @ factor for factor in factors))
+    products = Factors(*(factor - weights @ factor for factor in factors)).product(problem.pair)
+    # The derivative of Lψ with respect to the drift is ∇ψ.
+    squares = problem.squares(noise, lambda: noise @ slopes[..., : dynamics.size].mT)
+    return weights @ (squares + products)
+
+
+def with_mean_gradient(value: Tensor, problem: Problem) -> Tensor:
+    """For the mean of g. It needs no control, since θ only reweighs the states and changes g."""
+    thetas = parameters(problem)
+    if not thetas:
+        return value
+    reason = obstacle(problem, thetas)
+    with torch.enable_grad(), phase("differentiating"):
+        if reason is not None:
+            return _Refused.apply(value, reason, *thetas)
+        with torch.no_grad():
+            x, weights = _points(problem)
+        surrogate = _reweighted(problem, x, weights) @ problem.forward.source.call(x)
+        return value + (surrogate - surrogate.detach())

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .biases import Bias, measured_bias, unresolved_error
+from .biases import Bias, measured_bias, stride_bias
 from .problem import Problem
 from .rare_states import RareStates
 from .settings import Settings
@@ -21,18 +21,19 @@ from .static import Static
 from .tally import Moments
 from .windowed import Sums, WindowedRun
 
-# Its changes are at least twice as large, so a quarter of the replicas measures them as well.
-_COMPANION_SHARE, _LEAST_COMPANIONS = 0.25, 32
-# The trapezoid rule has order 2 once the reads resolve the correlation, and 1.5 for an indicator.
-_STRIDE_ORDER, _EXPECTED_STRIDE_ORDER = 2, 1.75
+# At first this share of the replicas has twins, and as many again run in the companion. Neither
+# are fewer than it takes to know their noise.
+_FIRST_SHARE, _LEAST_TWINS, _LEAST_COMPANIONS = 1 / 8, 256, 32
 # The tail goes on beyond twice the window.
 _TAIL_MARGIN = 1.1
+# A window that is too short for this has a bound of its own.
+_SLOWEST_FALL = 0.3
 
 
 class Findings(NamedTuple):
     """On the host. `unseen` is the bias from rare states; like noise, it falls with more replicas.
 
-    `size` is the most that the correlation can be at any lag.
+    `size` is the most that the correlation can be at any lag. `means` are those of the residuals.
     """
 
     dynamic: Moments
@@ -41,6 +42,7 @@ class Findings(NamedTuple):
     step: Bias
     unseen: Tensor
     size: Tensor
+    means: Tensor
     curves: Moments
     replicas: int
 
@@ -50,7 +52,10 @@ class Findings(NamedTuple):
 
 
 class Ladder:
-    """`order` is the weak order to expect of the scheme. A pilot runs no companion."""
+    """`order` is the weak order to expect, and `memory` the slowest decay time that was seen.
+
+    A pilot runs no companion.
+    """
 
     def __init__(
         self,
@@ -59,23 +64,32 @@ class Ladder:
         settings: Settings,
         label: object,
         order: float,
+        memory: float,
         with_companion: bool,
     ) -> None:
         self.problem, self.static, self.settings, self._order = problem, static, settings, order
+        self._memory = memory
         self.run = WindowedRun(problem, static, settings, label)
-        self.rare = RareStates(problem, static)
+        self.rare, self.share = RareStates(problem, static), _FIRST_SHARE
         self._companion = self.run.doubled() if with_companion else None
 
     def replica_seconds(self, settings: Settings, device: torch.device | None = None) -> float:
-        """With its share of a companion, whose steps are half as many."""
-        return self.run.replica_seconds(settings, device) * (1 + _COMPANION_SHARE / 2)
+        """With its share of twins, and of the companion's pairs of paths with half the steps."""
+        return self.run.replica_seconds(settings, device) * (1 + 2 * self.share)
 
     def extend(self, count: int, out_of_time: Callable[[], bool]) -> None:
         """Run `count` more replicas, or as many as there is time for."""
-        self.run.extend(count, out_of_time)
-        if self._companion is not None:
-            wanted = max(math.ceil(self.run.planned * _COMPANION_SHARE), _LEAST_COMPANIONS)
-            self._companion.extend(wanted - self._companion.planned, out_of_time)
+        run, companion = self.run, self._companion
+        total = run.planned + count
+        # A GPU runs a wave of replicas in the time of one.
+        wave = min(total, run.loop.rates().lanes) if run.loop.like.is_cuda else 0
+        twins = max(math.ceil(total * self.share), _LEAST_TWINS, wave) - run.twinned
+        run.extend(count, min(max(twins, 0), count), out_of_time)
+        if companion is not None:
+            least = max(_LEAST_COMPANIONS, min(total, _LEAST_TWINS) // 4, wave // 4)
+            more = max(math.ceil(total * self.share), least) - companion.planned
+            if more > 0:
+                companion.extend(more, more, out_of_time)
 
     def findings(self) -> Findings | None:
         """None until two replicas have finished."""
@@ -85,11 +99,11 @@ class Ladder:
         coarser = self._companion.sums() if self._companion else None
         # A handful of replicas cannot say how noisy they are.
         coarser = coarser if coarser and coarser.replicas >= _LEAST_COMPANIONS / 2 else None
-        stride = measured_bias(
-            sums.stride, coarser and coarser.stride, _EXPECTED_STRIDE_ORDER, _STRIDE_ORDER
+        powers = sums.powers.maximum(self.static.powers)
+        size = self.problem.paired(powers.sqrt())
+        stride = stride_bias(
+            sums.stride, coarser and coarser.stride, size * self.settings.spacing / 2
         )
-        size = self.problem.paired(sums.powers.maximum(self.static.powers).sqrt())
-        stride = stride.at_least(unresolved_error(sums.stride, size * self.settings.spacing / 2))
         step = measured_bias(
             sums.step, coarser and coarser.step, self._order, self.problem.scheme.order
         )
@@ -97,18 +111,23 @@ class Ladder:
         unseen = torch.stack(
             [
                 rare.unvisited(replicas * self.settings.duration),
+                rare.uncrossed(replicas * self.settings.duration, sums.dynamic.mean),
                 rare.unmet(sums.powers, sums.dynamic),
                 rare.outlying(sums.fourth, sums.dynamic, replicas),
             ]
         ).amax(0)
         window = self._window_bias(sums)
-        return Findings(
-            sums.dynamic, window, stride, step, unseen, size, sums.curves, sums.replicas
-        )
+        biases = window, stride, step, unseen
+        return Findings(sums.dynamic, *biases, size, sums.means, sums.curves, replicas)
 
     def _window_bias(self, sums: Sums) -> Bias:
         known = self.rare.beyond(self.settings.time)
-        size, noise = sums.window.beyond_noise(), sums.window.stderr
+        # What the window's second half added goes on, falling as the slowest mode does.
+        fall = min(math.exp(-self.settings.time / 2 / self._memory), _SLOWEST_FALL)
+        going_on = sums.rise.beyond_noise() * fall / (1 - fall)
+        is_larger = going_on > sums.window.beyond_noise()
+        size = going_on.maximum(sums.window.beyond_noise())
+        noise = torch.where(is_larger, sums.rise.stderr * fall / (1 - fall), sums.window.stderr)
         # An exponential falls faster than any power.
         order = torch.full_like(size, math.inf)
         return Bias.measured(_TAIL_MARGIN * size, _TAIL_MARGIN * noise, order, _TAIL_MARGIN * known)

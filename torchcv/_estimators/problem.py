@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,20 +15,28 @@ from .._controls.equation import Equation, poisson_equations
 from .._dynamics.dynamics import Dynamics
 from .._foundation import arguments
 from .._foundation.call import Call
+from .._foundation.entries import shape_of
 from .._foundation.functions import Function
 from .._sampling.law import Law
-from .._sampling.scales import Rates
 from .._schemes.catalogue import scheme_for
-from .._schemes.scheme import Scheme
+from .._schemes.scheme import Rates, Scheme
 from .._systems.model import Model
+from .pairing import Pair, Pairing
 
 T = TypeVar("T")
 VARIATES = ("forward", "adjoint", "combined")
-Pair = Callable[[Tensor, Tensor], Tensor]
 
 
-def outer(u: Tensor, v: Tensor) -> Tensor:
-    return (u[..., :, None] * v[..., None, :]).flatten(-2)
+class Factors(NamedTuple):
+    """Functions whose covariances, of the first two and of the last two, add to the static term."""
+
+    first: Tensor
+    psi: Tensor
+    psi_adjoint: Tensor
+    right: Tensor
+
+    def product(self, pair: Pair) -> Tensor:
+        return pair(self.first, self.psi) + pair(self.psi_adjoint, self.right)
 
 
 @dataclass(frozen=True)
@@ -42,17 +50,25 @@ class Problem:
     adjoint: Equation
     scheme: Scheme
     shape: tuple[int, ...]
-    pair: Pair = outer
+    pair: Pair
     control: Control | None = None
     psi: Function | None = None
     psi_adjoint: Function | None = None
 
     @classmethod
-    def of(cls, model: Model, f: Any, g: Any, call: Call) -> Problem:
-        """ρ(f, g) itself, with no control."""
+    def of(
+        cls,
+        model: Model,
+        f: Any,
+        g: Any,
+        call: Call,
+        pairing: Pairing = Pairing(),  # noqa: B008
+        scheme: str | None = None,
+    ) -> Problem:
+        """With no control."""
         forward, adjoint = poisson_equations(model, f, g, call)
-        shape = adjoint.source.shape + forward.source.shape
-        return cls(forward, adjoint, scheme_for(model.dynamics), shape)
+        shape = shape_of(pairing.entries, adjoint.source.shape, forward.source.shape)
+        return cls(forward, adjoint, scheme_for(model.dynamics, scheme), shape, pairing)
 
     @property
     def call(self) -> Call:
@@ -78,6 +94,28 @@ class Problem:
     @property
     def variate(self) -> str | None:
         return (None, *VARIATES)[(self.psi is not None) + 2 * (self.psi_adjoint is not None)]
+
+    @property
+    def has_static(self) -> bool:
+        return self.variate is not None
+
+    @property
+    def uses_increments(self) -> bool:
+        """Whether the earlier factor is the change of `positions` + ψ since the last read."""
+        return False
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether the two factors are one."""
+        return self.variate is None and self.forward.source is self.adjoint.source
+
+    @property
+    def relaxation(self) -> float:
+        """A time that residuals last at least, where the value itself does not tell."""
+        return 0.0
+
+    def positions(self, x: Tensor) -> Tensor:
+        return x[:, : self.dynamics.dim]
 
     @property
     def natural_size(self) -> Tensor:
@@ -141,7 +179,15 @@ class Problem:
     def remember(self, key: Hashable, build: Callable[[], T]) -> T:
         """Saves tracing again. The checked functions in the key are replaced when they change."""
         call, sources = self.call, (self.forward.source, self.adjoint.source)
-        options = (type(self.scheme), call.dtype, call.device, call.backend, call.derivatives)
+        scheme = self.scheme.name, type(self.scheme).__name__
+        options = (
+            type(self).__name__,
+            scheme,
+            call.dtype,
+            call.device,
+            call.backend,
+            call.derivatives,
+        )
         return self.law.remember(
             (key, sources, self.psi, self.psi_adjoint, self.pair, options), build
         )
@@ -157,3 +203,22 @@ class Problem:
     def right(self, x: Tensor) -> Tensor:
         """g + Lψ, with g centred."""
         return self.forward.centred(x) if self.psi is None else self.forward.residual(self.psi, x)
+
+    def squares(self, noise: Tensor, tangents: Callable[[], Tensor]) -> Tensor:
+        """Any part of the static integrand that is made of ψ's slopes along the `noise`."""
+        return noise.new_zeros(1, 1)
+
+    def factors(self, f: Tensor, psi: Tensor, psi_adjoint: Tensor, right: Tensor) -> Factors:
+        return Factors(f, psi, psi_adjoint, right)
+
+    def static_terms(self, x: Tensor) -> tuple[Tensor, Factors]:
+        """The static term is the mean of the first, plus the covariances of the factors."""
+        f, right = self.adjoint.centred(x), self.right(x)
+        psi = torch.zeros_like(right) if self.psi is None else self.psi(x)
+        psi_adjoint = torch.zeros_like(f) if self.psi_adjoint is None else self.psi_adjoint(x)
+
+        def tangents() -> Tensor:
+            return 0 * psi[:, None] if self.psi is None else self.forward.tangents(self.psi, x)[1]
+
+        squares = self.squares(self.dynamics.noise(x), tangents)
+        return squares, self.factors(f, psi, psi_adjoint, right)

@@ -21,6 +21,8 @@ _TAIL_SLOWNESS = 1.5
 _VISITS = 4.0
 # A replica's value is a sum of a few products, whose kurtosis is below an exponential's 9.
 _USUAL_KURTOSIS, _OUTLIERS = 9, 2
+# Where none was seen, so many could have been expected. After some dozens the variance shows them.
+_UNSEEN_TURNS, _ENOUGH_TURNS, _MOST_PRODUCTS = 3, 10, 2**20
 
 
 class RareStates:
@@ -57,6 +59,16 @@ class RareStates:
             missing.append(whole - seen)
         return self._largest(missing)
 
+    def uncrossed(self, duration: float, dynamic: Tensor) -> Tensor:
+        """What a diffusion may owe to turns round a circle, if the trajectories have made few."""
+        problem = self._problem
+        if not problem.uses_increments or problem.widths[0] * problem.widths[2] > _MOST_PRODUCTS:
+            return self._none
+        periods = problem.law.scales.periods[: problem.dynamics.dim].diag_embed()
+        one_turn = problem.pair(periods, periods).sum(0) / (2 * duration)
+        turns = ((self._static.value + dynamic).abs() / one_turn).nan_to_num(0)
+        return _UNSEEN_TURNS * one_turn * (-turns / _ENOUGH_TURNS).exp()
+
     def outlying(self, fourth: Tensor, dynamic: Moments, replicas: int) -> Tensor:
         """Where no rule reaches into the tails, the replicas' own outliers must speak for them.
 
@@ -74,12 +86,15 @@ class RareStates:
         The static rule reaches much further into the tails, so it knows how much `powers` lack.
         """
         problem, static = self._problem, self._static
-        true, seen = (self._problem.paired(each.sqrt()) for each in (static.powers, powers))
+        known = static.powers.clone()
+        if problem.uses_increments:
+            known[: problem.widths[0]] = powers[: problem.widths[0]]
+        true, seen = (problem.paired(each.sqrt()) for each in (known, powers))
         mean, _, stderr = dynamic
         # Out where a control fails, residuals decay as slowly as the observables themselves.
         times = (
             mean.abs().maximum(stderr) / seen,
             _TAIL_SLOWNESS * (static.value + mean).abs() / problem.natural_size,
         )
-        slower = torch.stack(times).nan_to_num(0, 0).amax(0)
+        slower = torch.stack(times).nan_to_num(0, 0).amax(0).clamp_min(problem.relaxation)
         return (true - _POWER_NOISE * seen).clamp_min(0) * slower

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._controls.control import Control
 from .._foundation.evidence import Curve, Evidence
 from .._foundation.history import History
 from .._foundation.result import Estimate, with_evidence, with_freedom
 from .._sampling.rules import REPLICATES
 from ..kernels import sent
-from .gradient import with_gradient
+from .average import Average
+from .gradient import with_gradient, with_mean_gradient
+from .mean import Mean
 from .problem import Problem
 from .static import Static
 from .tally import Moments, Tally
@@ -55,6 +59,63 @@ def _completed(evidence: Evidence, static: Static, dynamic: Moments) -> Evidence
     )
 
 
+def _shared_settings(problem: Problem, variate: str | None, mean: Mean | None) -> dict[str, Any]:
+    call = problem.call
+    return {
+        "variate": variate,
+        "static": mean and mean.rule.name,
+        "derivatives": variate and (call.derivatives or "finite-difference"),
+        "dtype": str(call.dtype).removeprefix("torch."),
+        "device": str(call.device),
+        "seed": call.seed,
+        "seconds": call.team.agree(call.seconds),
+    }
+
+
+def control_settings(control: Control | None) -> dict[str, Any]:
+    """What a result reports of a control that it may have trained."""
+    hidden = getattr(getattr(control, "psi", None), "hidden", None)
+    return {"hidden": hidden, "training_steps": len(control.losses) if control else None}
+
+
+def _shaped(problem: Problem, entries: Tensor) -> Tensor:
+    return sent(entries, problem.call.device).reshape((*entries.shape[:-1], *problem.shape))
+
+
+def average_estimate(
+    problem: Problem, average: Average, control: Control | None, bias: Tensor, tolerance: Tensor
+) -> Estimate:
+    """Its `replicas` are the rule's points, and its `variance` is as if they were independent."""
+    call, shaped, points = problem.call, partial(_shaped, problem), average.points
+    with torch.enable_grad():
+        value = shaped(with_mean_gradient(sent(average.value.detach(), call.device), problem))
+    shared = _shared_settings(problem, "forward" if control else None, average) | {
+        "dtype": "float64"
+    }
+    estimate = Estimate(
+        value=value,
+        stderr=shaped(average.stderr),
+        bias=shaped(bias),
+        static=shaped(average.value),
+        variance=shaped(average.stderr.square() * points),
+        converged=not call.doubts,
+        time=0.0,
+        replicas=points,
+        settings={
+            "estimator": "average",
+            "backend": average.backend,
+            **control_settings(control),
+            **shared,
+        },
+        control=control,
+    )
+    noises, biases = {"points": average.stderr}, {"time step": average.bias}
+    evidence = Evidence(None, None, noises, biases, tolerance, tuple(call.doubts))
+    estimate = with_evidence(with_freedom(estimate, REPLICATES - 1), evidence.mapped(shaped))
+    call.report.result(estimate)
+    return estimate
+
+
 def make_estimate(
     problem: Problem,
     static: Static,
@@ -72,11 +133,7 @@ def make_estimate(
 
     `evidence` is for the dynamic part alone, with flat entries.
     """
-    call = problem.call
-
-    def shaped(entries: Tensor) -> Tensor:
-        return sent(entries, call.device).reshape((*entries.shape[:-1], *problem.shape))
-
+    call, shaped = problem.call, partial(_shaped, problem)
     stderr = dynamic.stderr.hypot(static.stderr)
     history = History(
         times,
@@ -93,7 +150,6 @@ def make_estimate(
         value = shaped(
             with_gradient(sent((dynamic.mean + static.value).detach(), call.device), problem)
         )
-    controlled = problem.variate is not None
     estimate = Estimate(
         value=value,
         stderr=shaped(stderr),
@@ -105,13 +161,7 @@ def make_estimate(
         replicas=replicas,
         settings={
             **settings,
-            "variate": problem.variate,
-            "static": static.rule.name if controlled else None,
-            "derivatives": (call.derivatives or "finite-difference") if controlled else None,
-            "dtype": str(call.dtype).removeprefix("torch."),
-            "device": str(call.device),
-            "seed": call.seed,
-            "seconds": call.team.agree(call.seconds),
+            **_shared_settings(problem, problem.variate, static if problem.has_static else None),
         },
         history=history,
         control=problem.control,

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-# The blocks in a trajectory, and in the window.
+# The fewest blocks in a trajectory, and those in the window.
 BLOCKS, WINDOW = 32, 4
 
 
@@ -13,6 +13,7 @@ class Settings(NamedTuple):
     dt: float
     interval: float
     window: float
+    blocks: int = BLOCKS
 
     @property
     def pairs(self) -> int:
@@ -34,7 +35,7 @@ class Settings(NamedTuple):
 
     @property
     def steps(self) -> int:
-        return BLOCKS * self.reads * 2 * self.pairs
+        return self.blocks * self.reads * 2 * self.pairs
 
     @property
     def duration(self) -> float:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._foundation.team import Team
-from .problem import Pair
+from .pairing import Pair
 
 
 class Samples(NamedTuple):
@@ -60,6 +60,10 @@ class Tally:
             for column in zip(*(part[1] for part in parts), strict=True)
         )
         return Tally(self._pair, sum(part[0] for part in parts), sums)
+
+    def means(self) -> Tensor:
+        """Of the left and then the right factor."""
+        return torch.cat(self._sums[2:4], -1) / self.count
 
     def moments(self) -> Moments:
         count, (total, squares, left, right, own, exposure) = self.count, self._sums

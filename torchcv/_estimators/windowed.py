@@ -4,8 +4,8 @@ A trajectory is cut into blocks. The double sum within blocks, plus the products
 to `WINDOW` blocks apart, weighs lags up to T fully and fades out over one more block. So its bias
 decays exponentially like Green–Kubo's, and every point of a trajectory serves as a time origin.
 
-Each replica is also evaluated with twice the window, with every other read only, and on a path with
-twice the time step and the same noise. The differences measure three biases.
+Each replica is also evaluated with other windows, and with every other read only, which removes
+the trapezoid rule's leading error. Some are run again with twice the time step on the same noise.
 """
 
 from __future__ import annotations
@@ -19,30 +19,33 @@ from torch.profiler import record_function
 
 from .._foundation.call import stream
 from .._sampling.stability import Escapes, require_stable
-from .._schemes.stepping import occasional_starter, time_loop
-from ..kernels import Loop, Unchanging, eager_seconds, phase
-from . import sums
-from .biases import Change
+from ..kernels import eager_seconds, phase
+from .biases import STRIDE_CORRECTION, Change
 from .chunks import advancing, chunk_size, chunks
 from .close_up import CloseUp
 from .problem import Problem
 from .results import require_finite, so_far
-from .settings import BLOCKS, WINDOW, Settings
-from .static import Static, residuals_of
+from .settings import WINDOW, Settings
+from .static import Static
 from .tally import Moments, Samples, Tally
+from .windowed_kernel import kernel_of
 
-# What reducing one recorded number takes a CPU.
-_NUMBER_SECONDS = 3e-9
+# What reducing one recorded number takes a CPU, and how many copies of it that holds at once.
+_NUMBER_SECONDS, _COPIES = 2e-9, 3
+# After the windows of 0 to 2·WINDOW blocks come the changes from T/2 to T, T to 2T, and of stride.
+_WINDOWS = 2 * WINDOW + 1
 
 
 class Sums(NamedTuple):
-    """On the host. The changes are from doubling the window, the stride and the time step."""
+    """On the host. The changes are from doubling half the window, the window, the stride and dt."""
 
     dynamic: Moments
+    rise: Change
     window: Change
     stride: Change
     step: Change
-    # The residuals' mean squares.
+    # The residuals' means and mean squares.
+    means: Tensor
     powers: Tensor
     # The replicas' fourth moment about their mean.
     fourth: Tensor
@@ -50,66 +53,46 @@ class Sums(NamedTuple):
     replicas: int
 
 
-def windowed_loop(problem: Problem, dt: float) -> Loop:
-    """Its reads are traced once for all steps, since they take far longer to trace than a step."""
-    dynamics, pair, residuals = problem.dynamics, problem.pair, residuals_of(problem)
-    f, g = residuals.left, residuals.right
-
-    def observe(*parts: Tensor) -> list[Tensor]:
-        *totals, powers, weight, states = parts
-        # Both paths as one batch, which halves the operations to trace or to launch.
-        both = torch.cat([state[:, : dynamics.size] for state in states.chunk(2, 1)])
-        (left, right), coarse = zip(f(both).chunk(2), g(both).chunk(2), strict=True)
-        reads = ((left, right), (weight * left, weight * right), coarse)
-        new = (
-            sums.add_to_double_sum(pair, totals[3 * i : 3 * i + 3], *read)
-            for i, read in enumerate(reads)
-        )
-        powers = powers + torch.cat([left, right], 1).square()
-        return [*(total for three in new for total in three), powers, 2 - weight, states]
-
-    m, n, p = problem.widths
-    kept = [*sums.double_sum_widths(m, n, p) * 3, m + n, 1]
-    reads, loops = problem.remember(
-        ("windowed", residuals), lambda: (Unchanging(observe), dict[float, Loop]())
-    )
-    if dt not in loops:
-        loops.clear()
-        loops[dt] = time_loop(problem.scheme, dt, problem.call, kept, reads, coupled=True)
-    return loops[dt]
-
-
 class WindowedRun:
+    """`planned` replicas have been asked for, and `twinned` of them with a path at twice the step."""
+
     def __init__(self, problem: Problem, static: Static, settings: Settings, label: object) -> None:
-        self.problem, self.settings, self._label = problem, settings, label
-        call, pair = problem.call, problem.pair
+        self.problem, self.settings, self._label, self._static = problem, settings, label, static
+        call = problem.call
         require_stable(problem.law, problem.scheme, 2 * settings.dt)
-        self._seeds = call.stream("starts", label), call.stream("noise", label)
-        self._static = static
-        # This gives the loop the residuals' means.
-        static.residuals()
-        self.loop = windowed_loop(problem, settings.dt)
-        self._start = occasional_starter(problem.scheme, call, self.loop)
-        self._escapes, self._tally, self.planned = Escapes(problem.law, call.like), Tally(pair), 0
-        self._numbers = 4 * BLOCKS * sum(self.loop.widths[:9])
-        self._powers = torch.zeros(self.loop.widths[9], dtype=torch.float64, device=call.device)
+        self._seeds = [call.stream(use, label) for use in ("starts", "noise", "warming")]
+        self._kernel = kernel = kernel_of(problem)
+        self.loop = kernel.loop(settings.dt)
+        self._escapes, self.planned, self.twinned = Escapes(problem.law, call.like), 0, 0
+        self._tally, self._twins = Tally(problem.pair), Tally(problem.pair)
+        self._recorded = sum(kernel.sum.widths) * kernel.sums
+        self._powers = torch.zeros(sum(problem.widths[:2]), dtype=torch.float64, device=call.device)
         # The sums of the first four powers of the replicas' values.
         self._moments = self._powers.new_zeros(4, problem.widths[2])
-        self.close_up = CloseUp(problem, BLOCKS, settings.reads, settings.spacing)
+        self.close_up = CloseUp(problem, settings.blocks, settings.reads, settings.spacing)
+        blocks = torch.arange(_WINDOWS, dtype=torch.float64, device=call.device)
+        # The integral of each window.
+        self.lags = (
+            (blocks + 0.5) * settings.reads + kernel.sum.own_weight - 0.5
+        ) * settings.spacing
 
     def doubled(self) -> WindowedRun:
         """An independent run with twice the time step and twice the time between reads."""
-        settings = Settings(2 * self.settings.dt, 2 * self.settings.spacing, self.settings.time)
+        old = self.settings
+        settings = Settings(2 * old.dt, 2 * old.spacing, old.time, old.blocks)
         run = WindowedRun(self.problem, self._static, settings, (self._label, "doubled"))
         run.close_up.wanted = False
         return run
 
     def replica_seconds(self, settings: Settings, device: torch.device | None = None) -> float:
-        """Where it runs, or on another `device`."""
-        stepping = self.loop.rates(device).seconds(settings.pairs) * settings.reads * BLOCKS
-        return stepping + eager_seconds(
-            _NUMBER_SECONDS * self._numbers, device or self.loop.like.device
+        """Of one path, where it runs or on another `device`."""
+        rates, warming = self.loop.rates(device), self.problem.law.warm_up / (2 * settings.dt)
+        stepping = rates.seconds(settings.pairs) * settings.reads * settings.blocks
+        reducing = _NUMBER_SECONDS * settings.blocks * self._recorded
+        eager = eager_seconds(
+            reducing + self.problem.law.start_seconds, device or self.loop.like.device
         )
+        return stepping + warming * rates.step + eager
 
     @property
     def finished(self) -> int:
@@ -118,82 +101,101 @@ class WindowedRun:
     def so_far(self) -> tuple[Tensor, Tensor] | None:
         return so_far(self.problem, self._static, self._tally, WINDOW)
 
-    def extend(self, count: int, out_of_time: Callable[[], bool]) -> None:
-        """Run `count` more replicas, or as many as there is time for."""
-        call, first = self.problem.call, self.planned
-        self.planned += count
-        own = call.team.share(range(first, first + count))
-        size = chunk_size(self.loop, self._numbers, self.replica_seconds(self.settings))
-        with phase("estimating", len(own) * self.settings.reads * BLOCKS) as bar:
-            for chunk in chunks(own, size):
+    def extend(self, count: int, twins: int, out_of_time: Callable[[], bool]) -> None:
+        """Run `count` more replicas, the first `twins` of them twice, or as many as time allows."""
+        call, settings, first = self.problem.call, self.settings, self.planned
+        self.planned, self.twinned = first + count, self.twinned + twins
+        # This gives the loop the residuals' means.
+        self._static.residuals()
+        numbers = _COPIES * settings.blocks * self._recorded
+        size = chunk_size(self.loop, numbers, self.replica_seconds(settings))
+        twinned, single = map(call.team.share, (range(twins), range(twins, count)))
+        reads = (2 * len(twinned) + len(single)) * settings.reads * settings.blocks
+        with phase("estimating", reads) as bar:
+            for places in (*chunks(twinned, size), *chunks(single, size)):
                 if self.finished > 1 and out_of_time():
                     break
                 # Each extension has starts of its own, since a sampler is called in blocks.
-                places = range(chunk.start - first, chunk.stop - first)
-                x = self.problem.law.draw(stream(self._seeds[0], first), places, count, call.device)
-                self._run_chunk(x, chunk.start, advancing(bar, len(chunk)))
+                seed = stream(self._seeds[0], first)
+                x = self.problem.law.draw_nearly(seed, places, count, call.device)
+                on_reads = advancing(bar, len(places))
+                self._run_chunk(x, first + places.start, places.start < twins, on_reads)
 
-    def _run_chunk(self, x: Tensor, first: int, on_reads: Callable[[int], None]) -> None:
-        loop, settings = self.loop, self.settings
-        carry = loop.carry({-1: self._start(x.to(loop.like.dtype))[0].repeat(1, 2)})
+    def _path(
+        self, states: Tensor, first: int, doubled: bool, on_reads: Callable[[int], None]
+    ) -> tuple[Samples, Tensor]:
+        """Each replica's rows, and the sums of the residuals' squares."""
+        kernel, settings = self._kernel, self.settings
+        loop = kernel.loop(settings.dt, doubled)
         with record_function("torchcv/stepping"):
+            carry = kernel.begun(loop, states, settings, seed=self._seeds[2], replica=first)
             record = self.close_up.run(
                 loop, carry, settings.pairs, seed=self._seeds[1], replica=first, on_reads=on_reads
             )
-        for state in loop.parts(carry)[-1].chunk(2, 1):
-            self._escapes.add(state[:, : x.shape[1]])
-        totals = [sums.value(part) for part in loop.parts(record)[:9]]
-        main, strided, coarse = (
-            self._by_window(totals[3 * i : 3 * i + 3], widest)
-            for i, widest in enumerate((2 * WINDOW, WINDOW, WINDOW))
-        )
-        rows = [
-            torch.cat([a, b[-1:], c[-1:]]) for a, b, c in zip(main, strided, coarse, strict=True)
-        ]
-        # Three more rows hold the differences, of which only the variance is used.
-        rows[0] = torch.cat([rows[0], rows[0][-3:] - rows[0][WINDOW]])
-        self._powers = self._powers + loop.parts(carry)[9].double().sum(0) / (
-            BLOCKS * settings.reads
-        )
-        self._moments = self._moments + rows[0][WINDOW].expand(4, -1, -1).cumprod(0).sum(1)
-        self._tally = self._tally.plus(
-            Samples(rows[0], *(torch.cat([row, row[-3:]]) for row in rows[1:]))
-        )
+        self._escapes.add(loop.parts(carry)[-1][:, : self.problem.dynamics.size])
+        parts, width = loop.parts(record), len(kernel.sum.widths)
+        windows, left, right = self._by_window(parts[:width], WINDOW if doubled else 2 * WINDOW)
+        stride = torch.zeros_like(windows[:1])
+        if parts[width:]:
+            stride = self._by_window(parts[width:], WINDOW)[0][-1:] - windows[WINDOW]
+        rows = torch.cat([windows - STRIDE_CORRECTION * stride, stride])
+        return Samples(rows, left, right, 0), kernel.powers(carry, loop)
 
-    def _by_window(self, totals: list[Tensor], widest: int) -> list[Tensor]:
-        """The fields of `Samples` for windows of 0 to `widest` blocks, from cumulative sums."""
-        sum_f, sum_g, total = totals
-        pair, reads, spacing = self.problem.pair, self.settings.reads, self.settings.spacing
-        f, g = (torch.cat([s[:1], s.diff(dim=0)]) for s in (sum_f, sum_g))
-        within = (total[-1] - pair(sum_f[:-1], g[1:]).sum(0)) / BLOCKS
-        between = [pair(f[:-lag], g[lag:]).mean(0) for lag in range(1, widest + 1)]
-        values = torch.stack([within, *between]).cumsum(0) * (spacing / reads)
-        means = [(s[-1] / (reads * BLOCKS)).expand(widest + 1, -1, -1) for s in (sum_f, sum_g)]
-        return [values, *means, self.lags[: widest + 1, None]]
+    def _run_chunk(
+        self, x: Tensor, first: int, twinned: bool, on_reads: Callable[[int], None]
+    ) -> None:
+        states, lags = self._kernel.states(x, self.loop), self.lags[:, None]
+        (rows, left, right, _), powers = self._path(states, first, False, on_reads)
+        values = rows[WINDOW]
+        if twinned:
+            twin = self._path(states, first, True, on_reads)[0]
+            # The third row is the difference, of which only the variance is used.
+            three = torch.stack([values, twin.values[WINDOW], twin.values[WINDOW] - values])
+            means = (torch.stack([a, b, a]) for a, b in ((left, twin.left), (right, twin.right)))
+            self._twins = self._twins.plus(Samples(three, next(means), next(means), lags[WINDOW]))
 
-    @property
-    def lags(self) -> Tensor:
-        """The integral of each window."""
-        blocks = torch.arange(2 * WINDOW + 1, dtype=torch.float64, device=self.loop.like.device)
-        return (blocks + 0.5) * self.settings.reads * self.settings.spacing
+        def with_changes(windows: Tensor, stride: Tensor) -> Tensor:
+            changes = windows[WINDOW::WINDOW] - windows[WINDOW // 2 : WINDOW + 1 : WINDOW // 2]
+            return torch.cat([windows, changes, stride])
+
+        self._powers = self._powers + powers / (self.settings.blocks * self.settings.reads)
+        self._moments = self._moments + values.expand(4, -1, -1).cumprod(0).sum(1)
+        exposure = with_changes(lags, torch.zeros_like(lags[:1]))
+        samples = Samples(with_changes(rows[:-1], rows[-1:]), left, right, exposure)
+        self._tally = self._tally.plus(samples)
+
+    def _by_window(self, parts: list[Tensor], widest: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Each replica's values for windows of 0 to `widest` blocks, and its means of f and g."""
+        pair, settings = self.problem.pair, self.settings
+        f, g, within = self._kernel.sum.by_block(parts)
+        lagged = [within, *(pair(f[:-lag], g[lag:]).sum(0) for lag in range(1, widest + 1))]
+        pairs = settings.blocks - torch.arange(widest + 1, dtype=torch.float64, device=f.device)
+        values = torch.stack(lagged) * (settings.spacing / settings.reads / pairs)[:, None, None]
+        left = f.sum(0).double() / (settings.reads * settings.blocks)
+        right = left if g is f else g.sum(0).double() / (settings.reads * settings.blocks)
+        return values.cumsum(0), left, right
 
     def sums(self) -> Sums | None:
-        """Of all processes; None until two replicas have finished."""
+        """Of all processes; None until two replicas have finished twice."""
         team = self.problem.call.team
         self.problem.call.tell_of_fallback(self.loop)
-        tally = self._tally.pooled(team)
-        if tally.count < 2:
+        tally, twins = self._tally.pooled(team), self._twins.pooled(team)
+        if min(tally.count, twins.count) < 2:
             return None
-        parts = self._escapes.counts, self._powers, self._moments.flatten()
-        counts, powers, raw = team.total(torch.cat(parts)).cpu().split(list(map(len, parts)))
-        mean, square, cube, fourth = raw.view(4, -1) / tally.count
-        fourth = fourth - 4 * cube * mean + 6 * square * mean**2 - 3 * mean**4
+        own = self._escapes.counts, self._powers, self._moments.flatten()
+        # One copy brings everything to the host.
+        rows = torch.cat([torch.stack(tally.moments()), torch.stack(twins.moments())], 1)
+        parts = *own, tally.means(), rows.flatten()
+        everything = torch.cat([team.total(torch.cat(own)), *parts[len(own) :]]).cpu()
+        counts, powers, raw, means, flat = everything.split(list(map(len, parts)))
         Escapes.require_none(counts, self.settings.dt)
-        moments = tally.moments().on_host()
+        moments = Moments(*flat.view(rows.shape))
         dynamic = Moments(*(moment[WINDOW] for moment in moments))
         require_finite(dynamic)
-        window, stride, step = map(Change, moments.mean[-6:-3] - dynamic.mean, moments.stderr[-3:])
-        curves = Moments(*(moment[: 2 * WINDOW + 1] for moment in moments))
-        return Sums(
-            dynamic, window, stride, step, powers / tally.count, fourth, curves, tally.count
-        )
+        rise, window, stride = map(Change, moments.mean[_WINDOWS:-3], moments.stderr[_WINDOWS:-3])
+        step = Change(moments.mean[-2] - moments.mean[-3], moments.stderr[-1])
+        mean, square, cube, fourth = raw.view(4, -1) / tally.count
+        fourth = fourth - 4 * cube * mean + 6 * square * mean**2 - 3 * mean**4
+        curves = Moments(*(moment[:_WINDOWS] for moment in moments))
+        changes = rise, window, stride, step
+        return Sums(dynamic, *changes, means, powers / tally.count, fourth, curves, tally.count)

@@ -11,16 +11,17 @@ from torch import Tensor
 
 from .._controls.control import Control, require_size, trained_size
 from .._estimators.fixed_run import Schedule, run_fixed
-from .._estimators.problem import Problem, outer
+from .._estimators.problem import Problem
 from .._estimators.weights import Weight
 from .._foundation import arguments
 from .._foundation.call import Call, Options, calling
 from .._foundation.combining import stacked
+from .._foundation.entries import outer
 from .._foundation.functions import Function
 from .._foundation.printing import as_html
 from .._foundation.result import Estimate
-from .._planning.automatic import solve
 from .._planning.goal import Goal
+from .._planning.solving import ControlChoice, solve
 from .._systems.fast_slow import FastSlow, TwoScales, joined, two_scales_of
 from ..kernels import jet
 
@@ -105,7 +106,7 @@ def homogenize(
     rtol: float = 1e-3,
     atol: float = 0,
     max_seconds: float | None = None,
-    control: Control | None = None,
+    control: ControlChoice = None,
     time: float | None = None,
     dt: float | None = None,
     replicas: int | None = None,
@@ -152,7 +153,11 @@ def homogenize(
             if schedule is not None and replicas is not None:
                 results.append(
                     run_fixed(
-                        problem.with_control(control, variate), schedule, replicas, weight, "auto"
+                        problem.with_control(None if control is False else control, variate),
+                        schedule,
+                        replicas,
+                        weight,
+                        "auto",
                     )
                 )
             else:

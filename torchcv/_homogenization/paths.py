@@ -12,7 +12,6 @@ from .._controls.control import Control, require_control, require_size
 from .._estimators.chunks import chunks
 from .._estimators.fixed_run import FixedRun, Schedule
 from .._estimators.problem import Problem
-from .._estimators.static import factors_at, integrand
 from .._foundation import arguments
 from .._foundation.call import Call, Options, calling
 from .._planning.goal import DEFAULT_SECONDS
@@ -53,7 +52,7 @@ class _Coefficients:
         self._law, self._call, self._dt = scales.fast.law(), call, schedule.dt
         self._run = FixedRun(problem, (problem.left, problem.right), schedule, None)
         self._static = Map(
-            lambda z: [integrand(coefficients, *factors_at(problem, z))],
+            lambda z: [problem.static_terms(z)[1].product(coefficients)],
             joint.dynamics.size,
             start[:0],
         )
@@ -114,7 +113,7 @@ def simulate_homogenized(
             else arguments.positive("fast_dt", fast_dt)
         )
         require_stable(first.law, first.scheme, fast_dt)
-        memory = measure_memory(first, fast_dt, DEFAULT_SECONDS / 10)
+        memory = measure_memory(first, [], fast_dt, DEFAULT_SECONDS / 10, on_host=False)
         if not memory.decayed:
             call.doubt(
                 "the fast variables' correlations do not decay, so the coefficients are biased"

@@ -1,57 +1,24 @@
-"""Transport coefficients to a tolerance."""
+"""The calls that work to a tolerance."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
-from torch import Tensor
-
-from .._controls.control import Control
 from .._dynamics.thermal import Thermal
-from .._estimators.problem import Problem, outer
+from .._estimators.pairing import Pairing
+from .._estimators.problem import Problem
+from .._estimators.spreading import Spreading
 from .._foundation.call import Options, calling
 from .._foundation.functions import Function
 from .._foundation.result import Estimate
-from .._sampling.jumps import require_no_jump
-from .._schemes.projected import Projected
 from .._systems.langevin import Langevin
+from .._systems.sde import Overdamped
 from .._systems.system import System, model_of
 from .goal import Goal
-from .production import Production
+from .solving import ControlChoice, solve, solve_average
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
-
-# Below this, float32's rounding is a sizeable part of the tolerance.
-_FINEST_SINGLE_RTOL = 5e-6
-# A jump in the density changes a result by about its size; this much of rtol may go unaccounted.
-_JUMP_SHARE = 0.03
-
-
-@dataclass(frozen=True)
-class _TimesBeta:
-    """Equal from call to call, since kernels are remembered by their pairing."""
-
-    dynamics: Thermal
-
-    def __call__(self, u: Tensor, v: Tensor) -> Tensor:
-        return outer(u, v) * self.dynamics.held(self.dynamics.beta, u)
-
-
-def _symmetrised(u: Tensor, v: Tensor) -> Tensor:
-    return outer(u, v) + outer(v, u)
-
-
-def solve(problem: Problem, wanted: Goal, control: Control | None) -> Estimate:
-    """Any problem to a tolerance."""
-    if wanted.rtol < _FINEST_SINGLE_RTOL and not wanted.atol:
-        problem.call.need_double(f"rtol={wanted.rtol:g} is near its rounding error")
-    if wanted.rtol:
-        require_no_jump(problem.law, _JUMP_SHARE * wanted.rtol)
-    if problem.law.surface is not None:
-        problem = replace(problem, scheme=Projected(problem.scheme, problem.law.surface))
-    return Production(problem, wanted, control).estimate()
 
 
 def estimate(
@@ -62,49 +29,79 @@ def estimate(
     rtol: float = 1e-3,
     atol: float = 0,
     max_seconds: float | None = None,
-    control: Control | None = None,
+    control: ControlChoice = None,
+    entries: str = "all",
     **options: Unpack[Options],
 ) -> Estimate:
     """ρ = ∫₀^∞ E[f(X₀) g(Xₜ)] dt, until stderr + bias ≤ atol + rtol·max|value|.
 
-    Pilot runs decide whether and how far to train a control, and choose the window, the time step,
-    the stride, the replicas and the static rule; `.settings` reports them. If the tolerance is not
-    met within `max_seconds` (180 by default), the best result comes with a warning. The call ends
-    within 1.2·max_seconds + 5 s, with a TimeoutError if it has no result by then.
+    Pilot runs decide whether and how far to train a control, and choose the scheme, the window, the
+    time step, the stride, the replicas and the static rule; `.settings` reports them. If the
+    tolerance is not met within `max_seconds` (180 by default), the best result comes with a warning.
+    The call ends within 1.2·max_seconds + 5 s, with a TimeoutError if it has no result by then.
 
     Args:
         control: a control to use, or to go on training a copy of. `.control` is the one used.
+            With False, none is used or trained.
+        entries: "all", or of a square matrix the "diagonal" or the "mean-diagonal".
     """
     wanted = Goal.of(rtol, atol, max_seconds)
     with calling(options) as call, wanted.deadline(call):
-        return solve(Problem.of(model_of(system), f, g, call), wanted, control)
+        return solve(Problem.of(model_of(system), f, g, call, Pairing(entries)), wanted, control)
 
 
-def mobility(
-    system: Langevin,
+def effective_diffusion(
+    system: System,
     *,
     rtol: float = 1e-3,
     atol: float = 0,
     max_seconds: float | None = None,
-    control: Control | None = None,
+    control: ControlChoice = None,
+    entries: str = "all",
     **options: Unpack[Options],
 ) -> Estimate:
-    """β·ρ(velocity), a (dim, dim) matrix. The arguments are those of `estimate`."""
-    if not isinstance(system, Langevin):
-        raise TypeError(
-            f"system must be a Langevin, which has a velocity, found {type(system).__name__}"
-        )
+    """lim Cov(Xₜ)/2t of the unwrapped positions, a (dim, dim) matrix, in equilibrium or not.
 
-    dynamics = cast(Thermal, model_of(system).dynamics)
+    Confined coordinates give 0. The arguments are those of `estimate`, and a control is one for
+    the drift of the positions.
+    """
     wanted = Goal.of(rtol, atol, max_seconds)
     with calling(options) as call, wanted.deadline(call):
-        return solve(
-            replace(
-                Problem.of(model_of(system), system.velocity, None, call), pair=_TimesBeta(dynamics)
-            ),
-            wanted,
-            control,
+        problem = Spreading.of_positions(model_of(system), Pairing(entries, 0.5), call)
+        return solve(problem, wanted, control)
+
+
+def mobility(
+    system: Langevin | Overdamped,
+    *,
+    rtol: float = 1e-3,
+    atol: float = 0,
+    max_seconds: float | None = None,
+    control: ControlChoice = None,
+    entries: str = "all",
+    **options: Unpack[Options],
+) -> Estimate:
+    """The mean velocity for each unit of a small force: β times `effective_diffusion`.
+
+    It is a (dim, dim) matrix, and for `Langevin` also β·ρ(velocity). The arguments are those of
+    `estimate`.
+    """
+    dynamics = model_of(system).dynamics
+    if not isinstance(dynamics, Thermal):
+        raise TypeError(
+            f"system must be a Langevin or Overdamped, which has a temperature, found "
+            f"{type(system).__name__}. For any SDE there is effective_diffusion"
         )
+    if dynamics.is_forced:
+        raise ValueError(
+            "system must have no force, since under one the mobility is not β times the diffusion; "
+            "found one with a force. Use effective_diffusion for its spreading, and average for "
+            "its mean velocity"
+        )
+    wanted = Goal.of(rtol, atol, max_seconds)
+    with calling(options) as call, wanted.deadline(call):
+        problem = Spreading.of_positions(model_of(system), Pairing(entries, 0.5, dynamics), call)
+        return solve(problem, wanted, control)
 
 
 def asymptotic_variance(
@@ -114,11 +111,31 @@ def asymptotic_variance(
     rtol: float = 1e-3,
     atol: float = 0,
     max_seconds: float | None = None,
-    control: Control | None = None,
+    control: ControlChoice = None,
+    entries: str = "all",
     **options: Unpack[Options],
 ) -> Estimate:
     """ρ + ρᵀ, the limit of T times the variance of f's average over a time T. See `estimate`."""
     wanted = Goal.of(rtol, atol, max_seconds)
     with calling(options) as call, wanted.deadline(call):
-        problem = replace(Problem.of(model_of(system), f, None, call), pair=_symmetrised)
+        problem = Problem.of(model_of(system), f, None, call, Pairing(entries, 1))
         return solve(problem, wanted, control)
+
+
+def average(
+    system: System,
+    f: Function,
+    *,
+    rtol: float = 1e-3,
+    atol: float = 0,
+    max_seconds: float | None = None,
+    control: ControlChoice = None,
+    **options: Unpack[Options],
+) -> Estimate:
+    """E[f] under the stationary law, in the shape of f. The arguments are those of `estimate`.
+
+    A control is a φ with −Lφ ≈ f − E[f], such as `train(system, f)` gives.
+    """
+    wanted = Goal.of(rtol, atol, max_seconds)
+    with calling(options) as call, wanted.deadline(call):
+        return solve_average(Problem.of(model_of(system), f, None, call), wanted, control)

@@ -1,45 +1,44 @@
-"""Trains a control in rounds, with pilots between them, for as long as that pays."""
+"""Finds the controls, for the trajectories and for the static term, that meet a goal soonest."""
 
 from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from typing import NamedTuple
 
-from .._controls.building import default_hidden, untrained_control
-from .._controls.control import Control, trained_size
-from .._controls.network import Network
-from .._controls.training import Trainer, trainable_sides, warm_copy
+from .._controls.control import Control
+from .._controls.equation import Equation
 from .._estimators import gradient
 from .._estimators.problem import Problem
+from .._estimators.static import Controlled, Static
 from .._foundation.clock import OutOfTime
+from .._sampling.observables import observable
 from .decisions import budget, training
+from .decisions.training import Cost
 from .pilots import Pilots, Plan
-from .placement import pilot_seconds
+from .rounds import Rounds
 
 
-def best_plan(pilots: Pilots, plain: Problem, given: Control | None) -> Plan:
-    best = pilots.plan(plain.with_control(given))
-    with contextlib.suppress(OutOfTime), pilots.until(budget.end_of_training):
-        for better in _improvements(pilots, plain, best, given):
-            best = better
-    return best
+class _StaticPlan(NamedTuple):
+    controlled: Controlled | None
+    cost: Cost
 
 
-def _improvements(
-    pilots: Pilots, plain: Problem, best: Plan, given: Control | None
-) -> Iterator[Plan]:
+def best_plan(pilots: Pilots, plain: Problem, given: Control | None, trains: bool) -> Plan:
+    """If it `trains`, that begins from the `given` control."""
+    plans = [pilots.plan(plain.with_control(given))]
+    with contextlib.suppress(OutOfTime), pilots.timetable.until(budget.end_of_training):
+        for better in _improvements(pilots, plain, plans[0], given) if trains else ():
+            plans.append(better)
+    # A gradient's control is kept at any cost. Others were chosen in the hope of a second one.
+    if _wants_gradient(plain):
+        return plans[-1]
+    return min(plans, key=lambda plan: plan.cost.dynamic + plan.static_seconds)
+
+
+def _wants_gradient(plain: Problem) -> bool:
     thetas = gradient.parameters(plain)
-    # A gradient needs a good control even where the value does not.
-    for_gradient = bool(thetas) and gradient.obstacle(plain, thetas) is None
-    if given is not None and not for_gradient and training.is_costly(best.cost):
-        best = min(best, pilots.plan(plain), key=lambda plan: plan.cost.total)
-        yield best
-    wanted = training.is_costly(best.cost) or (for_gradient and not _gives_gradient(best))
-    if not (wanted and training.can_train(plain.dynamics.size)):
-        return
-    if not pilots.all_past(budget.LAST_TRAINING_START):
-        control = _starting_control(plain, given, for_gradient)
-        yield from _trained(pilots, plain, best, control, for_gradient)
+    return bool(thetas) and gradient.obstacle(plain, thetas) is None
 
 
 def _gives_gradient(plan: Plan) -> bool:
@@ -47,54 +46,40 @@ def _gives_gradient(plan: Plan) -> bool:
     return combined and gradient.residual_size(plan.problem) < training.GRADIENT_RESIDUAL
 
 
-def _starting_control(plain: Problem, given: Control | None, for_gradient: bool) -> Control:
-    equations, size = (plain.forward, plain.adjoint), plain.dynamics.size
-    if given is not None and trained_size(given) == size and isinstance(given.psi, Network):
-        return warm_copy(given, equations)
-    hidden = training.first_widths(default_hidden(plain.forward), size, for_gradient)
-    return untrained_control(*equations, hidden, "tanh", None)
-
-
-def _trained(
-    pilots: Pilots, plain: Problem, best: Plan, control: Control, for_gradient: bool
+def _improvements(
+    pilots: Pilots, plain: Problem, best: Plan, given: Control | None
 ) -> Iterator[Plan]:
-    equations = plain.forward, plain.adjoint
-    trainer, progress = (
-        Trainer(control, equations),
-        training.Progress(best.cost.dynamic, pilot=pilot_seconds(plain)),
-    )
-    while not progress.is_stuck:
-        steps, before = progress.round_steps(trainer.step_seconds), trainer.loss
-        trainer.run(steps, lambda: pilots.past(budget.END_OF_PLANNING))
-        loss_ratio = trainer.loss / before if before else 1.0
-        progress = progress.after_round(steps * trainer.step_seconds, loss_ratio)
-        if not progress.needs_pilot and not pilots.all_past(budget.LAST_SKIPPED_PILOT):
-            continue
-        # The control goes on changing, so a plan holds a copy.
-        plan = pilots.plan(plain.with_control(warm_copy(control, equations)))
-        if for_gradient or plan.cost.total < best.cost.total:
-            best = plan
-            yield best
-        progress = progress.after_pilot(plan.cost)
-        paid = progress.has_paid(plan.cost, best.cost)
-        if for_gradient:
-            done = paid and _gives_gradient(plan)
-        else:
-            done = paid or training.cannot_pay(plan.cost, best.cost)
-        if done or pilots.all_past(budget.LAST_ROUND_START):
-            break
-        if not progress.gaining and _widen(control, plain):
-            trainer = Trainer(control, equations)
-        elif not progress.gaining:
-            progress = progress.after_stall()
+    # A gradient needs a good control even where the value does not.
+    needed = _gives_gradient if _wants_gradient(plain) else None
+    if given is not None and not needed and training.is_costly(best.cost):
+        best = min(best, pilots.plan(plain), key=lambda plan: plan.cost.total)
+        yield best
+
+    def measure(control: Control) -> Plan:
+        return pilots.plan(plain.with_control(control))
+
+    rounds = Rounds(pilots.timetable, plain.forward, plain.adjoint, measure, best, needed)
+    yield from rounds.improvements(given)
+    yield from _with_static_controls(pilots, rounds.best)
 
 
-def _widen(control: Control, plain: Problem) -> bool:
-    networks = [module for module, _ in trainable_sides(control) if isinstance(module, Network)]
-    first = networks[0]
-    width = training.wider(first.hidden, first.features.size, len(first.scale))
-    if width is None:
-        return False
-    for network in networks:
-        network.widen([width] * len(network.hidden), plain.call.stream("wider", width))
-    return True
+def _with_static_controls(pilots: Pilots, plan: Plan) -> Iterator[Plan]:
+    """The static term is a mean like any other, so a Poisson equation of its own helps it."""
+    problem, static, first = plan.problem, plan.ladder.static, Cost(plan.static_seconds, 0)
+    if not (
+        training.is_costly(first)
+        and training.controls_static(static.rule.order, static.value.numel())
+    ):
+        return
+    integrand = static.integrand
+    source = observable("the static integrand", integrand, problem.law, problem.call)
+    equation = Equation(source, problem.call, adjoint=False)
+
+    def measure(control: Control) -> _StaticPlan:
+        controlled = Controlled(integrand, equation, equation.solution(control.psi))
+        trial = Static(problem, label=pilots.next_label(), controlled=controlled)
+        return _StaticPlan(controlled, Cost(trial.seconds_to(plan.static_target), 0))
+
+    rounds = Rounds(pilots.timetable, equation, None, measure, _StaticPlan(None, first))
+    for controlled, cost in rounds.improvements(None):
+        yield plan._replace(static_control=controlled, static_seconds=cost.total)

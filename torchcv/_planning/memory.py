@@ -9,20 +9,20 @@ from torch import Tensor
 from torch.profiler import record_function
 
 from .._estimators.problem import Problem
+from .._foundation.functions import Function
+from .._sampling.idle import idle_directions
 from .._sampling.scales import slow_features
 from .._sampling.stability import Escapes
 from .._schemes.stepping import occasional_starter, time_loop
 from ..kernels import phase, sent, sent_like
 from .decisions.decay import SNAPSHOTS, pilot_size, read_decay
 
-# Beyond so many coordinates, looking for idle ones takes longer than the pilot.
-_MOST_INSPECTED = 32
-# No harmonic of a period repeats after this share of it, and a few states show any dependence.
-_ODD_SHARE, _TRIED_STATES = 0.37, 8
-
 
 class Memory(NamedTuple):
+    """The slowest decay `time` of anything, and the `own_time` of f and g."""
+
     time: float
+    own_time: float
     decayed: bool
     # The longest lag that was looked at.
     followed: float
@@ -30,36 +30,8 @@ class Memory(NamedTuple):
     step_seconds: float
 
 
-def _idle_coordinates(problem: Problem) -> Tensor:
-    """Periodic coordinates on which nothing depends may mix as slowly as they like."""
-    dynamics, x = problem.dynamics, problem.law.probes[:_TRIED_STATES]
-    idle = torch.zeros(dynamics.size, dtype=torch.bool)
-    if dynamics.size > _MOST_INSPECTED:
-        return idle
-
-    def everything(y: Tensor) -> Tensor:
-        noise = dynamics.noise(y).expand(len(y), -1, -1).flatten(1)
-        return torch.cat(
-            [
-                dynamics.drift(y),
-                noise,
-                problem.forward.source.call(y),
-                problem.adjoint.source.call(y),
-            ],
-            1,
-        )
-
-    here = everything(x)
-    for axis, period in enumerate(dynamics.geometry.periods):
-        if period:
-            idle[axis] = torch.equal(
-                here, everything(x + _ODD_SHARE * period * torch.eye(dynamics.size)[axis].to(x))
-            )
-    return idle
-
-
-def _envelope(series: Tensor) -> Tensor:
-    """The largest autocorrelation of any probe at each lag, from (time, K, probes)."""
+def _correlations(series: Tensor) -> Tensor:
+    """The size of each probe's autocorrelation at each lag, from (time, K, probes)."""
     series = series - series[:1, :1]
     series = (series - series.mean((0, 1))).permute(2, 1, 0)
     count = series.shape[-1]
@@ -67,22 +39,26 @@ def _envelope(series: Tensor) -> Tensor:
     covariance = torch.fft.irfft(power)[:, : count // 2] / (
         count - torch.arange(count // 2, device=series.device)
     )
-    return (covariance / covariance[:, :1]).nan_to_num(0).abs().amax(0)
+    return (covariance / covariance[:, :1]).nan_to_num(0).abs()
 
 
-def measure_memory(problem: Problem, dt: float, seconds: float, on_host: bool = False) -> Memory:
+def measure_memory(
+    problem: Problem, controls: list[Function], dt: float, seconds: float, on_host: bool
+) -> Memory:
     """Watches the coordinates as well as f and g.
 
     A slow mode that f barely touches can still carry most of its integral, and a control's
-    residual may touch modes that f does not. With `on_host`, only the steps are taken there.
+    residual may touch modes that f does not. Left out are directions on which nothing depends, not
+    the user's `controls` either. With `on_host`, only the steps are taken there.
     """
     call, dynamics, law, scales = problem.call, problem.dynamics, problem.law, problem.law.scales
     device, call = call.device, call.on_host() if on_host else call
-    loop = time_loop(problem.scheme, dt, call)
+    loop = time_loop(problem.scheme, dt, call, matched=True)
     start = occasional_starter(problem.scheme, call, loop)
     count, reads = pilot_size(dynamics.size, loop.program is not None)
-    active = sent((~_idle_coordinates(problem)).repeat(2).nonzero()[:, 0], device)
-    x = law.draw(call.stream("memory"), range(count), count, call.device)
+    sources = list(dict.fromkeys(side.source.call for side in (problem.forward, problem.adjoint)))
+    idle = idle_directions(law, sources + controls)
+    x = law.draw_nearly(call.stream("memory"), range(count), count, call.device)
     carry, steps, began = loop.carry(start(x.to(call.dtype))), 0, call.working_seconds
     while True:
         clock = call.working_seconds
@@ -101,20 +77,19 @@ def measure_memory(problem: Problem, dt: float, seconds: float, on_host: bool = 
         taken, steps = call.working_seconds - clock, steps + reads * SNAPSHOTS
         flat = sent(states.flatten(0, 1), device)
         coordinates = slow_features(
-            flat,
+            idle.reduced(flat),
             sent_like(scales.centre, flat),
             sent_like(scales.spread, flat),
             dynamics.geometry.periods,
         )
-        sources = {
-            id(side.source): side.source for side in (problem.forward, problem.adjoint)
-        }.values()
-        probes = torch.cat([coordinates[:, active], *(source.call(flat) for source in sources)], 1)
-        envelope = _envelope(probes.unflatten(0, (SNAPSHOTS, count)))
-        decay = read_decay(envelope.tolist(), count)
+        probes = torch.cat([coordinates, *(source(flat) for source in sources)], 1)
+        sizes = _correlations(probes.unflatten(0, (SNAPSHOTS, count)))
+        envelope, own = torch.stack([sizes.amax(0), sizes[coordinates.shape[1] :].amax(0)]).tolist()
+        decay = read_decay(envelope, count)
         late = call.working_seconds - began + decay.growth * taken > seconds
         memory = Memory(
             decay.time * reads * dt,
+            read_decay(own, count).time * reads * dt,
             decay.complete,
             len(envelope) * reads * dt,
             taken / (reads * SNAPSHOTS * count),

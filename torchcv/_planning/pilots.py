@@ -7,8 +7,6 @@ clock only enforces the deadline.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from torch import Tensor
@@ -16,16 +14,20 @@ from torch import Tensor
 from .._estimators.ladder import Findings, Ladder
 from .._estimators.problem import Problem
 from .._estimators.settings import Settings
-from .._estimators.static import Static
-from .._sampling.resolving import resolving_step
+from .._estimators.static import Controlled, Static
+from .._sampling.choice import first_step
 from .._sampling.stability import BlowUp
 from ..kernels import Rates, phase
 from . import placement
 from .assessment import Assessment
-from .decisions import budget, resolution, stages
+from .decisions import budget, resolution, stages, training
 from .decisions.training import Cost
 from .goal import Goal, ratio
 from .memory import Memory, measure_memory
+from .timetable import Timetable
+
+# A bias is acted on up to this multiple of what is certain of it.
+_BELIEVED = 3
 
 
 class Plan(NamedTuple):
@@ -37,6 +39,10 @@ class Plan(NamedTuple):
     replicas: float
     replica_seconds: float
     static_seconds: float
+    # The error that the static term is to have, and what trajectories found of the factors' means.
+    static_target: Tensor
+    means: Tensor
+    static_control: Controlled | None = None
 
     @property
     def rates(self) -> Rates:
@@ -52,18 +58,20 @@ class Plan(NamedTuple):
     @property
     def cost(self) -> Cost:
         plain_binary = 0 if self.problem.variate else self.rates.compile
-        return Cost(self.replicas * self.replica_seconds, self.static_seconds, plain_binary)
+        static = self.static_seconds
+        if not (self.static_control or self.problem.dynamics.has_density):
+            static = training.hoped_static(static)
+        return Cost(self.replicas * self.replica_seconds, static, plain_binary)
 
 
 def excess(found: Findings, tolerance: Tensor) -> resolution.Excess:
-    """What of each bias is likely, over its share of the tolerance."""
-    shares = [bias.likely / (budget.BIAS_SHARE * tolerance) for bias in found.biases]
-    window, stride, step = (
-        ratio(bias.likely, budget.BIAS_SHARE * tolerance) for bias in found.biases
-    )
+    """What of each bias is likely, over its share of the tolerance. What may be noise is left out."""
+    sizes = [bias.likely.minimum(_BELIEVED * bias.certain) for bias in found.biases]
+    allowed = [share * tolerance for share in budget.BIAS_SHARES]
+    window, stride, step = map(ratio, sizes, allowed)
     stride_order, step_order = (
-        float(bias.order[share.nan_to_num(0).argmax()])
-        for bias, share in zip(found.biases[1:], shares[1:], strict=True)
+        float(bias.order[(size / tolerance).nan_to_num(0).argmax()])
+        for bias, size in zip(found.biases[1:], sizes[1:], strict=True)
     )
     return resolution.Excess(window, stride, step, stride_order, step_order)
 
@@ -77,21 +85,25 @@ class Pilots:
         # The plan whose own pilot came closest to the tolerance, after its error over that.
         self.closest: tuple[float, Plan] | None = None
         placement.compile_starts_ahead(problem)
-        fastest = problem.rates.fastest
-        dt, self.order, _ = resolving_step(
-            problem.law, problem.scheme, resolution.first_step(fastest, problem.scheme.order)
-        )
+        self.timetable = Timetable(problem.call, goal.seconds)
+        dt, self.order, _ = first_step(problem.law, problem.scheme)
+        sides = problem.psi, problem.psi_adjoint
+        controls, problem = [side for side in sides if side], problem.with_control(None)
         self._plain_on_host = placement.plain_pilots_on_host(problem, 2 * dt)
         while True:
             try:
                 seconds = budget.MEMORY_TIME * goal.seconds
-                self.memory: Memory = measure_memory(problem, 2 * dt, seconds, self._plain_on_host)
+                self.memory: Memory = measure_memory(
+                    problem, controls, 2 * dt, seconds, self._plain_on_host
+                )
                 break
             except BlowUp:
                 if not self.may_retreat():
                     raise
                 dt = resolution.retreat(dt)
-        self.first = resolution.first_settings(dt, fastest, self.memory.time)
+        self.first = resolution.first_settings(
+            dt, problem.scheme.pace(problem.rates), self.memory.time
+        )
         self.least_replicas = stages.least_replicas(problem.dynamics.size)
 
     def may_retreat(self) -> bool:
@@ -105,18 +117,9 @@ class Pilots:
         self.first = self.first._replace(dt=min(dt, self.first.dt))
         return settings._replace(dt=dt)
 
-    def until(self, seconds_of: Callable[[float], float]) -> AbstractContextManager[None]:
-        """A deadline, as a function of `max_seconds`."""
-        return self._call.until(seconds_of(self._goal.seconds))
-
-    def past(self, share: float) -> bool:
-        """By this process's own clock, and of the time that compiling has left."""
-        working = self._call.working_seconds
-        return working > share * (self._goal.seconds - (self._call.seconds - working))
-
-    def all_past(self, share: float) -> bool:
-        """The same answer in every process, all of which must ask."""
-        return self._call.team.agree(self.past(share))
+    def next_label(self) -> tuple[str, int]:
+        """For samples that no other run shares."""
+        return "pilot", next(self._labels)
 
     def affordable(self, settings: Settings, problem: Problem, share: float) -> Settings:
         """Settings at which the fewest replicas take at most `share` of the time."""
@@ -131,14 +134,31 @@ class Pilots:
             )
         )
 
+    def _own_time(self, problem: Problem) -> float:
+        """A control's residual may touch any mode."""
+        return self.memory.time if problem.variate else self.memory.own_time
+
+    def _first_for(self, problem: Problem) -> Settings:
+        window = resolution.first_window(self.memory.time, self._own_time(problem))
+        first, fastest = self.first._replace(window=window), problem.rates.fastest
+        if (
+            problem.variate
+            or problem.uses_increments
+            or problem.scheme.pace(problem.rates) == fastest
+        ):
+            return first
+        # A scheme may step over what f and g themselves do, as at high friction.
+        rate = max(side.shaking_rate for side in (problem.forward, problem.adjoint))
+        return resolution.reading(first, min(rate, fastest))
+
     def _run(self, problem: Problem) -> tuple[Ladder, Findings]:
-        label = ("pilot", next(self._labels))
+        label = self.next_label()
         placement.compile_steps_ahead(problem, self.first.dt)
         static = Static(problem, label=label)
         while True:
-            settings = self.affordable(self.first, problem, budget.PILOT_TIME)
-            ladder = Ladder(problem, static, settings, label, self.order, with_companion=False)
-            ladder.extend(self.least_replicas, lambda: self.past(budget.END_OF_PLANNING))
+            settings = self.affordable(self._first_for(problem), problem, budget.PILOT_TIME)
+            ladder = Ladder(problem, static, settings, label, self.order, self.memory.time, False)
+            ladder.extend(self.least_replicas, lambda: self.timetable.past(budget.END_OF_PLANNING))
             try:
                 found = ladder.findings()
                 assert found is not None
@@ -156,22 +176,29 @@ class Pilots:
         static, rare, dynamic = ladder.static, ladder.rare, found.dynamic
         size = (static.value + dynamic.mean).abs().maximum(dynamic.stderr.hypot(static.stderr))
         tolerance, spread = self._goal.tolerance(problem, size), dynamic.variance.sqrt()
-        share = budget.BIAS_SHARE * tolerance
+        share = budget.BIAS_SHARES[0] * tolerance
         settings = resolution.past_the_tail(
-            resolution.refined(ladder.settings, excess(found, tolerance)),
-            self.memory.time,
+            resolution.refined(ladder.settings, excess(found, tolerance), self.memory.time),
+            self._own_time(problem),
             ratio(spread + dynamic.mean.abs(), share),
         )
         settings = resolution.long_enough(settings, lambda time: ratio(rare.beyond(time), share))
+        settings = resolution.fitted(settings)
         replicas = stages.enough_visits(
             ratio(spread, budget.DYNAMIC_SHARE * tolerance) ** 2,
             lambda count: ratio(
                 rare.unvisited(count * settings.duration), budget.RARE_SHARE * tolerance
             ),
         )
-        static_seconds = static.seconds_to(budget.STATIC_SHARE * tolerance)
+        wave = ladder.run.loop.rates(self._call.device).lanes
+        longer = stages.lengthening(replicas, wave)
+        settings, target = (
+            settings._replace(blocks=longer * settings.blocks),
+            budget.STATIC_SHARE * tolerance,
+        )
         seconds = ladder.replica_seconds(settings, self._call.device)
-        plan = Plan(problem, ladder, settings, replicas, seconds, static_seconds)
+        costs = replicas / longer, seconds, static.seconds_to(target)
+        plan = Plan(problem, ladder, settings, *costs, target, found.means)
         now = Assessment(ladder, found, self._goal, self.memory)
         if self.closest is None or now.excess < self.closest[0]:
             self.closest = now.excess, plan

@@ -7,16 +7,17 @@ the host a few milliseconds. So such pilots run there, while the binaries of the
 from __future__ import annotations
 
 from .._estimators.problem import Problem
-from .._estimators.windowed import windowed_loop
+from .._estimators.windowed_kernel import kernel_of
+from .._foundation.call import Call
 from .._schemes.stepping import time_loop
 
 # What a control's pilot costs a GPU's host whatever its size, mostly for checks and tracing.
 _PILOT_SECONDS = 0.15
 
 
-def pilot_seconds(problem: Problem) -> float:
+def pilot_seconds(call: Call) -> float:
     """On a CPU it is small beside a round of training."""
-    return _PILOT_SECONDS if problem.call.device.type == "cuda" else 0.0
+    return _PILOT_SECONDS if call.device.type == "cuda" else 0.0
 
 
 def plain_pilots_on_host(problem: Problem, dt: float) -> bool:
@@ -25,7 +26,8 @@ def plain_pilots_on_host(problem: Problem, dt: float) -> bool:
     if call.device.type != "cuda" or call.backend == "torch":
         return False
     return problem.remember(
-        "fuses on the host", lambda: bool(time_loop(problem.scheme, dt, call.on_host()).program)
+        "fuses on the host",
+        lambda: bool(time_loop(problem.scheme, dt, call.on_host(), matched=True).program),
     )
 
 
@@ -37,4 +39,4 @@ def compile_starts_ahead(problem: Problem) -> None:
 def compile_steps_ahead(problem: Problem, dt: float) -> None:
     """Before the static term, whose binary then compiles beside this one."""
     if problem.call.device.type == "cuda":
-        windowed_loop(problem, dt).compile_ahead()
+        kernel_of(problem).loop(dt).compile_ahead()

@@ -9,7 +9,7 @@ from .._controls.control import Control
 from .._estimators.chunks import keeping_finished
 from .._estimators.ladder import Ladder
 from .._estimators.problem import Problem
-from .._estimators.results import make_estimate
+from .._estimators.results import control_settings, make_estimate
 from .._estimators.settings import Settings
 from .._estimators.static import Static
 from .._foundation.clock import OutOfTime
@@ -24,12 +24,11 @@ from .pilots import Pilots, excess
 
 
 class Production:
-    def __init__(self, problem: Problem, goal: Goal, control: Control | None) -> None:
+    def __init__(self, problem: Problem, goal: Goal, control: Control | None, trains: bool) -> None:
         self._goal, self._call = goal, problem.call
-        # Exact derivatives cost less than differences, and have no bias.
-        self._call.derivatives = self._call.derivatives or "exact"
-        self._pilots = Pilots(problem, goal)
-        self._plan = best_plan(self._pilots, problem, control)
+        self._pilots = Pilots(problem.with_control(control), goal)
+        self._plan = best_plan(self._pilots, problem, control, trains)
+        self._timetable = self._pilots.timetable
         self._problem = self._plan.problem
         # Every run so far. The pilot's serves if time runs out before a better one has begun.
         self._ladders = [self._plan.ladder]
@@ -40,7 +39,8 @@ class Production:
 
     def _converge(self) -> None:
         pilots, plan = self._pilots, self._plan
-        static = Static(self._problem, label="production")
+        static = Static(self._problem, label="production", controlled=plan.static_control)
+        static.recentre(plan.means)
         wanted: Settings | None = plan.settings
         first = stages.first_stage(
             plan.replicas,
@@ -58,7 +58,8 @@ class Production:
                 wanted = self._in_stages(self._ladders[-1], first, may_refine=False)
                 continue
             try:
-                ladder = Ladder(self._problem, static, settings, attempt, pilots.order, True)
+                expected = pilots.order, pilots.memory.time
+                ladder = Ladder(self._problem, static, settings, attempt, *expected, True)
                 self._ladders.append(ladder)
                 wanted = self._in_stages(ladder, first, may_refine=settings == wanted)
             except BlowUp:
@@ -74,7 +75,7 @@ class Production:
         report.follow(ladder.run.so_far)
         report.expect(self._plan.cost.total)
         while count:
-            ladder.extend(count, lambda: pilots.past(1))
+            ladder.extend(count, lambda: self._timetable.past(1))
             found = ladder.findings()
             assert found is not None
             # While the value is lost in noise, it is at least known to be no larger than that.
@@ -92,15 +93,20 @@ class Production:
                 found = ladder.findings() or found
             now = Assessment(ladder, found, goal, pilots.memory)
             now.show()
-            if now.excess <= 1 or pilots.all_past(1):
+            if now.excess <= 1 or self._timetable.all_past(1):
                 break
             if (
                 may_refine
                 and stages.needs_restart(ratio(now.certain_bias, aim))
-                and not pilots.all_past(budget.LAST_RESTART)
+                and not self._timetable.all_past(budget.LAST_RESTART)
             ):
-                return resolution.refined(ladder.settings, excess(found, aim))
+                finer = resolution.refined(ladder.settings, excess(found, aim), pilots.memory.time)
+                return resolution.fitted(finer)
             growth = self._growth(now)
+            doubt = found.stride.size - found.stride.certain + found.step.size - found.step.certain
+            ladder.share = stages.twin_share(
+                ladder.share, ratio(doubt, aim), ratio(now.stderr, aim)
+            )
             report.expect((growth - 1) * (self._call.working_seconds - began))
             count = self._next_stage(now, growth)
             count = count and max(count, self._plan.wave)
@@ -159,11 +165,11 @@ class Production:
             call.doubt(doubt)
         settings = {
             "estimator": "windowed",
+            "scheme": problem.scheme.name,
             "dt": ladder.settings.dt,
             "stride": 2 * ladder.settings.pairs,
             "backend": ladder.run.loop.backend,
-            "hidden": getattr(getattr(control, "psi", None), "hidden", None),
-            "training_steps": len(control.losses) if control else None,
+            **control_settings(control),
         }
         return make_estimate(
             problem,

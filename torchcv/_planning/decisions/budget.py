@@ -1,7 +1,9 @@
 """How the tolerance and the time allowed are shared out."""
 
 # Of the tolerance. The two standard errors add in squares, and each of three biases adds to that.
-DYNAMIC_SHARE, STATIC_SHARE, BIAS_SHARE = 0.55, 0.5, 0.1
+DYNAMIC_SHARE, STATIC_SHARE = 0.55, 0.5
+# For the window, the stride and the time step. At order k the best share is 1/(2k + 1).
+BIAS_SHARES = 0.1, 0.1, 0.2
 # Rare states fall with the replicas as noise does, so the two can trade their shares.
 RARE_SHARE = 0.3
 # A rule that converges faster than 1/n buys its accuracy cheaply, and leaves more to the rest.
@@ -25,6 +27,11 @@ _OVERRUN, _GRACE_SECONDS, _LONGEST_SILENCE = 1.2, 5, 1
 def static_share(order: float) -> float:
     """The share of the tolerance for a static rule whose error falls like points to −`order`."""
     return STATIC_SHARE if order < 1 else _SPECTRAL_SHARE
+
+
+def average_share(biased: bool) -> float:
+    """Of the tolerance, for an average's standard error. Any bias takes up to 0.4 of that again."""
+    return 0.7 if biased else 0.95
 
 
 def static_seconds(left: float) -> float:

@@ -6,25 +6,26 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..._estimators.settings import Settings
+from ..._estimators.settings import BLOCKS, Settings
 
-# By weak order, over the fastest rate: either leaves a bias of about 1%.
-_FIRST_STEP = {1: 0.02, 2: 0.12}
 # After a blow-up the step is divided by this, so many times at most.
-_RETREAT, MOST_RETREATS = 4, 4
-# The trapezoid rule errs by under 1% with four reads in the fastest time, and eight in the slowest.
-_READS_PER_FASTEST, _READS_PER_MEMORY = 4, 8
-# In decay times. It leaves 0.4% of an exponential.
-_FIRST_WINDOW = 5.5
-# A window whose tail was too large grows by the least factor, and by more for each e-fold of the
-# excess, as if it held three decay times. Past the largest factor, it is better measured again.
-_LEAST_GROWTH, _MOST_GROWTH, _DECAY_TIMES = 1.3, 4, 3
+_RETREAT, MOST_RETREATS = 2, 8
+# The corrected trapezoid rule errs by 0.1% with three reads in the fastest time.
+_READS_PER_FASTEST, _READS_PER_MEMORY = 3, 6
+# In decay times of what is correlated, which leaves 1% of an exponential; and in those of any slower
+# mode, so that the window's second half shows what that adds beyond it.
+_FIRST_WINDOW, _LEAST_WINDOW = 4.5, 2.5
+# A window whose tail was too large grows by a decay time for each e-fold of the excess, as if it
+# held six at most, and by the least factor. Past the largest factor, it is better measured again.
+_LEAST_GROWTH, _MOST_GROWTH, _DECAY_TIMES = 1.3, 4, 6
 # The memory is read where a correlation is still a tenth, and what is left may decay more slowly.
 _TAIL_MARGIN = 1.5
 _MOST_LENGTHENINGS = 40
+# A step may grow by this to save two reads in a block, which adds a third to a small bias.
+_MOST_STRETCH = 1.15
 # No SDE whose step is resolved converges more slowly.
 _LEAST_ORDER = 0.5
-# Against one plain step: the coarse path beside the fine one, and the networks at one read.
+# Against one plain step: a path's twin beside it, and the networks at one read.
 _COUPLING_COST, _NETWORK_COST = 2, 30
 
 
@@ -38,22 +39,29 @@ class Excess(NamedTuple):
     step_order: float
 
 
-def first_step(fastest: float, order: int) -> float:
-    return _FIRST_STEP[order] / fastest
-
-
 def retreat(dt: float) -> float:
     """The step to try after `dt` blew up."""
     return dt / _RETREAT
 
 
+def first_window(memory: float, own: float) -> float:
+    """From the slowest decay time of all, and that of what is correlated."""
+    return max(_FIRST_WINDOW * own, _LEAST_WINDOW * memory)
+
+
 def first_settings(dt: float, fastest: float, memory: float) -> Settings:
     """For a pilot, from the fastest rate and the slowest decay time."""
     interval = min(1 / _READS_PER_FASTEST / fastest, memory / _READS_PER_MEMORY)
-    return Settings(dt, max(2 * dt, interval), _FIRST_WINDOW * memory)
+    return Settings(dt, max(2 * dt, interval), first_window(memory, memory))
 
 
-def refined(settings: Settings, excess: Excess) -> Settings:
+def reading(settings: Settings, rate: float) -> Settings:
+    """With reads that resolve this `rate` too."""
+    interval = settings.interval / max(1, settings.interval * _READS_PER_FASTEST * rate)
+    return settings._replace(dt=min(settings.dt, interval / 2), interval=interval)
+
+
+def refined(settings: Settings, excess: Excess, memory: float) -> Settings:
     """Settings that bring each bias within its share."""
 
     def finer(times: float, order: float) -> float:
@@ -62,9 +70,10 @@ def refined(settings: Settings, excess: Excess) -> Settings:
     interval = settings.spacing / finer(excess.stride, excess.stride_order)
     dt = min(settings.dt / finer(excess.step, excess.step_order), interval / 2)
     if excess.window <= 1:
-        return Settings(dt, interval, settings.time)
-    growth = min(_MOST_GROWTH, _LEAST_GROWTH + math.log(excess.window) / _DECAY_TIMES)
-    return Settings(dt, interval, settings.time * growth)
+        return Settings(dt, interval, settings.time, settings.blocks)
+    decay_times = min(settings.time / memory, _DECAY_TIMES)
+    growth = min(_MOST_GROWTH, max(_LEAST_GROWTH, 1 + math.log(excess.window) / decay_times))
+    return Settings(dt, interval, settings.time * growth, settings.blocks)
 
 
 def past_the_tail(settings: Settings, memory: float, excess: float) -> Settings:
@@ -73,6 +82,17 @@ def past_the_tail(settings: Settings, memory: float, excess: float) -> Settings:
     A pilot is too noisy to see a tail as small as the tolerance, so one is assumed.
     """
     return settings._replace(window=max(settings.window, memory * math.log(max(excess, 1))))
+
+
+def fitted(settings: Settings) -> Settings:
+    """With the step changed so that whole reads fill the window, and no more than that.
+
+    A replica's variance does not depend on its window, so a shorter step is then free.
+    """
+    fewer = (settings.reads - 2) / settings.reads
+    scale = settings.window / settings.time
+    scale = scale / fewer if scale <= _MOST_STRETCH * fewer else scale
+    return settings._replace(dt=scale * settings.dt, interval=scale * settings.spacing)
 
 
 def long_enough(settings: Settings, excess_at: Callable[[float], float]) -> Settings:
@@ -98,6 +118,9 @@ def affordable(
         room = seconds / (slowdown * step_seconds * settings.steps)
         if room >= 1:
             return settings
+        if settings.blocks > BLOCKS:
+            settings = settings._replace(blocks=settings.blocks // 2)
+            continue
         dt = max(settings.dt, min(2 * settings.dt, coarsest.dt))
         interval = max(settings.interval, min(2 * settings.interval, coarsest.interval), 2 * dt)
         if (dt, interval) == settings[:2]:
@@ -105,8 +128,8 @@ def affordable(
         settings = Settings(dt, interval, settings.window)
 
 
-def cut_tail(settings: Settings, memory: float) -> float:
+def cut_tail(settings: Settings, memory: float, own: float) -> float:
     """The integral beyond the window of a unit correlation, if that is shorter than any plan's."""
-    if settings.time >= _FIRST_WINDOW * memory * (1 - 1e-6):
+    if settings.time >= first_window(memory, own) * (1 - 1e-6):
         return 0
     return _TAIL_MARGIN * memory * math.exp(-settings.time / (_TAIL_MARGIN * memory))

@@ -25,6 +25,11 @@ FALLING_BIAS = 0.5
 _CLEARLY_BETTER = 0.5
 # Replicas cannot help once their error is this small beside the errors that do not fall.
 NEGLIGIBLE = 0.2
+# Paths are lengthened while so many are left, and so many waves of a GPU. Their sums then grow
+# too large for the cache.
+_ENOUGH_PATHS, _LEAST_WAVES, _MOST_LENGTHENING = 8192, 8, 4
+# Doubling the twins costs a fifth more, and takes three tenths off the doubt.
+_RIVAL, _MOST_TWINS = 0.6, 0.5
 
 
 def least_replicas(size: int) -> int:
@@ -52,6 +57,22 @@ def needs_restart(certain_bias_share: float) -> bool:
     return certain_bias_share > _RESTART_SHARE
 
 
+def is_hopeless(spent: float, needed: float, allowed: float) -> bool:
+    """All in seconds."""
+    return spent > _LEAST_TRY_SECONDS and needed > _HOPELESS * allowed
+
+
+def lengthening(replicas: float, wave: int) -> int:
+    """How many times longer paths may be, which saves starts, and leaves enough of them."""
+    room = replicas / max(_ENOUGH_PATHS, _LEAST_WAVES * wave)
+    return min(2 ** math.floor(math.log2(max(room, 1))), _MOST_LENGTHENING)
+
+
+def twin_share(share: float, doubt: float, stderr: float) -> float:
+    """More replicas measure the biases where the `doubt` about those rivals the standard error."""
+    return min(2 * share, _MOST_TWINS) if doubt > _RIVAL * stderr else share
+
+
 def next_stage(
     replicas: int, replica_seconds: float, growth: float, floor: float, seconds: float
 ) -> int:
@@ -64,8 +85,7 @@ def next_stage(
         seconds: the time allowed for the whole call.
     """
     spent = replicas * replica_seconds
-    hopeless = spent > _LEAST_TRY_SECONDS and growth * spent > _HOPELESS * seconds
-    if hopeless or (floor > 1 and growth < 1):
+    if is_hopeless(spent, growth * spent, seconds) or (floor > 1 and growth < 1):
         return 0
     return math.ceil(replicas * min(_MOST_ADDED, max(_LEAST_ADDED, _OVERSHOOT * growth - 1)))
 

@@ -8,6 +8,16 @@ from typing import NamedTuple
 
 # About what compiling a control's kernels and a first round of training cost.
 _LEAST_TRAINING_SECONDS = 1.5
+# What a pilot with a new network costs a CPU, mostly for tracing and compiling.
+_TRIAL_SECONDS = 0.5
+# However training turns out, a call takes at most this multiple of the first plan, and one trial.
+_MOST_REGRET = 1.35
+# A linear control is worth a pilot if it leaves less than this of the source's variance.
+_LINEAR_LOSS = 0.05
+# Without a density, a second control usually cuts the static term's cost by this at least.
+_STATIC_GAIN = 100
+# Its network has an output for each entry.
+_MOST_STATIC_ENTRIES = 16
 # A control's two binaries take a GPU about this many times longer than the plain one in their place.
 _ADDED_BINARIES = 2
 # Beyond so many coordinates a dense network gains nothing.
@@ -43,13 +53,28 @@ class Cost(NamedTuple):
         return self.dynamic + self.static
 
 
-def is_costly(cost: Cost) -> bool:
-    """Whether a better control could pay for itself."""
-    return cost.total > _LEAST_TRAINING_SECONDS + _ADDED_BINARIES * cost.plain_binary
+def is_costly(cost: Cost, linear: bool = False) -> bool:
+    """Whether a better control could pay for itself. A `linear` one needs no training."""
+    least = _TRIAL_SECONDS if linear else _LEAST_TRAINING_SECONDS
+    return cost.total > least + _ADDED_BINARIES * cost.plain_binary
 
 
 def can_train(size: int) -> bool:
     return size <= _MOST_TRAINED_SIZE
+
+
+def tries_linear(loss: float) -> bool:
+    return loss < _LINEAR_LOSS
+
+
+def controls_static(rule_order: float, entries: int) -> bool:
+    """A product rule gains nothing from a smaller variance."""
+    return rule_order < 1 and entries <= _MOST_STATIC_ENTRIES
+
+
+def hoped_static(seconds: float) -> float:
+    """The static term's cost, if a control of its own does as usual."""
+    return min(seconds, _LEAST_TRAINING_SECONDS + seconds / _STATIC_GAIN)
 
 
 def first_widths(default: Sequence[int], size: int, for_gradient: bool) -> list[int]:
@@ -70,25 +95,37 @@ class Progress(NamedTuple):
     """Where training stands. `measured` and `expected` are costs of the trajectories."""
 
     expected: float
+    # The variance goes like the loss of each side that has a control.
+    sides: int = 2
     measured: float = math.inf
     spent: float = 0.0
     gaining: bool = False
     stalls: int = 0
+    trials: int = 0
     # What the pilot after a further round would cost.
     pilot: float = 0.0
 
     def round_steps(self, step_seconds: float) -> int:
         return max(_LEAST_STEPS, round(_ROUND_SHARE * self.spent / step_seconds))
 
+    def may_spend(self, seconds: float, best: Cost, first: Cost) -> bool:
+        """Whether a round of so many `seconds` could be wasted without much regret."""
+        trials = _TRIAL_SECONDS * self.trials
+        return (
+            self.spent + trials + seconds + best.total
+            <= _MOST_REGRET * first.total + _TRIAL_SECONDS
+        )
+
     def after_round(self, seconds: float, loss_ratio: float) -> Progress:
         gaining = loss_ratio < _LOSS_GAIN
-        # The variance goes like the square of the loss.
-        expected = self.expected * (loss_ratio**2 if gaining else 1)
+        expected = self.expected * (loss_ratio**self.sides if gaining else 1)
         return self._replace(expected=expected, spent=self.spent + seconds, gaining=gaining)
 
     def after_pilot(self, cost: Cost) -> Progress:
         gaining = self.gaining or cost.dynamic < _COST_GAIN * self.measured
-        return self._replace(expected=cost.dynamic, measured=cost.dynamic, gaining=gaining)
+        return self._replace(
+            expected=cost.dynamic, measured=cost.dynamic, gaining=gaining, trials=self.trials + 1
+        )
 
     def after_stall(self) -> Progress:
         return self._replace(stalls=self.stalls + 1)

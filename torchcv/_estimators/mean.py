@@ -1,0 +1,137 @@
+"""A function of means over μ, by a rule that is refined until its error is small enough."""
+
+from __future__ import annotations
+
+import abc
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.profiler import record_function
+
+from .._foundation.call import Call
+from .._sampling.law import Law, double
+from .._sampling.rules import REPLICATES
+from .._sampling.stability import BlowUp
+from ..kernels import Map, eager_seconds, phase
+from .biases import Change
+
+# Of float64 differences, and of cutting quadrature off in the tails.
+_ROUNDING = 3e-8
+_UNFUSED_POINT_SECONDS = 1e-5
+# Added at once: the error of samples falls as predicted, and that of a better rule often faster.
+_MOST_LEVELS = {False: 6, True: 3}
+# A rule's time step is refined until its bias is below this share of the target, by no more than
+# the second number at once, and after a blow-up by that much so many times.
+_BIAS_SHARE, _MOST_REFINEMENT, _MOST_RETREATS = 0.4, 4, 3
+# A bias counts as found at so many of its standard errors.
+_FOUND = 2
+
+
+def jackknife(rows: Tensor) -> Tensor:
+    """The standard error of the first row, where each other row leaves one replicate out."""
+    return rows[1:].std(0) * (REPLICATES - 1) / math.sqrt(REPLICATES)
+
+
+class Mean(abc.ABC):
+    """Computed in float64 on points of its own. `value`, `stderr` and `bias` are on the host."""
+
+    activity: str
+
+    def __init__(self, law: Law, call: Call, entries: int, rule: str, label: object) -> None:
+        self._law, self._call, self._seed = law, call, call.stream("static", label)
+        self.rule, self.level = law.rule(rule), 0
+        self.value, self.stderr, self.bias, self._found_bias = double("cpu").new_zeros(4, entries)
+        self._map_seconds = self.measured_seconds = 0.0
+        self._begun = False
+
+    @abc.abstractmethod
+    def _columns(self, x: Tensor) -> Tensor:
+        """What is averaged."""
+
+    @abc.abstractmethod
+    def _values(self, means: Tensor) -> Tensor:
+        """From the columns' means, by jackknife row and weighting, to the entries."""
+
+    def _fused(self) -> Map:
+        backend = "torch" if self._call.backend == "torch" else "auto"
+        like = double(self._call.device)
+        return Map(lambda x: [self._columns(x)], self._law.dynamics.size, like, backend)
+
+    def _begin(self, fused: Map, width: int) -> None:
+        """`fused` gives `width` columns."""
+        self._map, self._width, self._begun = fused, width, True
+        unfused = eager_seconds(_UNFUSED_POINT_SECONDS, self._call.device)
+        self._map_seconds = fused.loop.seconds(0) if fused.loop.program else unfused
+        self._integrate()
+
+    def _sums(self) -> Tensor:
+        call = self._call
+        sums = double(call.device).new_zeros(REPLICATES, self.rule.weightings, 1 + self._width)
+        with record_function("torchcv/static"), phase(self.activity):
+            if own := call.team.share(range(REPLICATES)):
+                try:
+                    sums[own.start : own.stop] = self.rule.sums(
+                        lambda x: self._map(x)[0], self._seed, self.level, own, call.device
+                    )
+                except BlowUp:
+                    # This tells the other processes too.
+                    sums[..., 0] = math.nan
+        return call.team.total(sums).cpu()
+
+    def _integrate(self) -> None:
+        began, sums = self._call.working_seconds, self._sums()
+        for _ in range(_MOST_RETREATS):
+            if self.rule.bias_order and sums[..., 0].isnan().any():
+                self.rule = self.rule.finer(_MOST_REFINEMENT)
+                sums = self._sums()
+        # The first row pools all replicates, and each other row leaves one out: the jackknife.
+        pooled = sums.sum(0) - torch.cat([torch.zeros_like(sums[:1]), sums])
+        values = self._values(pooled[..., 1:] / pooled[..., :1])
+        if not values.isfinite().all():
+            raise ValueError(
+                f"the result of {self.activity} is not finite: an observable or the control is NaN "
+                "or infinite at some states"
+            )
+        corrections, values = values[:, 0] - values[:, -1], values[:, 0]
+        self.value, self.stderr = values[0], jackknife(values).hypot(_ROUNDING * values[0])
+        correction = Change(corrections[0], jackknife(corrections))
+        self.bias = self.rule.remainder * correction.beyond_noise()
+        self._found_bias = self.rule.remainder * correction.beyond_noise(_FOUND)
+        self.measured_seconds = self._call.working_seconds - began
+        self.points, self.backend = self.rule.size(self.level), self._map.loop.backend
+
+    def _excess(self, error: Tensor, target: Tensor) -> float:
+        least = 2 * _ROUNDING * self.value.abs().max()
+        return min(float((error / target.maximum(least)).nan_to_num(0).max()), 1e30)
+
+    def _refinement(self, target: Tensor) -> float:
+        """How many times finer the rule's time step should be."""
+        excess = self._excess(self._found_bias, _BIAS_SHARE * target)
+        return excess ** (1 / self.rule.bias_order) if excess > 1 else 1
+
+    @property
+    def modelled_seconds(self) -> float:
+        making = eager_seconds(self.rule.point_seconds, self._call.device)
+        return (making + self._map_seconds) * self.rule.size(self.level) * self._begun
+
+    def seconds_to(self, target: Tensor) -> float:
+        """What is left to do for an error of `target`."""
+        growth = max(self._excess(self.stderr, target), 1) ** (1 / self.rule.order)
+        growth *= self._refinement(target)
+        return self.modelled_seconds * growth * (growth > 1)
+
+    def sharpen(self, target: Tensor, room: Callable[[], float]) -> None:
+        """Refine until the error is below `target`. `room()` is how many times the work may grow."""
+        while True:
+            excess, finer = self._excess(self.stderr, target), self._refinement(target)
+            if max(excess, finer) <= 1 or (growth := self._call.team.agree(room())) < 2:
+                return
+            if finer > 1:
+                self.rule = self.rule.finer(min(max(finer, 2), _MOST_REFINEMENT, growth))
+            else:
+                wanted = math.ceil(math.log2(min(excess, 1e9)) / self.rule.order)
+                most = _MOST_LEVELS[self.rule.order > 0.5]
+                self.level += min(wanted, math.floor(math.log2(growth)), most)
+            self._integrate()

@@ -1,0 +1,38 @@
+"""What takes the place of the product f⊗g in a result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .._dynamics.thermal import Thermal
+from .._foundation.entries import products
+
+# From (..., m) and (..., n) to (..., p), and linear in each.
+Pair = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """Equal from call to call, since kernels are remembered by it.
+
+    Attributes:
+        entries: those of the matrix that are wanted.
+        symmetrised: if not zero, the matrix plus its transpose is taken, times this.
+        thermal: a dynamics whose β multiplies the result.
+    """
+
+    entries: str = "all"
+    symmetrised: float = 0
+    thermal: Thermal | None = None
+
+    def __call__(self, u: Tensor, v: Tensor) -> Tensor:
+        result, factor = products(self.entries, u, v), self.symmetrised
+        if factor and self.entries == "all" and u.shape[-1] > 1:
+            result = result + products(self.entries, v, u)
+        else:
+            factor *= 2
+        result = result if factor in (0, 1) else result * factor
+        return result * self.thermal.held(self.thermal.beta, u) if self.thermal else result

@@ -1,0 +1,115 @@
+"""The effective diffusion D = lim Cov(Xₜ)/2t of the unwrapped positions.
+
+With −Lψ ≈ b − E[b], the point Y = X + ψ(X) moves by the residual r and the noise s = (I + ∇ψ)σ, so
+
+    D = ½E[ssᵀ] + sym ρ(dY/dt, r).
+
+The first term is a sum of squares, and keeps its digits however small D is. With a density, the
+second is −ρ(b* + L*ψ, r), where a second control helps. Without one, Y's own increments serve.
+With no control at all they are both factors, which is Einstein's formula and cancels nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._controls.control import Control
+from .._controls.equation import poisson_equations
+from .._dynamics.dynamics import Dynamics
+from .._foundation.call import Call
+from .._foundation.entries import shape_of
+from .._foundation.functions import Function
+from .._schemes.catalogue import scheme_for
+from .._systems.model import Model
+from ..kernels import sent_like
+from .pairing import Pairing
+from .problem import Factors, Problem
+
+
+def _travelled(dynamics: Dynamics, x: Tensor) -> Tensor:
+    """The positions' columns of `x`, with zero for those that are confined."""
+    travelling, q = set(dynamics.geometry.travelling), x[..., : dynamics.dim]
+    if len(travelling) == dynamics.dim:
+        return q
+    return q * sent_like([axis in travelling for axis in range(dynamics.dim)], q)
+
+
+class _Velocities:
+    """The sources of the two equations."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self._dynamics = dynamics
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _travelled(self._dynamics, self._dynamics.position_drift(x))
+
+    def adjoint(self, x: Tensor) -> Tensor:
+        return _travelled(self._dynamics, self._dynamics.adjoint_drift(x))
+
+
+@dataclass(frozen=True)
+class Spreading(Problem):
+    """g is b. f is b*, or b again where b* is ±b, and `sign` times that is −b*."""
+
+    sign: int = 1
+
+    @classmethod
+    def of_positions(cls, model: Model, pairing: Pairing, call: Call) -> Spreading:
+        law, dynamics = model.law_for(call, for_results=True), model.dynamics
+        velocities = law.remember("velocities", lambda: _Velocities(dynamics))
+        alike = not dynamics.has_density or dynamics.reflection(law.probes[:256]) is not None
+        f = velocities.forward if alike else velocities.adjoint
+        equations = poisson_equations(model, f, None if alike else velocities.forward, call)
+        sign = -1 if dynamics.has_density and dynamics.size == dynamics.dim else 1
+        shape = shape_of(pairing.entries, (dynamics.dim,), (dynamics.dim,))
+        return cls(*equations, scheme_for(dynamics), shape, pairing, sign=sign)
+
+    @property
+    def _is_pushed(self) -> bool:
+        """Whether walls move the positions by more than the drift and the noise say."""
+        dynamics = self.dynamics
+        return dynamics.size == dynamics.dim and dynamics.reflects_obliquely(self.law.probes[:8])
+
+    @property
+    def has_static(self) -> bool:
+        # A constant drift leaves ½E[σσᵀ] alone.
+        return bool(self.variate) or not (self.forward.source.spread.any() or self._is_pushed)
+
+    @property
+    def uses_increments(self) -> bool:
+        return not self.has_static or (bool(self.variate) and not self.dynamics.has_density)
+
+    @property
+    def is_symmetric(self) -> bool:
+        return not self.has_static
+
+    @property
+    def relaxation(self) -> float:
+        return 1 / self.rates.fastest
+
+    def sides_of(self, control: Control) -> tuple[Function | None, Function | None]:
+        if self._is_pushed:
+            raise ValueError(
+                "control must be None or False here, since the walls reflect obliquely and so move "
+                "the other coordinates too; found a Control"
+            )
+        return super().sides_of(control)
+
+    def positions(self, x: Tensor) -> Tensor:
+        return _travelled(self.dynamics, x)
+
+    def left(self, x: Tensor) -> Tensor:
+        # Y's increments have the mean of the residual.
+        return self.sign * super().left(x) if self.dynamics.has_density else self.right(x)
+
+    def squares(self, noise: Tensor, tangents: Callable[[], Tensor]) -> Tensor:
+        shakes = _travelled(self.dynamics, noise) + tangents()
+        return self.pair(shakes, shakes).sum(1) / 2
+
+    def factors(self, f: Tensor, psi: Tensor, psi_adjoint: Tensor, right: Tensor) -> Factors:
+        first = right if self.dynamics.has_density else torch.zeros_like(right)
+        return Factors(first, psi, self.sign * psi_adjoint, right)

@@ -1,0 +1,110 @@
+"""The time loop of the windowed estimator: one binary for any step, and for twice that step."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._schemes.stepping import occasional_starter, paired_loop
+from ..kernels import Loop, Unchanging
+from . import sums
+from .problem import Problem
+from .settings import Settings
+from .static import residuals_of
+
+# A run and its companion have two loops each.
+_KEPT_LOOPS = 4
+# While a path warms up nothing is kept, so its reads need only keep launches short.
+_WARMING_STRIDE = 256
+
+
+class WindowedKernel:
+    """Its parts are one or two `sums.DoubleSum`s, the residuals' squares, a helper, and the state.
+
+    For reads at points, the second sum takes every other read, and the helper is its weight. For
+    increments there is no second sum, and the helper is 1/spacing followed by the last point.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._residuals = problem, residuals_of(problem)
+        self._increments = problem.uses_increments
+        m, n, p = problem.widths
+        # An increment is over by the time of its read, so all of it lies before that.
+        own_weight = 1 if self._increments and not problem.is_symmetric else 0.5
+        self.sum = sums.DoubleSum(problem.pair, m, n, p, problem.is_symmetric, own_weight)
+        self.sums = 1 if self._increments else 2
+        helper = 1 + m * self._increments
+        self._kept = [*self.sum.widths * self.sums, m if problem.is_symmetric else m + n, helper]
+        # The reads are traced once for all steps, since they take far longer to trace than a step.
+        self._observe = Unchanging(self._at_increments if self._increments else self._at_points)
+        self._scheme = problem.scheme.unwrapping() if self._increments else problem.scheme
+        self._loops: dict[tuple[float, bool], Loop] = {}
+
+    def _squares(self, left: Tensor, right: Tensor) -> Tensor:
+        return (left if self._problem.is_symmetric else torch.cat([left, right], 1)).square()
+
+    def _at_points(self, *parts: Tensor) -> list[Tensor]:
+        *totals, powers, weight, state = parts
+        x, half = state[:, : self._problem.dynamics.size], len(totals) // 2
+        left = self._residuals.left(x)
+        right = left if self._problem.is_symmetric else self._residuals.right(x)
+        main = self.sum.add(totals[:half], left, right)
+        strided = self.sum.add(totals[half:], weight * left, weight * right)
+        return [*main, *strided, powers + self._squares(left, right), 2 - weight, state]
+
+    def _at_increments(self, *parts: Tensor) -> list[Tensor]:
+        problem, (*totals, powers, helper, state) = self._problem, parts
+        geometry, x = problem.dynamics.geometry, state[:, : problem.dynamics.size]
+        shift = 0 if problem.psi is None else problem.psi(x)
+        rate, last = helper[:, :1], helper[:, 1:]
+        velocity = (problem.positions(x) + shift - last) * rate
+        left = velocity - (problem.forward.mean.to(x) + self._residuals.offsets[0])
+        right = left if problem.is_symmetric else self._residuals.right(x)
+        # Steps leave the positions unwrapped, and they come back here, before they lose digits.
+        q, rest = state.split([geometry.dim, state.shape[1] - geometry.dim], 1)
+        q = geometry.wrapper(q, geometry.dim)(geometry.free.reduced(q))
+        helper = torch.cat([rate, problem.positions(q) + shift], 1)
+        powers = powers + self._squares(left, right)
+        return [*self.sum.add(totals, left, right), powers, helper, torch.cat([q, rest], 1)]
+
+    def loop(self, dt: float, doubled: bool = False) -> Loop:
+        """Two steps of `dt` at a time, or if `doubled` one of twice that on the same noise."""
+        if (dt, doubled) not in self._loops:
+            if len(self._loops) == _KEPT_LOOPS:
+                del self._loops[next(iter(self._loops))]
+            problem, recorded = self._problem, len(self.sum.widths) * self.sums
+            self._loops[dt, doubled] = paired_loop(
+                self._scheme, dt, doubled, problem.call, self._kept, recorded, self._observe
+            )
+        return self._loops[dt, doubled]
+
+    def states(self, x: Tensor, loop: Loop) -> Tensor:
+        """As the loop carries them."""
+        problem = self._problem
+        start = problem.remember(
+            ("start", loop.backend), lambda: occasional_starter(problem.scheme, problem.call, loop)
+        )
+        return start(x.to(loop.like.dtype))[0]
+
+    def begun(self, loop: Loop, states: Tensor, settings: Settings, **noise: Any) -> Tensor:
+        """A carry with empty sums, after any warming up that the law's starts need."""
+        carry = loop.carry({-1: states})
+        pairs = math.ceil(self._problem.law.warm_up / (2 * settings.dt))
+        if pairs or self._increments:
+            reads = max(1, math.ceil(pairs / _WARMING_STRIDE))
+            loop.run(carry, stride=math.ceil(pairs / reads), reads=reads, **noise)
+            carry[: sum(self._kept[:-1])] = 0
+            loop.parts(carry)[-2][:, 0] = 1 / settings.spacing if self._increments else 0
+        return carry
+
+    def powers(self, carry: Tensor, loop: Loop) -> Tensor:
+        """The sums of both residuals' squares over all reads and replicas."""
+        total = loop.parts(carry)[-3].double().sum(0)
+        return total.repeat(2) if self._problem.is_symmetric else total
+
+
+def kernel_of(problem: Problem) -> WindowedKernel:
+    return problem.remember(("windowed", residuals_of(problem)), lambda: WindowedKernel(problem))

@@ -1,0 +1,105 @@
+"""A mean over the stationary law, to a tolerance."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._controls.control import Control, require_control, require_size
+from .._estimators.average import Average
+from .._estimators.problem import Problem
+from .._estimators.results import average_estimate
+from .._foundation.clock import OutOfTime
+from .._foundation.result import Estimate
+from .decisions import advice, budget, stages
+from .decisions.training import Cost
+from .goal import Goal, ratio
+from .rounds import Rounds
+from .timetable import Timetable
+
+# Of the observable's spread. An error below this is rounding, which no finer rule lowers.
+_ROUNDING = 1e-10
+
+
+class _Plan(NamedTuple):
+    average: Average
+    control: Control | None
+    cost: Cost
+
+
+class Averaging:
+    """Of g in `problem`, whose shape is that of g."""
+
+    def __init__(self, problem: Problem, goal: Goal) -> None:
+        self._problem, self._goal, self._call = problem, goal, problem.call
+        self._timetable, self._labels = Timetable(problem.call, goal.seconds), itertools.count()
+
+    def _target(self, average: Average) -> Tensor:
+        """While the value is lost in noise, it is at least known to be no larger than that."""
+        tolerance = self._goal.tolerance(self._problem, average.value.abs().maximum(average.stderr))
+        share = budget.average_share(bool(average.rule.bias_order))
+        return (share * tolerance).maximum(_ROUNDING * self._problem.forward.source.spread)
+
+    def _plan(self, control: Control | None) -> _Plan:
+        equation, phi = self._problem.forward, None
+        if control is not None:
+            require_size(control, equation.dynamics.size)
+            if control.psi is None:
+                raise ValueError("control must have a psi for an average, found one without")
+            self._call.team.copy_weights(control)
+            phi = equation.solution(control.psi)
+        average = Average(equation, phi, next(self._labels))
+        return _Plan(average, control, Cost(average.seconds_to(self._target(average)), 0))
+
+    def _best_plan(self, given: Control | None, trains: bool) -> _Plan:
+        require_control(given)
+        rounds = Rounds(self._timetable, self._problem.forward, None, self._plan, self._plan(given))
+        # A product rule gains nothing from a smaller variance.
+        if trains and rounds.best.average.rule.order < 1:
+            with contextlib.suppress(OutOfTime), self._timetable.until(budget.end_of_training):
+                list(rounds.improvements(given))
+        return rounds.best
+
+    def _room(self, average: Average) -> float:
+        """How many times the work may grow."""
+        seconds, spent = self._goal.seconds, average.measured_seconds
+        if stages.is_hopeless(spent, average.seconds_to(self._target(average)), seconds):
+            return 0
+        return budget.static_seconds(seconds - self._call.seconds) / spent
+
+    def _converge(self, average: Average) -> None:
+        state = None
+        while state != (state := (average.rule, average.level)):
+            average.sharpen(self._target(average), lambda: self._room(average))
+            parts = average.value, average.stderr, average.bias, self._tolerance(average)
+            self._call.report.stands(*(part.reshape(self._problem.shape) for part in parts))
+
+    def _tolerance(self, average: Average) -> Tensor:
+        return self._goal.tolerance(self._problem, average.value)
+
+    def estimate(self, given: Control | None, trains: bool) -> Estimate:
+        call, (average, control, _) = self._call, self._best_plan(given, trains)
+        try:
+            with contextlib.suppress(OutOfTime), self._timetable.until(budget.end_of_work):
+                self._converge(average)
+        except KeyboardInterrupt:
+            if call.team.size > 1:
+                raise
+            call.interrupted = True
+            call.doubt("interrupted: the result is from the last rule that was finished")
+        error, tolerance = average.stderr + average.bias, self._tolerance(average)
+        if (excess := ratio(error, tolerance)) > 1 and not call.interrupted:
+            natural = ratio(error, self._problem.forward.source.spread)
+            near_zero = advice.may_be_zero(ratio(average.value.abs(), error), natural)
+            noisy = ratio(average.stderr, tolerance) > ratio(average.bias, tolerance)
+            limit = "the statistical error" if noisy else "the bias from the time step"
+            call.doubt(
+                advice.missed(excess, limit, self._goal.seconds, near_zero and not self._goal.atol)
+            )
+        bias = torch.full_like(error, math.inf) if self._problem.law.doubts else average.bias
+        return average_estimate(self._problem, average, control, bias, tolerance)
