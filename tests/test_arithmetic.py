@@ -74,6 +74,28 @@ def test_errors_and_curves_follow(matrix, change, slope):
     assert str(pickle.loads(pickle.dumps(found))) == str(found)
 
 
+def test_numbers_make_a_tensor(matrix):
+    numbers = [matrix[0, 0], pickle.loads(pickle.dumps(matrix))[1][1], made(3, 1)]
+    found = torch.tensor(numbers, dtype=torch.float64)
+    assert found.tolist() == [*matrix.value.diagonal().tolist(), 3]
+    assert type(numbers[1]) is cv.Estimate and isinstance(matrix, cv.Estimate)
+
+
+def test_an_inverse_holds_the_inverted_interval(matrix):
+    found = 6 / made([-2, 2, 0.1], 0.1, 0.05)
+    assert_close(found.value, 6 / torch.tensor([-2, 2, 0.1], dtype=torch.float64))
+    assert found.stderr[:2].tolist() == pytest.approx([0.15, 0.15])
+    assert (2 * found.stderr + found.bias).tolist() == pytest.approx(
+        [6 / 1.75 - 3, 6 / 1.75 - 3, math.inf]
+    )
+    inverse = 1 / matrix
+    assert_close(sum(evidence_of(inverse).biases.values()), inverse.bias)
+    assert inverse.plot().axes
+    value = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+    (1 / made(value, 0.1)).value.backward()
+    assert value.grad == -0.25
+
+
 def test_arrays_on_the_left_and_unbounded_biases():
     found = np.array([0.0, -2.0]) * made(3, 0.1, math.inf, converged=False)
     assert found.value.tolist() == [0, -6] and found.bias.tolist() == [0, math.inf]
@@ -97,7 +119,8 @@ def test_what_has_no_known_error_is_refused(matrix):
     for change, error, message in (
         (lambda: matrix[0, 0] + matrix[1, 1], TypeError, "correlated"),
         (lambda: matrix * "2", TypeError, "found str"),
-        (lambda: 1 / matrix, TypeError, "unsupported"),
+        (lambda: matrix / matrix, TypeError, "correlated"),
+        (lambda: 1 / made(0, 1), ZeroDivisionError, "zero"),
         (lambda: matrix / 0, ZeroDivisionError, "zero"),
         (lambda: matrix * math.nan, ValueError, "finite"),
         (lambda: matrix + torch.ones(3), ValueError, r"\(2, 2\), found \(3,\)"),

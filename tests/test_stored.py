@@ -77,7 +77,7 @@ def test_results(name):
     assert isinstance(result, cv.Estimate) and "±" in repr(result) and result.plot().axes
     for each in (result, pickle.loads(pickle.dumps(result))):
         same_fields(each, EXPECTED[name])
-    changed = (1 - 2 * result[..., None])[..., 0]
+    changed = (1 - 2 * result * torch.ones(1, *result.value.shape))[0]
     torch.testing.assert_close(changed.interval()[0], 1 - 2 * result.interval()[1])
     assert "±" in f"{changed:.3f}" and "<table" in changed._repr_html_() and changed.plot().axes
 

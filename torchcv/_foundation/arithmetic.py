@@ -1,7 +1,8 @@
-"""Picks entries of a result, and scales or shifts them by constants."""
+"""Picks entries of a result, inverts them, and scales or shifts them by constants."""
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,7 +15,10 @@ from torch import Tensor
 from . import arguments
 from .evidence import Curve
 from .history import History
-from .record import ENTRYWISE, R, Record, fields_of_f
+from .record import ENTRYWISE, R, Record, evidence_of, fields_of_f
+
+# An inverse's errors make its interval hold that of the result, at so many standard errors.
+_INVERTED_REACH = 2
 
 
 def _places(record: Record) -> Tensor:
@@ -126,3 +130,18 @@ def scaled(record: R, constant: Any, by: Callable[[Tensor, Tensor], Tensor]) -> 
         history=history,
         _evidence=evidence,
     )
+
+
+def inverted(record: R) -> R:
+    """One over each entry, along the tangent at its value. What that leaves out joins the bias."""
+    value = record.value.detach()
+    if not value.all():
+        raise ZeroDivisionError("nothing can be divided by a result that is zero")
+    reach = (_INVERTED_REACH * record.stderr + record.bias) / value.abs()
+    bend = (reach.square() / (1 - reach) / value.abs()).where(reach < 1, math.inf)
+    record = shifted(
+        scaled(scaled(record, value, torch.div), -value, torch.div), 2 / value, torch.add
+    )
+    evidence = evidence_of(record)
+    biases = {**evidence.biases, "inversion": bend + evidence.biases.get("inversion", 0)}
+    return replace(record, bias=record.bias + bend, _evidence=replace(evidence, biases=biases))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -27,8 +28,9 @@ class Estimate(Record):
     """A transport coefficient with its errors, as float64 tensors of one shape.
 
     It prints as value ± (stderr + bias), and a format such as `.3f` applies to both numbers.
-    Indexing it like a tensor, and scaling or shifting it by a number or an array, give another
-    `Estimate`, whose errors, plot and gradient follow. The constant may require a gradient too.
+    Indexing it like a tensor, scaling or shifting it by a number or an array, and dividing one by
+    it, give another `Estimate`, whose errors, plot and gradient follow. The constant may require a
+    gradient too.
 
     Attributes:
         value: the estimate; `value[i, j]` pairs fᵢ at time 0 with gⱼ at time t.
@@ -54,6 +56,18 @@ class Estimate(Record):
 
     # NumPy then leaves `array * result` to this class.
     __array_ufunc__ = None
+
+    def __post_init__(self) -> None:
+        # torch takes whatever can be indexed for a sequence, so one number must not have the method.
+        kind = _plain_kind(self)
+        object.__setattr__(self, "__class__", _indexable(kind) if self.value.ndim else kind)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return object.__new__, (_plain_kind(self),), self.__dict__
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.__post_init__()
 
     @property
     def backend(self) -> str | None:
@@ -95,8 +109,9 @@ class Estimate(Record):
 
         return plotting.draw(self).saved(path)
 
-    def __getitem__(self: E, index: Any) -> E:
-        return arithmetic.picked(self, index)
+    if TYPE_CHECKING:
+
+        def __getitem__(self: E, index: Any) -> E: ...
 
     def __iter__(self: E) -> Iterator[E]:
         if not self.value.ndim:
@@ -118,6 +133,9 @@ class Estimate(Record):
     def __truediv__(self: E, constant: Any) -> E:
         return arithmetic.scaled(self, constant, torch.div)
 
+    def __rtruediv__(self: E, constant: Any) -> E:
+        return arithmetic.inverted(self) * constant
+
     def __neg__(self: E) -> E:
         return self * -1
 
@@ -134,6 +152,16 @@ class Estimate(Record):
 
     def _repr_html_(self) -> str:
         return printing.as_html(self)
+
+
+@functools.cache
+def _indexable(kind: type) -> type:
+    members = {"__getitem__": arithmetic.picked, "__module__": kind.__module__, "_plain": kind}
+    return type(kind.__name__, (kind,), {**members, "__doc__": kind.__doc__})
+
+
+def _plain_kind(estimate: Estimate) -> type:
+    return vars(type(estimate)).get("_plain", type(estimate))
 
 
 def with_freedom(estimate: E, freedom: float) -> E:
