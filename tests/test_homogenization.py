@@ -47,6 +47,19 @@ def test_a_slow_drift_that_is_not_linear_in_x():
     agrees(diffusion, 0.1516466)  # sin² x
 
 
+@pytest.mark.parametrize("entries", ["diagonal", "mean-diagonal"])
+def test_entries_and_scheme(trained, entries):
+    settings = {"time": 8, "dt": 0.05, "replicas": 500, "scheme": "weak-2", "seed": 0}
+    whole, part = (cv.homogenize(trained[0], X, entries=e, **settings) for e in ("all", entries))
+    diagonal = whole.diffusion.value.diagonal()
+    expected = diagonal if entries == "diagonal" else diagonal.mean()
+    torch.testing.assert_close(part.diffusion.value, expected)
+    torch.testing.assert_close(part.drift.value, whole.drift.value)
+    assert part.drift.settings["scheme"] == "weak-2"
+    with pytest.raises(ValueError, match="time, dt and replicas"):
+        cv.homogenize(trained[0], X, scheme="weak-2")
+
+
 @pytest.mark.filterwarnings("ignore:the correlation has not decayed")
 def test_the_papers_table():
     system = cases.multiscale(1.0)

@@ -13,7 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from .evidence import Curve, Evidence
 from .history import History
-from .record import ENTRYWISE, R, Record, evidence_of
+from .record import ENTRYWISE, R, Record, evidence_of, fields_of_f
 
 
 def merged(first: R, *others: Record, weights: Sequence[float] | None = None) -> R:
@@ -101,11 +101,14 @@ def stacked(parts: Sequence[R], batch: Sequence[int]) -> R:
     fields: dict[str, Any] = {
         name: entries(getattr(part, name) for part in parts) for name in ENTRYWISE
     }
+    for name in fields_of_f(parts[0]):
+        fields[name] = entries(getattr(part, name) for part in parts)
+    first_seed = {name: value for name, value in parts[0].settings.items() if name == "seed"}
     return replace(
         parts[-1],
         **fields,
         converged=all(part.converged for part in parts),
-        settings={**parts[-1].settings, "seed": parts[0].settings["seed"]},
+        settings={**parts[-1].settings, **first_seed},
         history=History(history.time, *(over_time([curve]) for curve in history[1:]))
         if history is not None and len(parts) == 1
         else None,

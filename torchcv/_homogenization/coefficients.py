@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,7 +17,7 @@ from .._estimators.weights import Weight
 from .._foundation import arguments
 from .._foundation.call import Call, Options, calling
 from .._foundation.combining import stacked
-from .._foundation.entries import outer
+from .._foundation.entries import products, shape_of
 from .._foundation.functions import Function
 from .._foundation.printing import as_html
 from .._foundation.result import Estimate
@@ -56,11 +57,16 @@ def with_slopes(function: Function, slow_dim: int) -> Function:
     return extended
 
 
-def coefficients(f: Tensor, extended: Tensor) -> Tensor:
-    """The pairing that gives F and then A⁰."""
-    size = f.shape[-1]
-    slopes = extended[..., size:].unflatten(-1, (size, size))
-    return torch.cat([(f[..., :, None] * slopes).sum(-2), outer(f, extended[..., :size])], -1)
+@dataclass(frozen=True)
+class BothCoefficients:
+    """The pairing that gives F, and then these `entries` of A⁰."""
+
+    entries: str = "all"
+
+    def __call__(self, f: Tensor, extended: Tensor) -> Tensor:
+        size = f.shape[-1]
+        drift = (f[..., :, None] * extended[..., size:].unflatten(-1, (size, size))).sum(-2)
+        return torch.cat([drift, products(self.entries, f, extended[..., :size])], -1)
 
 
 def _at(function: Function, x: Tensor) -> Function:
@@ -86,16 +92,21 @@ class _AtOnePoint(Problem):
         drift, diffusion = value[:size].abs().max(), value[size:].abs().max()
         # F often vanishes by symmetry, so its tolerance has a floor from its natural size.
         natural = diffusion * float((spreads[size:].max() / spreads[:size].max()).nan_to_num(0, 0))
-        return torch.cat([drift.maximum(natural / 20).expand(size), diffusion.expand(size * size)])
+        return torch.cat(
+            [drift.maximum(natural / 20).expand(size), diffusion.expand_as(value[size:])]
+        )
 
 
-def problem_at(scales: TwoScales, x: Tensor, call: Call) -> Problem:
+def problem_at(
+    scales: TwoScales, x: Tensor, call: Call, entries: str = "all", scheme: str | None = None
+) -> Problem:
     """F and A⁰ at the slow state `x`."""
     size = scales.slow_dim
     f, g = _at(scales.slow_drift, x), _at(with_slopes(scales.slow_drift, size), x)
-    plain = Problem.of(scales.fast, f, g, call)
+    plain = Problem.of(scales.fast, f, g, call, scheme=scheme)
+    shape = (size + math.prod(shape_of(entries, (size,), (size,))),)
     return _AtOnePoint(
-        plain.forward, plain.adjoint, plain.scheme, (size + size * size,), coefficients, x=x
+        plain.forward, plain.adjoint, plain.scheme, shape, BothCoefficients(entries), x=x
     )
 
 
@@ -107,11 +118,13 @@ def homogenize(
     atol: float = 0,
     max_seconds: float | None = None,
     control: ControlChoice = None,
+    entries: str = "all",
     time: float | None = None,
     dt: float | None = None,
     replicas: int | None = None,
     weight: str | Weight | None = None,
     variate: str | None = None,
+    scheme: str | None = None,
     **options: Unpack[Options],
 ) -> Homogenized:
     """F(x) and A⁰(x) at one x or a batch (..., slow_dim) of them, each as `estimate` finds it.
@@ -129,11 +142,12 @@ def homogenize(
             Schedule.of(time, dt, 1),
             arguments.whole("replicas", replicas, least=2),
         )
-    elif any(setting is not None for setting in (time, dt, replicas, weight, variate)):
+    elif any(setting is not None for setting in (time, dt, replicas, weight, variate, scheme)):
         raise ValueError(
             "fixed settings need time, dt and replicas together, found only some of them"
         )
     size, results = system.slow_dim, []
+    shape = shape_of(entries, (size,), (size,))
     # Fixed settings take the time that they take, unless the user says otherwise.
     timed = schedule is None or max_seconds is not None
     with calling(options) as call, wanted.deadline(call) if timed else contextlib.nullcontext():
@@ -149,7 +163,7 @@ def homogenize(
         for number, point in enumerate(points):
             share = (wanted.seconds - call.seconds) / (len(points) - number)
             call.report.part(number, len(points))
-            problem = problem_at(scales, point, call.part(number))
+            problem = problem_at(scales, point, call.part(number), entries, scheme)
             if schedule is not None and replicas is not None:
                 results.append(
                     run_fixed(
@@ -166,7 +180,7 @@ def homogenize(
                 raise KeyboardInterrupt
         with torch.set_grad_enabled(call.wants_gradient):
             both = stacked(results, x.shape[:-1])
-            matrix = size + torch.arange(size * size, device=call.device).view(size, size)
+            matrix = size + torch.arange(math.prod(shape), device=call.device).view(shape)
             found = Homogenized(both[..., :size], both[..., matrix])
         for name, result in found._asdict().items():
             call.report.picture(name, result)

@@ -20,7 +20,7 @@ from .._sampling.stability import blow_up, require_stable
 from .._systems.fast_slow import FastSlow, TwoScales, two_scales_of
 from .._systems.model import FrozenModel
 from ..kernels import Map, Noise, phase
-from .coefficients import coefficients, problem_at, with_slopes
+from .coefficients import BothCoefficients, problem_at, with_slopes
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -44,7 +44,7 @@ class _Coefficients:
             scales.fast, (start.amin(0).cpu() - 1, start.amax(0).cpu() + 1)
         )
         problem = Problem.of(joint, drift, with_slopes(drift, size), call)
-        problem = replace(problem, shape=(size + size * size,), pair=coefficients)
+        problem = replace(problem, shape=(size + size * size,), pair=BothCoefficients())
         if control is not None:
             require_size(control, joint.dynamics.size)
             psi = None if control.psi is None else with_slopes(control.psi, size)
@@ -52,7 +52,7 @@ class _Coefficients:
         self._law, self._call, self._dt = scales.fast.law(), call, schedule.dt
         self._run = FixedRun(problem, (problem.left, problem.right), schedule, None)
         self._static = Map(
-            lambda z: [problem.static_terms(z)[1].product(coefficients)],
+            lambda z: [problem.static_terms(z)[1].product(problem.pair)],
             joint.dynamics.size,
             start[:0],
         )

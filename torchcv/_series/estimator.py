@@ -11,16 +11,17 @@ from torch import Tensor
 
 from .._foundation import arguments
 from .._foundation.call import warn
-from .._foundation.combining import merged
+from .._foundation.combining import merged, stacked
+from .._foundation.entries import shape_of
 from .._foundation.evidence import Curve, Evidence
 from .._foundation.history import History
-from .._foundation.record import OF_F
+from .._foundation.record import OF_F, evidence_of
 from .._foundation.result import Estimate, with_evidence, with_freedom
 from .blocks import summarise
 from .curves import lag_curves
 from .outliers import variance_doubts
 from .quadrature import quadrature_error
-from .reading import Series
+from .reading import Pooled, Series
 from .replicas import replica_doubts
 from .sharpening import sharpen
 from .spectrum import periodograms
@@ -30,6 +31,9 @@ from .window import Choice, choose_window
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
+
+# Each of many components may have its own.
+_MOST_DOUBTS = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -80,6 +84,7 @@ def from_series(
     g: Tensor | ArrayLike | None = None,
     *,
     dt: float | None = None,
+    entries: str = "all",
     device: torch.device | str | None = None,
 ) -> SeriesEstimate:
     """ρ = ∫₀^∞ E[f(0) g(t)] dt from stationary series, centred, by the trapezoid rule.
@@ -104,26 +109,41 @@ def from_series(
             "dt must be a constant, found a tensor that requires a gradient; "
             "leave dt out and multiply the value by it"
         )
-    series = Series(f, g, device)
+    series, continuous = Series(f, g, device), dt is not None
+    shape = shape_of(entries, series.f_shape, series.g_shape)
+    if entries == "diagonal" and shape:
+        parts = [_estimate(series.entry(number), step, continuous) for number in range(*shape)]
+        result = dataclasses.replace(stacked(parts, shape), time=max(part.time for part in parts))
+    else:
+        pools = entries == "mean-diagonal" and series.f_shape
+        result = _estimate(Pooled(series) if pools else series, step, continuous)
+    if doubts := evidence_of(result).doubts:
+        warn(f"from_series cannot vouch for ρ: {'; '.join(doubts[:_MOST_DOUBTS])}")
+    return result
+
+
+def _estimate(series: Series, step: float, continuous: bool) -> SeriesEstimate:
+    whole = series.unpooled()
     with torch.no_grad():
         choice = choose_window(series)
-        spectra, blocks = periodograms(series), summarise(series)
+        spectra, blocks = periodograms(series), summarise(whole)
     checks = (replica_doubts, variance_doubts, stationarity_doubts)
-    doubts = [doubt for check in checks for doubt in check(series, blocks)]
+    doubts = [doubt for check in checks for doubt in check(whole, blocks)]
     window = choice.window
     windowed = integrate(series, window, choice.end_error)
-    integral, well_fitted = sharpen(series, choice, windowed, spectra)
+    integral, well_fitted = windowed, False
+    # A fit takes its replicas to be independent.
+    if series.pooled == 1:
+        integral, well_fitted = sharpen(series, choice, windowed, spectra)
     bias = torch.zeros_like(integral.stderr)
-    if dt is not None:
+    if continuous:
         bias, unresolved = quadrature_error(series, choice.correlation, spectra, integral)
         doubts += unresolved
     if integral.opening_burst:
         doubts.append("the first points outweigh all the others: discard the initial transient")
     long_enough = choice.levels_off and (choice.fits_often or well_fitted)
     if not long_enough and bool(integral.power.any()):
-        doubts.append(_too_short(series, window))
-    if doubts:
-        warn(f"from_series cannot vouch for ρ: {'; '.join(doubts)}")
+        doubts.append(_too_short(whole, window))
 
     value = _in_units(integral.value, series, step)
     history = _history(series, choice, integral, step)
@@ -136,8 +156,8 @@ def from_series(
         variance=history.variance[-1],
         converged=not doubts,
         time=window * step,
-        replicas=series.replicas,
-        settings={"dt": step, "samples": series.samples},
+        replicas=whole.replicas,
+        settings={"dt": step, "samples": whole.samples},
         history=history,
         correlation_time=correlation_time * step,
         effective_sample_size=effective_sample_size,
@@ -188,7 +208,7 @@ def _history(series: Series, choice: Choice, integral: Integral, dt: float) -> H
         time=stderr.new_tensor(ladder.windows[:count]) * dt,
         value=_in_units(values, series, dt),
         stderr=stderr,
-        variance=series.replicas * stderr.square(),
+        variance=series.unpooled().replicas * stderr.square(),
     )
 
 
@@ -198,5 +218,5 @@ def _mixing(series: Series, integral: Integral) -> tuple[Tensor, Tensor]:
     power = integral.power.where(varies, 1.0)
     time = integral.value.diagonal() / power
     resolved = time.maximum(integral.stderr.diagonal() / power)
-    size = series.samples / (2 * resolved.where(resolved > 0, 0.5))
+    size = series.unpooled().samples / (2 * resolved.where(resolved > 0, 0.5))
     return time[series.rows].reshape(series.f_shape), size[series.rows].reshape(series.f_shape)

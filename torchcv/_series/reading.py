@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,7 +21,13 @@ class Series:
     Attributes:
         rows, columns: where f and g lie among the components.
         f_shape, g_shape: the shape of one sample of each.
+        pooled: how many successive replicas come from one of the user's, and so may be dependent.
+            Each of those has a mean of its own.
+        dependence: how many times noisier their correlations are than those of independent,
+            equal replicas.
     """
+
+    pooled, dependence = 1, 1.0
 
     def __init__(self, f: Any, g: Any, device: Any) -> None:
         given = {"f": f} if g is None or g is f else {"f": f, "g": g}
@@ -40,6 +47,24 @@ class Series:
         self.rows = slice(0, f_layout[2])
         self.columns = slice(self.components - g_layout[2], self.components)
         self._origin, self._mean, self.scale = self._measure()
+        self._suffix = ""
+
+    def entry(self, number: int) -> Series:
+        """That component of f, and of g."""
+        part, sides = copy.copy(self), [number, self.columns.start + number][: len(self._arrays)]
+        part._arrays = {name: array[..., number] for name, array in self._arrays.items()}
+        part._origin, part._mean = self._origin[sides], self._mean[sides]
+        part.scale, part._suffix = self.scale[sides], f"[..., {number}]"
+        part._make_scalar()
+        return part
+
+    def _make_scalar(self) -> None:
+        self.components, self.f_shape, self.g_shape = len(self._arrays), (), ()
+        self.rows, self.columns = slice(0, 1), slice(self.components - 1, self.components)
+
+    def unpooled(self) -> Series:
+        """With the user's own replicas."""
+        return self
 
     def chunks(self) -> Iterator[Tensor]:
         """Tensors of shape (some replicas, components, time)."""
@@ -50,7 +75,7 @@ class Series:
         name, shape, part = "f", self.f_shape, self.rows
         if component >= self.rows.stop:
             name, shape, part = "g", self.g_shape, self.columns
-        return f"{name}[..., {component - part.start}]" if shape else name
+        return f"{name}[..., {component - part.start}]" if shape else name + self._suffix
 
     def _measure(self) -> tuple[Tensor, Tensor, Tensor]:
         sums, sizes = [], []
@@ -86,6 +111,43 @@ class Series:
         axes = ", ".join(("time", "replica", "component")[:ndim])
         found = "NaN" if np.isnan(number) else number
         raise ValueError(f"{name} must be finite, found {found} at {name}{index} ({axes})")
+
+
+class Pooled(Series):
+    """Each component of `whole` as a replica of one number, so that correlations are their mean."""
+
+    def __init__(self, whole: Series) -> None:
+        vars(self).update(vars(whole))
+        self._whole, self.pooled = whole, whole.rows.stop
+        self.replicas, self.samples = whole.replicas * self.pooled, whole.samples * self.pooled
+        self._make_scalar()
+        scales = whole.scale.view(self.components, -1)
+        self.scale = scales.amax(1)
+        self._shares = scales / self.scale[:, None]
+        self.dependence = self._measure_dependence()
+
+    @torch.no_grad()
+    def _measure_dependence(self) -> float:
+        """From the variance of the sum of their squares, over that of its terms."""
+        sums = self.scale.new_zeros(())
+        for chunk in self.chunks():
+            squares = chunk.square().unflatten(0, (-1, self.pooled))
+            terms = torch.cat([squares.sum(1, keepdim=True), squares], 1)
+            sums = sums + torch.stack([terms, terms.square()]).sum((1, 4))
+        means, powers = sums / self._whole.samples
+        variances = powers - means.square()
+        unequal = means[1:].square().mean(0) / means[1:].mean(0).square()
+        return float(
+            (unequal * variances[0] / variances[1:].sum(0)).nan_to_num(1).clamp_min(1).max()
+        )
+
+    def chunks(self) -> Iterator[Tensor]:
+        for chunk in self._whole.chunks():
+            sides = chunk.unflatten(1, self._shares.shape) * self._shares[..., None]
+            yield sides.transpose(1, 2).flatten(0, 1)
+
+    def unpooled(self) -> Series:
+        return self._whole
 
 
 def _checked_array(name: str, value: Any) -> Tensor | np.ndarray:

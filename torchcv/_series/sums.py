@@ -93,24 +93,25 @@ def correlations(series: Series, lags: int, power: int = 1) -> Tensor:
     return sums.div_(pair_counts(series, lags))
 
 
-def undo_centring(integral: Tensor, weights: Tensor, samples: int) -> Tensor:
+def undo_centring(integral: Tensor, weights: Tensor, series: Series) -> Tensor:
     """Centring lowers C at every lag by the covariance of the means, (ρ + ρᵀ) / samples."""
-    share = weights.sum() / samples
+    share = weights.sum() / series.unpooled().samples
     return integral + share * (integral + integral.mT) / (1 - 2 * share)
 
 
 def integrate(series: Series, window: int, least_error: Tensor) -> Integral:
     """The windowed integral, with an error from the scatter of its own terms."""
     weights = lag_weights(window, series.scale)
-    orders, blocks = block_counts(series, window)
+    orders, blocks = block_counts(series.unpooled(), window)
     kernel = weights / pair_counts(series, window)
     parts, power = [], torch.zeros_like(series.scale)
     for chunk in series.chunks():
         parts.append(_block_terms(chunk, kernel, blocks))
         power = power + chunk.square().sum((0, 2)) / series.samples
-    total = sum_terms(series, undo_centring(torch.cat(parts), weights, series.samples), orders)
+    terms = undo_centring(torch.cat(parts), weights, series).unflatten(0, (-1, series.pooled))
+    total = sum_terms(series.unpooled(), terms.sum(1), orders)
 
-    widening, freedom = skew_allowance(4 * weights @ kernel)
+    widening, freedom = skew_allowance(4 * series.dependence * weights @ kernel)
     stderr = total.variance.sqrt().maximum(least_error) * widening
     first_dominates = (total.by_block[0] > 2 * total.by_block[1:].sum(0)).diagonal().any()
     opening_burst = blocks >= _BLOCKS_TO_SEE_A_BURST and bool(first_dominates)

@@ -69,21 +69,29 @@ class Choice(NamedTuple):
 
 def choose_window(series: Series) -> Choice:
     """A window a few times longer than any correlation that stands out from the noise."""
-    longest = min(series.length, max(series.samples // 4, 2))
+    longest = min(series.length, max(series.unpooled().samples // 4, 2))
     correlation = correlations(series, longest)
     ladder = _build_ladder(series, correlation)
     # Autocorrelations count too: they set the noise of the cross-correlations.
     watched = torch.eye(series.components, dtype=torch.bool, device=series.device)
     watched[series.rows, series.columns] = True
-    plateau = _plateau(ladder, watched, series.samples)
-    last_lag = _last_visible_lag(series, correlation, watched)
+    plateau = _plateau(ladder, watched, series.samples / series.dependence)
+    uncentred = correlation
+    if series.pooled > 1:
+        # Each component's own centring lowers every lag, by more than the noise of their mean.
+        integral = ladder.values[ladder.windows.index(plateau)]
+        uncentred = correlation + (integral + integral.mT)[..., None] / series.unpooled().samples
+    last_lag = _last_visible_lag(series, uncentred, watched)
 
     wanted = max(_MARGIN * plateau, 2 * last_lag)
     rung = min(range(len(ladder.windows)), key=lambda k: abs(math.log(ladder.windows[k] / wanted)))
     memory = max(plateau, last_lag)
     levels_off = _LEAST_MARGIN * memory <= longest
-    fits_often = _LEAST_WINDOWS_IN_DATA * ladder.windows[rung] <= series.samples
+    fits_often = _LEAST_WINDOWS_IN_DATA * ladder.windows[rung] <= series.unpooled().samples
     end_error = _end_error(series, correlation, ladder.windows[rung])
+    if series.pooled > 1:
+        # The scatter of few stretches may come out far below what Gaussian data would have.
+        end_error = end_error.maximum((ladder.noise[rung] * ladder.own_spread[rung]).sqrt())
     return Choice(ladder, rung, memory, levels_off, fits_often, end_error, correlation)
 
 
@@ -94,7 +102,9 @@ def _end_error(series: Series, correlation: Tensor, window: int) -> Tensor:
     """
     weights = lag_weights(window, correlation)
     missing = 1 - pair_counts(series, window) / series.samples
-    return (correlation[..., :window] @ (weights * missing)).abs() / math.sqrt(series.replicas)
+    return (correlation[..., :window] @ (weights * missing)).abs() / math.sqrt(
+        series.replicas / series.dependence
+    )
 
 
 def _build_ladder(series: Series, correlation: Tensor) -> Ladder:
@@ -103,7 +113,7 @@ def _build_ladder(series: Series, correlation: Tensor) -> Ladder:
     windows = sorted({max(1, round(longest / 2 ** (rung / 2))) for rung in rungs})
     weights = [lag_weights(window, correlation) for window in windows]
     pairs = pair_counts(series, longest)
-    values = [undo_centring(correlation[..., : len(w)] @ w, w, series.samples) for w in weights]
+    values = [undo_centring(correlation[..., : len(w)] @ w, w, series) for w in weights]
     overlap = correlation.new_zeros(len(windows), len(windows))
     for rung, short in enumerate(weights):
         longer = torch.stack([w[: len(short)] for w in weights[rung:]])
@@ -111,7 +121,7 @@ def _build_ladder(series: Series, correlation: Tensor) -> Ladder:
     own = overlap.diagonal()
     noise = [_noise_level(correlation.diagonal().mT, w) for w in weights]
     spread = own[:, None] + own - 2 * overlap
-    return Ladder(windows, torch.stack(values), torch.stack(noise), spread, own)
+    return Ladder(windows, torch.stack(values), torch.stack(noise) * series.dependence, spread, own)
 
 
 def _noise_level(autocorrelation: Tensor, weights: Tensor) -> Tensor:
@@ -131,7 +141,7 @@ def _threshold(single: float, comparisons: int) -> float:
     return math.sqrt(single**2 + 2 * math.log(comparisons))
 
 
-def _plateau(ladder: Ladder, watched: Tensor, samples: int) -> int:
+def _plateau(ladder: Ladder, watched: Tensor, samples: float) -> int:
     """The window beyond which the integral changes by no more than its noise."""
     values, noise = ladder.values[:, watched], ladder.noise[:, watched]
     changes = (values - values[:, None]).abs()
@@ -169,7 +179,7 @@ def _last_visible_lag(series: Series, correlation: Tensor, watched: Tensor) -> i
     # The measured size of the products keeps two outliers from passing for an echo.
     variance = correlations(series, lags, power=2)
     variance.clamp_(min=auto[:, None, :1] * auto[:, :1])
-    variance.mul_(memory).mul_(memory[:, None]).div_(pair_counts(series, lags))
+    variance.mul_(memory).mul_(memory[:, None]).div_(pair_counts(series, lags) / series.dependence)
     limit = variance.sqrt_().mul_(_threshold(_SINGLE_LAG, lags * int(watched.sum())))
     visible = (correlation.abs() > limit)[watched].any(0).nonzero()
     return int(visible[-1]) if len(visible) else 0
