@@ -29,6 +29,14 @@ def momentum(x):
     return x[..., x.shape[-1] // 2]
 
 
+def flat(x):
+    return 0 * x[..., 0]
+
+
+def washboard(q):
+    return -q[..., 0].cos()
+
+
 def half_square(x):
     return (x * x).sum(-1) / 2
 
@@ -73,6 +81,25 @@ def multiplicative(kappa=2.0, a=0.5):
     return system, 1 / (kappa * (2 * kappa - a))
 
 
+def twisted():
+    """Rectangular, state-dependent noise and a rotation, with a standard normal law."""
+
+    def sigma(x):
+        a, b = x.unbind(-1)
+        one = torch.ones_like(a)
+        return torch.stack(
+            [torch.stack([one, b.sin(), 0 * a], -1), torch.stack([0 * a, one, a.cos()], -1)], -2
+        )
+
+    def drift(x):
+        covariance = sigma(x) @ sigma(x).mT
+        divergence = torch.stack([x[..., 1].cos(), 0 * x[..., 0]], -1)
+        rotation = torch.stack([-x[..., 1], x[..., 0]], -1)
+        return (divergence - (covariance @ x[..., None])[..., 0]) / 2 + rotation
+
+    return cv.SDE(drift, sigma, 2, log_density=lambda x: -half_square(x))
+
+
 def multiscale(alpha):
     def slow_drift(x, y):
         return torch.stack(
@@ -110,6 +137,20 @@ def agrees(estimate, truth, allowance=0.0):
     assert (error <= 4 * estimate.stderr + estimate.bias + allowance).all(), (
         f"{estimate} vs {truth}"
     )
+
+
+def meets(estimate, truth, rtol):
+    """It is right, converged and as precise as was asked."""
+    agrees(estimate, truth)
+    error = estimate.stderr + estimate.bias
+    assert estimate.converged and error.max() <= rtol * estimate.value.abs().max()
+
+
+def slope_of(solve, at):
+    """The gradient of the sum of a result's entries, as a function of a parameter."""
+    parameter = torch.tensor(at, dtype=torch.float64, requires_grad=True)
+    solve(parameter).value.sum().backward()
+    return parameter.grad.numpy()
 
 
 def device_for(backend):

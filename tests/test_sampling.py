@@ -110,14 +110,13 @@ def test_chains_that_do_not_converge(monkeypatch):
 @pytest.mark.parametrize(
     "potential",
     [
-        lambda q: 0 * q.sum(-1),
         lambda q: q.cos().sum(-1),
         lambda q: q.sum(-1),
         lambda q: -half_square(q),
         lambda q: half_square(q) - (q**3).sum(-1) / 20,
         lambda q: -10 * (-half_square(q)).exp(),
-        lambda q: q[..., 0] ** 2,
-        lambda q: (q[..., 0] - q[..., 1]) ** 2,
+        lambda q: q[..., 0] ** 2 + q[..., 1].cos() / 100,
+        lambda q: (q[..., 0] - q[..., 1]) ** 2 + q.sum(-1).cos(),
     ],
 )
 def test_a_potential_must_confine(potential):

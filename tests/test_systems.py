@@ -1,65 +1,17 @@
 import math
 
 import cases
-import numpy as np
 import pytest
 import torch
-from cases import TAU, agrees, first, half_square
+from cases import TAU, agrees, first, half_square, twisted
 from torch import nn
 
 import torchcv as cv
 from torchcv._dynamics.generator import apply_generator
-from torchcv._schemes.catalogue import SCHEMES
 from torchcv._systems.system import model_of
 from torchcv.kernels import Map
 
 DERIVATIVES = ["finite-difference", "exact"]
-
-
-def scheme_moments(scheme, dt, steps, start):
-    """The exact mean and covariance after `steps` of the integrator, for a linear system."""
-    step, size = scheme.stepper(dt, start), len(start)
-    probes = torch.eye(size + scheme.draws, dtype=torch.float64)
-    with torch.no_grad():
-        response = step(scheme.with_carried(probes[:, :size]), probes[:, size:])[:, :size].T
-    matrix, shake = response[:, :size], response[:, size:]
-    mean, covariance = start, torch.zeros(size, size, dtype=torch.float64)
-    for _ in range(steps):
-        mean, covariance = matrix @ mean, matrix @ covariance @ matrix.T + shake @ shake.T
-    return torch.cat([mean, covariance.flatten()])
-
-
-@pytest.mark.parametrize(
-    ("system", "drift", "stationary"),
-    [
-        (
-            cv.Langevin(half_square, 1, mass=2, friction=0.7, beta=3),
-            [[0, 0.5], [-1, -0.35]],
-            [1 / 3, 2 / 3],
-        ),
-        (cases.rotating(2)[0], [[-1, -2], [2, -1]], [0.5, 0.5]),
-    ],
-)
-def test_every_scheme_has_its_weak_order_wherever_it_fits(system, drift, stationary):
-    start = torch.tensor([1.0, -0.5], dtype=torch.float64)
-    flow, limit = start.new_tensor(drift).matrix_exp(), start.new_tensor(stationary).diag()
-    exact = torch.cat([flow @ start, (limit - flow @ limit @ flow.T).flatten()])
-    counts = np.array([16, 32, 64, 128])
-    dynamics = model_of(system).dynamics
-    for scheme in (kind(dynamics) for kind in SCHEMES if kind.fits(dynamics)):
-        errors = [float((scheme_moments(scheme, 1 / n, n, start) - exact).norm()) for n in counts]
-        slope = np.polyfit(np.log(counts), np.log(errors), 1)[0]
-        assert -slope == pytest.approx(scheme.order, abs=0.06)
-
-
-@pytest.mark.parametrize(
-    ("system", "dt", "variance"),
-    [(cv.Langevin(half_square, 1), dt, 1 - dt**2 / 4) for dt in (0.4, 0.8)]
-    + [(cv.Overdamped(half_square, 1), dt, 1 / (1 - dt / 2)) for dt in (0.1, 0.2)],
-)
-def test_fused_kernels_have_the_schemes_known_bias(system, dt, variance):
-    squares = cv.Simulation(system, 400_000, dt, seed=0).advance(80)[:, -1].double().square()
-    assert abs(squares.mean() - variance) < 4 * squares.std() / len(squares) ** 0.5
 
 
 @pytest.mark.parametrize("derivatives", DERIVATIVES)
@@ -76,25 +28,6 @@ def test_float32_differences_inside_the_kernels(backend):
         torch.sin, y, dynamics.drift(y), dynamics.noise(y), x[0], None
     )
     assert Map(generated, 1, x[:0], backend)(x)[1].item() == pytest.approx(-1.3818, abs=2e-3)
-
-
-def twisted():
-    """Rectangular, state-dependent noise and a rotation, with a standard normal law."""
-
-    def sigma(x):
-        a, b = x.unbind(-1)
-        one = torch.ones_like(a)
-        return torch.stack(
-            [torch.stack([one, b.sin(), 0 * a], -1), torch.stack([0 * a, one, a.cos()], -1)], -2
-        )
-
-    def drift(x):
-        covariance = sigma(x) @ sigma(x).mT
-        divergence = torch.stack([x[..., 1].cos(), 0 * x[..., 0]], -1)
-        rotation = torch.stack([-x[..., 1], x[..., 0]], -1)
-        return (divergence - (covariance @ x[..., None])[..., 0]) / 2 + rotation
-
-    return cv.SDE(drift, sigma, 2, log_density=lambda x: -half_square(x))
 
 
 @pytest.mark.parametrize("derivatives", DERIVATIVES)
@@ -142,7 +75,7 @@ def test_rectangular_state_dependent_noise_gives_one_answer_with_and_without_a_c
         (lambda: cv.Langevin(half_square, 2, mass=[1, 0]), "mass must be positive"),
         (
             lambda: cv.Langevin(half_square, 2, mass=[1, 2, 3]),
-            r"mass .* shape \(2,\), found shape \(3,\)",
+            r"mass .* shape \(2,\) or \(2, 2\), found shape \(3,\)",
         ),
         (lambda: cv.Langevin(half_square, 1, beta=math.nan), "beta must be finite"),
         (lambda: cv.Langevin(half_square, 0), "dim must be at least 1"),

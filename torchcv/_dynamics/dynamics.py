@@ -170,6 +170,9 @@ class Dynamics(abc.ABC):
     def require_valid(self) -> None:  # noqa: B027
         """Raise if an optimizer has moved a parameter out of its range."""
 
+    def require_valid_at(self, states: Tensor) -> None:  # noqa: B027
+        """Raise if a function of the user's is out of its range at these states."""
+
     def require_periodic(self, states: Tensor) -> None:
         """Raise if a function of the user's does not have the period given."""
         positions = self.geometry.inside(states[:, : self.dim])

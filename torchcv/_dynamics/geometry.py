@@ -103,6 +103,8 @@ class Geometry:
             raise ValueError(
                 f"{name} must be periodic with the period given, but it changes when coordinate "
                 f"{axis} moves by period={periods[axis]:g}"
+                + ". A tilt goes in force="
+                * (name == "potential")
             )
 
 

@@ -85,9 +85,9 @@ class Kinetic(Thermal):
     def friction_root(self, q: Tensor) -> Tensor:
         """A square root of Γ, in the form of `friction_at`."""
         if len(self.friction.shape) < 2:
-            return matrices.root(self.friction_at(q))
+            return matrices.root(matrices.lifted(self.friction_at(q)))
         if isinstance(self.friction, UserFunction):
-            return matrices.factor(self.friction_at(q))
+            return matrices.factor(matrices.lifted(self.friction_at(q)))
         return self.held(matrices.constant_factor(matrices.as_matrix(self.friction, self.dim)), q)[
             None
         ]
@@ -178,7 +178,7 @@ class Kinetic(Thermal):
         if isinstance(self.friction, Tensor):
             matrices.coefficient("friction", self.friction, self.dim, or_zero=True)
 
-    def require_consistent(self, states: Tensor, resolution: Tensor) -> None:
+    def require_valid_at(self, states: Tensor) -> None:
         if isinstance(self.friction, Tensor):
             return
         values = self.friction(states[:, : self.dim])
@@ -186,7 +186,10 @@ class Kinetic(Thermal):
             matrices.require_semidefinite("friction", values.unflatten(1, self.friction.shape))
         elif not values.min() >= -1e-6 * values.max():
             raise ValueError(f"friction must not be negative, found {float(values.min()):.3g}")
-        if not values.any():
+
+    def require_consistent(self, states: Tensor, resolution: Tensor) -> None:
+        self.require_valid_at(states)
+        if not self.friction_at(states[:, : self.dim]).any():
             raise ValueError(
                 "friction must be positive somewhere, found zero at all typical states"
             )

@@ -57,6 +57,17 @@ def root(x: Tensor) -> Tensor:
     return torch.where(x > 0, torch.where(x > 0, x, 1).sqrt(), 0)
 
 
+def lifted(coefficient: Tensor) -> Tensor:
+    """Diagonals (K, d) or matrices (K, d, d), off zero if a gradient has to pass through their root."""
+    if not coefficient.requires_grad:
+        return coefficient
+    diagonal = coefficient.detach()
+    if coefficient.ndim == 2:
+        return coefficient + _JITTER * diagonal.amax()
+    diagonal = diagonal.diagonal(0, 1, 2)
+    return coefficient + (2 * _ROUNDING * diagonal + _JITTER * diagonal.amax()).diag_embed()
+
+
 def constant_factor(matrix: Tensor) -> Tensor:
     """A lower triangle L with L·Lᵀ = `matrix`, in float64, whose gradient is finite."""
     diagonal = matrix.detach().diagonal()

@@ -2,22 +2,37 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+
+import torch
 from torch import Tensor
 
 from .._controls.equation import Equation
 from .._foundation.functions import Function
+from .._sampling.rules import Quadrature
+from ..kernels import sent
 from .mean import Mean
+
+# A grid is widened, so many times at most, until the tails beyond it hold this share of the target.
+_MOST_WIDENINGS, _TAIL_SHARE = 3, 0.05
+# The whole of a tail over its next stretch, for the slowest power that those widenings can cover.
+_WHOLE_TAIL = 2
 
 
 class Average(Mean):
-    """Of the source of `equation`. The better `phi` solves that, the less there is to average."""
+    """Of the source of `equation`. The better `phi` solves that, the less there is to average.
+
+    Attributes:
+        tail: a bound on what lies beyond a grid's ends, once `cover_tails` has looked.
+    """
 
     activity = "averaging"
 
     def __init__(self, equation: Equation, phi: Function | None, label: object) -> None:
         law, call, size = equation.law, equation.call, equation.source.size
         super().__init__(law, call, size, "auto", label)
-        self._equation, self.phi = equation, phi
+        self._equation, self.phi, self.tail = equation, phi, torch.zeros_like(self.bias)
         key = ("average", equation.source, phi, call.device, call.backend, call.derivatives)
         self._begin(law.remember(key, self._fused), size)
 
@@ -27,3 +42,27 @@ class Average(Mean):
 
     def _values(self, means: Tensor) -> Tensor:
         return means
+
+    def _beyond(self, rule: Quadrature) -> Tensor:
+        """The size of what a wider grid would add."""
+        centre = sent(self.value, self._call.device)
+
+        def outer(x: Tensor) -> Tensor:
+            return (self._map(x)[0] - centre).abs().nan_to_num(0, 0) * rule.misses(x)[:, None]
+
+        sums = rule.wider().sums(outer, self._seed, 0, range(1), self._call.device)[0, 0].cpu()
+        return sums[1:] / sums[0]
+
+    def cover_tails(self, target: Callable[[], Tensor]) -> None:
+        """A grid ends where μ has no weight left, but f may grow fast enough to make up for that."""
+        for widenings in range(_MOST_WIDENINGS + 1):
+            if not isinstance(self.rule, Quadrature):
+                return
+            beyond = self._beyond(self.rule)
+            self.tail = (_WHOLE_TAIL * beyond).where(beyond <= _TAIL_SHARE * target(), math.inf)
+            if widenings == _MOST_WIDENINGS or self._call.team.agree(
+                self.tail.isfinite().all().item()
+            ):
+                return
+            self.rule = self.rule.wider()
+            self._integrate()

@@ -21,7 +21,7 @@ from ..kernels import Loop, Map, phase, sent
 from .chunks import advancing, chunk_size, chunks, keeping_finished
 from .fixed_doubts import doubt_step, doubt_stride, doubt_time
 from .formulas import Formula, GreenKubo, HalfEinstein, WeightedHalfEinstein
-from .pairing import Pairing
+from .pairing import Pair, Pairing
 from .problem import Problem
 from .results import make_estimate, require_finite, so_far
 from .static import Static
@@ -106,7 +106,8 @@ class FixedRun:
         whole = not isinstance(pair, Pairing) or pair.entries == "all"
         self._products = Pairing("all" if whole else "diagonal")
         self._product_count = problem.widths[0] * (problem.widths[1] if whole else 1)
-        self.tallies = _Tallies(*map(Tally, (pair, pair, self._products, pair, pair)))
+        pairs: list[Pair] = [pair, pair, self._products, pair, pair]
+        self.tallies = _Tallies(*map(Tally, pairs))
 
     def _kernels(self, f: Function, g: Function) -> tuple[Loop, Map]:
         call, scheme, formula = self._problem.call, self._problem.scheme, self._formula

@@ -50,24 +50,28 @@ class _Refused(torch.autograd.Function):
         raise RuntimeError(f"this transport coefficient has no gradient: {ctx.reason}")
 
 
+def _escape(problem: Problem) -> str | None:
+    """Why autograd loses sight of a parameter, if it does."""
+    functions = (
+        problem.dynamics.definition,
+        problem.forward.source.call,
+        problem.adjoint.source.call,
+    )
+    with torch.enable_grad():
+        tapes = [record(function, problem.law.probes[:1]) for function in functions]
+    if any(tensor.requires_grad for tape in tapes for tensor in tape.escaped):
+        return "a tensor that requires a gradient is turned into a Python number or a new tensor"
+    return None
+
+
 def obstacle(problem: Problem, thetas: list[Tensor]) -> str | None:
     """Why no control could give the gradient, if none could."""
     dynamics = problem.dynamics
     if not dynamics.has_density:
         return f"it needs the density: {dynamics.missing_density}"
+    if reason := _escape(problem):
+        return reason
     with torch.enable_grad():
-        tapes = [
-            record(function, problem.law.probes[:1])
-            for function in (
-                dynamics.definition,
-                problem.forward.source.call,
-                problem.adjoint.source.call,
-            )
-        ]
-        if any(tensor.requires_grad for tape in tapes for tensor in tape.escaped):
-            return (
-                "a tensor that requires a gradient is turned into a Python number or a new tensor"
-            )
         if not dynamics.density_follows(thetas, problem.law.probes, problem.law.resolution):
             return "log_density must depend on the same tensors as the drift and the diffusion"
     return None
@@ -178,11 +182,14 @@ def with_mean_gradient(value: Tensor, problem: Problem) -> Tensor:
     thetas = parameters(problem)
     if not thetas:
         return value
-    reason = obstacle(problem, thetas)
+    tape = problem.law.definition
+    moves_law = any(tensor.requires_grad for tensor in (*tape.outside, *tape.escaped))
+    reason = obstacle(problem, thetas) if moves_law else _escape(problem)
     with torch.enable_grad(), phase("differentiating"):
         if reason is not None:
             return _Refused.apply(value, reason, *thetas)
         with torch.no_grad():
             x, weights = _points(problem)
-        surrogate = _reweighted(problem, x, weights) @ problem.forward.source.call(x)
+        weights = _reweighted(problem, x, weights) if moves_law else weights / weights.sum()
+        surrogate = weights @ problem.forward.source.call(x)
         return value + (surrogate - surrogate.detach())

@@ -74,7 +74,8 @@ class Averaging:
 
     def _converge(self, average: Average) -> None:
         state = None
-        while state != (state := (average.rule, average.level)):
+        average.cover_tails(lambda: self._target(average))
+        while average.tail.isfinite().all() and state != (state := (average.rule, average.level)):
             average.sharpen(self._target(average), lambda: self._room(average))
             parts = average.value, average.stderr, average.bias, self._tolerance(average)
             self._call.report.stands(*(part.reshape(self._problem.shape) for part in parts))
@@ -92,14 +93,20 @@ class Averaging:
                 raise
             call.interrupted = True
             call.doubt("interrupted: the result is from the last rule that was finished")
-        error, tolerance = average.stderr + average.bias, self._tolerance(average)
-        if (excess := ratio(error, tolerance)) > 1 and not call.interrupted:
+        bias = average.bias + average.tail
+        error, tolerance = average.stderr + bias, self._tolerance(average)
+        if not average.tail.isfinite().all():
+            call.doubt(
+                "f has weight in the farthest tails that were reached, so its mean may not exist. "
+                "The bias cannot be bounded"
+            )
+        elif (excess := ratio(error, tolerance)) > 1 and not call.interrupted:
             natural = ratio(error, self._problem.forward.source.spread)
             near_zero = advice.may_be_zero(ratio(average.value.abs(), error), natural)
-            noisy = ratio(average.stderr, tolerance) > ratio(average.bias, tolerance)
+            noisy = ratio(average.stderr, tolerance) > ratio(bias, tolerance)
             limit = "the statistical error" if noisy else "the bias from the time step"
             call.doubt(
                 advice.missed(excess, limit, self._goal.seconds, near_zero and not self._goal.atol)
             )
-        bias = torch.full_like(error, math.inf) if self._problem.law.doubts else average.bias
+        bias = torch.full_like(error, math.inf) if self._problem.law.doubts else bias
         return average_estimate(self._problem, average, control, bias, tolerance)

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -21,6 +25,8 @@ _LEAST_POWER = 1e-3
 _SINGULAR, _BISECTIONS = 100, 30
 # Of a ψ's spread, for each unit of the resolution: float32 constants leave less than this.
 _LEAK = 1e-5
+# The power with which a slope diverges at an end is read over this ratio, and may be noise below that.
+_FARTHER, _LEAST_GROWTH = 100, 0.01
 _USE_WALLS = "For a wall that reflects, pass walls=(low, high)"
 
 
@@ -31,7 +37,17 @@ def _on_side(law: Law, axis: int, place: float) -> Tensor:
     return x
 
 
-def _unnatural_end(law: Law) -> str | None:
+class _End(NamedTuple):
+    """States `x` just inside an end, and the `power` of the distance with which σσᵀμ vanishes."""
+
+    axis: int
+    place: float
+    inwards: int
+    x: Tensor
+    power: Tensor
+
+
+def _reached_ends(law: Law) -> Iterator[_End]:
     dynamics = law.dynamics
     walls = set(dynamics.geometry.walls.sides())
     for axis, place, inwards in dynamics.geometry.ends.sides():
@@ -50,7 +66,12 @@ def _unnatural_end(law: Law) -> str | None:
             strength = spread * dynamics.position_drift(x)[:, axis]
         else:
             push, strength = dynamics.drift(x)[:, axis], dynamics.diffusivity(x)[:, axis]
-        if (inwards * push * distance < _LEAST_POWER * strength).any():
+        yield _End(axis, place, inwards, x, inwards * push * distance / strength)
+
+
+def _unnatural_end(law: Law) -> str | None:
+    for axis, place, inwards, _, power in _reached_ends(law):
+        if (power < _LEAST_POWER).any():
             return f"{'below' if inwards > 0 else 'above'} {place:g} in coordinate {axis}"
     return None
 
@@ -111,8 +132,25 @@ def leaking_wall(psi: Function, law: Law) -> tuple[int, float] | None:
     return None
 
 
+def _leaking_end(psi: Function, law: Law) -> _End | None:
+    """One at which ψ's slope grows so fast that Lψ has no variance, or even a mean."""
+    for end in _reached_ends(law):
+        farther, along = end.x.clone(), torch.eye(end.x.shape[1]).to(end.x)[None, end.axis]
+        farther[:, end.axis] = end.place + _FARTHER * (end.x[:, end.axis] - end.place)
+        near, far = (jet(psi, x, along)[1].abs().mean((0, 1)) for x in (end.x, farther))
+        growth = (near / far).log().nan_to_num(0).max() / math.log(_FARTHER)
+        if growth > max(float(end.power.min()) / 2, _LEAST_GROWTH):
+            return end
+    return None
+
+
 def require_no_leak(psi: UserFunction, law: Law) -> None:
-    """The identities behind a control hold only if the walls' reflection leaves ψ as it is."""
+    """The identities behind a control hold only if no flux of ψ passes through a boundary."""
+    if end := _leaking_end(psi, law):
+        raise ValueError(
+            f"{psi.name} must have a bounded slope where trajectories meet the end of the domain, or "
+            f"it would bias the result, but its slope diverges at {end.place:g} in coordinate {end.axis}"
+        )
     if wall := leaking_wall(psi, law):
         kinetic = law.dynamics.size > law.dynamics.dim
         need = "keep its value as the momentum turns" if kinetic else "have no slope along σσᵀn"

@@ -14,7 +14,6 @@ from .._dynamics.dynamics import Dynamics
 from .._dynamics.invariants import find_invariants, noise_is_degenerate
 from .._foundation.call import stream
 from .._schemes.catalogue import scheme_for
-from .._schemes.skewed import SkewedEuler
 from ..kernels import Loop, Noise, phase
 from .chains import from_pool
 from .first_guess import first_guess
@@ -28,7 +27,7 @@ from .wells import NotConfining
 # The time step, as a fraction of the fastest time in the dynamics.
 _STEP = 0.01
 _FIRST_STEPS, _LONGEST, _EAGER_SLOWDOWN = 128, 2**18, 64
-_MOST_FAILURES = 6
+_MOST_FAILURES, _TRIED_AT_ZERO = 6, 16
 # Draws run this many times as long as the run that settled. States for training need only part.
 _RUNS, _ROUGH_STEPS = 1.5, 64
 # Euler's error changes a conserved quantity by _STEP or so in each step, at random. So it can pass
@@ -40,13 +39,23 @@ _CONSERVED = (
 )
 
 
+def _on_the_sealed_side(dynamics: Dynamics, x: Tensor) -> Tensor:
+    """Positive in each coordinate that cannot fall through zero, as a population cannot."""
+    x = x.clone()
+    for axis in range(dynamics.dim):
+        at_zero = x[:_TRIED_AT_ZERO].index_fill(1, torch.tensor(axis), 0)
+        noise, drift = dynamics.noise(at_zero)[..., axis], dynamics.drift(at_zero)[:, axis]
+        if not noise.any() and (drift >= 0).all():
+            x[:, axis].abs_()
+    return x
+
+
 class BurnInLaw(Law):
     start_bias = _STEP
 
     def __init__(self, dynamics: Dynamics) -> None:
         super().__init__(dynamics)
-        skewed = dynamics.geometry.ends and dynamics.size == dynamics.dim
-        self._scheme = SkewedEuler(dynamics) if skewed else scheme_for(dynamics)
+        self._scheme = scheme_for(dynamics)
         self._last: tuple[Any, Loop] | None = None
         first, rate = first_guess(dynamics)
         if find_invariants(dynamics, first.flip(0), constant=False) is not None:
@@ -62,7 +71,8 @@ class BurnInLaw(Law):
             )
             self.doubts.append(
                 f"the burn-in had not settled after a time of {self._time:.3g}, so its law still "
-                f"depends on the start: the SDE {causes}. Pass its log_density or a sampler"
+                f"depends on the start: the SDE {causes}. Pass its period if it has one, its "
+                "log_density or a sampler"
             )
         elif degenerate and steps >= _SUSPECT_STEPS and self._mixed_by_error(first, steps):
             raise NotConfining(_CONSERVED)
@@ -81,6 +91,7 @@ class BurnInLaw(Law):
                         + ", or it conserves a quantity and needs a sampler"
                         * degenerate
                     )
+                x = _on_the_sealed_side(self.dynamics, x)
                 continue
             resolution = Scales(self.dynamics, reached).resolution
             fastest = measure_rates(self._scheme, reached[-64:], resolution).fastest

@@ -7,6 +7,7 @@ the integrand. Each level has twice the points of the one before.
 from __future__ import annotations
 
 import abc
+import copy
 import math
 from collections.abc import Callable, Iterator
 from typing import Protocol
@@ -18,7 +19,7 @@ from torch.nn import functional
 from .._dynamics.dynamics import Dynamics
 from .._foundation.call import stream
 from .._foundation.functions import Function
-from ..kernels import beat, sent
+from ..kernels import beat, sent, sent_like
 from .chart import Chart
 
 # From a seed, some replicas, the number of all of them and a device to their states.
@@ -28,6 +29,9 @@ _NUMBERS_AT_ONCE = 2**18
 # A Gaussian holds 1e-10 of its variance beyond this many standard deviations.
 _GAUSSIAN_REACH = 7.0
 _MOST_FRAMED_MOMENTA = 12
+# Points whose log-weight is this far below the largest are dropped, by a rule and by a wider one.
+_DEPTH, _WIDER_DEPTH = 60, 500
+_WIDENING = 1.5
 
 
 class Rule(abc.ABC):
@@ -103,14 +107,14 @@ class Samples(Rule):
 class _Weighted(Rule):
     def __init__(self, chart: Chart, peak: float) -> None:
         super().__init__(chart.dynamics)
-        self._chart, self._peak = chart, peak
+        self._chart, self._peak, self._depth = chart, peak, _DEPTH
 
     def _weighted(self, y: Tensor, log_volume: Tensor) -> tuple[Tensor, Tensor]:
         """From the chart's coordinates to positions and their weights."""
         x = self._chart.positions(y)
         log_weights = (self._chart.log_density(y) - self._peak + log_volume).nan_to_num(-math.inf)
         # Far out a user's function may overflow, so those points move to where it does not.
-        matters = log_weights > log_weights.max() - 60
+        matters = log_weights > log_weights.max() - self._depth
         safe = x.index_select(0, log_weights.argmax()[None])
         return torch.where(matters[:, None], x, safe), log_weights.exp() * matters
 
@@ -144,6 +148,29 @@ class Quadrature(_Weighted):
         if self._periods[axis]:
             return low, high
         return math.asinh((low - centre) / scale), math.asinh((high - centre) / scale)
+
+    def wider(self) -> Quadrature:
+        """With the same spacing, and ends that lie far further out in the tails."""
+        wide = copy.copy(self)
+        wide._box, wide._counts, wide._depth = list(self._box), list(self._counts), _WIDER_DEPTH
+        for axis, (_, _, centre, scale, finest) in enumerate(self._box):
+            if not (self._periods[axis] or axis in self._chart.dummies):
+                ends = (centre + scale * math.sinh(_WIDENING * t) for t in self._ends(axis))
+                wide._box[axis] = [*ends, centre, scale, finest]
+                wide._counts[axis] *= _WIDENING
+        wide._base_points = math.ceil(math.prod(wide._counts) * 2**self._extra_levels)
+        return wide
+
+    def misses(self, x: Tensor) -> Tensor:
+        """For each state, whether it lies beyond the points of this rule."""
+        chart, dim = self._chart, self._dynamics.dim
+        # On the way back and forth, an end comes to lie where positions can still be told apart.
+        low, high = chart.coordinates(chart.positions(sent_like(self._box[:dim], x).T[:2]))
+        lines = [not (self._periods[axis] or axis in chart.dummies) for axis in range(dim)]
+        y = chart.coordinates(x[:, :dim])
+        outside = (((y <= low) | (y >= high)) * sent_like(lines, x)).any(1)
+        reach = self._box[-1][1] if len(self._box) > dim else math.inf
+        return outside | (self._dynamics.kinetic_energy(x) > reach**2 / 2)
 
     def _axis(self, axis: int, count: int, shifts: Tensor) -> Tensor:
         """For each of the `shifts`, rows of (coordinate, log of its share of the volume)."""

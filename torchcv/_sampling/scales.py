@@ -24,6 +24,9 @@ class Scales:
         for pivot, row in zip(free.pivots, free.rows, strict=True):
             lengths = self.spread[: dynamics.dim] / states.new_tensor(row).abs()
             self.spread[pivot] = lengths.index_fill(0, torch.tensor(pivot), math.inf).min()
+        if geometry.walls:
+            # A wall turns a momentum round, about zero and not about its sampled mean.
+            self.centre[dynamics.dim :] = 0
         self.resolution = self.spread.clone()
         if dynamics.has_density:
             # Beside an end the density may be singular, which the dynamics is not.
@@ -90,6 +93,8 @@ def is_settled(before: Tensor, after: Tensor) -> bool:
     """
     spread = after.std(0)
     varying = spread > 1e-9 * after.abs().amax(0)
+    if not varying.any():
+        return True
     before, after = ((x - x.mean(0))[:, varying] / spread[varying] for x in (before, after))
     noise = (2.5 + math.sqrt(2 * math.log(1 + after.shape[1]))) / math.sqrt(len(after))
     first, second = after.chunk(2)

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._dynamics.dynamics import Dynamics
 from .._dynamics.matrices import times
 from ..kernels import sent_like
 from .scheme import Scheme, Step
@@ -19,6 +20,10 @@ class SkewedEuler(Scheme):
     """
 
     name, order, usual_step = "skewed-euler", 1, 0.02
+
+    @staticmethod
+    def fits(dynamics: Dynamics) -> bool:
+        return bool(dynamics.geometry.ends) and dynamics.size == dynamics.dim
 
     def stepper(self, dt: float, like: Tensor) -> Step:
         dynamics, confined = self.dynamics, self._confiner(like)

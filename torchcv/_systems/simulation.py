@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 _FORMAT = 1
-_MOST_NUMBERS = 2**31
+_MOST_NUMBERS, _CHECKED_STARTS = 2**31, 256
 
 
 class Simulation:
@@ -53,7 +53,8 @@ class Simulation:
         with calling(options) as call:
             model.current()
             self._scheme = scheme_for(model.dynamics, scheme)
-            if start is None:
+            given = start is not None
+            if not given:
                 law = model.law_for(call)
                 require_stable(law, self._scheme, self._dt)
                 start = law.draw(
@@ -62,6 +63,8 @@ class Simulation:
             self._call, self._seed = call, call.stream("noise")
             self._state = call.like.new_empty(replicas, size)
             self._assign("start", start)
+            if given:
+                model.dynamics.require_valid_at(self._state[:_CHECKED_STARTS].double().cpu())
 
     def __repr__(self) -> str:
         now = {"replicas": len(self._state), "dt": self._dt, "time": self.time}

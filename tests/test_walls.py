@@ -1,0 +1,110 @@
+"""Walls that reflect, and controls that respect them."""
+
+import math
+
+import cases
+import numpy as np
+import pytest
+import solvers
+import torch
+from cases import agrees, first, flat, meets, slope_of
+
+import torchcv as cv
+
+SETTINGS = {"time": 1, "dt": 1e-3, "replicas": 500, "seed": 0}
+SLAB, CORRELATED = [(0, 1), None], [[1, 0], [0.6, 0.8]]
+
+
+def box(**arguments):
+    return cv.Overdamped(flat, 1, walls=(0, 1), **arguments)
+
+
+def bouncing(friction=2):
+    return cv.Langevin(flat, 1, friction=friction, walls=(0, 1))
+
+
+def test_a_particle_with_inertia_and_its_control():
+    result = cv.estimate(bouncing(), first, rtol=1e-3, seed=0)
+    meets(result, solvers.bouncing(2), 1e-3)
+    assert result.settings["variate"] == "combined"
+
+
+def test_the_exponential_scheme_between_walls():
+    result = cv.estimate(bouncing(60), first, rtol=0.02, control=False, seed=0)
+    meets(result, solvers.bouncing(60), 0.02)
+    assert result.settings["scheme"] == "exponential"
+
+
+def test_taylor_dispersion():
+    shear = lambda x: torch.stack([0 * x[..., 0], 20 * x[..., 0]], -1)
+    system = cv.Overdamped(flat, 2, force=shear, walls=SLAB)
+    meets(cv.effective_diffusion(system, rtol=0.02, seed=0), np.diag([0, 1 + 400 / 120]), 0.02)
+
+
+@pytest.mark.parametrize(
+    ("system", "truth"),
+    [
+        (cv.SDE(torch.zeros_like, CORRELATED, 2, walls=SLAB), 0.8**2 / 2),
+        (cv.Langevin(flat, 2, mass=[[1, 0.5], [0.5, 2]], friction=[1, 2], walls=SLAB), 1 / 2),
+    ],
+    ids=["noise", "mass"],
+)
+def test_walls_that_reflect_obliquely(system, truth):
+    meets(cv.effective_diffusion(system, rtol=0.03, seed=0), np.diag([0, truth]), 0.03)
+
+
+def test_oblique_walls_keep_the_uniform_law():
+    system = cv.SDE(torch.zeros_like, CORRELATED, 2, walls=(0, 1))
+    meets(cv.average(system, lambda x: x.prod(-1), rtol=0.01, seed=0), 1 / 4, 0.01)
+
+
+def test_a_trained_control_is_saved_with_its_walls(tmp_path):
+    cv.train(box(), first, steps=10, seed=0).save(tmp_path / "control")
+    result = cv.green_kubo(box(), first, control=cv.Control.load(tmp_path / "control"), **SETTINGS)
+    agrees(result, 1 / 120)
+    assert result.stderr < 1e-6
+
+
+def test_a_users_control_may_respect_them():
+    psi = lambda x: -4 * (math.pi * first(x)).cos() / math.pi**4
+    result = cv.half_einstein(box(), first, control=cv.Control(psi, psi), **SETTINGS)
+    # The modes that are left hold 0.15% of the value, and decay within a hundredth of the time.
+    agrees(result, 1 / 120, 0.0015 / 120 * 0.05)
+    assert result.stderr < 1e-5
+
+
+def test_gradients():
+    # A potential of zero leaves β to set the speed alone.
+    found = slope_of(lambda beta: cv.estimate(box(beta=beta), first, seed=0), 1)
+    assert found == pytest.approx(1 / 120, rel=0.035)
+    sediment = lambda force: cv.Langevin(flat, 1, force=force, walls=(0, None))
+    assert slope_of(lambda f: cv.average(sediment(f), first, seed=0), -2) == pytest.approx(
+        0.25, 1e-3
+    )
+
+
+def hard(potential, dim=1):
+    return cv.estimate(cv.Overdamped(potential, dim), first)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: cv.Overdamped(flat, 1, walls=(1, 0)), "walls must be in order"),
+        (lambda: cv.Overdamped(flat, 1, walls=1), "walls must be a pair"),
+        (lambda: cv.Overdamped(flat, 3, walls=SLAB), "each of the 3 coordinates"),
+        (lambda: box(period=1), "None for a periodic coordinate"),
+        (lambda: cv.Simulation(box(), 1, 0.01, start=[[2]]), "start must lie between the walls"),
+        (lambda: box(sampler=lambda n: -torch.rand(n, 1)).sample(3), "between the walls"),
+        (lambda: hard(lambda x: torch.where(x.abs() < 1, x * x, math.inf)), "walls="),
+        (lambda: hard(lambda x: torch.where(x > 0, x * x, 1e10)), "walls="),
+        (lambda: cv.green_kubo(box(), first, control=cv.Control(first), **SETTINGS), "no slope"),
+        (lambda: cv.estimate(box(), first, control=cv.Control(None, first)), "psi_adjoint must"),
+        (lambda: cv.average(box(), first, control=cv.Control(first)), "no slope"),
+        (lambda: cv.train(box(), first, features=cases.identity), "no slope"),
+        (lambda: cv.Control(cases.momentum).loss(bouncing(), first), "as the momentum turns"),
+    ],
+)
+def test_bad_walls_and_controls_are_refused(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
