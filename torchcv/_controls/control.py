@@ -13,6 +13,7 @@ from .._foundation import arguments
 from .._foundation.call import Call, Options, calling
 from .._foundation.describing import brief
 from .._foundation.devices import named_device
+from .._foundation.docstrings import with_shared_arguments
 from .._foundation.functions import Function
 from .._foundation.torch_state import plain_torch
 from .._systems.fast_slow import FastSlow
@@ -30,8 +31,21 @@ if TYPE_CHECKING:
 class Control(nn.Module):
     """ψ ≈ −L⁻¹g and ψ* ≈ −L*⁻¹f, each any twice differentiable function or module.
 
-    They map states (..., d) to the shapes of g and of f. However poor they are, the estimators'
-    means stay right. `losses` holds the training loss at each step of `train`.
+    However poor they are, the estimators' means stay right. One that does not respect a wall is
+    refused. `losses` holds the training loss at each step of `train`.
+
+    Args:
+        psi: from states (..., d) to the shape of g.
+        psi_adjoint: from states (..., d) to the shape of f. It needs a system with a density.
+
+    Example:
+        >>> import torchcv as cv
+        >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+        >>> f = lambda x: x[..., 0]
+        >>> exact = cv.Control(f, f)  # since Lx = −x
+        >>> result = cv.green_kubo(system, f, time=6, dt=0.01, replicas=99, control=exact, seed=0)
+        >>> print(f"{result.value:.4f}")
+        1.0000
     """
 
     def __init__(self, psi: Function | None = None, psi_adjoint: Function | None = None) -> None:
@@ -46,6 +60,7 @@ class Control(nn.Module):
         # The size of the states that it was trained on, if it is known.
         self._size: int | None = None
 
+    @with_shared_arguments
     def loss(
         self,
         system: System | FastSlow,
@@ -55,9 +70,21 @@ class Control(nn.Module):
         batch: int = 500,
         **options: Unpack[Options],
     ) -> Tensor:
-        """The mean of |g + Lψ|² + |f + L*ψ*|² over `batch` fresh states, for the sides it holds.
+        """The mean of |g + Lψ|² + |f + L*ψ*|² over fresh states, for the sides that it holds.
 
-        It is differentiable with respect to the parameters of ψ and ψ*, not those of the system.
+        Args:
+            system: as in `train`.
+            batch: the number of states.
+
+        Returns:
+            A tensor of shape (), with a gradient for the parameters of ψ and ψ* but not the system's.
+
+        Example:
+            >>> import torchcv as cv
+            >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+            >>> f = lambda x: x[..., 0]
+            >>> print(f"{cv.Control(f).loss(system, f, seed=0):.3f}")
+            0.000
         """
         batch = arguments.whole("batch", batch)
         with calling(self._where_it_is(options)) as call:
@@ -67,6 +94,7 @@ class Control(nn.Module):
                 residuals = [equation.residual(psi, x) for equation, psi in sides]
                 return torch.cat(residuals, 1).square().sum(1).mean()
 
+    @with_shared_arguments
     def plot(
         self,
         system: System | FastSlow,
@@ -85,19 +113,18 @@ class Control(nn.Module):
         has weight. ψ* and f + L*ψ* get a second row, unless they follow from ψ by symmetry.
 
         Args:
-            system, f, g: as in `train`.
+            system: as in `train`.
             along: one coordinate of the state for curves, or two for maps. By default the first
                 position and its momentum, or else the first two coordinates.
             at: a state (d,) that gives the other coordinates; by default a stationary one.
             component: of ψ and g, counted through their flattened entries.
             path: a file to save the figure in, whose suffix gives the format.
-            options: the shared options, of which `device` and `derivatives` matter here.
 
         Example:
             >>> import torchcv as cv
-            >>> system = cv.Langevin(lambda q: q[..., 0] ** 4, dim=1)
-            >>> control = cv.train(system, system.velocity, steps=5, seed=0)
-            >>> figure = control.plot(system, system.velocity, along=(0, 1), path="control.png")
+            >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+            >>> f = lambda x: x[..., 0]
+            >>> figure = cv.Control(lambda x: f(x).tanh()).plot(system, f, along=0)
         """
         from . import picture
 
@@ -146,7 +173,14 @@ class Control(nn.Module):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file, with the permissions that the umask gives a new file.
 
-        An existing one is replaced only by a complete new one.
+        Args:
+            path: the file. An existing one is replaced only by a complete new one.
+
+        Example:
+            >>> import pathlib, tempfile, torch, torchcv as cv
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     path = pathlib.Path(folder, "control.safetensors")
+            ...     cv.Control(torch.nn.Linear(2, 1)).save(path)
         """
         sides = [self.psi, self.psi_adjoint]
         checkpoint.save(
@@ -163,9 +197,21 @@ class Control(nn.Module):
         psi: Function | None = None,
         psi_adjoint: Function | None = None,
     ) -> Control:
-        """Read what `save` wrote. Code is never stored: pass your own features, ψ or ψ* again.
+        """Read what `save` wrote. Code is never stored, so pass your own again.
 
-        A module that is passed receives the stored weights.
+        Args:
+            path: the file.
+            device: where to put the control.
+            features: those that were given to `train`, if any were.
+            psi: your own ψ, if it was one. A module receives the stored weights.
+            psi_adjoint: the same for ψ*.
+
+        Example:
+            >>> import pathlib, tempfile, torch, torchcv as cv
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     path = pathlib.Path(folder, "control.safetensors")
+            ...     cv.Control(torch.nn.Linear(2, 1)).save(path)
+            ...     control = cv.Control.load(path, psi=torch.nn.Linear(2, 1))
         """
         device = named_device(device)
         with plain_torch():

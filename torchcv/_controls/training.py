@@ -13,6 +13,7 @@ from torch.profiler import record_function
 
 from .._foundation import arguments
 from .._foundation.call import Options, calling
+from .._foundation.docstrings import with_shared_arguments
 from .._foundation.functions import Function
 from .._systems.fast_slow import FastSlow
 from .._systems.system import System
@@ -158,6 +159,7 @@ def _widths(hidden: Any) -> list[int]:
     return [arguments.whole("hidden", width, most=4096) for width in widths]
 
 
+@with_shared_arguments
 def train(
     system: System | FastSlow,
     f: Function | None = None,
@@ -176,6 +178,8 @@ def train(
     """Fit networks to ψ ≈ −L⁻¹g and, if the system has a density, to ψ* ≈ −L*⁻¹f.
 
     Args:
+        system: a `Langevin`, `Overdamped` or `SDE`. Or a `FastSlow` with bounds and no f, for a
+            control that serves all its slow states.
         hidden: the widths of the hidden layers; one number means two such layers.
         activation: "tanh" or "gelu".
         features: from states (..., d) to the network's inputs (..., n). By default, sines and
@@ -186,6 +190,18 @@ def train(
         batch: fresh states in each step.
         lr: Adam's learning rate, 0.002 unless given.
         control: a control to start from. A copy is trained, and its architecture is kept.
+
+    Returns:
+        A `Control`, whose ψ and ψ* map states (..., d) to the shapes of g and f.
+
+    Example:
+        >>> import torchcv as cv
+        >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+        >>> f = lambda x: x[..., 0]
+        >>> control = cv.train(system, f, steps=5, seed=0)
+        >>> result = cv.green_kubo(system, f, time=6, dt=0.01, replicas=99, control=control, seed=0)
+        >>> print(f"{result.value:.1f}")
+        1.0
     """
     require_control(control)
     arguments.choice("activation", activation, ACTIVATIONS)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from .._controls.control import Control
 from .._foundation import arguments
 from .._foundation.call import Options, calling
+from .._foundation.docstrings import with_shared_arguments
 from .._foundation.functions import Function
 from .._foundation.result import Estimate
 from .._systems.system import System, model_of
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
+@with_shared_arguments
 def green_kubo(
     system: System,
     f: Function,
@@ -40,13 +42,18 @@ def green_kubo(
     The biases from T, dt and the stride are not measured here; `estimate` does that.
 
     Args:
-        f, g: from states (..., d) to (...) or (..., m). They are centred; `g=None` means f.
-        time: T, which is rounded to the nearest multiple of dt·stride.
-        variate: "forward", "adjoint" or "combined"; by default all that `control` holds.
-        stride: the observables are read every so many steps.
-        static: the rule for the static term: "quadrature", "qmc", "samples" or "auto".
-        scheme: "euler", the default without momenta, or "weak-2", which for `Langevin` is BAOAB.
-        entries: "all", or of a square matrix the "diagonal" or the "mean-diagonal".
+        control: a `Control`, or None for the plain estimator.
+
+    Returns:
+        An `Estimate` of shape (m, n), without the axis of an observable that is one number.
+
+    Example:
+        >>> import torchcv as cv
+        >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+        >>> f = lambda x: x[..., 0]
+        >>> result = cv.green_kubo(system, f, time=6, dt=0.01, replicas=4000, seed=0)
+        >>> print(f"{result.value:.0f}")
+        1
     """
     schedule, replicas = (
         Schedule.of(time, dt, stride),
@@ -57,6 +64,7 @@ def green_kubo(
         return run_fixed(problem.with_control(control, variate), schedule, replicas, None, static)
 
 
+@with_shared_arguments
 def half_einstein(
     system: System,
     f: Function,
@@ -76,9 +84,23 @@ def half_einstein(
 ) -> Estimate:
     """The mean of (1/T) ∫₀ᵀ∫₀ᵗ w((t − s)/T) f(Xₛ) g(Xₜ) ds dt, of bounded variance and bias O(1/T).
 
-    `weight` is "constant", "bartlett", "parzen", "tukey-hanning", "parzen-riesz",
-    "parzen-geometric", "parzen-cauchy", or a function on [0, 1] with w(0) = 1. The other
-    arguments are those of `green_kubo`.
+    The biases from T, dt and the stride are not measured here; `estimate` does that.
+
+    Args:
+        weight: "constant", "bartlett", "parzen", "tukey-hanning", "parzen-riesz",
+            "parzen-geometric", "parzen-cauchy", or a function on [0, 1] with w(0) = 1.
+        control: a `Control`, or None for the plain estimator.
+
+    Returns:
+        An `Estimate` of shape (m, n), without the axis of an observable that is one number.
+
+    Example:
+        >>> import torchcv as cv
+        >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+        >>> f = lambda x: x[..., 0]
+        >>> result = cv.half_einstein(system, f, time=50, dt=0.01, replicas=1000, seed=0)
+        >>> print(f"{result.value:.0f}")
+        1
     """
     schedule, replicas = (
         Schedule.of(time, dt, stride),

@@ -47,11 +47,10 @@ class Estimate(Record):
         control: the `Control` that was used, to warm-start another call with.
 
     Example:
-        >>> import torchcv as cv
-        >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=2)
-        >>> result = cv.estimate(system, lambda x: x, rtol=0.02, seed=0)
-        >>> scaled = 1 - 3 * result[0, 0]
-        >>> text = f"{scaled:.2f}"  # such as "-2.01 ± 0.05"
+        >>> import numpy as np, torchcv as cv
+        >>> result = cv.from_series(np.random.default_rng(0).standard_normal((5000, 4, 2)))
+        >>> print(f"{1 - 4 * result[0, 0]:.0f}".split()[0])
+        -1
     """
 
     # NumPy then leaves `array * result` to this class.
@@ -75,7 +74,19 @@ class Estimate(Record):
         return self.settings.get("backend")
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The confidence interval (low, high): Student's, widened by `bias` on both sides."""
+        """The confidence interval (low, high): Student's, widened by `bias` on both sides.
+
+        Args:
+            level: the chance that it holds the truth, for each entry alone.
+
+        Example:
+            >>> import torchcv as cv
+            >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+            >>> f = lambda x: x[..., 0]
+            >>> low, high = cv.estimate(system, f, rtol=0.02, seed=0).interval(0.9999)
+            >>> bool(low < 1 < high)
+            True
+        """
         from scipy.special import stdtrit
 
         level = arguments.positive("level", level)
@@ -86,7 +97,19 @@ class Estimate(Record):
         return self.value - reach, self.value + reach
 
     def merge(self, *others: Estimate) -> Estimate:
-        """Pool estimates of one quantity from different seeds."""
+        """Pool estimates of one quantity.
+
+        Args:
+            others: of the same shape, from other seeds.
+
+        Example:
+            >>> import torchcv as cv
+            >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+            >>> f = lambda x: x[..., 0]
+            >>> a, b = (cv.estimate(system, f, rtol=0.02, seed=seed) for seed in (0, 1))
+            >>> bool(a.merge(b).stderr < a.stderr)
+            True
+        """
         return combining.merged(self, *others)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
@@ -102,8 +125,8 @@ class Estimate(Record):
 
         Example:
             >>> import torchcv as cv
-            >>> system = cv.Overdamped(lambda x: x[..., 0] ** 2 / 2, dim=1)
-            >>> figure = cv.estimate(system, lambda x: x, rtol=0.02, seed=0).plot("result.png")
+            >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+            >>> figure = cv.estimate(system, lambda x: x[..., 0], rtol=0.02, seed=0).plot()
         """
         from . import plotting
 

@@ -17,6 +17,7 @@ from .._estimators.weights import Weight
 from .._foundation import arguments
 from .._foundation.call import Call, Options, calling
 from .._foundation.combining import stacked
+from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entries import products, shape_of
 from .._foundation.functions import Function
 from .._foundation.printing import as_html
@@ -110,6 +111,7 @@ def problem_at(
     )
 
 
+@with_shared_arguments
 def homogenize(
     system: FastSlow,
     x: Any,
@@ -127,13 +129,29 @@ def homogenize(
     scheme: str | None = None,
     **options: Unpack[Options],
 ) -> Homogenized:
-    """F(x) and A⁰(x) at one x or a batch (..., slow_dim) of them, each as `estimate` finds it.
+    """F(x) and A⁰(x) of the limit dX = F dt + A dW with AAᵀ = A⁰ + A⁰ᵀ, each to a tolerance.
 
     Without a `control`, networks are trained for each x where that pays. A control from
     `train(system)` serves all x, and its x-gradient serves ∂ₓf. `max_seconds` is for the whole batch.
+    With `time`, `dt` and `replicas`, it runs `green_kubo` with those settings instead.
 
-    With `time`, `dt` and `replicas`, it runs `green_kubo` with those settings and `variate`
-    instead, or `half_einstein` if a `weight` is given too.
+    Args:
+        system: a `FastSlow`.
+        x: one slow state or a batch of them, (..., slow_dim).
+        entries: those of A⁰ that are wanted: "all", its "diagonal" or its "mean-diagonal".
+        weight: with fixed settings, runs `half_einstein` with this weight.
+
+    Returns:
+        A named pair of `Estimate`s: `drift` is F, (..., slow_dim), and `diffusion` is A⁰,
+        (..., slow_dim, slow_dim).
+
+    Example:
+        >>> import torchcv as cv
+        >>> fast = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+        >>> system = cv.FastSlow(lambda x, y: x * y, fast, slow_dim=1)
+        >>> drift, diffusion = cv.homogenize(system, [2.0], rtol=0.02, seed=0)
+        >>> print(f"{drift.value[0]:.0f} {diffusion.value[0, 0]:.0f}")
+        2 4
     """
     scales = two_scales_of(system)
     wanted, schedule = Goal.of(rtol, atol, max_seconds), None

@@ -14,6 +14,7 @@ from .._estimators.fixed_run import FixedRun, Schedule
 from .._estimators.problem import Problem
 from .._foundation import arguments
 from .._foundation.call import Call, Options, calling
+from .._foundation.docstrings import with_shared_arguments
 from .._planning.goal import DEFAULT_SECONDS
 from .._planning.memory import measure_memory
 from .._sampling.stability import blow_up, require_stable
@@ -77,6 +78,7 @@ class _Coefficients:
         return (weights / weights.sum()) @ terms.unflatten(0, (len(x), len(y)))
 
 
+@with_shared_arguments
 def simulate_homogenized(
     system: FastSlow,
     x: Any,
@@ -88,14 +90,29 @@ def simulate_homogenized(
     fast_dt: float | None = None,
     **options: Unpack[Options],
 ) -> Tensor:
-    """Paths of dX = F dt + A dW from the starts `x` (..., slow_dim), by Euler–Maruyama.
+    """Paths of the homogenized equation dX = F dt + A dW, by Euler–Maruyama.
 
-    At every step, each path estimates F and A⁰ where it is from `replicas` fast trajectories, by
-    Green–Kubo with the `control` for all x if one is given. The noise in those estimates averages
-    out along a path. The result has shape (steps + 1, ..., slow_dim), and no gradient.
+    At every step, each path estimates F and A⁰ where it is, by Green–Kubo. The noise in those
+    estimates averages out along a path.
 
     Args:
-        fast_dt: the time step of the fast trajectories; by default 1% of their fastest time.
+        system: a `FastSlow`.
+        x: the starts, (..., slow_dim).
+        time: the length of the paths, which is rounded to whole steps.
+        dt: their time step.
+        control: one for all x, from `train(system)`.
+        replicas: the fast trajectories behind each estimate.
+        fast_dt: their time step; by default 1% of their fastest time.
+
+    Returns:
+        A tensor of shape (steps + 1, ..., slow_dim), with no gradient.
+
+    Example:
+        >>> import torchcv as cv
+        >>> fast = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+        >>> system = cv.FastSlow(lambda x, y: x * y, fast, slow_dim=1)
+        >>> cv.simulate_homogenized(system, [[1.0], [2.0]], time=0.2, dt=0.1, seed=0).shape
+        torch.Size([3, 2, 1])
     """
     scales = two_scales_of(system)
     require_control(control)

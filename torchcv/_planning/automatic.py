@@ -9,6 +9,7 @@ from .._estimators.pairing import Pairing
 from .._estimators.problem import Problem
 from .._estimators.spreading import Spreading
 from .._foundation.call import Options, calling
+from .._foundation.docstrings import with_shared_arguments
 from .._foundation.functions import Function
 from .._foundation.result import Estimate
 from .._systems.langevin import Langevin
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
+@with_shared_arguments
 def estimate(
     system: System,
     f: Function,
@@ -33,23 +35,27 @@ def estimate(
     entries: str = "all",
     **options: Unpack[Options],
 ) -> Estimate:
-    """ρ = ∫₀^∞ E[f(X₀) g(Xₜ)] dt, until stderr + bias ≤ atol + rtol·max|value|.
+    """ρ = ∫₀^∞ E[f(X₀) g(Xₜ)] dt, to a tolerance.
 
     Pilot runs decide whether and how far to train a control, and choose the scheme, the window, the
-    time step, the stride, the replicas and the static rule; `.settings` reports them. If the
-    tolerance is not met within `max_seconds` (180 by default), the best result comes with a warning.
-    The call ends within 1.2·max_seconds + 5 s, with a TimeoutError if it has no result by then.
+    time step, the stride, the replicas and the static rule; `.settings` reports them.
 
-    Args:
-        control: a control to use, or to go on training a copy of. `.control` is the one used.
-            With False, none is used or trained.
-        entries: "all", or of a square matrix the "diagonal" or the "mean-diagonal".
+    Returns:
+        An `Estimate` of shape (m, n), without the axis of an observable that is one number.
+
+    Example:
+        >>> import torchcv as cv
+        >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+        >>> f = lambda x: x[..., 0]
+        >>> print(f"{cv.estimate(system, f, rtol=0.01, seed=0).value:.1f}")
+        1.0
     """
     wanted = Goal.of(rtol, atol, max_seconds)
     with calling(options) as call, wanted.deadline(call):
         return solve(Problem.of(model_of(system), f, g, call, Pairing(entries)), wanted, control)
 
 
+@with_shared_arguments
 def effective_diffusion(
     system: System,
     *,
@@ -60,10 +66,19 @@ def effective_diffusion(
     entries: str = "all",
     **options: Unpack[Options],
 ) -> Estimate:
-    """lim Cov(Xₜ)/2t of the unwrapped positions, a (dim, dim) matrix, in equilibrium or not.
+    """lim Cov(Xₜ)/2t of the unwrapped positions, in equilibrium or not, to a tolerance.
 
-    Confined coordinates give 0. The arguments are those of `estimate`, and a control is one for
-    the drift of the positions.
+    Positions spread if they have a period, or if nothing depends on them. Confined ones give 0.
+    A control is one for the drift of the positions.
+
+    Returns:
+        An `Estimate` of shape (dim, dim).
+
+    Example:
+        >>> import math, torchcv as cv
+        >>> tilted = cv.Overdamped(lambda x: -x[..., 0].cos(), 1, force=1, period=2 * math.pi)
+        >>> print(f"{cv.effective_diffusion(tilted, rtol=0.01, seed=0).value[0, 0]:.0f}")
+        1
     """
     wanted = Goal.of(rtol, atol, max_seconds)
     with calling(options) as call, wanted.deadline(call):
@@ -71,6 +86,7 @@ def effective_diffusion(
         return solve(problem, wanted, control)
 
 
+@with_shared_arguments
 def mobility(
     system: Langevin | Overdamped,
     *,
@@ -83,8 +99,19 @@ def mobility(
 ) -> Estimate:
     """The mean velocity for each unit of a small force: β times `effective_diffusion`.
 
-    It is a (dim, dim) matrix, and for `Langevin` also β·ρ(velocity). The arguments are those of
-    `estimate`.
+    For `Langevin` it is also β·ρ(velocity).
+
+    Args:
+        system: a `Langevin` or `Overdamped` with no `force`.
+
+    Returns:
+        An `Estimate` of shape (dim, dim).
+
+    Example:
+        >>> import torchcv as cv
+        >>> free = cv.Langevin(lambda q: 0 * q[..., 0], 1, friction=2)
+        >>> print(f"{cv.mobility(free, rtol=0.01, seed=0).value[0, 0]:.1f}")
+        0.5
     """
     dynamics = model_of(system).dynamics
     if not isinstance(dynamics, Thermal):
@@ -104,6 +131,7 @@ def mobility(
         return solve(problem, wanted, control)
 
 
+@with_shared_arguments
 def asymptotic_variance(
     system: System,
     f: Function,
@@ -115,13 +143,25 @@ def asymptotic_variance(
     entries: str = "all",
     **options: Unpack[Options],
 ) -> Estimate:
-    """ρ + ρᵀ, the limit of T times the variance of f's average over a time T. See `estimate`."""
+    """ρ + ρᵀ, the limit of T times the variance of f's average over a time T, to a tolerance.
+
+    Returns:
+        An `Estimate` of shape (m, m), or () if f is one number.
+
+    Example:
+        >>> import torchcv as cv
+        >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+        >>> f = lambda x: x[..., 0]
+        >>> print(f"{cv.asymptotic_variance(system, f, rtol=0.005, seed=0).value:.1f}")
+        2.0
+    """
     wanted = Goal.of(rtol, atol, max_seconds)
     with calling(options) as call, wanted.deadline(call):
         problem = Problem.of(model_of(system), f, None, call, Pairing(entries, 1))
         return solve(problem, wanted, control)
 
 
+@with_shared_arguments
 def average(
     system: System,
     f: Function,
@@ -132,9 +172,21 @@ def average(
     control: ControlChoice = None,
     **options: Unpack[Options],
 ) -> Estimate:
-    """E[f] under the stationary law, in the shape of f. The arguments are those of `estimate`.
+    """E[f] under the stationary law, to a tolerance.
 
     A control is a φ with −Lφ ≈ f − E[f], such as `train(system, f)` gives.
+
+    Args:
+        f: an observable, from states (..., d) to (...) or (..., m).
+
+    Returns:
+        An `Estimate` of shape () or (m,).
+
+    Example:
+        >>> import torchcv as cv
+        >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+        >>> print(f"{cv.average(system, lambda x: x[..., 0] ** 4, seed=0).value:.2f}")
+        3.00
     """
     wanted = Goal.of(rtol, atol, max_seconds)
     with calling(options) as call, wanted.deadline(call):

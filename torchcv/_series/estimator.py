@@ -12,6 +12,7 @@ from torch import Tensor
 from .._foundation import arguments
 from .._foundation.call import warn
 from .._foundation.combining import merged, stacked
+from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entries import shape_of
 from .._foundation.evidence import Curve, Evidence
 from .._foundation.history import History
@@ -79,6 +80,7 @@ class SeriesEstimate(Estimate):
         )
 
 
+@with_shared_arguments
 def from_series(
     f: Tensor | ArrayLike,
     g: Tensor | ArrayLike | None = None,
@@ -100,8 +102,16 @@ def from_series(
             trapezoid rule. Without it the series is a discrete chain, whose ρ is the sum itself.
         device: where to compute, by default where the tensors are.
 
-    If a series requires a gradient, `value`, `correlation_time` and `effective_sample_size` carry
-    it at the chosen weights. The errors and the history carry none.
+    Returns:
+        An `Estimate` of shape () or (m, n), which also has the `correlation_time` and the
+        `effective_sample_size` of each component of f. If a series requires a gradient, those two
+        and `value` carry it at the chosen weights.
+
+    Example:
+        >>> import numpy as np, torchcv as cv
+        >>> draws = np.random.default_rng(0).standard_normal((5000, 4))
+        >>> print(f"{cv.from_series(draws).value:.1f}")
+        0.5
     """
     step = 1.0 if dt is None else arguments.positive("dt", dt)
     if isinstance(dt, Tensor) and dt.requires_grad and torch.is_grad_enabled():

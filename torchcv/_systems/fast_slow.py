@@ -23,7 +23,16 @@ class FastSlow:
     Args:
         slow_drift: f, from x (..., slow_dim) and y (..., d) to (..., slow_dim). Its mean over
             the stationary law of y must be zero for every x.
+        fast: a `Langevin`, `Overdamped` or `SDE`.
+        slow_dim: the number of slow coordinates.
         bounds: (low, high), the box of x on which `train` fits one control for all x.
+
+    Example:
+        >>> import torchcv as cv
+        >>> fast = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+        >>> system = cv.FastSlow(lambda x, y: x * y, fast, slow_dim=1)
+        >>> system.slow_dim
+        1
     """
 
     def __init__(

@@ -10,12 +10,14 @@ from .._dynamics.bounds import Walls
 from .._dynamics.geometry import Period
 from .._dynamics.kinetic import Kinetic
 from .._foundation.describing import prints_its_arguments
+from .._foundation.docstrings import with_shared_arguments
 from .._foundation.functions import Function
 from .._sampling.given import Sampler
 from .system import System
 
 
 @prints_its_arguments
+@with_shared_arguments
 class Langevin(System):
     """dq = M⁻¹p dt, dp = (F − ∇V − ΓM⁻¹p) dt + √(2Γ/β) dW, with the state (q, p) of size 2·dim.
 
@@ -23,20 +25,13 @@ class Langevin(System):
     highest frequency of the potential.
 
     Args:
-        potential: V, from positions (..., dim) to (...).
-        dim: the number of positions.
-        beta: the inverse temperature.
-        force: F, as a number, a vector (dim,) or a function of the positions. It need not be a
-            gradient, and may drive the system round a period.
         friction: Γ, as a number, a diagonal (dim,), a symmetric matrix (dim, dim), or a function
             of the positions that returns one of these for each. It may be zero in some coordinates.
-        mass: M, as a number, a diagonal or a symmetric matrix.
-        period: one for all positions, or one each, with None where there is none.
-        walls: (low, high) for all positions, or a list with such a pair or None for each. Either
-            end may be None. They reflect.
-        sampler: `sampler(n)` returns n stationary states, or only their positions.
+        mass: M, as a number, a diagonal (dim,) or a symmetric matrix (dim, dim).
+        sampler: `sampler(n)` returns n stationary states (n, 2·dim), or only their positions.
 
     Example:
+        >>> import math, torchcv as cv
         >>> system = cv.Langevin(lambda q: -q[..., 0].cos(), 1, friction=0.5, period=2 * math.pi)
         >>> system.sample(3, seed=0).shape
         torch.Size([3, 2])
@@ -59,5 +54,14 @@ class Langevin(System):
         super().__init__(self._kinetic, sampler)
 
     def velocity(self, x: Tensor) -> Tensor:
-        """The observable M⁻¹p."""
+        """The observable M⁻¹p, of shape (..., dim).
+
+        Args:
+            x: states (..., 2·dim).
+
+        Example:
+            >>> import torch, torchcv as cv
+            >>> cv.Langevin(lambda q: q[..., 0] ** 2, 1, mass=2).velocity(torch.tensor([0.0, 3.0]))
+            tensor([1.5000])
+        """
         return self._kinetic.velocity(x)

@@ -12,6 +12,7 @@ from torch.profiler import record_function
 from .._foundation import arguments
 from .._foundation.call import Options, calling
 from .._foundation.describing import as_call
+from .._foundation.docstrings import with_shared_arguments
 from .._foundation.torch_state import plain_torch
 from .._sampling.stability import blow_up, require_stable
 from .._schemes.catalogue import scheme_for
@@ -26,11 +27,22 @@ _FORMAT = 1
 _MOST_NUMBERS, _CHECKED_STARTS = 2**31, 256
 
 
+@with_shared_arguments
 class Simulation:
-    """`replicas` trajectories of `system`, from the states `start` or from its stationary law.
+    """Trajectories that your own loop steps.
 
     The noise depends on the seed and the number of the step alone, so the paths are the same
     however the steps are grouped into calls of `advance`.
+
+    Args:
+        start: the first states, (replicas, d); by default draws from the stationary law.
+
+    Example:
+        >>> import torchcv as cv
+        >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+        >>> simulation = cv.Simulation(system, 100, 0.01, seed=0)
+        >>> simulation.advance(50).shape, simulation.time
+        (torch.Size([100, 1]), 0.5)
     """
 
     def __init__(
@@ -94,10 +106,21 @@ class Simulation:
 
     @property
     def time(self) -> float:
+        """The steps that have been taken, times dt."""
         return self._steps * self._dt
 
     def advance(self, steps: int = 1) -> Tensor:
-        """Take `steps` steps and return the new state. If that fails, the old state is kept."""
+        """Step, and return the new states (replicas, d). If that fails, the old ones are kept.
+
+        Args:
+            steps: how many to take.
+
+        Example:
+            >>> import torchcv as cv
+            >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+            >>> simulation = cv.Simulation(system, 100, 0.01, seed=0)
+            >>> later = simulation.advance(50)
+        """
         steps = arguments.whole("steps", steps, least=0)
         size, call = self._scheme.dynamics.size, self._call
         with plain_torch(), call.watched(), phase("stepping", steps) as bar:
@@ -122,7 +145,15 @@ class Simulation:
         return self._kernels[1:]
 
     def state_dict(self) -> dict[str, Any]:
-        """All that is needed to continue, as a tensor and plain numbers."""
+        """All that is needed to continue, as a tensor and plain numbers.
+
+        Example:
+            >>> import torchcv as cv
+            >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+            >>> simulation = cv.Simulation(system, 100, 0.01, seed=0)
+            >>> sorted(simulation.state_dict())
+            ['dt', 'format', 'seed', 'state', 'steps']
+        """
         state = self._state.clone()
         return {
             "format": _FORMAT,
@@ -133,7 +164,21 @@ class Simulation:
         }
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        """Continue from a `state_dict` of a simulation with the same replicas, dt and dtype."""
+        """Continue from a stored point, bit for bit on the same back end and processor.
+
+        Args:
+            state_dict: of a simulation with the same replicas, dt and dtype. It does not hold the
+                system or the scheme.
+
+        Example:
+            >>> import torchcv as cv
+            >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+            >>> simulation = cv.Simulation(system, 100, 0.01, seed=0)
+            >>> saved, expected = simulation.state_dict(), simulation.advance(5)
+            >>> simulation.load_state_dict(saved)
+            >>> simulation.advance(5).equal(expected)
+            True
+        """
         expected = self.state_dict()
         if not isinstance(state_dict, Mapping) or not expected.keys() <= state_dict.keys():
             raise ValueError(

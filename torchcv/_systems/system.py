@@ -12,6 +12,7 @@ from .._dynamics.generator import apply_generator
 from .._dynamics.smoothness import require_smooth
 from .._foundation import arguments
 from .._foundation.call import DERIVATIVES, Options, calling
+from .._foundation.docstrings import with_shared_arguments
 from .._foundation.functions import Function, UserFunction
 from .._foundation.torch_state import plain_torch
 from .._sampling.given import Sampler
@@ -35,21 +36,56 @@ class System:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state if "_model" in state else rebuild(self, state))
 
+    @with_shared_arguments
     def sample(self, n: int, **options: Unpack[Options]) -> Tensor:
-        """`n` independent states from the stationary law, of shape (n, d). Free coordinates are 0."""
+        """Independent states from the stationary law, of shape (n, d). Free coordinates are 0.
+
+        Args:
+            n: how many.
+
+        Example:
+            >>> import torchcv as cv
+            >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+            >>> system.sample(3, seed=0).shape
+            torch.Size([3, 1])
+        """
         n = arguments.whole("n", n)
         with calling(options) as call:
             law = self._model.law_for(call)
             return law.draw(call.stream("starts"), range(n), n, call.device).to(call.dtype)
 
     def generator(self, psi: Function, x: Any, *, derivatives: str = "finite-difference") -> Tensor:
-        """Lψ at the states `x` of shape (..., d), in the shape of ψ(x)."""
+        """Lψ = b·∇ψ + ½σσᵀ:∇²ψ, in the shape of ψ(x).
+
+        Args:
+            psi: a twice differentiable function, from states (..., d) to (...) or (..., m).
+            x: states (..., d).
+            derivatives: "finite-difference" or "exact".
+
+        Example:
+            >>> import torchcv as cv
+            >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+            >>> system.generator(lambda x: x[..., 0] ** 2, [[2.0]], derivatives="exact").tolist()
+            [-6.0]
+        """
         return self._generated(self._model.dynamics.drift, psi, x, derivatives)
 
     def adjoint_generator(
         self, psi: Function, x: Any, *, derivatives: str = "finite-difference"
     ) -> Tensor:
-        """L*ψ, where L* is the adjoint of L in L²(μ)."""
+        """L*ψ, in the shape of ψ(x), where L* is the adjoint of L in L²(μ). It needs the density.
+
+        Args:
+            psi: a twice differentiable function, from states (..., d) to (...) or (..., m).
+            x: states (..., d).
+            derivatives: "finite-difference" or "exact".
+
+        Example:
+            >>> import torchcv as cv
+            >>> system = cv.Overdamped(lambda x: (x * x).sum(-1) / 2, dim=1)
+            >>> system.adjoint_generator(lambda x: x[..., 0] ** 2, [[2.0]], derivatives="exact").tolist()
+            [-6.0]
+        """
         with plain_torch():
             self._model.current()
         self._model.dynamics.require_density("adjoint_generator")
