@@ -8,6 +8,7 @@ from fractions import Fraction
 from functools import cache
 
 import numpy as np
+import torch
 
 from .graph import Node, const
 
@@ -43,6 +44,7 @@ _SERIES: dict[str, tuple[Callable[[int], Fraction], Fraction, Fraction, int]] = 
     ),
 }
 ERFC_REACH = 6.0
+_ERFCX_DEGREE = 22
 
 
 @cache
@@ -84,6 +86,19 @@ def scaled_erfc(degree: int) -> list[float]:
     chebyshev = np.polynomial.chebyshev
     points = chebyshev.chebpts1(4 * degree)
     return chebyshev.cheb2poly(chebyshev.chebfit(points, target(points), degree)).tolist()
+
+
+@cache
+def erfcx_series() -> list[float]:
+    """(1 + x) exp(x²) erfc(x) for all x ≥ 0, as a polynomial in (x − 4)/(x + 4)."""
+
+    def target(t: np.ndarray) -> np.ndarray:
+        x = 4 * (1 + t) / (1 - t)
+        return (1 + x) * torch.special.erfcx(torch.from_numpy(x)).numpy()
+
+    chebyshev = np.polynomial.chebyshev
+    points = chebyshev.chebpts1(4 * _ERFCX_DEGREE)
+    return chebyshev.cheb2poly(chebyshev.chebfit(points, target(points), _ERFCX_DEGREE)).tolist()
 
 
 def horner(coefficients: Sequence[float], x: Node) -> Node:

@@ -23,6 +23,7 @@ ANGLES = torch.stack([torch.randperm(PARTICLES, generator=GENERATOR)[:3] for _ i
 DATA, LABELS = normals(70, SIZE) / 3, (normals(70) > 0).double()
 KNOTS = torch.linspace(0, 9, 19, dtype=torch.float64)
 TABLE, IMAGE, SHIFTS = KNOTS.sin(), normals(1, 1, 5, 6), normals(70, 6)
+FILTERS = normals(9, 2, 2, 3)
 torch.manual_seed(0)
 SITE = nn.Sequential(nn.Linear(3, 9), nn.Tanh(), nn.Linear(9, 9), nn.Tanh(), nn.Linear(9, 1))
 WIDE = nn.Sequential(nn.Linear(SIZE, 70), nn.Tanh(), nn.Linear(70, 2))
@@ -105,6 +106,14 @@ def lattice(x):
     return ((q - q.roll(1, 1)).cos() + (q - q.roll(1, 2)).cos()).sum((1, 2))
 
 
+def convolved(x):
+    line = functional.conv1d(
+        x[:, None], FILTERS[:, :1, 0], SHIFTS[:9, 0], padding="same", dilation=2
+    )
+    plane = functional.conv2d(x.view(-1, 2, 3, 6), FILTERS, stride=(1, 2), padding=1)
+    return line.tanh().sum((1, 2)) + plane.sin().sum((1, 2, 3))
+
+
 def logistic(w):
     logits = DATA @ w
     return functional.binary_cross_entropy_with_logits(logits, LABELS, reduction="sum")
@@ -141,6 +150,8 @@ WRITTEN = {
     "surface": on_a_surface,
     "chain": chain,
     "lattice": lattice,
+    "convolved": convolved,
+    "probit": lambda x: torch.special.log_ndtr((2 * LABELS - 1) * (x @ DATA.T)).sum(-1),
     "partial sums": lambda x: (x.cumsum(1) * x).sin().sum(1) + x.var(1),
     "extremes": lambda x: x.logsumexp(1) + (x.softmax(1) * x.sin()).amin(1),
     "regression": lambda x: (functional.softplus(x @ DATA.T) - LABELS * (x @ DATA.T)).sum(-1),

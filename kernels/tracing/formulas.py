@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 from ..graph import ONE, ZERO, Node, const, maximum, minimum, node, where
-from ..polynomials import horner
+from ..polynomials import erfcx_series, horner
 
 exp, expm1, log, log1p, sqrt, tanh, floor = (
     partial(node, op) for op in ("exp", "expm1", "log", "log1p", "sqrt", "tanh", "floor")
@@ -125,6 +125,23 @@ def _logaddexp(a: Node, b: Node) -> Node:
     )
 
 
+def _erfcx_of_size(x: Node) -> Node:
+    # Not by abs, whose slope is zero at 0.
+    size = where(x < 0, -x, x)
+    return horner(erfcx_series(), 1 - 8 / (size + 4)) / (1 + size)
+
+
+def _erfc(x: Node) -> Node:
+    tail = exp(-(x * x)) * _erfcx_of_size(x)
+    return where(x < 0, 2 - tail, tail)
+
+
+def _log_ndtr(x: Node) -> Node:
+    y = x * math.sqrt(0.5)
+    half = 0.5 * _erfcx_of_size(y)
+    return where(y < 0, log(half) - y * y, log1p(-(exp(-(y * y)) * half)))
+
+
 def _above_the_poles(x: Node) -> tuple[Node, Node, list[Node]]:
     """y = max(x, 1 − x), the same moved to where Stirling's series serves, and the steps there."""
     y = where(x < 0, 1 - x, x)
@@ -178,6 +195,9 @@ FORMULAS: dict[str, Callable[..., Node]] = {
     "log2": lambda x: log(x) * (1 / math.log(2)),
     "log10": lambda x: log(x) * (1 / math.log(10)),
     "logaddexp": _logaddexp,
+    "erfc": _erfc,
+    "special_erfcx": lambda x: where(x < 0, 2 * exp(x * x) - _erfcx_of_size(x), _erfcx_of_size(x)),
+    "special_log_ndtr": _log_ndtr,
     "lgamma": _lgamma,
     "digamma": _digamma,
     # The cosine of −x is not shared with the sine, and so keeps its relative accuracy.

@@ -17,6 +17,7 @@ import numpy as np
 import torch
 
 from ..graph import ZERO, CannotFuse, Matrix, Node, const, maximum, minimum, node
+from ..tables import Table
 from . import arrays
 from .arrays import Layout, array
 from .sources import Sources, distinct_sources, has_one_source, place_of, source_of
@@ -32,6 +33,8 @@ MOST_FEATURES = 128
 # A mask or a boundary splits a loop. With more parts, copying them together is cheaper.
 _MOST_PARTS = 4
 _MOST_PRODUCTS = 64
+# Terms that meet no others among so many zeros, as when pairs were picked from a square, only move.
+_MANY_PLACES = 256
 _sources: ContextVar[Sources | None] = ContextVar("sources", default=None)
 
 
@@ -251,6 +254,8 @@ def scatter(x: np.ndarray, targets: torch.Tensor, values: Any, accumulate: bool)
     elif (sources := _sources.get()) is None:
         for place, term in zip(places.tolist(), terms.flat, strict=True):
             flat[place] = flat[place] + term
+    elif x.size >= _MANY_PLACES and not x.any() and not Table(places).repeats:
+        flat[places] = terms.ravel()
     elif len(places) < SHORTEST_LOOP:
         for place, term in zip(places.tolist(), terms.ravel(), strict=True):
             flat[place] = elementwise(operator.add, flat[place], term)

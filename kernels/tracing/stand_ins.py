@@ -24,6 +24,34 @@ def _pdist(input: Tensor, p: float = 2.0) -> Tensor:
     return torch.linalg.vector_norm(input[i] - input[j], p, -1)
 
 
+def _convolution(
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: Any = 1,
+    padding: Any = 0,
+    dilation: Any = 1,
+    groups: int = 1,
+) -> Any:
+    """One dense layer at every site."""
+    if groups != 1:
+        return NotImplemented
+    sizes, x = weight.shape[2:], input
+    space = len(sizes)
+
+    def by_axis(given: Any) -> list[Any]:
+        return (list(given) if isinstance(given, list | tuple) else [given]) * space
+
+    settings = zip(sizes, *map(by_axis, (stride, padding, dilation)), strict=False)
+    for axis, (size, step, margin, gap) in enumerate(settings, input.ndim - space):
+        reach = gap * (size - 1)
+        ends = {"valid": (0, 0), "same": (reach // 2, reach - reach // 2)}.get(margin, [margin] * 2)
+        x = torch.nn.functional.pad(x, [0, 0] * (x.ndim - 1 - axis) + list(ends))
+        x = x.unfold(axis, reach + 1, step)[..., ::gap]
+    windows = x.movedim(-2 * space - 1, -space - 1).flatten(-space - 1)
+    return torch.nn.functional.linear(windows, weight.flatten(1), bias).movedim(-1, -space - 1)
+
+
 def _identity_like(a: Tensor) -> Tensor:
     return torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
 
@@ -128,8 +156,13 @@ _OF_A_MATRIX: dict[str, Callable[..., Any]] = {
     "slogdet": _slogdet,
     "logdet": _logdet,
 }
+_OF_SITES: dict[str, Callable[..., Any]] = {
+    "cdist": _cdist,
+    "pdist": _pdist,
+    **dict.fromkeys(("conv1d", "conv2d", "conv3d"), _convolution),
+}
 NAMES = frozenset(
-    {*_OF_A_MATRIX, *(f"linalg_{name}" for name in _OF_A_MATRIX), "cdist", "pdist", "__setitem__"}
+    {*_OF_A_MATRIX, *(f"linalg_{name}" for name in _OF_A_MATRIX), *_OF_SITES, "__setitem__"}
 )
 
 
@@ -145,8 +178,8 @@ def stand_in(
         return NotImplemented
     if name == "__setitem__":
         return _masked_assignment(*args) if varies(args[1]) else NotImplemented
-    if name in ("cdist", "pdist"):
-        return (_cdist if name == "cdist" else _pdist)(*args, **kwargs)
+    if name in _OF_SITES:
+        return _OF_SITES[name](*args, **kwargs)
     matrix = args[-1 if len(args) == 1 else int(name == "cholesky_solve")]
     if not varies(matrix):
         return _by_inverse(name, function, args, kwargs)

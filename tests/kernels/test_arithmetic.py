@@ -53,6 +53,18 @@ def test_elementary_functions(backend, dtype, name):
     assert not wrong.any(), (x[wrong][:3], found[wrong][:3], expected[wrong][:3])
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("name", ["erfc", "erfcx", "log_ndtr"])
+def test_the_tails_of_a_normal(dtype, name):
+    function, x, limits = getattr(torch.special, name), whole_range(dtype), torch.finfo(dtype)
+    found, expected = fused(function, x, "llvm").double(), function(x.double()).to(dtype).double()
+    # The rounding of x² is amplified by exp.
+    share = limits.eps * (30 + 2 * x.double().square().clamp_max(1e3))
+    wrong = ~((found - expected).abs() <= share * expected.abs() + limits.tiny)
+    wrong &= (found != expected) & ~(found.isnan() & expected.isnan())
+    assert not wrong.any(), (x[wrong][:3], found[wrong][:3], expected[wrong][:3])
+
+
 @pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", ["pow", "fmod", "remainder", "atan2", "maximum", "minimum", "div"])

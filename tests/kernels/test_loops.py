@@ -101,12 +101,14 @@ def pair_program(count, form):
         if form == "listed":
             return large.soft(large.nearest(q[:, i] - q[:, j]).square().sum(-1)).sum(-1)
         square = large.nearest(q[:, :, None] - q[:, None]).square().sum(-1)
+        if form == "picked":
+            return large.soft(square[:, i, j]).sum(-1)
         return large.soft(square).triu(1).sum((1, 2))
 
     return Map(lambda x: [gradient(energy, x)], 3 * count, torch.empty(0), "llvm").loop.program
 
 
-@pytest.mark.parametrize("form", ["listed", "broadcast"])
+@pytest.mark.parametrize("form", ["listed", "broadcast", "picked"])
 def test_the_code_does_not_grow_and_no_pair_is_stored(form):
     small, big = (pair_program(count, form) for count in (20, 90))
     assert len(ordered(small.observe)) == len(ordered(big.observe))
