@@ -1,5 +1,6 @@
 """A small compiler from torch functions to fused time loops. Internal to torchcv."""
 
+from .batches import through_a_kernel
 from .derivatives import jet, taylor_terms
 from .first_use import compiling_seconds, faults_met, triton_obstacle
 from .heartbeat import Phase, beat, listening, phase
@@ -7,7 +8,7 @@ from .loop import BACKENDS, Loop, Map
 from .noise import Noise
 from .pricing import Rates, eager_seconds, prices
 from .replay import Replayed
-from .torch_kernel import Update
+from .torch_kernel import Update, as_written
 from .tracing import Tape, Unchanging, record
 from .transfers import UsingKeptCopies, fetched, keeping_copies, kept_copies, sent, sent_like
 
@@ -23,6 +24,7 @@ __all__ = [
     "Unchanging",
     "Update",
     "UsingKeptCopies",
+    "as_written",
     "beat",
     "compiling_seconds",
     "eager_seconds",
@@ -38,5 +40,6 @@ __all__ = [
     "sent",
     "sent_like",
     "taylor_terms",
+    "through_a_kernel",
     "triton_obstacle",
 ]

@@ -15,7 +15,7 @@ from .heartbeat import beat, phase
 from .noise import Noise
 from .pricing import Rates, eager_rates, fused_rates
 from .program import Kernel, Launch, Program
-from .torch_kernel import TorchKernel, Update
+from .torch_kernel import TorchKernel, Update, as_written
 from .tracing import trace
 from .transfers import kept_copies, sent_like
 from .triton import TritonKernel
@@ -82,6 +82,11 @@ class Loop:
     @property
     def source(self) -> str:
         return self._kernel.source
+
+    @property
+    def captures_parameters(self) -> bool:
+        """Whether autograd could follow a tensor that the functions capture."""
+        return any(tensor.requires_grad for tensor in self._captured)
 
     def _fall_back(self, cause: str) -> None:
         self.obstacle = cause
@@ -215,7 +220,8 @@ class Map:
     @torch.no_grad()
     def __call__(self, x: Tensor) -> Sequence[Tensor]:
         if self.loop.program is None:
-            return self._function(x)
+            with as_written():
+                return self._function(x)
         carry = self.loop.carry([x])
         self.loop.run(carry, stride=0)
         return self.loop.parts(carry)[1:]

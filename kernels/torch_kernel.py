@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor
@@ -13,6 +15,18 @@ from .program import Launch
 Update = Callable[..., Sequence[Tensor]]
 # Noise is made for several steps at once, since Philox is a hundred small operations.
 _DRAWS_AT_ONCE = 2**17
+_as_written = ContextVar("as_written", default=False)
+runs_as_written = _as_written.get
+
+
+@contextlib.contextmanager
+def as_written() -> Iterator[None]:
+    """No function is given a kernel of its own meanwhile, however large it is."""
+    token = _as_written.set(True)
+    try:
+        yield
+    finally:
+        _as_written.reset(token)
 
 
 class TorchKernel:
@@ -33,6 +47,7 @@ class TorchKernel:
             yield from torch_noise(self._noise, launch.seed, replicas, steps, carry.dtype)
 
     @torch.no_grad()
+    @as_written()
     def __call__(self, launch: Launch, captured: Sequence[Tensor] = ()) -> None:
         parts: Sequence[Tensor] = launch.carry.T.split(list(self._widths), 1)
         draws = self._draws(launch)

@@ -6,17 +6,41 @@ import linecache
 import sys
 import traceback
 from types import CodeType, FrameType
+from typing import NamedTuple
 
-Origin = tuple[str, int]
+import torch
+
 _LIBRARIES = frozenset({"torch", "torchcv", *sys.stdlib_module_names}) - {"__main__"}
 
 
-def origin(outermost: CodeType) -> Origin | None:
-    """Only calls made from `outermost` count. Autograd's backward pass has no such line."""
+class Origin(NamedTuple):
+    file: str
+    line: int
+    is_derivative: bool = False
+
+
+class Origins:
+    """Autograd's backward pass has no line of its own, and is given that of the forward pass."""
+
+    def __init__(self, outermost: CodeType) -> None:
+        self._outermost = outermost
+        self._by_autograd_node: dict[int, Origin] = {}
+
+    def current(self) -> Origin | None:
+        node = torch._C._current_autograd_node()
+        forward = self._by_autograd_node.get(node._sequence_nr()) if node else None
+        found = forward._replace(is_derivative=True) if forward else _running(self._outermost)
+        if found:
+            self._by_autograd_node.setdefault(torch._C._autograd._get_sequence_nr() - 1, found)
+        return found
+
+
+def _running(outermost: CodeType) -> Origin | None:
+    """Only calls made from `outermost` count."""
     frame: FrameType | None = sys._getframe(1)
     while frame is not None and frame.f_code is not outermost:
         if str(frame.f_globals.get("__name__")).partition(".")[0] not in _LIBRARIES:
-            return frame.f_code.co_filename, frame.f_lineno
+            return Origin(frame.f_code.co_filename, frame.f_lineno)
         frame = frame.f_back
     return None
 
@@ -31,5 +55,6 @@ def is_inside(module: str) -> bool:
 def located(reason: str, where: Origin | None) -> str:
     if where is None:
         return reason
-    text = linecache.getline(*where).strip()
-    return f"{reason} ({where[0]}, line {where[1]}{f': `{text}`' if text else ''})"
+    text = linecache.getline(where.file, where.line).strip()
+    place = "in the derivative of " * where.is_derivative + f"{where.file}, line {where.line}"
+    return f"{reason} ({place}{f': `{text}`' if text else ''})"

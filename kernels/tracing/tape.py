@@ -97,9 +97,12 @@ class Tape(TorchDispatchMode):
         self.outside: list[Tensor] = []
         self.escaped: list[Tensor] = []
         self.uses_numpy = False
+        # What torch.distributions would have required to be true.
+        self.checks: list[Tensor] = []
         # By entry: the user's line, and why it has no kernel, which counts only if it is needed.
         self._origins: dict[int, origins.Origin | None] = {}
         self._flaws: dict[int, str] = {}
+        self._lines = origins.Origins(record.__code__)
         self._storages: dict[int, int] = {}
         self._kinds: dict[int, _Kind] = {}
         self._foreign: set[int] = set()
@@ -157,14 +160,14 @@ class Tape(TorchDispatchMode):
     def _flaw(self, reason: str) -> None:
         """Of the entry that comes next."""
         self._flaws.setdefault(len(self.entries), reason)
-        self._origins[len(self.entries)] = origins.origin(record.__code__)
+        self._origins[len(self.entries)] = self._lines.current()
 
     def mark(self, op: str, args: Sequence[Tensor], results: Sequence[Tensor]) -> None:
         """Note a step that is not an ATen operation, and whose results depend on the state."""
         self.entries.append(Entry(op, self._frozen(args), (), self._written(results, _Kind.STATE)))
 
     def block(self, reason: str) -> None:
-        self.obstacle = self.obstacle or origins.located(reason, origins.origin(record.__code__))
+        self.obstacle = self.obstacle or origins.located(reason, self._lines.current())
 
     def _known_kind(self, tensor: Tensor) -> _Kind | None:
         # Tensors inside torch.func have no storage, and are treated as state.
@@ -317,7 +320,7 @@ class Tape(TorchDispatchMode):
             self._flaw(f"it uses the operation {name.strip('_')}, which has no kernel")
         elif (size := max(map(Tensor.numel, results), default=0)) > MOST_TERMS:
             self._flaw(f"it makes {size} numbers from one state, more than {MOST_TERMS}")
-        self._origins[len(self.entries)] = origins.origin(record.__code__)
+        self._origins[len(self.entries)] = self._lines.current()
         self.entries.append(entry)
 
 
@@ -341,6 +344,8 @@ class _ExitGuard(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         if self._validates(name) and self._tape.varies(args[0]):
+            if not torch._C._functorch.is_functorch_wrapped_tensor(args[0]):
+                self._tape.checks.append(args[0])
             return True
         if name in stand_ins.NAMES:
             result = stand_ins.stand_in(func, args, kwargs or {}, self._tape.varies)

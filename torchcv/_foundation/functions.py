@@ -13,13 +13,16 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..kernels import Tape, UsingKeptCopies, beat, kept_copies, record, sent
+from ..kernels import Tape, UsingKeptCopies, beat, kept_copies, record, sent, through_a_kernel
 from . import arguments
 from .branches import for_each_state
 
 Function = Callable[[Tensor], Tensor]
 # A larger batch goes in pieces, each of a tenth of a second or so, with a heartbeat between them.
 _NUMBERS_AT_ONCE, _LEAST_STATES = 2**25, 64
+# From so many numbers for a state, and for a batch, a kernel repays its tracing. Surveys have
+# such batches, on the host and in float64.
+_LARGE_FUNCTION, _LARGE_BATCH = 2**11, 2**23
 # It lies inside the usual domains, such as the unit interval.
 _STAND_IN = 0.75
 _HOW_TO_WRITE = (
@@ -98,7 +101,7 @@ class UserFunction:
     """
 
     # Until the function has been recorded.
-    leaves_torch, _most_states = False, 2**62
+    leaves_torch, _most_states, _numbers = False, 2**62, 0
     _has_run = False
 
     # What it was seen to capture, so that what lies on a GPU can come to the host in one copy.
@@ -132,13 +135,13 @@ class UserFunction:
         self._captured = [t for t in tape.outside if t.is_leaf and t.layout == torch.strided]
         self.size = math.prod(self.shape)
         self.leaves_torch, self.operations = tape.obstacle is not None, tape.operations
-        numbers = sum(
+        self._numbers = sum(
             math.prod(view.shape)
             for entry in tape.entries
             if not isinstance(entry.op, str)
             for view in entry.results
         )
-        self._most_states = max(_LEAST_STATES, _NUMBERS_AT_ONCE // max(numbers, 1))
+        self._most_states = max(_LEAST_STATES, _NUMBERS_AT_ONCE // max(self._numbers, 1))
 
     def _accepted(self, states: Tensor) -> tuple[tuple[int, ...], Tensor]:
         """The shape of a value, from these states or from others that it does not refuse."""
@@ -157,8 +160,8 @@ class UserFunction:
         function, problems = self.function, []
         conventions: list[Callable[[Tensor], Any]] = [
             function,
-            lambda x: for_each_state(function, x),
-            lambda x: for_each_state(lambda state: function(state[None])[0], x),
+            lambda x: _quietly_for_each(function, x),
+            lambda x: _quietly_for_each(lambda state: function(state[None])[0], x),
         ]
         for self._batched in conventions:
             self._failed_on.clear()
@@ -237,11 +240,21 @@ class UserFunction:
         return value.to(x)
 
     def __call__(self, x: Tensor) -> Tensor:
+        if self._is_large(x) and (fused := through_a_kernel(self._eagerly, x)) is not None:
+            return fused.where(x.isfinite().all(1, keepdim=True), math.nan)
+        return self._eagerly(x)
+
+    def _is_large(self, x: Tensor) -> bool:
+        if self._numbers < _LARGE_FUNCTION or self._numbers * len(x) < _LARGE_BATCH:
+            return False
+        return x.is_cpu and x.dtype == torch.float64 and not (self.leaves_torch or Tape.current())
+
+    def _eagerly(self, x: Tensor) -> Tensor:
         beat()
         if Tape.current() is not None and not self.leaves_torch:
             return self._values(x).reshape(len(x), -1)
         if x.is_cpu and len(x) > self._most_states:
-            return torch.cat([self(piece) for piece in x.split(self._most_states)])
+            return torch.cat([self._eagerly(piece) for piece in x.split(self._most_states)])
         if x.is_cpu and Tape.current() is None and math.isfinite(x.detach().sum()):
             return self._values(x).reshape(len(x), -1)
         # Some of torch's own operations index with their input, and crash the process on NaN.
@@ -269,6 +282,13 @@ class UserFunction:
         telling = torch.isclose(expected, finer, 3e-3, 0) & expected.isfinite() & (expected != 0)
         if (telling & ~torch.isclose(found, expected, 3e-2, 0)).sum() > 1:
             raise TypeError(f"autograd cannot follow {self.name}. {_HOW_TO_WRITE}")
+
+
+def _quietly_for_each(function: Callable[[Tensor], Any], x: Tensor) -> Tensor:
+    """The user did not ask for vmap, and a kernel does not take the slow ways that it warns of."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        return for_each_state(function, x)
 
 
 def _is_refusal(error: BaseException | None) -> bool:
