@@ -17,6 +17,8 @@ from .scales import is_settled, slow_features
 from .wells import Wells
 
 _LONGEST = 1024
+# Modelled. Past a few steps, no run of all the chains may take longer.
+_FEW_STEPS, _LONGEST_SECONDS = 64, 2.0
 
 
 def from_pool(pool: Tensor, replicas: range, device: torch.device) -> Tensor:
@@ -54,9 +56,11 @@ class Chains:
             q, acceptance = self._run(q, stream(0, "tuning", turn), 0, 4)
             self._shape.mul_(math.exp(2.5 * (float(acceptance.mean()) - 0.55)))
         self._steps, self.settled = 4, False
-        while not self.settled and self._steps < (
-            _LONGEST if self._loops[cpu].program else _LONGEST // 8
-        ):
+        longest = _LONGEST // 8
+        if self._loops[cpu].program:
+            affordable = _LONGEST_SECONDS / (count * self._loops[cpu].rates().step)
+            longest = min(_LONGEST, max(_FEW_STEPS, int(affordable)))
+        while not self.settled and 2 * self._steps <= longest:
             self._steps *= 2
             before, q = q, self._run(q, stream(0, "settling", self._steps), 0, self._steps)[0]
             self.settled = is_settled(self._features(before, q), self._features(q, q))

@@ -8,10 +8,12 @@ from torch import Tensor
 from .._dynamics.dynamics import Dynamics
 from .burn_in import BurnInLaw
 from .density import DensityLaw
+from .extended import MOST_FITTED, ExtendedLaw, is_crowded, is_local
 from .given import GivenLaw, Sampler
 from .law import Law
 
-_MOST_DIMENSIONS_WITHOUT_SAMPLER = 256
+_MOST_BY_BURN_IN = 256
+_MOST_FITTED_CHEAPLY = 64
 _TRIED_STATES = 32
 
 
@@ -22,11 +24,22 @@ def _anywhere(dynamics: Dynamics) -> Tensor:
     return uniforms * uniforms.new_tensor([period or 1 for period in periods])
 
 
+def _from_density(dynamics: Dynamics) -> Law:
+    if dynamics.dim > MOST_FITTED or is_crowded(dynamics):
+        return ExtendedLaw(dynamics)
+    if not is_local(dynamics):
+        return DensityLaw(dynamics)
+    law = ExtendedLaw(dynamics, patient=dynamics.dim > _MOST_FITTED_CHEAPLY)
+    # A barrier that dynamics does not cross may part only a few wells, which a search can weigh.
+    return DensityLaw(dynamics) if law.doubts else law
+
+
 def survey(dynamics: Dynamics, sampler: Sampler | None) -> Law:
     """The law of `dynamics`, from the user's sampler if there is one."""
-    if sampler is None and dynamics.dim > _MOST_DIMENSIONS_WITHOUT_SAMPLER:
+    if sampler is None and not dynamics.has_density and dynamics.dim > _MOST_BY_BURN_IN:
         raise ValueError(
-            f"dim must be at most {_MOST_DIMENSIONS_WITHOUT_SAMPLER} without a sampler, found {dynamics.dim}"
+            f"dim must be at most {_MOST_BY_BURN_IN} without a sampler or a known density, "
+            f"found {dynamics.dim}"
         )
     # A search for wells would follow a tilt for ever, so this cannot wait for typical states.
     if sampler is None and any(dynamics.geometry.periods):
@@ -35,7 +48,7 @@ def survey(dynamics: Dynamics, sampler: Sampler | None) -> Law:
     if sampler is not None:
         law = GivenLaw(dynamics, sampler)
     else:
-        law = DensityLaw(dynamics) if dynamics.has_density else BurnInLaw(dynamics)
+        law = _from_density(dynamics) if dynamics.has_density else BurnInLaw(dynamics)
     if law.fault:
         return law
     if not dynamics.drift(law.probes[:64]).isfinite().all():

@@ -1,0 +1,267 @@
+"""The law of a fluid, a chain or a lattice, whose wells are too many to find and fit."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+
+from .._dynamics.dynamics import Dynamics
+from .._foundation.call import stream
+from .._foundation.functions import Function, gradient
+from ..kernels import Noise, phase, sent
+from .chains import from_pool
+from .chart import Chart
+from .density import DensityLaw
+from .law import Law
+from .rules import Rule
+from .scales import centre_and_spread, is_settled, slow_features
+from .thermostat import TRAJECTORIES, Reached, Thermostat
+from .wells import Landscape, NotConfining
+
+# Wells are found and fitted up to so many positions, at a cost that grows with their cube.
+MOST_FITTED = 256
+_TRIED_STATES = 16
+# From so many on, no mixture fits particles with hard cores, or sites that feel only a few others.
+_LEAST_CROWDED, _LEAST_LOCAL = 12, 16
+# Of the positions: the share that one of them may act on, for the forces to count as local.
+_LOCAL_SHARE = 0.25
+# In kT for each position: how much random places must differ in energy to show hard cores.
+_OVERLAP = 100
+_FIRST_STEPS, _MOST_STEPS, _MOST_TUNINGS = 64, 2**15, 16
+# Modelled, for all chains in one run. What settles no sooner is left with a warning, or after the
+# shorter time to another method.
+_LONGEST_SECONDS, _TRIAL_SECONDS = 40.0, 1.0
+_ACCEPTANCE = 0.8
+# A position's scale grows by at most this in one run, and within this of the median it is noise.
+_GROWTH, _ALIKE = 8.0, 3.0
+# In thermal lengths, 1/√E[V′²]: a particle that has gone this far has left its cage.
+_CAGE = 5.0
+# The correlation with the start that may be left, on average over the positions.
+_MEMORY = 0.15
+# So many positions on lies the same direction of another particle, in two or three dimensions.
+_PARTNER = 6
+
+
+def _scattered(chart: Chart) -> tuple[Landscape, Tensor]:
+    periods = torch.tensor(chart.periods, dtype=torch.float64)
+    landscape = Landscape(chart.log_density, periods, chart.dynamics.density_name)
+    return landscape, landscape.scattered(0.0, torch.ones(_TRIED_STATES, 1))
+
+
+def is_crowded(dynamics: Dynamics) -> bool:
+    """Whether particles that are put down at random in their box overlap."""
+    chart = Chart(dynamics)
+    if dynamics.dim < _LEAST_CROWDED or not all(chart.periods):
+        return False
+    landscape, q = _scattered(chart)
+    heights = landscape.height(q).clamp_min(-1e100)
+    return bool(heights.quantile(0.75) - heights.quantile(0.25) > _OVERLAP * dynamics.dim)
+
+
+def is_local(dynamics: Dynamics) -> bool:
+    """Whether there are many positions, of which each acts on only a few others."""
+    chart, dim = Chart(dynamics), dynamics.dim
+    if dim < _LEAST_LOCAL:
+        return False
+    q = _scattered(chart)[1]
+    nudged = q + 1e-3 * one_hot(torch.linspace(0, dim - 1, len(q)).long(), dim)
+    before, after = (gradient(chart.log_density, each) for each in (q, nudged))
+    felt = ~torch.isclose(before, after, 1e-12, 0) & before.isfinite()
+    return bool(before.isfinite().any() and felt.sum(1).max() <= _LOCAL_SHARE * dim)
+
+
+def _caged(moves: Tensor, cages: Tensor) -> Tensor:
+    """The coordinates that have stayed near their start.
+
+    The others need not have crossed the box, since they began evenly spread over it.
+    """
+    nearness = (moves / cages).cos().mean(0)
+    return (nearness > max(_MEMORY, 4 / math.sqrt(len(moves)))) | (nearness.mean() > _MEMORY)
+
+
+class ExtendedLaw(Law):
+    """Relaxes scattered states, heats them, and doubles a run until it forgets its start.
+
+    On a torus each draw repeats all that from a start of its own. On lines, where there is no even
+    way to scatter states, it begins where one of the chains ended, and runs twice as long again.
+    """
+
+    def __init__(self, dynamics: Dynamics, patient: bool = True) -> None:
+        super().__init__(dynamics)
+        self._chart = chart = Chart(dynamics)
+        self._periods = periods = torch.tensor(chart.periods, dtype=torch.float64)
+        self._landscape = Landscape(chart.log_density, periods, dynamics.density_name)
+        self._thermostat = Thermostat(chart.log_density, periods)
+        self._on_a_torus = bool(periods.all())
+        if dynamics.dim > MOST_FITTED and (obstacle := self._thermostat.obstacle):
+            raise ValueError(
+                f"{dynamics.density_name} must be fused to find stationary starts in more than "
+                f"{MOST_FITTED} dimensions, but {obstacle}. Pass a sampler, or simulate elsewhere "
+                "and use from_series"
+            )
+        with phase("settling the starts"):
+            q = self._relaxed(max(64 if self._on_a_torus else 128, 2**14 // dynamics.dim))
+            self._settled = self._settle(
+                self._tuned(q), _LONGEST_SECONDS if patient else _TRIAL_SECONDS
+            )
+        self.probes = self._completed(self._positions(self._pool), 0, range(len(q))).contiguous()
+        if not self._settled:
+            self.doubts.append(
+                f"the stationary starts had not settled after {self._steps} steps: the system may "
+                "be solid or glassy, have several phases, not be confined, or be too large. Pass a "
+                "sampler"
+            )
+
+    def _relaxed(self, count: int) -> Tensor:
+        """On lines, half of the starts lean to one side as a whole, as an ordered phase does."""
+        landscape, periods = self._landscape, self._periods
+        radii = 10 ** (12 * landscape.uniforms(count, 1) - 6)
+        sides = (landscape.uniforms(count, 1) - 0.5).sign() * (torch.arange(count) < count // 2)[
+            :, None
+        ]
+        q = landscape.scattered(3 * radii * sides, radii)
+        lengths = torch.where(periods > 0, periods / 50, radii / 10)
+        q = self._thermostat.relaxed(q, lengths, 1 if self._on_a_torus else 4)
+        heights = landscape.height(q)
+        if not heights.max() > -math.inf:
+            name = self.dynamics.density_name
+            raise ValueError(f"{name} must be finite somewhere, found only NaN or infinity")
+        # Thermal energy is about dim/2, so one that is further down is still on its way.
+        good = (heights >= heights.max() - len(periods)).nonzero()[:, 0]
+        return q[good[torch.arange(count) * len(good) // count]]
+
+    def _thermal_length(self, q: Tensor) -> float:
+        """How far all positions must move at random for the energy to rise by kT/2 each."""
+        lengths = torch.logspace(-15, 15, 61, dtype=q.dtype)[:, None]
+        if self._on_a_torus:
+            lengths = lengths[lengths[:, 0] < self._periods.min()]
+        shifts = lengths * (self._landscape.uniforms(1, len(q)) - 0.5) * math.sqrt(12)
+        heights = self._landscape.height(torch.cat([q[None], q + shifts]))
+        falls = heights[0] - heights[1:] > len(q) / 2
+        if not (falls.any() or self._on_a_torus) or heights[0] == math.inf or q.abs().max() > 1e20:
+            raise NotConfining(
+                f"the {self.dynamics.density_name} does not confine: its density does not fall off "
+                "in every direction, so there is no stationary law. If it is periodic, give its period"
+            )
+        return float(lengths[falls][0] if falls.any() else lengths[-1]) / 2
+
+    def _tuned(self, q: Tensor) -> Reached:
+        """Heats the chains, while each position finds its own length and all of them a step."""
+        self._lengths = torch.full_like(self._periods, self._thermal_length(q[0]))
+        widest = torch.where(self._periods > 0, self._periods / (2 * math.pi), math.inf)
+        self._step, x = len(widest) ** -0.25, pad(q, (0, len(widest)))
+        for turn in range(_MOST_TUNINGS):
+            self._thermostat.strides = self._step * self._lengths
+            reached = self._thermostat.run(x, stream(0, "heating", turn), 0, _FIRST_STEPS, True)
+            x, old = reached.states, self._lengths
+            if reached.acceptance.mean() > 0.1:
+                found = reached.power.nan_to_num(math.inf).median(0).values.rsqrt()
+                found = found.clamp(old / _GROWTH, old * _GROWTH).minimum(widest)
+                is_alike = (found / found.median()).log().abs() < math.log(_ALIKE)
+                self._lengths = found.where(~is_alike, found.median())
+            is_steady = (self._lengths / old).log().abs().max() < math.log(_ALIKE)
+            if self._adapt(reached) and is_steady and turn > 1:
+                break
+        return reached
+
+    def _adapt(self, reached: Reached) -> bool:
+        """Whether the step was about right. Rejections grow with its square."""
+        ratio = (1 - _ACCEPTANCE) / max(1 - float(reached.acceptance.mean()), 1e-3)
+        self._step *= min(max(math.sqrt(ratio), 0.4), 1.5)
+        return 0.5 < ratio < 2
+
+    def _settle(self, before: Reached, most_seconds: float) -> bool:
+        self._steps = _FIRST_STEPS
+        while True:
+            self._thermostat.strides = self._step * self._lengths
+            after = self._thermostat.run(
+                before.states, stream(0, "settling", self._steps), 0, self._steps
+            )
+            self._pool = after.states
+            if self._forgot(before, after):
+                return True
+            seconds = len(self._pool) * self._thermostat.seconds(2 * self._steps)
+            if self._steps >= _MOST_STEPS or seconds > most_seconds:
+                return False
+            self._adapt(after)
+            before, self._steps = after, 2 * self._steps
+
+    def _forgot(self, before: Reached, after: Reached) -> bool:
+        """The energy must have stopped drifting, and no position or pair of them be trapped."""
+        change = after.heights - before.heights
+        drifts = not abs(change.mean()) <= 3 * change.std() / math.sqrt(len(change))
+        if drifts or after.acceptance.mean() < _ACCEPTANCE / 2:
+            return False
+        dim, periods = self.dynamics.dim, self._periods
+        old, new = (each.states[:, :dim] for each in (before, after))
+        watched = torch.ones(dim, dtype=torch.bool)
+        if self._on_a_torus:
+            # A solid drifts as a whole, so differences count too.
+            turns = old / periods, new / periods
+            old, new = (torch.cat([q, q - q.roll(_PARTNER, 1)], 1) for q in turns)
+            watched = _caged(new - old, (_CAGE * self._lengths / periods).repeat(2))
+            periods = periods.new_ones(2 * dim)
+        centre, spread = centre_and_spread(new, periods)
+
+        def features(q: Tensor, heights: Tensor) -> Tensor:
+            own = slow_features(q, centre, spread, periods.tolist()).unflatten(1, (2, -1))
+            collective = own[..., :dim].mean(2)
+            return torch.cat([own[..., watched].flatten(1), collective, heights[:, None]], 1)
+
+        both = features(old, before.heights), features(new, after.heights)
+        first, second = ((x - x.mean(0)) / x.std(0) for x in both)
+        memory = (first * second).mean(0).nan_to_num(0)
+        return is_settled(*both) and bool(memory.mean() < _MEMORY)
+
+    def _positions(self, x: Tensor) -> Tensor:
+        q = self._chart.positions(x[:, : self.dynamics.dim])
+        return self.dynamics.geometry.wrapper(q, self.dynamics.dim)(q)
+
+    def _draw(
+        self, seed: int, replicas: range, total: int, device: torch.device, dt: float | None
+    ) -> Tensor:
+        thermostat, dim = self._thermostat, self.dynamics.dim
+        x = spare = from_pool(self._pool, replicas, device)
+        if self._settled and self._on_a_torus:
+            periods = sent(self._periods, device)
+            q = periods * self.noise(stream(seed, "scatter"), replicas, device, Noise(dim, True))
+            x = pad(thermostat.relaxed(q, periods / 50), (0, dim))
+        for turn, heating in enumerate([self._settled and self._on_a_torus, False]):
+            reached = thermostat.run(x, stream(seed, turn), replicas.start, self._length, heating)
+            # Only a start that was never relaxed has no chance in any of its trajectories.
+            x = reached.states.where(reached.acceptance[:, None] > math.exp(-dim), spare)
+        return self._positions(x)
+
+    def _draw_roughly(self, seed: int, count: int, device: torch.device) -> Tensor:
+        first = seed % 2**20
+        x = from_pool(self._pool, range(first, first + count), device)
+        return self._positions(self._thermostat.run(x, seed, first, 4 * TRAJECTORIES).states)
+
+    @property
+    def _length(self) -> int:
+        """Of each of a draw's two runs. Where the chains did not settle, no length would do."""
+        return self._steps if self._settled else _FIRST_STEPS
+
+    @property
+    def start_seconds(self) -> float:
+        return self._thermostat.seconds(2 * self._length, self._on_a_torus)
+
+    def mean(self, function: Function, level: int = 0) -> tuple[Tensor, Tensor]:
+        """Fresh states are dear, so the roughest mean is that of the probes."""
+        if level:
+            return super().mean(function, level)
+        values = function(self.probes)
+        return values.mean(0), values.std(0) / math.sqrt(len(values))
+
+    def rule(self, name: str = "auto") -> Rule:
+        if name == "qmc" and self.dynamics.dim <= MOST_FITTED:
+            return self.remember("fitted", lambda: DensityLaw(self.dynamics)).rule(name)
+        return super().rule(name)
+
+    def _rules(self) -> dict[str, Rule]:
+        rules = super()._rules()
+        rules["samples"].point_seconds = self.start_seconds
+        return rules

@@ -1,0 +1,126 @@
+"""Dynamics that samples a density in many dimensions, at a cost that grows like that of a force."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._foundation.functions import Function, gradient
+from ..kernels import Loop, Noise, sent
+from .law import double, sampling_loop
+
+# A run has so many trajectories, and its friction forgets the momenta about once in each.
+TRAJECTORIES = 8
+_DESCENT_STEPS = 128
+# Rprop's usual factors, for a slope that keeps its sign and for one that turns.
+_LONGER, _SHORTER = 1.2, 0.5
+
+
+class Reached(NamedTuple):
+    """Positions and momenta side by side, the mean chance of acceptance, and the mean square slope."""
+
+    states: Tensor
+    heights: Tensor
+    acceptance: Tensor
+    power: Tensor
+
+
+class Thermostat:
+    """Langevin trajectories by the splitting ABOBA, each accepted by its error in the energy.
+
+    One that is rejected reverses the momenta, so the law is exact at any step (Sivak, Chodera and
+    Crooks, Phys. Rev. X 3, 011007). `strides` is the distance that a unit momentum covers in a step.
+    """
+
+    def __init__(self, log_density: Function, periods: Tensor) -> None:
+        self._log_density, self._periods, self._dim = log_density, periods, len(periods)
+        self.strides = torch.ones_like(periods)
+        self._loops: dict[torch.device, tuple[Loop, Tensor]] = {}
+        self._descents: dict[torch.device, Loop] = {}
+
+    def _descent(self, device: torch.device) -> Loop:
+        longest = sent(torch.where(self._periods > 0, self._periods / 20, math.inf), device)
+
+        def step(q: Tensor, lengths: Tensor, last: Tensor, _: Tensor) -> list[Tensor]:
+            slope = gradient(self._log_density, q)
+            signs = slope.where(slope == slope, 0).sign()
+            turned = signs * last
+            factor = torch.where(turned > 0, _LONGER, torch.where(turned < 0, _SHORTER, 1))
+            lengths = torch.minimum(lengths * factor, longest)
+            return [q + signs * lengths, lengths, signs * (turned >= 0)]
+
+        return sampling_loop([self._dim] * 3, device, step, Noise())
+
+    def relaxed(self, q: Tensor, lengths: Tensor, rounds: int = 1) -> Tensor:
+        """Near the bottom of a well, by Rprop. It takes only signs, so no overlap is too deep."""
+        if q.device not in self._descents:
+            self._descents[q.device] = self._descent(q.device)
+        loop = self._descents[q.device]
+        carry = loop.carry([q, lengths.expand_as(q)])
+        loop.run(carry, reads=rounds * _DESCENT_STEPS)
+        return loop.parts(carry)[0]
+
+    def _loop(self, device: torch.device) -> tuple[Loop, Tensor]:
+        dim = self._dim
+        settings = double(device).new_zeros(dim + 3)
+        halves, (kept, shake, slack) = settings[:dim], settings[dim:]
+
+        def step(x: Tensor, heat: Tensor, _: Tensor, power: Tensor, *rest: Tensor) -> list[Tensor]:
+            (q, p), (*saved, normals) = x.chunk(2, 1), rest
+            q = q + halves * p
+            slope = gradient(self._log_density, q)
+            cold = p + halves * slope
+            hot = kept * cold + shake * normals[:, :dim]
+            p = hot + halves * slope
+            heat = heat + (hot * hot - cold * cold).sum(1, keepdim=True) / 2
+            x = torch.cat([q + halves * p, p], 1)
+            return [x, heat, normals[:, dim:], power + slope * slope, *saved]
+
+        def judge(
+            x: Tensor, heat: Tensor, normal: Tensor, power: Tensor, *saved: Tensor
+        ) -> list[Tensor]:
+            (old, old_height, chances), (q, p) = saved, x.chunk(2, 1)
+            height = self._log_density(q)[:, None]
+            kinetic = (p * p - old[:, dim:].square()).sum(1, keepdim=True) / 2
+            gain = height - old_height - kinetic + heat
+            gain = gain.where(gain == gain, -math.inf)
+            accept = (0.5 + 0.5 * torch.erf(normal * math.sqrt(0.5))).log() < gain + slack
+            x = torch.where(accept, x, torch.cat([old[:, :dim], -old[:, dim:]], 1))
+            height, chances = height.where(accept, old_height), chances + gain.clamp_max(0).exp()
+            return [x, torch.zeros_like(heat), normal, power, x, height, chances]
+
+        widths = [2 * dim, 1, 1, dim, 2 * dim, 1, 1]
+        loop = Loop(widths, double(device), advance=step, observe=judge, noise=Noise(dim + 1))
+        return loop, settings
+
+    def _ready(self, device: torch.device) -> tuple[Loop, Tensor]:
+        if device not in self._loops:
+            self._loops[device] = self._loop(device)
+        return self._loops[device]
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why it runs unfused, if it does."""
+        return self._ready(torch.device("cpu"))[0].obstacle
+
+    def seconds(self, steps: int, relaxing: bool = False) -> float:
+        """A model of what a CPU takes for one chain."""
+        loop = self._ready(torch.device("cpu"))[0]
+        return loop.seconds(steps + relaxing * _DESCENT_STEPS)
+
+    def run(self, x: Tensor, seed: int, first: int, steps: int, heating: bool = False) -> Reached:
+        """The error of a cold state is always of one sign, so `heating` rejects only a blow-up."""
+        (loop, settings), stride = self._ready(x.device), steps // TRAJECTORIES
+        kept = math.exp(-1 / stride)
+        numbers = self.strides.new_tensor([kept, math.sqrt(1 - kept**2), heating * self._dim])
+        settings.copy_(sent(torch.cat([self.strides / 2, numbers]), x.device))
+        carry = loop.carry({0: x, 4: x, 5: x.new_full((len(x), 1), -math.inf)})
+        # This accepts the start, and so finds its height.
+        loop.run(carry, stride=0)
+        x, _, _, power, _, heights, chances = loop.parts(carry)
+        chances.zero_()
+        loop.run(carry, seed=seed, replica=first, stride=stride, reads=TRAJECTORIES)
+        return Reached(x, heights[:, 0], chances[:, 0] / TRAJECTORIES, power / steps)
