@@ -49,17 +49,24 @@ def wca_viscosity(**goal):
     return cv.estimate(system, lambda x: stress(x) * (DENSITY / 32) ** 0.5, **goal)
 
 
-@row(1.142e-4, "simulation", 25, rtol=3e-3, uncertainty=5.7e-7, seconds=40)
-@row(3.603e-3, "simulation", 10, rtol=3e-3, uncertainty=1.8e-5, seconds=40)
-def regression(d, **goal):
-    n, r = {10: 200, 25: 1000}[d], np.random.default_rng(d)
+def regression_data(d, n):
+    r = np.random.default_rng(d)
     X, w = r.standard_normal((n, d)), 2 * r.standard_normal(d) / d**0.5
-    X, y = torch.tensor(X), torch.tensor(r.random(n) < 1 / (1 + np.exp(-X @ w))).double()
+    return torch.tensor(X), torch.tensor(r.random(n) < 1 / (1 + np.exp(-X @ w))).double()
 
+
+def logistic_potential(X, y):
     def potential(w):
         logits = w @ X.T
         return (softplus(logits) - y * logits).sum(-1) + w.square().sum(-1) / 2
 
+    return potential
+
+
+@row(1.142e-4, "simulation", 25, rtol=3e-3, uncertainty=5.7e-7, seconds=40)
+@row(3.603e-3, "simulation", 10, rtol=3e-3, uncertainty=1.8e-5, seconds=40)
+def regression(d, **goal):
+    potential = logistic_potential(*regression_data(d, {10: 200, 25: 1000}[d]))
     return variance_of_first(potential, d, **goal)
 
 
