@@ -1,17 +1,20 @@
 """How often the 95% interval of `estimate` holds the truth, and whether it is padded.
 
-The studies are of ten known systems, a sharp diffusivity, and random systems in one dimension.
+The studies are of ten known systems, a sharp diffusivity, random systems in one dimension, and random
+models with forces, walls, general friction and boundaries.
 """
 
 import argparse
 import math
 import sys
 import warnings
+from types import ModuleType
 from typing import NamedTuple
 
+import random_models
+import random_systems
 import torch
 from measuring import PAPER_MOBILITY, cosine, machine, momentum, paper, rotating, verdict
-from random_systems import KINDS, draw
 from research import ROWS
 from scipy.integrate import quad
 from scipy.special import i0
@@ -131,22 +134,22 @@ def sharp(given: argparse.Namespace) -> list[bool]:
     return met
 
 
-def random(given: argparse.Namespace) -> list[bool]:
-    converged: dict[str, list[Outcome]] = {kind: [] for kind in KINDS}
+def _drawn_from(family: ModuleType, given: argparse.Namespace) -> list[bool]:
+    converged: dict[str, list[Outcome]] = {kind: [] for kind in family.KINDS}
     others: list[Outcome] = []
     for number in range(given.first, given.first + given.systems):
-        drawn = draw(number)
-        rtol = RANDOM_TOLERANCES[number // len(KINDS) % len(RANDOM_TOLERANCES)]
+        drawn = family.draw(number)
+        rtol = RANDOM_TOLERANCES[number // len(family.KINDS) % len(RANDOM_TOLERANCES)]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            result = cv.estimate(drawn.system, drawn.f, rtol=rtol, max_seconds=60, seed=number)
+            result = drawn.solve(rtol=rtol, max_seconds=60, seed=number)
         outcome = Outcome.of(result, drawn.truth)
         (converged[drawn.kind] if result.converged else others).append(outcome)
         if not (result.converged and outcome.held):
             state = "converged" if result.converged else "warned"
             print(f"  {number}, rtol={rtol:g}: {state}, {outcome}; {drawn.description}", flush=True)
     for kind, outcomes in converged.items():
-        held, size, _ = summary(outcomes)
+        held, size, _ = summary(outcomes) if outcomes else (0, 0, 0)
         print(f"{kind:26}{len(outcomes):4} converged, held {held:4.0%}, rms {size:.2f}")
     print(f"of {len(others)} that warned, {sum(outcome.held for outcome in others)} held")
     everything = [outcome for outcomes in converged.values() for outcome in outcomes]
@@ -159,12 +162,22 @@ def random(given: argparse.Namespace) -> list[bool]:
     ]
 
 
+def random(given: argparse.Namespace) -> list[bool]:
+    return _drawn_from(random_systems, given)
+
+
+def models(given: argparse.Namespace) -> list[bool]:
+    return _drawn_from(random_models, given)
+
+
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (known, sharp, random)}
+    studies = {study.__name__: study for study in (known, sharp, random, models)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--study", choices=studies, action="append", help="by default all")
     parser.add_argument("--runs", type=int, default=12, help="for each known system and tolerance")
-    parser.add_argument("--systems", type=int, default=300, help="how many random ones")
+    parser.add_argument(
+        "--systems", type=int, default=300, help="how many random ones in each study"
+    )
     parser.add_argument("--first", type=int, default=1200, help="the number of the first of them")
     given = parser.parse_args()
     print(machine())

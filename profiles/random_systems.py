@@ -7,6 +7,7 @@ shifted by the constant that makes this least.
 import math
 import random
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -29,10 +30,11 @@ class Curve(NamedTuple):
 
 
 class Drawn(NamedTuple):
+    """`solve` takes rtol, max_seconds and seed, and returns one number."""
+
     kind: str
     description: str
-    system: cv.SDE | cv.Overdamped
-    f: Callable[[Tensor], Tensor]
+    solve: Callable[..., cv.Estimate]
     truth: float
 
 
@@ -147,4 +149,5 @@ def draw(number: int) -> Drawn:
             period=period,
         )
     truth = exact(potential, noise, f, periodic)
-    return Drawn(kind, " ".join(parts.words), system, lambda x: f(x[..., 0]), truth)
+    solve = partial(cv.estimate, system, lambda x: f(x[..., 0]))
+    return Drawn(kind, " ".join(parts.words), solve, truth)

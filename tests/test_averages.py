@@ -5,11 +5,11 @@ import math
 import cases
 import numpy as np
 import pytest
-import solvers
 import torch
 from cases import TAU, first, half_square, meets, slope_of, washboard
 
 import torchcv as cv
+from profiles import solvers
 
 
 def student(freedom):

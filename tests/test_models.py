@@ -3,12 +3,12 @@
 import cases
 import numpy as np
 import pytest
-import solvers
 import torch
 from cases import TAU, agrees, first, flat, meets, slope_of, washboard
 from scipy.special import i0, i1
 
 import torchcv as cv
+from profiles import solvers
 
 MASS, FRICTION = [[1, 0.3], [0.3, 2]], [[2, 0.5], [0.5, 1]]
 

@@ -5,11 +5,11 @@ import math
 import cases
 import numpy as np
 import pytest
-import solvers
 import torch
 from cases import agrees, first, flat, meets, slope_of
 
 import torchcv as cv
+from profiles import solvers
 
 SETTINGS = {"time": 1, "dt": 1e-3, "replicas": 500, "seed": 0}
 SLAB, CORRELATED = [(0, 1), None], [[1, 0], [0.6, 0.8]]

@@ -7,12 +7,14 @@ import runpy
 import sys
 
 import cases
+import numpy as np
 import pytest
 import torch
 from cases import ROOT, agrees
 from torch import nn
 
 import torchcv as cv
+from profiles import solvers
 
 FIRST_GPU, SECOND_GPU = torch.device("cuda:0"), torch.device("cuda:1")
 SHORT = {"time": 8, "dt": 0.05, "replicas": 300, "seed": 0, "dtype": torch.float64}
@@ -91,6 +93,54 @@ def test_mobility_and_its_gradient(gpu):
     assert all(weight.device == FIRST_GPU for weight in result.control.parameters())
 
 
+def test_effective_diffusion_and_average_without_a_density(gpu):
+    system = cv.Overdamped(cases.washboard, 1, force=1, period=cases.TAU)
+    velocity, diffusion = solvers.on_a_circle(lambda x: 1 - np.sin(x), np.ones_like)
+    for result, truth in (
+        (cv.effective_diffusion(system, rtol=0.02, seed=0), diffusion),
+        (cv.average(system, lambda x: 1 - x.sin(), rtol=0.02, seed=0), velocity),
+    ):
+        cases.meets(result, truth, 0.02)
+        assert result.value.device == FIRST_GPU and result.backend == "triton"
+
+
+def test_an_average_with_a_tail_a_wall_and_a_gradient(gpu):
+    force = torch.tensor(-1.0, device="cuda", requires_grad=True)
+    system = cv.Langevin(cases.flat, 1, force=force, walls=(0, None))
+    result = cv.average(system, lambda x: (0.8 * x[..., 0]).exp(), seed=0)
+    agrees(result, 5)
+    result.value.backward()
+    assert result.value.device == FIRST_GPU and force.grad.item() == pytest.approx(20, rel=0.01)
+
+
+def test_a_gradient_through_friction_and_mass_matrices(gpu):
+    friction = torch.tensor([[2, 0.5], [0.5, 1]], device="cuda", requires_grad=True)
+    system = cv.Langevin(cases.flat, 2, friction=friction, mass=[[1, 0.3], [0.3, 2]])
+    result = cv.mobility(system, entries="mean-diagonal", seed=0)
+    agrees(result, 6 / 7)
+    result.value.backward()
+    inverse = friction.detach().cpu().inverse()
+    torch.testing.assert_close(friction.grad.cpu(), -inverse @ inverse / 2)
+
+
+MODELS = {
+    "walls and varying friction": lambda: cv.Langevin(
+        cases.flat, 2, friction=lambda q: 2 + q, mass=[[1, 0.3], [0.3, 2]], walls=(0, 1)
+    ),
+    "a square root": lambda: cv.SDE(lambda x: 1 - x, torch.sqrt, 1, calculus="stratonovich"),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_other_models(gpu, name):
+    system = MODELS[name]()
+    found, expected = (
+        cv.green_kubo(system, cases.first, scheme="weak-2", **SHORT, **where)
+        for where in ({}, {"device": "cpu"})
+    )
+    same_as_on_the_host(found, expected)
+
+
 def test_results_merge_print_plot_and_pickle(gpu, tmp_path):
     a, b = (
         cv.green_kubo(cases.ou(), cases.first, **{**SHORT, "seed": seed}, log_dir=tmp_path)
@@ -153,9 +203,10 @@ def test_homogenization(gpu):
 def test_from_series(gpu):
     noise = torch.randn(2001, 6, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     series = noise[1:] + noise[:-1]
-    found, expected = cv.from_series(series.cuda()), cv.from_series(series)
-    torch.testing.assert_close(found.value.cpu(), expected.value)
-    torch.testing.assert_close(found.stderr.cpu(), expected.stderr)
+    for entries in ("all", "diagonal", "mean-diagonal"):
+        found, expected = (1 / cv.from_series(x, entries=entries) for x in (series.cuda(), series))
+        torch.testing.assert_close(found.value.cpu(), expected.value)
+        torch.testing.assert_close(found.stderr.cpu(), expected.stderr)
 
 
 @pytest.mark.parametrize("home", ["cpu", "cuda:0", "cuda:1"])

@@ -30,9 +30,11 @@ def test_the_readmes_example_keeps_to_its_counts_however_slow_the_compiler(gpu):
 
 
 def test_a_pilot_on_the_device_does_not_take_compiling_for_stepping(gpu):
-    gpu.compile_seconds, system = 100.0, cases.multiscale(1.2345)
+    # No other test has compiled this drift.
+    system = cv.FastSlow(lambda x, y: 1.2345 * x.cos() * y, cases.ou(), 1)
+    gpu.compile_seconds = 100.0
     cold, warm = (
-        cv.simulate_homogenized(system, [0.5, 0, 0], time=0.1, dt=0.1, replicas=8, seed=0)
+        cv.simulate_homogenized(system, [0.5], time=0.1, dt=0.1, replicas=8, seed=0)
         for _ in range(2)
     )
     assert gpu.counts.held_by_compiler > 100 and torch.equal(cold, warm)
@@ -43,7 +45,7 @@ def test_the_plan_depends_on_the_cards_float64(gpu):
     trained = {}
     for card in (cards.A100, cards.RTX_3090):
         gpu.card = card._replace(multi_processor_count=1)
-        result = cv.mobility(cases.cosine(), rtol=1e-2, seed=0, dtype=torch.float64)
+        result = cv.mobility(cases.cosine(), rtol=3e-3, seed=0, dtype=torch.float64)
         cases.agrees(result, cases.COSINE_MOBILITY[1])
         trained[card] = result.control is not None
     assert trained == {cards.A100: False, cards.RTX_3090: True}

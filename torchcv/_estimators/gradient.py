@@ -15,7 +15,7 @@ from torch.profiler import record_function
 
 from .._dynamics.generator import apply_generator
 from .._foundation.call import warn
-from .._sampling.rules import REPLICATES
+from .._sampling.rules import REPLICATES, Rule
 from ..kernels import phase, record
 from .problem import Factors, Problem
 
@@ -23,6 +23,8 @@ from .problem import Factors, Problem
 _DOUBTFUL_RESIDUAL = 0.05
 _POINTS = {"quadrature": 2**13, "qmc": 2**16, "samples": 2**17}
 _PIECE = 4096
+# Of the largest weight: lighter points are not worth differentiating a network at.
+_LEAST_WEIGHT = 1e-10
 
 
 def parameters(problem: Problem) -> list[Tensor]:
@@ -112,15 +114,15 @@ def with_gradient(value: Tensor, problem: Problem) -> Tensor:
         return value + (surrogate - surrogate.detach())
 
 
-def _points(problem: Problem) -> tuple[Tensor, Tensor]:
-    rule, call = problem.law.rule(), problem.call
+def _points(problem: Problem, rule: Rule, least_weight: float) -> tuple[Tensor, Tensor]:
+    call = problem.call
     level = max(0, math.ceil(math.log2(_POINTS[rule.name] * REPLICATES / rule.size(0))))
     level = max(level, 2 * (rule.name == "quadrature"))
     x, weights = (
         torch.cat(column)
         for column in zip(*rule.points(call.stream("gradient"), level, call.device), strict=True)
     )
-    matters = weights.abs() > 1e-10 * weights.max()
+    matters = weights.abs() > least_weight * weights.max()
     return x[matters], weights[matters]
 
 
@@ -157,7 +159,7 @@ def _frozen_static_term(problem: Problem) -> Tensor:
     dynamics, forward, adjoint = problem.dynamics, problem.forward, problem.adjoint
     assert problem.psi_adjoint is not None
     with torch.no_grad():
-        x, weights = _points(problem)
+        x, weights = _points(problem, problem.law.rule(), _LEAST_WEIGHT)
         psi_adjoint = problem.psi_adjoint(x)
     drift, noise = dynamics.drift(x), dynamics.noise(x).expand(len(x), -1, -1)
     pieces = (
@@ -177,7 +179,7 @@ def _frozen_static_term(problem: Problem) -> Tensor:
     return weights @ (squares + products)
 
 
-def with_mean_gradient(value: Tensor, problem: Problem) -> Tensor:
+def with_mean_gradient(value: Tensor, problem: Problem, rule: Rule) -> Tensor:
     """For the mean of g. It needs no control, since θ only reweighs the states and changes g."""
     thetas = parameters(problem)
     if not thetas:
@@ -189,7 +191,7 @@ def with_mean_gradient(value: Tensor, problem: Problem) -> Tensor:
         if reason is not None:
             return _Refused.apply(value, reason, *thetas)
         with torch.no_grad():
-            x, weights = _points(problem)
+            x, weights = _points(problem, rule, 0)
         weights = _reweighted(problem, x, weights) if moves_law else weights / weights.sum()
         surrogate = weights @ problem.forward.source.call(x)
         return value + (surrogate - surrogate.detach())

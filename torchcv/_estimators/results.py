@@ -88,7 +88,9 @@ def average_estimate(
     """Its `replicas` are the rule's points, and its `variance` is as if they were independent."""
     call, shaped, points = problem.call, partial(_shaped, problem), average.points
     with torch.enable_grad():
-        value = shaped(with_mean_gradient(sent(average.value.detach(), call.device), problem))
+        value = shaped(
+            with_mean_gradient(sent(average.value.detach(), call.device), problem, average.rule)
+        )
     shared = _shared_settings(problem, "forward" if control else None, average) | {
         "dtype": "float64"
     }
