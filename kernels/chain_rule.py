@@ -46,6 +46,7 @@ _PARTIALS: dict[str, Callable[..., Partials]] = {
     "sin": lambda y, x: _unary(node("cos", x), lambda d: -y),
     "cos": lambda y, x: _unary(-node("sin", x), lambda d: -y),
     "tanh": lambda y, x: _unary(1 - y * y, lambda d: -2 * (y * d)),
+    "sigmoid": lambda y, x: _unary(y * (1 - y), lambda d: d * (1 - 2 * y)),
     "atan": lambda y, x: _unary(1 / (1 + x * x), lambda d: -2 * (x * d * d)),
     "erf": lambda y, x: _unary(
         2 / math.sqrt(math.pi) * node("exp", -(x * x)), lambda d: -2 * (x * d)

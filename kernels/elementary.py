@@ -24,7 +24,7 @@ from .polynomials import ERFC_REACH, economised, erfc_variable, horner, scaled_e
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510")
 _LOG2 = Fraction("0.69314718055994530941723212145817656807550013436026")
 EXPANDABLE = frozenset(
-    "sin cos cos_beside_sin exp expm1 tanh log log_of_normal log1p atan erf pow".split()
+    "sin cos cos_beside_sin exp expm1 tanh log log_of_normal log1p atan erf pow sigmoid".split()
 )
 
 
@@ -122,6 +122,14 @@ class Elementary:
         half = (shifted - shift) * 0.5 + shift
         rest = shifted - (half - shift)
         return node("unfused_mul", (excess + 1) * node("pow2", half), node("pow2", rest))
+
+    def sigmoid(self, x: Node) -> Node:
+        """One factor will do for exp(−x), since its bits end at zero and at infinity."""
+        step = math.log(2)
+        exponent = clamp(-x, -self.exponent_bias * step, (self.exponent_bias + 1) * step)
+        # In float32, one part of log 2 is off by two roundings at the very end of the range.
+        shifted, excess = self._split_exp(exponent, parts=1 if self.single else 2)
+        return 1 / (node("pow2", shifted) * (excess + 1) + 1)
 
     def expm1(self, x: Node) -> Node:
         return where(x > 40, node("exp", x), self._moderate_expm1(x))

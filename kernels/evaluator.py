@@ -13,7 +13,7 @@ from .transfers import sent
 
 _SAME_NAME = (
     "add sub mul div neg abs sqrt exp expm1 log log1p sin cos tanh erf atan floor round trunc "
-    "pow fmod lt le eq ne where"
+    "sigmoid pow fmod lt le eq ne where"
 )
 MEANING: dict[str, Callable[..., Tensor]] = {
     **{name: getattr(torch, name) for name in _SAME_NAME.split()},

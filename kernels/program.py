@@ -13,7 +13,14 @@ from torch import Tensor
 from .elementary import Elementary
 from .graph import Node, node, ordered, rewrite
 from .noise import Noise
-from .rewrites import fuse_multiply_adds, gather_factors, set_apart, share_angles, spread_inputs
+from .rewrites import (
+    drop_thresholds,
+    fuse_multiply_adds,
+    gather_factors,
+    set_apart,
+    share_angles,
+    spread_inputs,
+)
 
 
 class Launch(NamedTuple):
@@ -142,6 +149,8 @@ class Program:
 def lowered(roots: Sequence[Node], elementary: Elementary, missing: Collection[str]) -> list[Node]:
     """After all rewrites, and with the `missing` functions expanded."""
     roots = gather_factors(share_angles(spread_inputs(roots)))
+    if elementary.single:
+        roots = drop_thresholds(roots, elementary.limits.eps)
     return fuse_multiply_adds(elementary.expand(set_apart(roots, missing), missing))
 
 

@@ -70,10 +70,10 @@ def spread_inputs(roots: Sequence[Node]) -> list[Node]:
     return rewrite(roots, rule)
 
 
-def _factored(value: Node) -> tuple[float, Node]:
+def factored(value: Node) -> tuple[float, Node]:
     """A small signed power of two, and what it multiplies."""
     if value.op == "neg":
-        factor, rest = _factored(value.args[0])
+        factor, rest = factored(value.args[0])
         return -factor, rest
     if value.op == "mul" and value.args[0].op == "const":
         factor = value.args[0].detail
@@ -89,13 +89,13 @@ def gather_factors(roots: Sequence[Node]) -> list[Node]:
         if current.op not in ("mul", "neg") or current.uniform:
             return current
         if current.op == "neg":
-            factor, rest = _factored(current)
+            factor, rest = factored(current)
             return factor * rest
         left, right = sorted(current.args, key=lambda arg: not arg.uniform)
-        factor, rest = _factored(right)
+        factor, rest = factored(right)
         if left.uniform:
             return (const(factor * left.detail) if left.op == "const" else factor * left) * rest
-        other, first = _factored(left)
+        other, first = factored(left)
         return factor * other * (first * rest)
 
     return rewrite(roots, rule)
@@ -120,6 +120,19 @@ def share_angles(roots: Sequence[Node]) -> list[Node]:
                 )
         shared = current.op == "cos" and node("sin", angle) in present
         return node("cos_beside_sin", angle) if shared else current
+
+    return rewrite(roots, rule)
+
+
+def drop_thresholds(roots: Sequence[Node], epsilon: float) -> list[Node]:
+    """The slope of softplus is cut off at 1 where, in float32, it has long been rounded to that."""
+
+    def rule(current: Node) -> Node:
+        if current.op != "where" or current.args[0].op != "lt":
+            return current
+        (threshold, x), above, below = current.args[0].args, *current.args[1:]
+        is_flat = threshold.op == "const" and threshold.detail > -math.log(epsilon / 4)
+        return below if is_flat and above is ONE and below is node("sigmoid", x) else current
 
     return rewrite(roots, rule)
 

@@ -26,6 +26,10 @@ class Write(NamedTuple):
     # Whether they join what is there by `combined`, or replace it.
     combines: bool = False
 
+    @property
+    def adds(self) -> bool:
+        return self.combines and not self.array.detail.largest
+
     def combined(self) -> Node:
         """In terms of two `input` nodes."""
         old, new = (node("input", detail=i) for i in (0, 1))

@@ -143,6 +143,12 @@ class Builder:
         self._stack.append(f"  {name} = alloca [{count} x {kind}], align 64")
         return name
 
+    def counter(self) -> str:
+        """A whole number that is zero when the function begins."""
+        name = self.allocate("i64")
+        self._stack.append(f"  store i64 0, ptr {name}")
+        return name
+
     def reserve(self, count: int) -> int:
         """Where so many numbers begin on the heap. A thread's stack may be too small for them."""
         start = self._heap_bytes
@@ -286,12 +292,15 @@ class Builder:
     def _mantissa(self, x: str) -> str:
         return self._as_float(self._bitwise("sub", self._as_bits(x), self._exponent_bits(x)))
 
+    def any_lane(self, mask: str, truth: bool = True) -> str:
+        lanes = self.value(f"bitcast {self.mask} {mask} to i{self.lanes}")
+        return self.value(f"icmp ne i{self.lanes} {lanes}, {0 if truth else -1}")
+
     def _unless(self, rare: str, usual: str, exact: Callable[[], str]) -> str:
         """`usual`, but `exact()` in the `rare` lanes, and only computed if there are any."""
         result = self.allocate(self.vector)
         self.store(usual, result)
-        lanes = self.value(f"bitcast {self.mask} {rare} to i{self.lanes}")
-        with self.when(self.value(f"icmp ne i{self.lanes} {lanes}, 0"), ", !prof !0"):
+        with self.when(self.any_lane(rare), ", !prof !0"):
             self.store(self.operation("where", rare, exact(), usual), result)
         return self.load(result)
 

@@ -13,8 +13,8 @@ from typing import Any
 from ..graph import ONE, ZERO, Node, const, maximum, minimum, node, where
 from ..polynomials import erfcx_series, horner
 
-exp, expm1, log, log1p, sqrt, tanh, floor = (
-    partial(node, op) for op in ("exp", "expm1", "log", "log1p", "sqrt", "tanh", "floor")
+exp, expm1, log, log1p, sqrt, tanh, floor, sigmoid = (
+    partial(node, op) for op in "exp expm1 log log1p sqrt tanh floor sigmoid".split()
 )
 
 # B₂ to B₁₄. From here on, that many terms of Stirling's series reach float64's accuracy.
@@ -71,12 +71,6 @@ def _divide(x: Node, y: Any, rounding_mode: str | None = None) -> Node:
     if y.op == "const" and abs(math.frexp(y.detail)[0]) == 0.5:
         return x * (1 / y.detail)
     return x / y
-
-
-def _sigmoid(x: Node) -> Node:
-    # From exp(−|x|), so that neither it nor its derivatives overflow.
-    small = exp(where(x < 0, x, -x))
-    return where(x < 0, small, 1) / (1 + small)
 
 
 def _softplus(x: Node, beta: float = 1, threshold: float = 20) -> Node:
@@ -229,14 +223,14 @@ FORMULAS: dict[str, Callable[..., Node]] = {
     "relu": lambda x: maximum(x, 0),
     "threshold_backward": lambda grad, x, threshold: where(node("le", x, threshold), 0, grad),
     "leaky_relu": lambda x, slope=0.01: where(x > 0, x, x * slope),
-    "sigmoid": _sigmoid,
+    "sigmoid": sigmoid,
     "sigmoid_backward": lambda grad, y: grad * (1 - y) * y,
     "tanh_backward": lambda grad, y: grad * (1 - y * y),
-    "silu": lambda x: x * _sigmoid(x),
-    "silu_backward": lambda grad, x: grad * _sigmoid(x) * (1 + x * (1 - _sigmoid(x))),
+    "silu": lambda x: x * sigmoid(x),
+    "silu_backward": lambda grad, x: grad * sigmoid(x) * (1 + x * (1 - sigmoid(x))),
     "softplus": _softplus,
-    "softplus_backward": lambda grad, x, beta, threshold: where(
-        x * beta > threshold, grad, grad * _sigmoid(x * beta)
+    "softplus_backward": lambda grad, x, beta, threshold: (
+        grad * where(x * beta > threshold, 1, sigmoid(x * beta))
     ),
     "mish": lambda x: x * tanh(_softplus(x)),
     "elu": lambda x, alpha=1, scale=1, input_scale=1: where(

@@ -14,7 +14,7 @@ import torch
 from ..elementary import Elementary
 from ..graph import Node, node, ordered
 
-MISSING = frozenset({"expm1", "tanh", "log1p", "atan", "pow"})
+MISSING = frozenset({"expm1", "tanh", "log1p", "atan", "pow", "sigmoid"})
 # What depends on this cannot be hoisted out of the time loop, where it would hold registers.
 HIDDEN_ZERO = "tl.minimum(step, 0)"
 _OPERATIONS = {
@@ -85,6 +85,9 @@ def prelude(real: str) -> list[str]:
 
 
 class GpuElementary(Elementary):
+    def sigmoid(self, x: Node) -> Node:
+        return 1 / (1 + node("exp", -x))
+
     def tanh(self, x: Node) -> Node:
         """Its quotient is never extreme, so one Newton step does for a division with its branch."""
         quotient = super().tanh(x)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from large import LARGE, SIZE
 
 from torchcv._foundation.functions import gradient
-from torchcv.kernels import Loop, Map, Noise, derivatives, jet
+from torchcv.kernels import Loop, Map, Noise, cutoffs, derivatives, jet
 from torchcv.kernels.graph import ordered
 from torchcv.kernels.sweeps import Sweep, planned
 from torchcv.kernels.tracing import lowering
@@ -25,7 +25,10 @@ def states(count=19, size=SIZE):
 
 @pytest.fixture(autouse=True, scope="module")
 def loops_at_any_size():
-    with mock.patch.object(lowering, "_wants_loops", lambda tape: True):
+    with (
+        mock.patch.object(lowering, "_wants_loops", lambda tape: True),
+        mock.patch.object(cutoffs, "_LEAST_TERMS", 0),
+    ):
         yield
     lowering._graphs.clear()
 
@@ -117,6 +120,40 @@ def test_the_code_does_not_grow_and_no_pair_is_stored(form):
     assert max(write.array.count for sweep in sweeps for write in sweep.writes) == 270
 
 
+def test_a_cutoff_is_found_only_where_nothing_is_added_beyond_it():
+    def has_cutoff(pair):
+        energy = lambda x: pair(large.listed(x).square().sum(-1)).sum(-1)
+        program = Map(lambda x: [gradient(energy, x)], SIZE, torch.empty(0)).loop.program
+        steps = planned(program.observe).steps
+        return any(cutoffs.cutoff_of(step) for step in steps if isinstance(step, Sweep))
+
+    assert has_cutoff(large.soft)
+    assert has_cutoff(lambda square: square**-6 * (square < 1))
+    assert has_cutoff(lambda square: torch.where(square > 1, 0, square**-6))
+    assert has_cutoff(lambda square: (1 - square).relu() ** 3)
+    assert not has_cutoff(lambda square: large.soft(square) + square.rsqrt())
+
+
+@pytest.mark.parametrize("reach", [0.05, 0.4, 5], ids=["few", "borderline", "all"])
+def test_leaving_out_far_pairs_changes_no_bit(reach):
+    """The pairs that a lane is spared depend on the other lanes, and on the steps before."""
+
+    def energy(x):
+        square = large.listed(x).square().sum(-1)
+        return torch.where(square > reach, 0, (square - reach).sin() ** 2).sum(-1)
+
+    def ends(backend, x):
+        advance = lambda y, z: [y - 0.01 * gradient(energy, y) + 0.1 * z]
+        loop = Loop([SIZE], x[:0], advance=advance, noise=Noise(SIZE), backend=backend)
+        carry = loop.carry([x])
+        loop.run(carry, stride=150)
+        return carry
+
+    found = ends("llvm", states())
+    torch.testing.assert_close(found, ends("torch", states()), **CLOSE)
+    assert torch.equal(found[:, :1], ends("llvm", states()[:1]))
+
+
 @st.composite
 def index_programs(draw):
     """A few moves, sums and formulas, each on the result before and maybe on an earlier one."""
@@ -124,6 +161,9 @@ def index_programs(draw):
 
     def table(high, count):
         return torch.randint(high, (count,), generator=generator)
+
+    def beyond(x):
+        return torch.where(x > 0.9, (x * x).sigmoid(), 0)
 
     def step(sizes):
         size, other = sizes[-1], draw(st.integers(0, len(sizes) - 1))
@@ -141,6 +181,11 @@ def index_programs(draw):
             "outer": (size, lambda v: (v[-1][:, :, None] - v[other][:, None]).cos().mean(2)),
             "join": (size + sizes[other], lambda v: torch.cat([v[-1], v[other]], 1).roll(2, 1)),
             "centre": (size, lambda v: v[-1] - v[other].square().amax(1, keepdim=True)),
+            "cutoff": (
+                count,
+                lambda v: v[0].new_ones(len(v[0]), count).index_add(1, targets, beyond(v[-1])),
+            ),
+            "look-up": (size, lambda v: large.TABLE[(9 * v[-1]).long().clamp(0, 18)] + v[-1]),
             "product": (count, lambda v: v[-1] @ weights.double() / size),
         }
         return steps[draw(st.sampled_from(list(steps)))]
