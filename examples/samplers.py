@@ -1,39 +1,52 @@
-"""The asymptotic variance of a reversible and of non-reversible samplers of one target."""
+"""The asymptotic variance of reversible and non-reversible samplers, of a banana and a posterior."""
 
 import torch
 from common import options, panels, save
+from torch.distributions import Bernoulli, Normal
 
 import torchcv as cv
 
+arguments = options(__doc__)
+ROWS, FEATURES = (60, 2) if arguments.quick else (200, 6)
+generator = torch.Generator().manual_seed(0)
+DATA = torch.randn(ROWS, FEATURES, generator=generator)
+DATA[:, 1] += 2 * DATA[:, 0]  # Correlated features make a sampler slow.
+LABELS = torch.bernoulli(DATA.mean(1).sigmoid(), generator=generator)
 
-def log_density(x):
-    """A banana."""
+
+def banana(x):
     a, b = x.unbind(-1)
     return -(a**2) / 2 - (b - 0.3 * a**2) ** 2
 
 
-def sampler(swirl):
+def posterior(w):
+    """Of a logistic regression with a standard normal prior."""
+    return Bernoulli(logits=w @ DATA.T).log_prob(LABELS).sum(-1) + Normal(0, 1).log_prob(w).sum(-1)
+
+
+def sampler(log_density, dim, swirl):
     """Adding a rotation of the score to the drift leaves the target as it is."""
+    rotation = torch.zeros(dim, dim)
+    rotation[0, 1], rotation[1, 0] = swirl, -swirl
 
     def drift(x):
         score = torch.func.grad(lambda y: log_density(y).sum())(x)
-        return score + swirl * torch.stack([-score[..., 1], score[..., 0]], -1)
+        return score + score @ rotation
 
-    return cv.SDE(drift, 2**0.5, dim=2, log_density=log_density)
+    return cv.SDE(drift, 2**0.5, dim=dim, log_density=log_density)
 
 
-arguments = options(__doc__)
-swirls, rtol = ([0, 2], 0.05) if arguments.quick else ([0, 0.5, 1, 2, 4], 2e-3)
-results = [
-    cv.asymptotic_variance(sampler(swirl), lambda x: x[..., 0], rtol=rtol, **arguments.shared)
-    for swirl in swirls
-]
-for swirl, result in zip(swirls, results, strict=True):
-    print(f"swirl {swirl:3}: {result:.4f}")
-
-figure, (axes,) = panels(1)
-axes.errorbar(
-    swirls, [float(r) for r in results], [float(2 * r.stderr + r.bias) for r in results], fmt="o-"
-)
-axes.set(xlabel="strength of the non-reversible drift", ylabel="asymptotic variance of x₁", ylim=0)
+swirls, rtol = ([2], 0.1) if arguments.quick else ([0, 0.5, 1, 2, 4], 5e-3)
+figure, both = panels(2)
+for axes, (target, dim) in zip(both, [(banana, 2), (posterior, FEATURES)], strict=True):
+    results = []
+    for swirl in swirls:
+        system = sampler(target, dim, swirl)
+        result = cv.asymptotic_variance(system, lambda x: x[..., 0], rtol=rtol, **arguments.shared)
+        print(f"{target.__name__}, swirl {swirl:3}: {result:.4f}")
+        results.append(result)
+    errors = [float(2 * result.stderr + result.bias) for result in results]
+    axes.errorbar(swirls, list(map(float, results)), errors, fmt="o-")
+    axes.set(title=target.__name__, xlabel="strength of the non-reversible drift", ylim=0)
+both[0].set(ylabel="asymptotic variance of x₁")
 save(figure, arguments.output / "samplers.png")

@@ -16,6 +16,8 @@ from .wells import Landscape, Wells
 # A wide copy of the heaviest component keeps the importance weights bounded.
 _SPARE_SHARE, _SPARE_WIDTH = 0.05, 3.0
 _FITTING_POINTS = 8192
+# Logarithms are most of a density's cost, and a product of so few factors does not overflow.
+_MOST_MULTIPLIED = 4
 # From so many positions on, weighted draws are too few to find the correlations by themselves.
 _LEAST_CURVED, _NEWTON_STEPS, _SLIGHT_GAIN = 12, 4, 0.01
 
@@ -63,7 +65,9 @@ class Mixture:
         y = self._tail * torch.einsum("cij,kcj->kci", self.inverses, gaps)
         cosh = (1 + y * y).sqrt()
         z = (y.abs() + cosh).log() / self._tail
-        return self.log_peaks - (z * z / 2 + cosh.log()).sum(2)
+        is_few = len(self.periods) <= _MOST_MULTIPLIED
+        stretch = cosh.prod(2).log() if is_few else cosh.log().sum(2)
+        return self.log_peaks - (z * z).sum(2) / 2 - stretch
 
     def log_density(self, q: Tensor) -> Tensor:
         return self.component_densities(q).logsumexp(1)
