@@ -1,4 +1,7 @@
-"""The same Green–Kubo work in torchcv and in its peers, side by side. Missing peers are skipped."""
+"""The same work in torchcv and in its peers, side by side. Missing peers are skipped.
+
+It is Green–Kubo with normal noise, or the time loop of `estimate` with its matched noise.
+"""
 
 import argparse
 from collections.abc import Callable
@@ -18,10 +21,17 @@ from measuring import (
     verdict,
 )
 from peak import peak_kernel
-from peers import FIRST_ORDER, PEERS
+from peers import FIRST_ORDER, PEERS, WINDOWED_PEERS
+from peers.windowed import WINDOWED
 from peers.workloads import ALPHA, DT, STEPS, X1, X2
+from torch import Tensor
 
 import torchcv as cv
+from torchcv._estimators import sums
+from torchcv._estimators.problem import Problem
+from torchcv._estimators.windowed_kernel import WindowedKernel
+from torchcv._foundation.call import calling
+from torchcv._systems.system import model_of
 from torchcv.kernels import Loop, Noise
 
 WORKLOADS = {
@@ -29,16 +39,36 @@ WORKLOADS = {
     "langevin-combined": (paper, momentum, 8192),
     "multiscale": (partial(rotating, ALPHA), lambda y: X1 * y[..., 1] - X2 * y[..., 0], 32768),
     "rotors": (rotors, momentum, 16384),
+    "estimate": (paper, momentum, 32768),
+    "estimate-combined": (paper, momentum, 8192),
 }
+LEADS = {"estimate": 5, "estimate-combined": 3}
 # The fewest multiply-adds that the 7-15-15-1 network needs for its value, two tangents and Lψ.
 NETWORK_MULTIPLY_ADDS = 15 * (7 + 7 + 2 + 2) + 4 * 15 * 15 + 15
 
 
-def noise_alone(draws: int, replicas: int) -> Callable[[], object]:
-    """A time loop that only adds up its normals: the cost if all else in a step were free."""
+def noise_alone(noise: Noise, replicas: int) -> Callable[[], object]:
+    """A time loop that only adds up its draws: the cost if all else in a step were free."""
     like = torch.empty(0, device=DEVICE)
-    loop = Loop([draws], like, advance=lambda x, z: [x + z], noise=Noise(draws))
-    return partial(loop.run, like.new_zeros(draws, replicas), stride=STEPS)
+    loop = Loop([noise.draws], like, advance=lambda x, z: [x + z], noise=noise)
+    return partial(loop.run, like.new_zeros(noise.draws, replicas), stride=STEPS)
+
+
+def double_sums(
+    system: cv.Langevin, f: Callable, starts: Tensor, control: cv.Control | None, stride: int
+) -> Callable[[], Tensor]:
+    """The very loop that `estimate` runs, from given starts to each replica's double sum."""
+    with calling({"seed": 0, "derivatives": "exact", "device": DEVICE}) as call:
+        kernel = WindowedKernel(Problem.of(model_of(system), f, None, call).with_control(control))
+        loop = kernel.loop(DT)
+        states = kernel.states(starts, loop)
+
+    def run() -> Tensor:
+        carry = loop.carry({-1: states})
+        loop.run(carry, stride=stride // 2, reads=STEPS // stride)
+        return sums.value(loop.parts(carry)[len(kernel.sum.widths) - 1]).flatten().cpu()
+
+    return run
 
 
 def compare(workload: str, peers: list[str]) -> None:
@@ -54,15 +84,23 @@ def compare(workload: str, peers: list[str]) -> None:
             (w.detach().cpu().numpy(), b.detach().cpu().numpy()) for w, b in control.psi.layers()
         ]
     starts = system.sample(replicas, seed=1)
-    runs = {"torchcv": trajectories(system, f, starts, control)}
-    for name in peers:
+    windowed = WINDOWED.get(workload)
+    if windowed:
+        runs = {"torchcv": double_sums(system, f, starts, control, windowed.stride)}
+    else:
+        runs = {"torchcv": trajectories(system, f, starts, control)}
+    available = WINDOWED_PEERS if windowed else PEERS
+    for name in filter(available.__contains__, peers):
         try:
-            runs[name] = partial(PEERS[name]()(workload, starts.cpu().numpy(), layers, DEVICE), 0)
+            runs[name] = partial(
+                available[name]()(workload, starts.cpu().numpy(), layers, DEVICE), 0
+            )
         except (ImportError, ValueError) as reason:
             print(f"  skipped {name}: {reason}")
     peak, operations = peak_kernel()
     *times, noise_seconds, peak_seconds = side_by_side(
-        [*runs.values(), noise_alone(system.dim, replicas), peak], rounds=3
+        [*runs.values(), noise_alone(Noise(system.dim, matched=bool(windowed)), replicas), peak],
+        rounds=3,
     )
     cost = {name: 1e9 * each / (replicas * STEPS) for name, each in zip(runs, times, strict=True)}
     ours = np.asarray(runs["torchcv"]())
@@ -88,7 +126,7 @@ def compare(workload: str, peers: list[str]) -> None:
         verdict("  share of that peak spent on the dense layers", dense / mine, least=0.5)
     if cost:
         fastest, limit = min(cost.values()), max(floors, key=floors.__getitem__)
-        verdict("  against the fastest peer", fastest / mine, least=8)
+        verdict("  against the fastest peer", fastest / mine, least=LEADS.get(workload, 8))
         print(f"  {limit}: {floors[limit]:.2f} ns, a lead of {fastest / floors[limit]:.1f}")
 
 

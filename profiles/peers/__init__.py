@@ -10,7 +10,7 @@ from importlib import import_module
 
 from .workloads import Run
 
-__all__ = ["FIRST_ORDER", "PEERS", "Prepare", "Run"]
+__all__ = ["FIRST_ORDER", "PEERS", "WINDOWED_PEERS", "Prepare", "Run"]
 
 Prepare = Callable[..., Run]
 
@@ -26,6 +26,12 @@ PEERS: dict[str, Callable[[], Prepare]] = {
     "diffrax": _lazy(".with_diffrax"),
     "torchsde": _lazy(".with_torchsde"),
     "numba": _lazy(".with_numba"),
+}
+
+# For the work of `estimate`. The others are slower at Green–Kubo, or have another scheme.
+WINDOWED_PEERS: dict[str, Callable[[], Prepare]] = {
+    "torch.compile": _lazy(".windowed", "prepare_compiled"),
+    "JAX scan": _lazy(".windowed", "prepare_jax"),
 }
 
 # These have no BAOAB. They use Euler–Maruyama throughout, and carry its O(dt) bias.

@@ -17,6 +17,7 @@ from .workloads import (
     STEPS,
     WORKLOADS,
     Layers,
+    Namespace,
     Rows,
     Run,
     Workload,
@@ -98,6 +99,12 @@ def prepare_eager(
     return on_all_cores(simulate, system, starts, device)
 
 
+def for_inductor(device: str) -> Namespace:
+    """On a CPU, its own tanh takes twice as long."""
+    tanh = (lambda a: 2 * torch.sigmoid(2 * a) - 1) if device == "cpu" else torch.tanh
+    return SimpleNamespace(sin=torch.sin, cos=torch.cos, stack=torch.stack, tanh=tanh)
+
+
 def prepare_compiled(
     workload: str, starts: np.ndarray, layers: Layers | None = None, device: str = "cpu"
 ) -> Run:
@@ -105,10 +112,7 @@ def prepare_compiled(
     layers = to_device(layers, device)
     # Several steps a call share its overhead; a network's step is long enough by itself.
     unroll = 1 if system.controlled else 5
-    xp = torch
-    if device == "cpu":  # Inductor's own tanh takes twice as long there
-        tanh = lambda a: 2 * torch.sigmoid(2 * a) - 1
-        xp = SimpleNamespace(sin=torch.sin, cos=torch.cos, stack=torch.stack, tanh=tanh)
+    xp = for_inductor(device)
 
     def advance(x: Rows, force: Rows, total: Tensor, noise: Tensor) -> tuple[Rows, Rows, Tensor]:
         for draw in noise:
