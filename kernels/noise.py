@@ -120,11 +120,11 @@ def matched_draw() -> Node:
     ratio = max(root.real for root in roots if not root.imag)
     # Rounded, so that the stream does not depend on the last bits of a library's roots.
     a, b = (round(float(c / math.sqrt(moment(2)(ratio))), 13) for c in (1, ratio))
-    centred = (node("draw", detail=0) - BYTE_MASK / 2) * (2 / BYTE_MASK)
+    centred, unit = node("draw", detail=0) - BYTE_MASK / 2, 2 / BYTE_MASK
     power = centred
     for _ in range(3):
         power = power * power
-    return centred * (power * b + a)
+    return centred * (power * (b * unit**9) + a * unit)
 
 
 def torch_words(counter: Sequence[Tensor], seed: int) -> Tensor:

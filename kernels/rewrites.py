@@ -103,25 +103,25 @@ def gather_factors(roots: Sequence[Node]) -> list[Node]:
 
 def share_angles(roots: Sequence[Node]) -> list[Node]:
     """Forces are full of sines and cosines of one angle and of its double; reduce it only once."""
-    present = set(ordered(roots))
+    order, new = ordered(roots), dict[Node, Node]()
+    present = set(order)
 
-    def rule(current: Node) -> Node:
-        if current.op not in ("sin", "cos"):
-            return current
-        angle = current.args[0]
+    def shared(old: Node) -> Node | None:
+        """What is present is judged by the old nodes, since an angle may have been rewritten."""
+        angle = old.args[0]
         if angle.op == "mul" and const(2) in angle.args:
             half = angle.args[angle.args[0] is const(2)]
-            if (sine := node("sin", half)) in present:
-                doubled = 2 * sine
-                return (
-                    doubled * node("cos_beside_sin", half)
-                    if current.op == "sin"
-                    else 1 - doubled * sine
-                )
-        shared = current.op == "cos" and node("sin", angle) in present
-        return node("cos_beside_sin", angle) if shared else current
+            if node("sin", half) in present:
+                sine, cosine = (node(op, new[half]) for op in ("sin", "cos_beside_sin"))
+                return 2 * sine * cosine if old.op == "sin" else 1 - 2 * sine * sine
+        is_beside = old.op == "cos" and node("sin", angle) in present
+        return node("cos_beside_sin", new[angle]) if is_beside else None
 
-    return rewrite(roots, rule)
+    for old in order:
+        args = tuple(new[arg] for arg in old.args)
+        found = shared(old) if old.op in ("sin", "cos") else None
+        new[old] = found or (old if args == old.args else node(old.op, *args, detail=old.detail))
+    return [new[root] for root in roots]
 
 
 def drop_thresholds(roots: Sequence[Node], epsilon: float) -> list[Node]:

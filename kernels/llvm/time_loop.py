@@ -35,8 +35,25 @@ ARGUMENTS = (
 
 
 _BLOCK_VECTORS = 4
-# Longer straight-line code has independent chains of its own, and needs the registers.
-_SHORT_SECTION = 150
+# A processor is busy with so many independent operations. Longer code than this outgrows its cache.
+_IN_FLIGHT, _LONGEST_PASS = 12, 800
+# So few operations overlap with those of the next pass.
+_SHORT_PASS = 48
+
+
+def _pass_vectors(nodes: list[Node]) -> int:
+    """Enough to keep the processor busy along the longest chain. More would only spill registers."""
+    depths: dict[Node, int] = {}
+    for current in nodes:
+        depths[current] = bool(current.args) + max(
+            (depths.get(a, 0) for a in current.args), default=0
+        )
+    operations = sum(bool(current.args) for current in nodes)
+    if operations <= _SHORT_PASS:
+        return 2
+    wanted = _IN_FLIGHT * max(depths.values(), default=0) / max(operations, 1)
+    fitting = (n for n in (4, 2) if 0.75 * n <= wanted and n * operations <= _LONGEST_PASS)
+    return next(fitting, 1)
 
 
 def _block_vectors(program: Program, target: Target) -> int:
@@ -150,10 +167,7 @@ class TimeLoop:
             Sweeps(b, self._captured, self._hoisted, self._tables, given).write(changes)
             return
         nodes = [n for n in ordered(changes.values()) if not n.uniform]
-        if any(n.width for n in nodes):
-            vectors = b.target.registers // 16
-        else:
-            vectors = 2 if len(nodes) <= _SHORT_SECTION else 1
+        vectors = b.target.registers // 16 if any(n.width for n in nodes) else _pass_vectors(nodes)
         with self._passes(vectors) as lane:
 
             def leaf(current: Node) -> str:
@@ -189,7 +203,7 @@ class TimeLoop:
         if not noise.matched:
             return spare
         draws, byte = self._rows(noise.draws), b.index("and", step, 3)
-        with self._passes(2) as lane, b.loop(noise.draws) as draw:
+        with self._passes(_BLOCK_VECTORS) as lane, b.loop(noise.draws) as draw:
             word = b.load(self._word_place(spare, draw, lane), b.vector_of("i32"))
             self._write(formulas, lambda _: words.byte(word, byte), self._place(draws, draw), lane)
         return draws

@@ -189,3 +189,10 @@ def test_random_generators(backend, derivatives, trees):
     torch.testing.assert_close(
         fused(generated, x, backend), expected.detach(), rtol=tolerance, atol=tolerance
     )
+
+
+def test_two_steps_in_one_kernel_round_as_they_do_apart():
+    step = lambda q: q + (2 * q).sin() + q.sin() * q.cos()
+    x = torch.linspace(-9, 9, 999)[:, None]
+    apart = fused(step, fused(step, x, "llvm"), "llvm")
+    assert torch.equal(fused(lambda q: step(step(q)), x, "llvm"), apart)
