@@ -48,10 +48,13 @@ def jet(
 
 
 @cache
-def taylor_terms(function: Function) -> Callable[[Tensor], list[Tensor]]:
-    """From z to f(z), f′(z) and f″(z)/2, for an f that acts on each entry and captures nothing."""
+def taylor_terms(function: Function, third: bool = False) -> Callable[[Tensor], list[Tensor]]:
+    """From z to f, f′, f″/2 and perhaps f‴/2, for an f that acts on each entry and captures nothing."""
     graph, _ = trace(function, [(1, 1)], torch.empty(0, dtype=torch.float64, device="cpu"))
-    derivatives = propagate(graph.roots, {node("input", detail=0): [ONE, ZERO]})[0]
+    seeds = {node("input", detail=0): [ONE, ZERO]}
+    derivatives = propagate(graph.roots, seeds)[0]
+    if third:
+        derivatives.append(propagate(derivatives[1:], seeds)[0][0])
     return Evaluator([*graph.roots, *derivatives]).entrywise
 
 

@@ -52,11 +52,12 @@ def _sizes(tape: Tape) -> list[int]:
 def _wants_loops(tape: Tape) -> bool:
     """Whether unrolling would give long code. The width of a network's layer makes none."""
     entries = [entry for _, entry in tape.needed]
-    if batches := [entry.results[0].shape[0] for entry in entries if entry.op == "jet"]:
-        # Only unrolled does a whole state keep the many zeros of its directions.
-        return max(batches) >= loops.SHORTEST_LOOP
     named = [(rules.name_of(entry.op), entry) for entry in entries if not isinstance(entry.op, str)]
     layers = [entry.results[0].shape for name, entry in named if name in _PRODUCTS]
+    if batches := [entry.results[0].shape[0] for entry in entries if entry.op == "jet"]:
+        # Only unrolled does a whole state keep the many zeros of its directions.
+        has_data = any(max(shape) > 2 * loops.MOST_FEATURES for shape in layers)
+        return has_data or max(batches) >= loops.SHORTEST_LOOP
     widths = {shape[-1] for shape in layers if shape[-1] >= NARROWEST_ROW}
     if any(max(shape) > loops.WIDEST_SINGLE_ROW or shape[0] >= _LONG_AXIS for shape in layers):
         return True
