@@ -134,6 +134,11 @@ class Dynamics(abc.ABC):
         sigma = self.diffusion(x)
         return sigma.diag_embed() if sigma.ndim == 2 else sigma.mT
 
+    def own_noise(self, x: Tensor) -> Tensor | None:
+        """σ as (K or 1, m), if each noise acts on its own one of the last m coordinates."""
+        sigma = self.diffusion(x)
+        return sigma if sigma.ndim == 2 else None
+
     @property
     def is_additive(self) -> bool:
         """Whether σ is the same at all states."""

@@ -106,8 +106,14 @@ class Kinetic(Thermal):
     def adjoint_drift(self, x: Tensor) -> Tensor:
         return -self.hamiltonian_drift(x) - self._damping(x)
 
+    def _kicks(self, x: Tensor) -> Tensor:
+        return self.friction_root(x[:, : self.dim]) * (2 / self.held(self.beta, x)).sqrt()
+
+    def own_noise(self, x: Tensor) -> Tensor | None:
+        return self._kicks(x) if len(self.friction.shape) < 2 else None
+
     def diffusion(self, x: Tensor) -> Tensor:
-        root = self.friction_root(x[:, : self.dim]) * (2 / self.held(self.beta, x)).sqrt()
+        root = self._kicks(x)
         return functional.pad(root.diag_embed() if root.ndim == 2 else root, (0, 0, self.dim, 0))
 
     @property

@@ -44,5 +44,6 @@ def _kind(law: Law) -> type[Scheme]:
 def best_scheme(law: Law) -> Scheme:
     """For runs whose bias is measured."""
     if law.surface is not None:
-        return Projected(EulerMaruyama(law.dynamics), law.surface)
+        is_small = law.dynamics.noises <= _MOST_VARYING_NOISES
+        return Projected((WeakTwo if is_small else EulerMaruyama)(law.dynamics), law.surface)
     return confined(law.remember("scheme", lambda: _kind(law))(law.dynamics))

@@ -95,11 +95,12 @@ def _marginals(law: Law) -> Marginals | None:
     dynamics = law.dynamics
     if dynamics.dim not in _CELLS or not dynamics.has_density:
         return None
-    quadrature = law.quadrature
-    grid = quadrature.position_grid(_CELLS[dynamics.dim]) if quadrature else None
-    if grid is None or dynamics.reflection(law.probes[:256]) is None:
+    quadrature, count = law.quadrature, _CELLS[dynamics.dim]
+    if not quadrature or max(quadrature.least_counts) > count:
         return None
-    nodes, q, weights = grid
+    if dynamics.reflection(law.probes[:256]) is None:
+        return None
+    nodes, q, weights = quadrature.position_grid([count] * dynamics.dim)
     spread = dynamics.thermal_spread(q)
     generator = torch.Generator().manual_seed(0)
     momenta = dynamics.momenta(torch.randn(len(q), len(spread), dtype=q.dtype, generator=generator))

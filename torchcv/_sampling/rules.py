@@ -32,6 +32,8 @@ _MOST_FRAMED_MOMENTA = 12
 # Points whose log-weight is this far below the largest are dropped, by a rule and by a wider one.
 _DEPTH, _WIDER_DEPTH = 60, 500
 _WIDENING = 1.5
+# For one coordinate of a Sobol' point, its way through the proposal, and its part in the density.
+_POSITION_SECONDS = 2e-7
 
 
 class Rule(abc.ABC):
@@ -39,6 +41,8 @@ class Rule(abc.ABC):
     # The error falls at least about as fast as the number of points to this power.
     order: float
     is_efficient = True
+    # Whether the points of several levels may be pooled.
+    adds_up = False
     # A rule that corrects a bias also has a second weighting without the correction, and expects
     # this share of the difference between the two to be left.
     weightings, remainder = 1, 0.0
@@ -214,20 +218,29 @@ class Quadrature(_Weighted):
             weights = weights.view(*shape[1:3], 1) * p_volume.exp()[:, None]
             yield torch.cat(grid).flatten(1).T, weights.flatten()
 
-    def position_grid(self, count: int) -> tuple[list[Tensor], Tensor, Tensor] | None:
-        """Each axis's `count` nodes, all their combinations and the weights, if so few will do."""
-        dim, middle = self._dynamics.dim, torch.full((1,), 0.5, dtype=torch.float64)
-        if max(self._counts[:dim]) > count:
-            return None
-        axes = [self._axis(axis, count, middle) for axis in range(dim)]
+    @property
+    def least_counts(self) -> list[float]:
+        """The nodes along each position that resolve the density."""
+        return self._counts[: self._dynamics.dim]
+
+    def position_grid(self, counts: list[int]) -> tuple[list[Tensor], Tensor, Tensor]:
+        """Each axis's nodes, all their combinations and the weights."""
+        middle = torch.full((1,), 0.5, dtype=torch.float64)
+        axes = [self._axis(axis, count, middle) for axis, count in enumerate(counts)]
         total = math.prod(axis.shape[1] for axis in axes)
         # The last axis is to vary fastest.
         q, volume = (part[0] for part in _product(axes[::-1], range(total), middle))
-        nodes = torch.stack([axis[0, :, 0].expand(count) for axis in axes], 1)
+        places = torch.arange(max(counts))
+        nodes = torch.stack([axis[0, places % axis.shape[1], 0] for axis in axes], 1)
         nodes = self._chart.positions(nodes).T
         return [n[: a.shape[1]] for n, a in zip(nodes, axes, strict=True)], *self._weighted(
             q.flip(1), volume
         )
+
+    def positions_at(self, places: Tensor) -> tuple[Tensor, Tensor]:
+        """From points of the unit cube, (K, dim), to positions and their weights."""
+        axes = torch.cat([self._axis(axis, 1, each) for axis, each in enumerate(places.T)], 1)
+        return self._weighted(axes[..., 0], axes[..., 1].sum(1))
 
     def points(
         self, seed: int, level: int, device: torch.device
@@ -276,6 +289,7 @@ class QuasiMonteCarlo(_Weighted):
         self._per_position = 2 * self._momenta + 1 if self._framed else 1
         self._base_points = 256 if self._framed else 1024
         self._piece = max(64, self._piece // self._per_position)
+        self.point_seconds += _POSITION_SECONDS * dynamics.dim / self._per_position
 
     def size(self, level: int) -> int:
         return super().size(level) * self._per_position

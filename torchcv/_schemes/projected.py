@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._dynamics.invariants import Invariants
+from .euler import EulerMaruyama
 from .scheme import Scheme, Step
 
 
@@ -18,7 +19,8 @@ class Projected(Scheme):
     def __init__(self, free: Scheme, surface: Invariants) -> None:
         super().__init__(free.dynamics)
         self._free, self._surface = free, surface
-        self.name, self.order, self.usual_step = free.name, 1, free.usual_step
+        # The pull back to the surface adds an error of first order, so it takes Euler's step.
+        self.name, self.order, self.usual_step = free.name, 1, EulerMaruyama.usual_step
         self.draws = free.draws
 
     def unwrapping(self) -> Scheme:

@@ -1,0 +1,153 @@
+"""Many points from each stationary start, by Hamiltonian Monte Carlo.
+
+Every move keeps μ exactly, so there is no bias from its step, however badly it mixes. Chains are
+independent, so the replicates' spread includes what a chain's points have in common.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._foundation.call import stream
+from .._foundation.functions import Function, gradient
+from ..kernels import Loop, Noise, beat, sent
+from .chart import Chart
+from .law import Law, double
+from .rules import REPLICATES, Rule
+
+_ACCEPTANCE, _TUNINGS = 0.8, 6
+# In thermal lengths, 1/√E[V′²]: about a third of an oscillation, which varies by this share.
+_LENGTH, _JITTER, _MOST_STEPS = 2.0, 0.2, 32
+# A chain's moves take this many times as long as its start, up to so many moves.
+_MOVES_OVER_START, _MOST_MOVES = 8, 1024
+_LEAST_CHAINS, _FIRST_NUMBERS = 16, 2**16
+_NUMBERS_AT_ONCE = {"cpu": 2**18, "cuda": 2**24}
+# For a normal draw and a few eager passes over it.
+_NUMBER_SECONDS = 1.5e-8
+
+
+class Walks(Rule):
+    """Its levels may be fractions, and their sums may be added."""
+
+    name, order, adds_up = "samples", 0.5, True
+
+    def __init__(self, law: Law) -> None:
+        super().__init__(law.dynamics)
+        self._law, self._chart, dynamics = law, Chart(law.dynamics), law.dynamics
+        self._base_points = max(_LEAST_CHAINS, _FIRST_NUMBERS // REPLICATES // dynamics.size)
+        self._loops: dict[torch.device, Loop] = {}
+        y = self._chart.coordinates(law.probes[:256, : dynamics.dim])
+        self._periods = y.new_tensor(self._chart.periods)
+        lengths = gradient(self._chart.log_density, y).square().nanmean(0).rsqrt()
+        widest = torch.where(self._periods > 0, self._periods / 4, 4 * y.std(0))
+        self._lengths = lengths.minimum(widest.where(widest > 0, 1))
+        self._step = dynamics.dim**-0.25
+        for turn in range(_TUNINGS):
+            carry = self._begun(y)
+            before = self._move(carry, stream(0, "walking", turn), range(len(y)))[0].clone()
+            # Rejections grow with the square of the step.
+            rejected = max(float((before == y).all(1).double().mean()), 0.02)
+            self._step *= min(max(math.sqrt((1 - _ACCEPTANCE) / rejected), 0.5), 1.3)
+            y = self._loop(y.device).parts(carry)[0].clone()
+        moving = self._loop(y.device).seconds(self._steps) + _NUMBER_SECONDS * dynamics.size
+        self._moves = min(
+            _MOST_MOVES, max(1, round(_MOVES_OVER_START * law.start_seconds / moving))
+        )
+        self._moves = self._moves if law.start_seconds else _MOST_MOVES
+        self.point_seconds = moving + law.start_seconds / self._moves
+
+    @property
+    def _steps(self) -> int:
+        return min(_MOST_STEPS, math.ceil(_LENGTH / self._step))
+
+    def _loop(self, device: torch.device) -> Loop:
+        if device in self._loops:
+            return self._loops[device]
+        dim, log_density = self._dynamics.dim, self._chart.log_density
+        lengths, periods = sent(self._lengths, device), sent(self._periods, device)
+        turns = torch.where(periods > 0, 1 / periods, 0)
+
+        def leap(y: Tensor, p: Tensor, step: Tensor, *rest: Tensor) -> list[Tensor]:
+            y = y + step / 2 * lengths * p
+            p = p + step * lengths * gradient(log_density, y)
+            return [y + step / 2 * lengths * p, p, step, *rest[:-1]]
+
+        def judge(y: Tensor, p: Tensor, step: Tensor, *rest: Tensor) -> list[Tensor]:
+            bar, old, old_height = rest
+            height = log_density(y)[:, None]
+            accept = height - p.square().sum(1, keepdim=True) / 2 > old_height + bar
+            y = torch.where(accept, y - periods * (y * turns).floor(), old)
+            return [y, p, step, bar, y, torch.where(accept, height, old_height)]
+
+        widths = [dim, dim, 1, 1, dim, 1]
+        self._loops[device] = Loop(widths, double(device), advance=leap, observe=judge)
+        return self._loops[device]
+
+    def _begun(self, y: Tensor) -> Tensor:
+        loop = self._loop(y.device)
+        carry = loop.carry({0: y, 4: y, 5: y.new_full((len(y), 1), -math.inf)})
+        # This accepts the start, and so finds its height.
+        loop.run(carry, stride=0)
+        return carry
+
+    def _move(self, carry: Tensor, seed: int, chains: range) -> tuple[Tensor, Tensor]:
+        """Returns the chart's coordinates, and normals for any momenta of the states."""
+        dim, loop = self._dynamics.dim, self._loop(carry.device)
+        normals = self._law.noise(seed, chains, carry.device, Noise(self._dynamics.size + 2))
+        y, p, step, bar, *_ = loop.parts(carry)
+        p.copy_(normals[:, :dim])
+        step.copy_(self._step * (_JITTER * normals[:, -1:]).exp())
+        bar.copy_(torch.special.log_ndtr(normals[:, -2:-1]) - p.square().sum(1, keepdim=True) / 2)
+        loop.run(carry, stride=self._steps)
+        return y, normals[:, dim:-2]
+
+    def _shape(self, level: float) -> tuple[int, int]:
+        """The chains of a replicate, and the points of each."""
+        points = self._base_points * 2**level
+        chains = max(_LEAST_CHAINS, math.ceil(points / self._moves))
+        return chains, max(1, round(points / chains))
+
+    def size(self, level: float) -> int:
+        return REPLICATES * math.prod(self._shape(level))
+
+    def _states(
+        self, seed: int, level: float, replicates: range, device: torch.device
+    ) -> Iterator[Tensor]:
+        """Each piece holds equally many states of each replicate, one after another."""
+        dynamics, (chains, moves) = self._dynamics, self._shape(level)
+        most = _NUMBERS_AT_ONCE.get(device.type, _NUMBERS_AT_ONCE["cpu"]) // dynamics.size
+        pieces = math.ceil(chains / max(_LEAST_CHAINS, most // REPLICATES))
+        for piece in range(pieces):
+            count, label = len(range(piece, chains, pieces)), stream(seed, level, piece)
+            own = range(count * replicates.start, count * replicates.stop)
+            starts = self._law.draw(label, own, count * REPLICATES, device)
+            carry = self._begun(self._chart.coordinates(starts[:, : dynamics.dim]))
+            for move in range(moves):
+                beat()
+                y, normals = self._move(carry, stream(label, move), own)
+                yield torch.cat([self._chart.positions(y).T, dynamics.momenta(normals).T]).T
+
+    def points(
+        self, seed: int, level: int, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        return ((x, x.new_ones(len(x))) for x in self._states(seed, level, range(1), device))
+
+    def sums(
+        self, function: Function, seed: int, level: float, replicates: range, device: torch.device
+    ) -> Tensor:
+        totals, count = double(device).new_zeros(()), 0
+        for x in self._states(seed, level, replicates, device):
+            totals = totals + function(x).unflatten(0, (len(replicates), -1)).sum(1)
+            count += len(x) // len(replicates)
+        return torch.nn.functional.pad(totals, (1, 0), value=count)[:, None]
+
+
+def walks(law: Law) -> Walks | None:
+    """None unless the law's draws are exact, and have the density that the dynamics gives."""
+    if not law.dynamics.has_density or law.surface is not None or law.may_wander:
+        return None
+    return law.remember("walks", lambda: Walks(law))
