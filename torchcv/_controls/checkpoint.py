@@ -18,9 +18,11 @@ from torch import Tensor, nn
 from .._foundation.functions import Function, generic_states
 from ..kernels.cache import write_atomically
 from .features import DefaultFeatures, OwnFeatures
+from .lattice import Lattice, Ring
+from .local import Local
 from .network import Network, Reflected
 
-# Version 2 added walls and free directions to the features, and reads version 1 as it is.
+# Version 1 is version 2 without walls, free directions, bonds, linear parts or sums over sites.
 _VERSION = 2
 _SIDES = ("psi", "psi_adjoint")
 
@@ -35,6 +37,9 @@ class Contents(NamedTuple):
 
 
 def _describe(side: Any) -> dict[str, Any] | None:
+    if isinstance(side, Local):
+        lattice = {"dim": side.dim, "ring": side.ring}
+        return {**(_describe(side.network) or {}), "kind": "local", **lattice}
     if not isinstance(side, Network):
         return None if side is None else {"kind": "own"}
     features = side.features
@@ -45,6 +50,7 @@ def _describe(side: Any) -> dict[str, Any] | None:
         "hidden": side.hidden,
         "shape": side.shape,
         "activation": side.activation,
+        **({"direct": True} if side.direct else {}),
     }
 
 
@@ -102,6 +108,25 @@ def _read(path: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
     return description, tensors
 
 
+def _network(
+    side: dict[str, Any], inputs: DefaultFeatures | OwnFeatures, first_weights: Tensor
+) -> Network:
+    network = Network(
+        inputs, side["hidden"], side["shape"], side["activation"], first_weights.dtype
+    )
+    if side.get("direct"):
+        network.add_linear(first_weights.new_zeros(len(network.scale), inputs.size))
+    return network
+
+
+def _local(side: dict[str, Any], name: str, size: int, tensors: dict[str, Tensor]) -> Local:
+    inputs, columns = DefaultFeatures(**side["features"]), tensors[f"{name}.columns"]
+    network = _network(side, inputs, tensors[f"{name}.network.weights.0"])
+    ring = side["ring"] and Ring(*side["ring"])._replace(offsets=tuple(side["ring"][-1]))
+    table = columns[:, : columns.shape[1] * side["dim"] // size]
+    return Local(network, Lattice(table, ring), side["dim"], size)
+
+
 def load(
     path: str | os.PathLike[str],
     features: Function | None,
@@ -127,8 +152,9 @@ def load(
                 raise missing("features")
             else:
                 inputs = OwnFeatures(features, generic_states(description["size"]))
-            dtype = tensors[f"{name}.weights.0"].dtype
-            sides.append(Network(inputs, side["hidden"], side["shape"], side["activation"], dtype))
+            sides.append(_network(side, inputs, tensors[f"{name}.weights.0"]))
+        elif side["kind"] == "local":
+            sides.append(_local(side, name, description["size"], tensors))
         elif side["kind"] == "reflected":
             sides.append(Reflected(sides[0], tensors[f"{name}.signs"], tensors[f"{name}.parity"]))
         else:

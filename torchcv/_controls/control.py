@@ -21,6 +21,7 @@ from .._systems.system import System
 from ..kernels import kept_copies
 from . import checkpoint
 from .equation import Equation, training_equations
+from .local import Local
 from .network import Network, Reflected
 
 if TYPE_CHECKING:
@@ -223,10 +224,18 @@ class Control(nn.Module):
 
 
 def _in_words(side: Any) -> str:
+    if isinstance(side, Local):
+        return f"{_in_words(side.network)} on each of {len(side.columns)} sites"
     if not isinstance(side, Network):
         return brief(side)
     widths = side.features.size, *side.hidden, len(side.scale)
     return f"{side.activation} network {'-'.join(map(str, widths))}"
+
+
+def sized(control: Control, size: int, losses: Sequence[float] = ()) -> Control:
+    """Marks a new control as made for states of this size."""
+    control._size, control.losses = size, list(losses)
+    return control
 
 
 def trained_size(control: Control) -> int | None:
@@ -240,6 +249,8 @@ def require_size(control: Control, size: int) -> None:
         raise ValueError(
             f"control must be for this system's states, of dimension {size}, found one "
             f"trained for dimension {control._size}"
+            + ". To carry it over, pass neighbours"
+            * isinstance(control.psi, Local)
         )
 
 

@@ -20,6 +20,7 @@ from .._systems.fast_slow import FastSlow, two_scales_of
 from .._systems.model import Model
 from .._systems.system import System, model_of
 from ..kernels import jet, sent
+from .local import local_form
 
 # Of the fastest time: short, but long enough for an indicator to change at some states.
 _SHAKING_TIME = 0.05
@@ -55,15 +56,26 @@ class Equation:
 
     def generated(self, psi: Function, x: Tensor) -> tuple[Tensor, Tensor]:
         """ψ and Lψ, or ψ* and L*ψ*. Nothing is differentiable but ψ itself."""
+        if local_form(psi):
+            return self.tangents(psi, x)[::2]
         with torch.no_grad():
             drift, noise = self.drift(x), self.dynamics.noise(x)
         return apply_generator(
             psi, x, drift, noise, self.resolution.to(x), self.derivatives or self.call.derivatives
         )
 
-    def tangents(self, psi: Function, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """ψ, its slopes along the noise's columns, and Lψ, all exact."""
-        return jet(psi, x, self.dynamics.noise(x), self.drift(x))
+    def tangents(
+        self, psi: Function, x: Tensor, drift: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """ψ, its slopes along the noise's columns, and Lψ, all exact; perhaps for another `drift`."""
+        with torch.no_grad():
+            drift = self.drift(x) if drift is None else drift
+        if not (form := local_form(psi)):
+            return jet(psi, x, self.dynamics.noise(x), drift)
+        local, signs, parity = form
+        value, slopes, generated = local.tangents(self.dynamics, x, drift, signs)
+        sign = 1 if parity is None else parity.to(x).flatten()
+        return sign * value, sign * slopes, sign * generated
 
     def centred(self, x: Tensor) -> Tensor:
         with torch.no_grad():

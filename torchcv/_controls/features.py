@@ -18,16 +18,20 @@ Wall = tuple[int, float | None, float | None]
 class DefaultFeatures(nn.Module):
     """Sines and cosines of periodic coordinates, the others standardised, and the kinetic energy.
 
-    They do not change along the `free` directions, nor in a reflection at the `walls`.
+    They do not change along the `free` directions, nor in a reflection at the `walls`. The
+    difference of each pair in `bonds` counts as one more coordinate.
     """
 
     centre: Tensor
     frequency: Tensor
     wall_centre: Tensor
     wall_frequency: Tensor
+    bond_centre: Tensor
+    bond_frequency: Tensor
     # A pickle from before there were any has neither.
     walls: Sequence[Wall] = ()
     free = Free()
+    bonds: Sequence[Sequence[int]] = ()
 
     def __init__(
         self,
@@ -35,6 +39,7 @@ class DefaultFeatures(nn.Module):
         momenta: int,
         walls: Sequence[Wall] = (),
         free: Sequence[Any] = Free(),
+        bonds: Sequence[Sequence[int]] = (),
     ) -> None:
         super().__init__()
         self.periodic, self.momenta = list(periodic), momenta
@@ -42,18 +47,24 @@ class DefaultFeatures(nn.Module):
         # A wall takes the place of its momentum, if there is one, and otherwise of its position.
         replaced = {*self.free.fixed, *(axis + momenta for axis, _, _ in walls)}
         kept = [i for i in range(len(periodic)) if i not in replaced]
-        self._angles = [i for i in kept if periodic[i]]
-        self._others = [i for i in kept if not periodic[i]]
+        self.bonds = [list(pair) for pair in bonds]
+        is_angle = [*periodic, *(periodic[first] for first, _ in bonds)]
+        kept += range(len(periodic), len(is_angle))
+        self._angles = [i for i in kept if is_angle[i]]
+        self._others = [i for i in kept if not is_angle[i]]
         self.size = len(kept) + len(self._angles) + bool(momenta) + 2 * len(walls)
         self.register_buffer("centre", torch.zeros(len(periodic), dtype=torch.float64))
         self.register_buffer("frequency", torch.ones(len(periodic), dtype=torch.float64))
         if walls:
             self.register_buffer("wall_centre", self.centre.new_zeros(2 * len(walls)))
             self.register_buffer("wall_frequency", self.centre.new_ones(2 * len(walls)))
+        if bonds:
+            self.register_buffer("bond_centre", self.centre.new_zeros(len(bonds)))
+            self.register_buffer("bond_frequency", self.centre.new_ones(len(bonds)))
 
     def description(self) -> dict[str, Any]:
         """Its arguments, as JSON holds them."""
-        given = {"walls": self.walls, "free": self.free}
+        given = {"walls": self.walls, "free": self.free, "bonds": self.bonds}
         used = {name: value for name, value in given.items() if value}
         return {"periodic": self.periodic, "momenta": self.momenta, **used}
 
@@ -74,9 +85,16 @@ class DefaultFeatures(nn.Module):
         """Those of the walls, before they are standardised."""
         return torch.stack([each for wall in self.walls for each in self._at_wall(x, *wall)], -1)
 
+    def stretches(self, x: Tensor) -> Tensor:
+        """Those of the bonds, before they are standardised."""
+        return torch.stack([x[..., second] - x[..., first] for first, second in self.bonds], -1)
+
     def forward(self, x: Tensor) -> Tensor:
         z = (self.free.reduced(x) - self.centre.to(x)) * self.frequency.to(x)
         columns = z.split(1, -1)
+        if self.bonds:
+            stretches = (self.stretches(x) - self.bond_centre.to(x)) * self.bond_frequency.to(x)
+            columns += stretches.split(1, -1)
         angles = torch.cat([z[..., :0], *(columns[i] for i in self._angles)], -1)
         features = [angles.sin(), angles.cos(), *(columns[i] for i in self._others)]
         if self.momenta:

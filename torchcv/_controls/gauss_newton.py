@@ -4,53 +4,77 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from ..kernels import Replayed, fetched, prices, taylor_terms
+from ..kernels import Replayed, fetched, prices
 from .batches import Batch, Batches
-from .equation import Equation
 from .network import ACTIVATIONS, Network
+from .passes import Pass
 
 MOST_PARAMETERS = 4000
 _AVERAGED_STEPS = 5
 _MOST_TRIALS = 8
+# Of the mean: the least curvature by which a weight is damped.
+_LEAST_CURVATURE = 1e-6
 # What a step costs whatever its size: on a GPU, a few hundred small kernels and two factorisations.
 _OVERHEAD_SECONDS = {"cpu": 0.01, "cuda": 0.003}
-# Filling an entry of the Jacobian, in elementwise operations.
-_ENTRY_OPERATIONS = 1.2
+# Filling an entry of the Jacobian, and carrying a neuron's channel through a step, in elementwise
+# operations.
+_ENTRY_OPERATIONS, _CHANNEL_OPERATIONS = 1.2, 12
+# A CPU takes rows in pieces whose layers stay in its cache.
+_NUMBERS_AT_ONCE = 2**18
+# With more channels, a small matrix product for each row is faster than a pass for each channel.
+_MOST_SEPARATE_CHANNELS = 7
+
+
+def step_seconds(network: Network, batches: Batches, rows: int | None = None) -> float:
+    """A model, for planning."""
+    count, device = sum(p.numel() for p in network.parameters()), network.scale.device
+    # A CPU's plans leave the precision out, which costs it a factor of two at most.
+    price = prices(batches.dtype if device.type == "cuda" else torch.float32, device)
+    channels, neurons = batches.channels * batches.terms, sum(network.hidden)
+    products = count * (count + 6 * channels) * price.multiply_add
+    entries = (_ENTRY_OPERATIONS * count + _CHANNEL_OPERATIONS * channels * neurons) * price.entry
+    overhead = _OVERHEAD_SECONDS.get(device.type, _OVERHEAD_SECONDS["cpu"])
+    return overhead + (rows or batches.usual_rows(count)) * (products + entries)
 
 
 class GaussNewton:
     """It works on a vector of `weights`, which `load` and `store` exchange with the network's."""
 
-    def __init__(self, network: Network, equation: Equation, batch: int | None, seed: int) -> None:
+    replays = True
+    # From 0, which damps all weights alike, to 1, which damps each by its own curvature.
+    _own_damping = 0.5
+
+    def __init__(self, network: Network, batches: Batches, rows: int | None) -> None:
         self._parameters = [tensor for layer in network.layers() for tensor in layer]
         self._activation = ACTIVATIONS[network.activation]
         self.weights = parameters_to_vector(self._parameters).detach()
-        count, device = len(self.weights), self.weights.device
-        rows = batch or max(min(1000 * equation.dynamics.size, 4000), 4 * count)
-        batches = Batches(network, equation, seed)
-        # A CPU's plans leave the precision out, which costs it a factor of two at most.
-        price = prices(batches.dtype if self.weights.is_cuda else torch.float32, device)
-        self.step_seconds = _OVERHEAD_SECONDS.get(device.type, _OVERHEAD_SECONDS["cpu"]) + (
-            rows * count * (count * price.multiply_add + _ENTRY_OPERATIONS * price.entry)
-        )
-        self._exact = batches.exact
+        device, rows = self.weights.device, rows or batches.usual_rows(len(self.weights))
+        self.step_seconds = step_seconds(network, batches, rows)
+        self._exact, self._terms = batches.exact, batches.terms
+        numbers = batches.channels * batches.terms * max([1, *network.hidden])
+        self._piece = max(64, _NUMBERS_AT_ONCE // numbers) if device.type == "cpu" else 2**31
         validation, self._fresh = batches.validation_and_fresh(rows)
         self._damping = 1e-2
         self._recent: deque[Tensor] = deque(maxlen=_AVERAGED_STEPS)
         # A replay reads these very tensors, so new values are copied into them.
         self._batch: Batch | None = None
         self._trial = self.weights.clone()
-        self._linearised = Replayed(self._normal_equations, device)
-        self._trial_loss = Replayed(lambda: [self._loss(self._trial, self._batch)], device)
-        self._validation_loss = Replayed(lambda: [self._loss(self._trial, validation)], device)
+        replayed = partial(Replayed, device=device) if self.replays else lambda work: work
+        self._linearised = replayed(self._normal_equations)
+        self._trial_loss = replayed(lambda: [self._loss(self._trial, self._batch)])
+        self._validation_loss = replayed(lambda: [self._loss(self._trial, validation)])
 
-    def load(self) -> None:
-        self.weights.copy_(parameters_to_vector(self._parameters))
+    def load(self) -> Tensor:
+        """Also returns them."""
+        weights = parameters_to_vector(self._parameters).detach()
+        self.weights.copy_(weights)
+        return weights
 
     def store(self, weights: Tensor) -> None:
         for parameter, piece in zip(self._parameters, self._shaped(weights), strict=True):
@@ -60,65 +84,52 @@ class GaussNewton:
         pieces = weights.split([p.numel() for p in self._parameters])
         return map(Tensor.view_as, pieces, self._parameters)
 
-    def _activated(self, z: Tensor) -> Tensor:
-        if not self._exact:
-            return self._activation(z)
-        before, tangents, generated = z.split([1, len(z) - 2, 1])
-        value, slope, half_bend = taylor_terms(self._activation)(before)
-        curvature = (tangents * tangents).sum(0, keepdim=True)
-        return torch.cat(
-            [value, slope * tangents, torch.addcmul(slope * generated, half_bend, curvature)]
-        )
+    def _pass(self, weights: Tensor, features: Tensor) -> Pass:
+        pieces = self._shaped(weights.to(features))
+        return Pass(list(zip(pieces, pieces, strict=True)), self._activation, features, self._exact)
 
-    def _residuals(
-        self, weights: Tensor, batch: Batch, layers: list[tuple[Tensor, Tensor]] | None = None
-    ) -> Tensor:
-        """Each layer's inputs and outputs are added to `layers`."""
-        h, pieces = batch.features, self._shaped(weights.to(batch.features))
-        for depth, (weight, bias) in enumerate(zip(pieces, pieces, strict=True)):
-            h = self._activated(h) if depth else h
-            z = h @ weight.T
-            self._biased(z).add_(bias)
-            if layers is not None:
-                layers.append((h.detach(), z.requires_grad_()))
-            h = z
-        return (h * batch.readout).sum((0, 2)) + batch.source
+    def _passes(self, weights: Tensor, batch: Batch) -> Iterator[tuple[Batch, Pass]]:
+        return ((piece, self._pass(weights, piece.features)) for piece in batch.split(self._piece))
+
+    def _residuals(self, weights: Tensor, batch: Batch) -> Tensor:
+        return _joined(
+            [part.residuals(each.outputs) for part, each in self._passes(weights, batch)]
+        )
 
     def _loss(self, weights: Tensor, batch: Batch | None) -> Tensor:
         assert batch is not None
         return self._residuals(weights, batch).square().mean()
 
-    def _biased(self, channels: Tensor) -> Tensor:
-        """A bias adds to a value, and not to its derivatives."""
-        return channels[:1] if self._exact else channels
-
     def _jacobian(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The residuals, and their Jacobian transposed.
 
-        Rows are independent, so one backward pass gives each its own sensitivity to every layer.
+        Rows are independent, so one pass back gives each its own sensitivity to every layer.
         """
-        layers: list[tuple[Tensor, Tensor]] = []
-        with torch.enable_grad():
-            residuals = self._residuals(self.weights, batch, layers)
-            sensitivities = torch.autograd.grad(residuals.sum(), [z for _, z in layers])
-        jacobian = residuals.new_empty(len(self.weights), len(residuals))
-        blocks = iter(jacobian.split([p.numel() for p in self._parameters]))
-        for (inputs, _), sensitivity in zip(layers, sensitivities, strict=True):
-            # With the rows innermost, each product is one long vector operation.
-            inputs, sensitivity = inputs.mT.contiguous(), sensitivity.mT.contiguous()
-            block = next(blocks).view(sensitivity.shape[1], inputs.shape[1], -1)
-            torch.mul(sensitivity[0, :, None], inputs[0], out=block)
-            for channel in range(1, len(inputs)):
-                block.addcmul_(sensitivity[channel, :, None], inputs[channel])
-            next(blocks).copy_(self._biased(sensitivity).sum(0))
-        return residuals.detach(), jacobian
+        rows, sizes = len(batch.source), [p.numel() for p in self._parameters]
+        # Sums over several terms are small matrix products, which come out row by row.
+        shape = (len(self.weights), rows)
+        jacobian = batch.source.new_empty(shape if self._terms == 1 else shape[::-1])
+        jacobian, residuals = jacobian if self._terms == 1 else jacobian.T, []
+        parts = jacobian.split(self._piece, 1)
+        for (piece, each), part in zip(self._passes(self.weights, batch), parts, strict=True):
+            residuals.append(piece.residuals(each.outputs))
+            blocks = reversed(part.split(sizes))
+            for inputs, sensitivity in each.sensitivities(piece.readout):
+                biased = each.biased(sensitivity).unflatten(1, (-1, self._terms))
+                next(blocks).copy_(biased.sum((0, 2)).T)
+                _fill_outer(next(blocks), sensitivity, inputs)
+        return _joined(residuals), jacobian
 
     def _normal_equations(self) -> list[Tensor]:
-        """The loss, JᵀJ, Jᵀr, and the mean of the diagonal of JᵀJ."""
+        """The loss, JᵀJ, Jᵀr, and what each weight is damped in proportion to."""
         assert self._batch is not None
         residuals, jacobian = self._jacobian(self._batch)
-        normal, slope = _lower_gram(jacobian).double(), (jacobian @ residuals).double()
-        return [residuals.square().mean(), normal, slope, normal.diagonal().mean()]
+        normal, slope = lower_gram(jacobian).double(), (jacobian @ residuals).double()
+        return [residuals.square().mean(), normal, slope, self._dampers(normal)]
+
+    def _dampers(self, normal: Tensor) -> Tensor:
+        mean = normal.diagonal().mean()
+        return mean * (normal.diagonal() / mean).clamp_min(_LEAST_CURVATURE) ** self._own_damping
 
     def _take_batch(self) -> None:
         batch = next(self._fresh)
@@ -172,11 +183,32 @@ class GaussNewton:
         return self._validation_loss()[0].clone()
 
 
+def _joined(pieces: list[Tensor]) -> Tensor:
+    return torch.cat(pieces) if pieces[1:] else pieces[0]
+
+
+def _fill_outer(block: Tensor, left: Tensor, right: Tensor) -> None:
+    """(i·j, rows) from (channels, terms, i) and (channels, terms, j), summed within each row."""
+    rows = block.shape[1]
+    if left.shape[1] > rows or len(left) > _MOST_SEPARATE_CHANNELS:
+        left, right = (
+            a.unflatten(1, (rows, -1)).transpose(0, 1).flatten(1, 2) for a in (left, right)
+        )
+        block.copy_((left.mT @ right).flatten(1).T)
+        return
+    # With the rows innermost, each product is one long vector operation.
+    left, right = left.mT.contiguous(), right.mT.contiguous()
+    block = block.unflatten(0, (left.shape[1], -1))
+    torch.mul(left[0, :, None], right[0], out=block)
+    for channel in range(1, len(left)):
+        block.addcmul_(left[channel, :, None], right[channel])
+
+
 def _raised(damping: float) -> float:
     return min(damping * 4, 1e4)
 
 
-def _lower_gram(a: Tensor) -> Tensor:
+def lower_gram(a: Tensor) -> Tensor:
     """At least the lower triangle of a·aᵀ, which is all that a Cholesky factorisation reads."""
     if a.is_cuda:
         # A band would leave most of a GPU idle.

@@ -18,9 +18,14 @@ ACTIVATIONS: dict[str, Function] = {"tanh": torch.tanh, "gelu": functional.gelu}
 
 
 class Network(nn.Module):
-    """features → dense layers → `scale`, with values of shape (..., *shape)."""
+    """features → dense layers → `scale`, with values of shape (..., *shape).
+
+    If it is `direct`, a fixed linear function of the features is added, with the weights `linear`.
+    """
 
     scale: Tensor
+    linear: Tensor
+    direct = False
     # This spares it the trial of one state against many, which a user's function gets.
     acts_on_each_state = True
 
@@ -56,13 +61,30 @@ class Network(nn.Module):
     def layers(self) -> list[tuple[Tensor, Tensor]]:
         return list(zip(self.weights, self.biases, strict=True))
 
+    def add_linear(self, weights: Tensor) -> None:
+        self.direct = True
+        self.register_buffer("linear", weights.to(self.weights[0]))
+
+    @torch.no_grad()
+    def rescale(self, factors: Tensor) -> None:
+        """Multiply each output."""
+        self.scale.mul_(factors.to(self.scale))
+        if self.direct:
+            self.linear.mul_(factors.to(self.linear)[:, None])
+
+    def linear_part(self, features: Tensor) -> Tensor:
+        return functional.linear(features, self.linear.to(features))
+
     def forward(self, x: Tensor) -> Tensor:
-        h = self.features(x)
+        h = features = self.features(x)
         for depth, (weight, bias) in enumerate(self.layers()):
             h = functional.linear(
                 ACTIVATIONS[self.activation](h) if depth else h, weight.to(x), bias.to(x)
             )
-        return (h * self.scale.to(x)).reshape((*x.shape[:-1], *self.shape))
+        h = h * self.scale.to(x)
+        return (h + self.linear_part(features) if self.direct else h).reshape(
+            (*x.shape[:-1], *self.shape)
+        )
 
     @torch.no_grad()
     def widen(self, hidden: Sequence[int], seed: int) -> None:
@@ -94,7 +116,7 @@ class Reflected(nn.Module):
 
     @property
     def acts_on_each_state(self) -> bool:
-        return isinstance(self.network, Network)
+        return getattr(self.network, "acts_on_each_state", False)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.parity.to(x) * self.network(x * self.signs.to(x))

@@ -15,15 +15,23 @@ from .._foundation import arguments
 from .._foundation.call import Options, calling
 from .._foundation.docstrings import with_shared_arguments
 from .._foundation.functions import Function
+from .._sampling.cells import barriers
 from .._systems.fast_slow import FastSlow
 from .._systems.system import System
 from ..kernels import Phase, phase
 from .adam import Adam
-from .building import default_hidden, untrained_control
+from .batches import Batches
+from .building import default_hidden, lattice_of, untrained_control
+from .carrying import carried_over
 from .control import Control, require_control, require_size
+from .energy import EnergyBatches, EnergyGaussNewton, sketch
 from .equation import Equation, training_equations
 from .features import OwnFeatures
+from .fields import Field, FieldBatches
 from .gauss_newton import MOST_PARAMETERS, GaussNewton
+from .lattice import declared
+from .local import Local, network_of
+from .local_batches import LocalBatches
 from .network import ACTIVATIONS, Network, Reflected
 
 if TYPE_CHECKING:
@@ -50,6 +58,25 @@ def trainable_sides(control: Control) -> list[tuple[nn.Module, bool]]:
     ]
 
 
+def _gauss_newton(
+    module: nn.Module,
+    network: Network,
+    equation: Equation,
+    rows: int | None,
+    seed: int,
+    is_new: bool,
+) -> GaussNewton:
+    if isinstance(module, Field):
+        return GaussNewton(network, FieldBatches(module, equation, seed), rows)
+    if isinstance(module, Local):
+        return GaussNewton(network, LocalBatches(module, equation, seed), rows)
+    if not network.direct and (cells := barriers(equation.law)):
+        if is_new:
+            sketch(network, equation, seed, cells)
+        return EnergyGaussNewton(network, EnergyBatches(network, equation, seed, cells))
+    return GaussNewton(network, Batches(network, equation, seed), rows)
+
+
 class Trainer:
     """Trains `control` in place, in as many rounds as wanted. Only the leading process works."""
 
@@ -66,8 +93,7 @@ class Trainer:
         if not sides:
             raise ValueError("control must have parameters to train, found none")
         largest = max(
-            sum(p.numel() for p in m.parameters()) if isinstance(m, Network) else math.inf
-            for m, _ in sides
+            sum(p.numel() for p in m.parameters()) if network_of(m) else math.inf for m, _ in sides
         )
         self.optimizer = optimizer or ("gauss-newton" if largest <= _SMALL_NETWORK else "adam")
         if self.optimizer == "gauss-newton" and largest > MOST_PARAMETERS:
@@ -78,10 +104,13 @@ class Trainer:
             )
         self._optimizers: list[Adam | GaussNewton] = []
         for module, equation in sides:
-            equation.solution(module)
+            if not isinstance(module, Field):
+                equation.solution(module)
             seed = equation.call.stream(len(control.losses), equation.adjoint)
-            if isinstance(module, Network) and self.optimizer == "gauss-newton":
-                self._optimizers.append(GaussNewton(module, equation, batch, seed))
+            if (network := network_of(module)) and self.optimizer == "gauss-newton":
+                self._optimizers.append(
+                    _gauss_newton(module, network, equation, batch, seed, not control.losses)
+                )
             else:
                 self._optimizers.append(Adam(module, equation, batch, lr, seed))
         self.step_seconds = sum(optimizer.step_seconds for optimizer in self._optimizers)
@@ -105,9 +134,7 @@ class Trainer:
     def _run(self, steps: int, out_of_time: Callable[[], bool], bar: Phase) -> None:
         control, milestone, idle = self.control, self.loss, 0
         validated = [each for each in self._optimizers if isinstance(each, GaussNewton)]
-        for optimizer in validated:
-            optimizer.load()
-        best: Sequence[Tensor] = [optimizer.weights.clone() for optimizer in validated]
+        best: Sequence[Tensor] = [optimizer.load() for optimizer in validated]
         for step in range(1, steps + 1):
             loss = sum(optimizer.step() for optimizer in self._optimizers) / len(self._optimizers)
             if not math.isfinite(loss):
@@ -141,7 +168,10 @@ def _mean(losses: Sequence[Tensor] | Tensor) -> float:
 def _best_candidate(optimizers: Sequence[GaussNewton]) -> tuple[float, Sequence[Tensor]]:
     """The least validation loss, and the weights of each optimizer that have it."""
     candidates = list(zip(*(optimizer.candidates() for optimizer in optimizers), strict=True))
-    losses = [list(map(GaussNewton.validation_loss, optimizers, each)) for each in candidates]
+    losses = [
+        [optimizer.validation_loss(w) for optimizer, w in zip(optimizers, each, strict=True)]
+        for each in candidates
+    ]
     means = map(_mean, torch.stack([torch.stack(row) for row in losses]).cpu())
     return min(zip(means, candidates, strict=True), key=lambda pair: pair[0])
 
@@ -173,6 +203,7 @@ def train(
     batch: int | None = None,
     lr: float | None = None,
     control: Control | None = None,
+    neighbours: Any = None,
     **options: Unpack[Options],
 ) -> Control:
     """Fit networks to ψ ≈ −L⁻¹g and, if the system has a density, to ψ* ≈ −L*⁻¹f.
@@ -214,11 +245,15 @@ def train(
     steps = None if steps is None else arguments.whole("steps", steps, least=0)
     with calling(options) as call:
         equations = training_equations(system, f, g, call)
+        given = declared(neighbours, equations[0].dynamics.dim)
+        if given is not None and features is not None:
+            raise ValueError("features must be None when neighbours are given, found a function")
         if control is None:
-            widths = default_hidden(equations[0]) if hidden is None else _widths(hidden)
-            control = untrained_control(*equations, widths, activation, features)
+            lattice = lattice_of(*equations, given) if features is None else None
+            widths = default_hidden(equations[0], lattice) if hidden is None else _widths(hidden)
+            control = untrained_control(*equations, widths, activation, features, lattice)
         else:
-            control = warm_copy(control, equations)
+            control = warm_copy(carried_over(control, equations, given), equations)
         trainer = Trainer(control, equations, optimizer, batch, lr)
         trainer.run(_DEFAULT_STEPS[trainer.optimizer] if steps is None else steps)
         return control

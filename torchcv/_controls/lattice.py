@@ -1,0 +1,173 @@
+"""Equivalent sites, and the positions that each one's share of ψ depends on."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._dynamics.freedom import Free
+from .._dynamics.geometry import Geometry
+from .._foundation.functions import Function
+from .._sampling.law import Law
+
+_LEAST_SITES, _MOST_PER_SITE = 4, 8
+# ψ reaches about twice as far as the forces do. A wider window costs more than it gains.
+_REACH, _MOST_POSITIONS = 2, 12
+_MOST_NEIGHBOURS = 64
+_TRIED_STATES = 4
+# Relative to the largest entry: sums that were shifted differ by rounding, float32 constants' too.
+_ALIKE = 1e-6
+
+
+class Ring(NamedTuple):
+    """A site's positions lie side by side, or if `blocked` a ring's length apart."""
+
+    per_site: int
+    blocked: bool
+    offsets: tuple[int, ...]
+
+    def places(self, dim: int) -> Tensor:
+        """The positions of each site."""
+        every = torch.arange(dim, device="cpu")
+        return every.view(self.per_site, -1).T if self.blocked else every.view(-1, self.per_site)
+
+    def table(self, dim: int) -> Tensor:
+        places = self.places(dim)
+        return torch.cat([places.roll(-offset, 0) for offset in self.offsets], 1)
+
+
+class Lattice(NamedTuple):
+    """`table` is (sites, k). A `ring` can make it anew for any number of sites."""
+
+    table: Tensor
+    ring: Ring | None = None
+
+
+def declared(neighbours: Any, dim: int) -> Lattice | None:
+    """From the user's argument."""
+    if neighbours is None:
+        return None
+    expected = f"neighbours must be an integer table (sites, k) with k from 1 to {_MOST_NEIGHBOURS}"
+    try:
+        table = np.asarray(neighbours.cpu() if isinstance(neighbours, Tensor) else neighbours)
+    except ValueError:
+        raise ValueError(f"{expected}, found rows of different lengths") from None
+    if table.dtype.kind not in "iu":
+        raise TypeError(f"{expected}, found entries of type {table.dtype}")
+    if table.ndim != 2 or not table.size or table.shape[1] > _MOST_NEIGHBOURS:
+        raise ValueError(f"{expected}, found shape {table.shape}")
+    if table.min() < 0 or table.max() >= dim:
+        found = table.min() if table.min() < 0 else table.max()
+        raise ValueError(f"neighbours must number positions from 0 to {dim - 1}, found {found}")
+    return Lattice(torch.from_numpy(table.astype(np.int64)))
+
+
+def _kinds(geometry: Geometry) -> Tensor:
+    """For each position, what a ψ must respect: its period, its walls, and whether it is free."""
+    free = [float(axis in geometry.free.axes) for axis in range(geometry.dim)]
+    rows = geometry.periods[: geometry.dim], geometry.walls.lows, geometry.walls.highs, free
+    return torch.tensor(rows, dtype=torch.float64).T
+
+
+def require_alike(table: Tensor, geometry: Geometry) -> None:
+    kinds = _kinds(geometry)[table]
+    if (unlike := (kinds != kinds[0]).any(2)).any():
+        site, column = unlike.nonzero()[0].tolist()
+        raise ValueError(
+            "neighbours must hold positions with the same period and walls all down each column, "
+            f"found {int(table[0, column])} and {int(table[site, column])} in column {column}"
+        )
+
+
+def within_window(idle: Free, table: Tensor) -> Free:
+    """The same directions for every window. Those that differ between windows cannot be left out."""
+    axes = [place for place, each in enumerate(table.T.tolist()) if {*each} <= {*idle.axes}]
+    pivots, rows = list[int](), list[list[float]]()
+    for whole in idle.rows:
+        windows = torch.tensor(whole, dtype=torch.float64)[table]
+        pivot = int(windows[0].abs().argmax())
+        is_apart = not any(row[pivot] for row in rows) and not windows[0, pivots].any()
+        if windows[0].any() and is_apart and torch.allclose(windows, windows[:1]):
+            pivots.append(pivot)
+            rows.append((windows[0] / windows[0, pivot]).tolist())
+    return Free.of_lists(axes, pivots, rows)
+
+
+def ignores_free(free: Free, table: Tensor) -> bool:
+    """Whether windows can be made to, as they must: nothing along those directions is stationary."""
+    return len(within_window(free, table).rows) == len(free.rows)
+
+
+def with_momenta(positions: Tensor, dim: int, size: int) -> Tensor:
+    """These columns of a state, followed along the last axis by those of their momenta."""
+    return torch.cat([positions + first for first in range(0, size, dim)], -1)
+
+
+def _coefficients(law: Law, x: Tensor) -> Tensor:
+    """The drift and the size of the noise, (K, quantities, dim)."""
+    dynamics = law.dynamics
+    shaking = dynamics.own_noise(x)
+    shaking = dynamics.diffusion(x).square().sum(2) if shaking is None else shaking
+    both = torch.cat([dynamics.drift(x), shaking.expand(len(x), -1)], 1)
+    return both.unflatten(1, (-1, dynamics.dim))
+
+
+def coupling(law: Law) -> Tensor:
+    """Whether moving the position of a row, and its momentum, acts on that of a column."""
+
+    def found() -> Tensor:
+        dynamics, dim = law.dynamics, law.dynamics.dim
+        nudges = torch.eye(dim, dtype=torch.float64).repeat(1, dynamics.size // dim)
+        felt = torch.eye(dim, dtype=torch.bool)
+        for x in law.probes[:_TRIED_STATES, None]:
+            moved = dynamics.geometry.inside(x + 0.1 * law.resolution * nudges)
+            both = _coefficients(law, torch.cat([x, moved]))
+            felt |= ((both[1:] - both[0]).abs() > 1e-12 * both[0].abs().amax(1, True)).any(1)
+        return felt
+
+    return law.remember("coupling", found)
+
+
+def _alike(a: Tensor, b: Tensor) -> bool:
+    return bool(((a - b).abs() <= _ALIKE * b.abs().amax((0, -1), True)).all())
+
+
+def _is_symmetry(law: Law, source: Function, order: Tensor) -> bool:
+    """Whether the SDE and the source stay as they are when the positions are taken in this order."""
+    geometry, x = law.dynamics.geometry, law.probes[:_TRIED_STATES]
+    if not torch.equal(_kinds(geometry)[order], _kinds(geometry)):
+        return False
+    moved = x[:, with_momenta(order, geometry.dim, x.shape[1])]
+    return _alike(_coefficients(law, moved), _coefficients(law, x)[..., order]) and _alike(
+        source(moved)[..., None], source(x)[..., None]
+    )
+
+
+def _with_window(law: Law, ring: Ring) -> Ring | None:
+    """None if the forces reach too far."""
+    places = ring.places(law.dynamics.dim)
+    sites, felt = len(places), coupling(law)
+    partners = (felt | felt.T)[places[0]].any(0)[places].any(1).nonzero()[:, 0]
+    reach = int(torch.minimum(partners, sites - partners).max())
+    width = min(2 * _REACH * reach + 1, sites, max(_MOST_POSITIONS // ring.per_site, 2 * reach + 1))
+    if width * ring.per_site > 2 * _MOST_POSITIONS:
+        return None
+    return ring._replace(offsets=tuple(range(-((width - 1) // 2), width // 2 + 1)))
+
+
+def found_ring(law: Law, source: Function) -> Lattice | None:
+    """If a shift of the sites is seen to leave the SDE and `source` as they are."""
+    dim = law.dynamics.dim
+    if dim < _LEAST_SITES or law.dynamics.own_noise(law.probes[:1]) is None:
+        return None
+    counts = [n for n in range(1, min(_MOST_PER_SITE, dim // _LEAST_SITES) + 1) if not dim % n]
+    for ring in (Ring(n, blocked, ()) for n in counts for blocked in (False, True)[:n]):
+        places, order = ring.places(dim), torch.empty(dim, dtype=torch.long)
+        order[places] = places.roll(1, 0)
+        if _is_symmetry(law, source, order) and (windowed := _with_window(law, ring)):
+            table, free = windowed.table(dim), law.dynamics.geometry.free
+            return Lattice(table, windowed) if ignores_free(free, table) else None
+    return None
