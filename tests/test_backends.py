@@ -77,7 +77,7 @@ def test_same_coupled_runs(problem, backend):
         ) as call:
             plain = Problem.of(model_of(problem[0]), problem[1], None, call)
             run = WindowedRun(plain, Static(plain), Settings(0.01, 0.02, 0.1), "test")
-            run.extend(20, lambda: False)
+            run.extend(20, 20, lambda: False)
             sums = run.sums()
             return torch.stack([*sums.dynamic, *sums.window, *sums.stride, *sums.step])
 

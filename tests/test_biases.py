@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from torchcv._estimators.biases import Change, measured_bias, unresolved_error
+from torchcv._estimators.biases import Change, measured_bias, stride_bias
 
 
 def found(error, highest, noise=1e-6):
@@ -44,10 +44,16 @@ def test_noise_alone_gives_a_small_bias_that_is_not_certain():
     assert bias.size < 1 and bias.certain == 0 and not bias.is_open
 
 
-@pytest.mark.parametrize("fast", [0.5, 0.8, 1])
-def test_a_correlation_that_one_read_forgets_is_all_error(fast):
-    """That share of it is forgotten, and the rest decays at the rate 0.2."""
+def test_a_bias_that_noise_hides_counts_as_that_noise():
+    changes = [Change(torch.zeros(1), torch.ones(1))] * 2
+    # At order ½ the bias is 2.4 times the first change, which the two levels know to 0.58.
+    assert measured_bias(*changes, 0.5, 1).size >= 1.39
+
+
+@pytest.mark.parametrize("fast", [0, 0.5, 0.8, 1])
+def test_what_the_corrected_stride_leaves_is_covered(fast):
+    """One read forgets that share of the correlation, and the rest decays at the rate 0.2."""
     rule = lambda h: fast * h / 2 + (1 - fast) * h / 2 / math.tanh(0.1 * h)
-    change = Change(torch.tensor([rule(2) - rule(1)]), torch.zeros(1))
-    error = rule(1) - (1 - fast) / 0.2
-    assert error <= unresolved_error(change, torch.tensor([0.5])) + 1e-6 <= 1.2 * error
+    first, second = (Change(torch.tensor([rule(2 * h) - rule(h)]), torch.zeros(1)) for h in (1, 2))
+    error = abs(rule(1) - float(first.mean) / 3 - (1 - fast) / 0.2)
+    assert error <= stride_bias(first, second, torch.tensor([0.5])).size <= 10 * error

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchcv._estimators.settings import Settings
-from torchcv._planning.decisions import advice, decay, resolution, stages, training
+from torchcv._planning.decisions import advice, budget, decay, resolution, stages, training
 from torchcv._planning.decisions.resolution import Excess
 from torchcv._planning.decisions.training import Cost, Progress
 
@@ -17,20 +17,20 @@ EXCESSES = st.floats(0, 1e6)
 
 @given(EXCESSES, EXCESSES, EXCESSES, st.sampled_from([0.5, 1, 2]))
 def test_refining_brings_each_bias_within_its_share(window, stride, step, order):
-    new = resolution.refined(SETTINGS, Excess(window, stride, step, 2, order))
+    new = resolution.refined(SETTINGS, Excess(window, stride, step, 2, order), 2)
     assert step * (new.dt / SETTINGS.dt) ** order <= 1 + 1e-9
     assert stride * (new.spacing / SETTINGS.spacing) ** 2 <= 1 + 1e-9
     assert (new.window > SETTINGS.time) == (window > 1)
 
 
 def test_biases_within_their_shares_change_nothing():
-    assert resolution.refined(SETTINGS, Excess(0.9, 0, 1, 2, 1)) == pytest.approx(SETTINGS)
+    assert resolution.refined(SETTINGS, Excess(0.9, 0, 1, 2, 1), 2) == pytest.approx(SETTINGS)
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e9])
 def test_first_settings_follow_the_unit_of_time(unit):
     def first(unit):
-        return resolution.first_settings(resolution.first_step(3 / unit, 2), 3 / unit, 5 * unit)
+        return resolution.first_settings(0.1 * unit, 3 / unit, 5 * unit)[:3]
 
     assert [time / unit for time in first(unit)] == pytest.approx(first(1))
 
@@ -52,7 +52,8 @@ def test_the_step_is_given_up_before_the_window():
     fine = Settings(dt=1e-5, interval=0.01, window=20)
     found = resolution.affordable(fine, SETTINGS, False, 1e-6, 1)
     assert fine.dt < found.dt < SETTINGS.dt and found.window == fine.window
-    assert resolution.cut_tail(found, 1) == 0 and resolution.cut_tail(found, 10) > 10 * math.exp(-2)
+    assert resolution.cut_tail(found, 1, 1) == 0
+    assert resolution.cut_tail(found, 10, 10) > 10 * math.exp(-2)
 
 
 def test_known_tails_and_rare_states_set_the_window_and_the_replicas():
@@ -93,7 +94,17 @@ def test_training_goes_on_while_it_pays():
     best = Cost(1e4, 0)
     assert not progress.after_pilot(Cost(30, 0.1)).has_paid(Cost(30, 0.1), best)
     assert progress.after_pilot(Cost(1, 0.1)).has_paid(Cost(1, 0.1), best)
-    assert progress.after_pilot(Cost(30, 500)).has_paid(Cost(30, 500), best)
+
+
+def test_training_never_risks_much_more_than_the_plain_plan():
+    plain = Cost(10, 0)
+    assert Progress(10).may_spend(3, plain, plain) and not Progress(10).may_spend(5, plain, plain)
+    assert Progress(10, spent=3).may_spend(5, Cost(2, 0), plain)
+
+
+def test_the_dearer_term_gets_more_of_the_tolerance():
+    assert budget.static_share(0.5, 1, 100, 0.1) == budget.STATIC_SHARE
+    assert 0.8 < budget.static_share(0.5, 100, 1, 0.1) < 0.9
 
 
 def test_a_stall_is_a_round_in_which_neither_loss_nor_cost_falls():

@@ -51,7 +51,6 @@ def doubts(call):
         (cv.Overdamped(stepped, 1), "of 1 kT at"),
         (cv.Langevin(stepped, 3), "of 1 kT at"),
         (cv.Overdamped(lambda x: half_square(x) - 0.2 * (first(x) > 2.7), 1), r"0.2 kT at \[2.7"),
-        (cv.Overdamped(lambda x: half_square(x).where(first(x) < 1, math.inf), 1), "to infinity"),
         (cv.Overdamped(lambda x: (first(x) % TAU) / 4, 1, period=TAU), "of 1.57 kT"),
         (cv.Langevin(lennard_jones(3, shifted=False), 6, period=6), "of 0.0163 kT"),
         (cv.SDE(torch.neg, 2**0.5, 1, log_density=lambda x: -stepped(x)), "of 1 at"),
@@ -267,7 +266,7 @@ def test_a_missed_tolerance_has_an_honest_interval_and_true_advice():
 
 
 def test_wells_that_are_never_left_have_no_bound():
-    system = cv.Overdamped(lambda x: 14 * (first(x) ** 2 - 1) ** 2, 1)
+    system = cv.Langevin(lambda x: 14 * (first(x) ** 2 - 1) ** 2, 1)
     result, said = doubts(lambda: cv.estimate(system, first, rtol=0.1, max_seconds=4, seed=0))
     assert "metastable" in said and "zero" not in said
     assert result.interval() == (-math.inf, math.inf)
@@ -276,8 +275,8 @@ def test_wells_that_are_never_left_have_no_bound():
 
 
 def test_slow_diffusion_is_not_called_metastable():
-    system = cases.cosine(friction=1e5)
-    result, said = doubts(lambda: cv.mobility(system, max_seconds=3, seed=0))
+    system = cv.Langevin(lambda q: half_square(q * torch.tensor([1, 1e-3])), 2)
+    result, said = doubts(lambda: cv.estimate(system, lambda x: x[..., 1], max_seconds=3, seed=0))
     assert not result.converged and "system is slow" in said and "metastable" not in said
 
 

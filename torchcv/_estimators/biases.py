@@ -18,6 +18,7 @@ _ORDERS = (0.14, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 3, 4, 6)
 # square of its q − 1 over the expected one's, so that noise alone cannot make the bias large.
 _EXPECTED_WEIGHT = 4.0
 # An interval must cover a bias, not match it: allow for the next order, and for its noise.
+# That of a step's bias counts in full, and this share of the stride's, which is taken off already.
 _MARGIN, _NOISE_SHARE = 1.25, 0.5
 # A change is beyond doubt at this many standard errors.
 _CERTAIN = 2.5
@@ -91,8 +92,11 @@ def measured_bias(first: Change, second: Change | None, expected: float, highest
         floor = _MARGIN * hidden.maximum(higher.beyond_noise(_CERTAIN))
     factors = weights / (q.clamp_max(top) - 1)
     size, noise = (factors * change.beyond_noise()).sum(0), (factors * change.stderr).sum(0)
+    # While noise hides the order, a high one that it may have says nothing of the error.
+    noise = noise.maximum(change.stderr[_ORDERS.index(expected)] / (usual - 1))
     order = (weights * orders.clamp_max(highest)).sum(0).expand_as(size)
-    return Bias.measured(_MARGIN * size + _NOISE_SHARE * noise, _MARGIN * noise, order, floor)
+    bias = Bias.measured(_MARGIN * size + _NOISE_SHARE * noise, _MARGIN * noise, order, floor)
+    return bias._replace(size=bias.size.maximum(_MARGIN * size + noise))
 
 
 def stride_bias(first: Change, second: Change | None, first_read: Tensor) -> Bias:

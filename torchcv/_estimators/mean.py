@@ -5,23 +5,26 @@ from __future__ import annotations
 import abc
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.profiler import record_function
 
-from .._foundation.call import Call
+from .._foundation.call import Call, stream
 from .._sampling.law import Law, double
-from .._sampling.rules import REPLICATES
+from .._sampling.rules import REPLICATES, Rule
 from .._sampling.stability import BlowUp
 from ..kernels import Map, eager_seconds, phase
 from .biases import Change
 
 # Of float64 differences, and of cutting quadrature off in the tails.
-_ROUNDING = 3e-8
+_ROUNDING = {torch.float64: 3e-8, torch.float32: 1e-6}
 _UNFUSED_POINT_SECONDS = 1e-5
 # Added at once: the error of samples falls as predicted, and that of a better rule often faster.
 _MOST_LEVELS = {False: 6, True: 3}
+# Points that are pooled grow by at least the first factor, and aim past the target by the second.
+_LEAST_GROWTH, _OVERSHOOT = 1.2, 1.05
 # A rule's time step is refined until its bias is below this share of the target, by no more than
 # the second number at once, and after a blow-up by that much so many times.
 _BIAS_SHARE, _MOST_REFINEMENT, _MOST_RETREATS = 0.4, 4, 3
@@ -35,13 +38,23 @@ def jackknife(rows: Tensor) -> Tensor:
 
 
 class Mean(abc.ABC):
-    """Computed in float64 on points of its own. `value`, `stderr` and `bias` are on the host."""
+    """Summed in float64 over points of its own. `value`, `stderr` and `bias` are on the host."""
 
     activity: str
 
-    def __init__(self, law: Law, call: Call, entries: int, rule: str, label: object) -> None:
+    def __init__(
+        self,
+        law: Law,
+        call: Call,
+        entries: int,
+        rule: str | Rule,
+        label: object,
+        dtype: torch.dtype = torch.float64,
+    ) -> None:
         self._law, self._call, self._seed = law, call, call.stream("static", label)
-        self.rule, self.level = law.rule(rule), 0
+        self.rule, self._dtype = law.rule(rule) if isinstance(rule, str) else rule, dtype
+        self.level: Any = 0
+        self.points, self._pooled = 0, double("cpu").new_zeros(())
         self.value, self.stderr, self.bias, self._found_bias = double("cpu").new_zeros(4, entries)
         self._map_seconds = self.measured_seconds = 0.0
         self._begun = False
@@ -56,7 +69,7 @@ class Mean(abc.ABC):
 
     def _fused(self) -> Map:
         backend = "torch" if self._call.backend == "torch" else "auto"
-        like = double(self._call.device)
+        like = double(self._call.device).to(self._dtype)
         return Map(lambda x: [self._columns(x)], self._law.dynamics.size, like, backend)
 
     def _begin(self, fused: Map, width: int) -> None:
@@ -66,6 +79,9 @@ class Mean(abc.ABC):
         self._map_seconds = fused.loop.seconds(0) if fused.loop.program else unfused
         self._integrate()
 
+    def _evaluated(self, x: Tensor) -> Tensor:
+        return self._map(x.to(self._dtype))[0].double()
+
     def _sums(self) -> Tensor:
         call = self._call
         sums = double(call.device).new_zeros(REPLICATES, self.rule.weightings, 1 + self._width)
@@ -73,7 +89,11 @@ class Mean(abc.ABC):
             if own := call.team.share(range(REPLICATES)):
                 try:
                     sums[own.start : own.stop] = self.rule.sums(
-                        lambda x: self._map(x)[0], self._seed, self.level, own, call.device
+                        self._evaluated,
+                        stream(self._seed, self.points) if self.rule.adds_up else self._seed,
+                        self.level,
+                        own,
+                        call.device,
                     )
                 except BlowUp:
                     # This tells the other processes too.
@@ -86,6 +106,8 @@ class Mean(abc.ABC):
             if self.rule.bias_order and sums[..., 0].isnan().any():
                 self.rule = self.rule.finer(_MOST_REFINEMENT)
                 sums = self._sums()
+        if self.rule.adds_up:
+            self._pooled = sums = self._pooled + sums
         # The first row pools all replicates, and each other row leaves one out: the jackknife.
         pooled = sums.sum(0) - torch.cat([torch.zeros_like(sums[:1]), sums])
         values = self._values(pooled[..., 1:] / pooled[..., :1])
@@ -95,15 +117,20 @@ class Mean(abc.ABC):
                 "or infinite at some states"
             )
         corrections, values = values[:, 0] - values[:, -1], values[:, 0]
-        self.value, self.stderr = values[0], jackknife(values).hypot(_ROUNDING * values[0])
+        self.value, self.stderr = (
+            values[0],
+            jackknife(values).hypot(_ROUNDING[self._dtype] * values[0]),
+        )
         correction = Change(corrections[0], jackknife(corrections))
         self.bias = self.rule.remainder * correction.beyond_noise()
         self._found_bias = self.rule.remainder * correction.beyond_noise(_FOUND)
-        self.measured_seconds = self._call.working_seconds - began
-        self.points, self.backend = self.rule.size(self.level), self._map.loop.backend
+        self.measured_seconds *= self.rule.adds_up
+        self.measured_seconds += self._call.working_seconds - began
+        self.points = self.rule.adds_up * self.points + self.rule.size(self.level)
+        self.backend = self._map.loop.backend
 
     def _excess(self, error: Tensor, target: Tensor) -> float:
-        least = 2 * _ROUNDING * self.value.abs().max()
+        least = 2 * _ROUNDING[self._dtype] * self.value.abs().max()
         return min(float((error / target.maximum(least)).nan_to_num(0).max()), 1e30)
 
     def _refinement(self, target: Tensor) -> float:
@@ -114,7 +141,7 @@ class Mean(abc.ABC):
     @property
     def modelled_seconds(self) -> float:
         making = eager_seconds(self.rule.point_seconds, self._call.device)
-        return (making + self._map_seconds) * self.rule.size(self.level) * self._begun
+        return (making + self._map_seconds) * self.points
 
     def seconds_to(self, target: Tensor) -> float:
         """What is left to do for an error of `target`."""
@@ -124,14 +151,22 @@ class Mean(abc.ABC):
 
     def sharpen(self, target: Tensor, room: Callable[[], float]) -> None:
         """Refine until the error is below `target`. `room()` is how many times the work may grow."""
+        least = _LEAST_GROWTH - 1 if self.rule.adds_up else 2
         while True:
             excess, finer = self._excess(self.stderr, target), self._refinement(target)
-            if max(excess, finer) <= 1 or (growth := self._call.team.agree(room())) < 2:
+            if max(excess, finer) <= 1 or (growth := self._call.team.agree(room())) < least:
                 return
-            if finer > 1:
+            if self.rule.adds_up:
+                wanted = max(_LEAST_GROWTH, _OVERSHOOT * excess**2)
+                # A stage that is long ends short of the target, by when the variance is surer.
+                added = min(
+                    wanted - 1 if wanted < 4 else wanted / 2, growth, 2 ** _MOST_LEVELS[False]
+                )
+                self.level = math.log2(added * self.points / self.rule.size(0))
+            elif finer > 1:
                 self.rule = self.rule.finer(min(max(finer, 2), _MOST_REFINEMENT, growth))
             else:
-                wanted = math.ceil(math.log2(min(excess, 1e9)) / self.rule.order)
+                levels = math.ceil(math.log2(min(excess, 1e9)) / self.rule.order)
                 most = _MOST_LEVELS[self.rule.order > 0.5]
-                self.level += min(wanted, math.floor(math.log2(growth)), most)
+                self.level += min(levels, math.floor(math.log2(growth)), most)
             self._integrate()

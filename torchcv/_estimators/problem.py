@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from .._controls.carrying import carried_over
 from .._controls.control import Control, require_control, require_size
 from .._controls.equation import Equation, poisson_equations
 from .._dynamics.dynamics import Dynamics
@@ -54,6 +55,8 @@ class Problem:
     control: Control | None = None
     psi: Function | None = None
     psi_adjoint: Function | None = None
+    # Whether the tolerance lets the static term be evaluated in the call's dtype.
+    is_coarse: bool = False
 
     @classmethod
     def of(
@@ -100,6 +103,11 @@ class Problem:
         return self.variate is not None
 
     @property
+    def has_squares(self) -> bool:
+        """Whether its static integrand is made of slopes already."""
+        return False
+
+    @property
     def uses_increments(self) -> bool:
         """Whether the earlier factor is the change of `positions` + ψ since the last read."""
         return False
@@ -144,6 +152,7 @@ class Problem:
             if variate is not None:
                 raise ValueError(f"variate={variate!r} needs a control, found None")
             return replace(self, control=None, psi=None, psi_adjoint=None)
+        control = carried_over(control, (self.forward, self.adjoint))
         psi, psi_adjoint = self.sides_of(control)
         for name, side, unused in (
             ("psi", psi, "adjoint"),

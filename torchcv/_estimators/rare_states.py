@@ -8,6 +8,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._sampling.cells import barriers
 from .._sampling.marginals import marginals
 from .problem import Problem
 from .static import Static
@@ -19,6 +20,8 @@ _POWER_NOISE = 1.02
 _TAIL_SLOWNESS = 1.5
 # With fewer visits than this to a region, most runs find too little of it and of its variance.
 _VISITS = 4.0
+# A residual varies faster than the density that the grid was made to resolve.
+_GRID_MARGIN = 1.5
 # A replica's value is a sum of a few products, whose kurtosis is below an exponential's 9.
 _USUAL_KURTOSIS, _OUTLIERS = 9, 2
 # Where none was seen, so many could have been expected. After some dozens the variance shows them.
@@ -34,19 +37,28 @@ class RareStates:
         grid = marginals(problem.law)
         sources = grid.sources(static.residuals_at(grid.states)) if grid else []
         self._chains = list(zip(grid.chains if grid else [], sources, strict=True))
+        self._cells = cells = barriers(problem.law)
+        if cells is not None:
+            self._in_cells = static.residuals_at(cells.states)
 
     def _largest(self, by_axis: list[Tensor]) -> Tensor:
         return torch.stack([self._none, *by_axis]).abs().amax(0)
 
     def beyond(self, window: float) -> Tensor:
-        """What the slow modes of the marginals add to the integral after this lag."""
+        """What the slow modes of the grid and of the marginals add to the integral after this lag."""
+        modes = [(c.times, c.modes.T @ c.currents(sources)) for c, sources in self._chains]
+        if self._cells is not None:
+            modes.append((self._cells.times, self._cells.amplitudes(self._in_cells)))
         return self._largest(
-            [
-                (-window / chain.times).exp()
-                @ self._problem.paired(chain.modes.T @ chain.currents(sources))
-                for chain, sources in self._chains
-            ]
+            [(-window / times).exp() @ self._problem.paired(sizes) for times, sizes in modes]
         )
+
+    def _at_most_all(self, part: Tensor) -> Tensor:
+        """Where a grid solves the dynamics, it knows how large the whole dynamic term can be."""
+        if self._cells is None or not self._problem.variate:
+            return part
+        whole = self._problem.paired(self._cells.integrals(self._in_cells).sqrt())
+        return part.minimum(_GRID_MARGIN * whole)
 
     def unvisited(self, duration: float) -> Tensor:
         """What comes from cells that trajectories of this total `duration` seldom reach."""
@@ -97,4 +109,4 @@ class RareStates:
             _TAIL_SLOWNESS * (static.value + mean).abs() / problem.natural_size,
         )
         slower = torch.stack(times).nan_to_num(0, 0).amax(0).clamp_min(problem.relaxation)
-        return (true - _POWER_NOISE * seen).clamp_min(0) * slower
+        return self._at_most_all((true - _POWER_NOISE * seen).clamp_min(0) * slower)

@@ -80,6 +80,10 @@ class Spreading(Problem):
         return bool(self.variate) or not (self.forward.source.spread.any() or self._is_pushed)
 
     @property
+    def has_squares(self) -> bool:
+        return True
+
+    @property
     def uses_increments(self) -> bool:
         return not self.has_static or (bool(self.variate) and not self.dynamics.has_density)
 

@@ -7,14 +7,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._controls.equation import Equation
+from .._controls.local import local_form
 from .._foundation.functions import Function
 from .._sampling.law import double
+from .._sampling.rules import Rule
 from ..kernels import sent, sent_like
+from .dirichlet import best_form
 from .mean import Mean, jackknife
 from .problem import Factors, Problem
 
+# Beyond so many coordinates a user's ψ may have no graph, and its exact derivatives would be slow.
 _MOST_EXACT_SIZE = 40
+# Checks, which want float64, take fewer states than this.
+_MOST_EAGER_STATES = 400
 
 
 class Residuals:
@@ -40,33 +45,29 @@ class Integrand:
 
     acts_on_each_state = True
 
-    def __init__(self, problem: Problem, centres: Factors) -> None:
-        self._problem, self.centres = _with_cheapest_derivatives(problem), centres
+    def __init__(self, static: Static, centres: Factors) -> None:
+        self._static, self.centres = static, centres
+
+    def _centred(self, squares: Tensor, factors: Factors) -> tuple[Tensor, Factors]:
+        pairs = zip(factors, self.centres, strict=True)
+        factors = Factors(*(f - sent_like(c, f) for f, c in pairs))
+        return squares + factors.product(self._static.problem.pair), factors
 
     def terms(self, x: Tensor) -> tuple[Tensor, Factors]:
         """Its value, and the factors less their centres."""
-        squares, factors = self._problem.static_terms(x)
-        factors = Factors(
-            *(f - sent_like(c, f) for f, c in zip(factors, self.centres, strict=True))
-        )
-        return squares + factors.product(self._problem.pair), factors
+        return self._centred(*self._static.terms(x))
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.terms(x)[0]
-
-
-def _with_cheapest_derivatives(problem: Problem) -> Problem:
-    # Exact derivatives cost half as much, unless the system is too large to have a graph.
-    small = problem.dynamics.size <= _MOST_EXACT_SIZE
-    return problem.with_exact_derivatives() if small else problem
+        if len(x) <= _MOST_EAGER_STATES:
+            return self.terms(x)[0]
+        return self._centred(*self._static.fused_terms(x))[0].to(x)
 
 
 class Controlled(NamedTuple):
-    """An integrand, its own Poisson equation, and an approximate solution of that."""
+    """An integrand, and a function of mean zero that nearly cancels its variation."""
 
     integrand: Integrand
-    equation: Equation
-    phi: Function
+    balance: Function
 
 
 class Static(Mean):
@@ -77,66 +78,100 @@ class Static(Mean):
     def __init__(
         self,
         problem: Problem,
-        rule: str = "auto",
+        rule: str | Rule = "auto",
         label: object = None,
         controlled: Controlled | None = None,
     ) -> None:
         m, n, p = problem.widths
-        super().__init__(problem.law, problem.call, p, rule, label)
-        self._problem, self.controlled = problem, controlled
+        rule = problem.law.rule(rule) if isinstance(rule, str) else rule
+        # A product rule is more precise than float32, whatever was asked for.
+        dtype = problem.call.dtype if problem.is_coarse and rule.order < 1 else torch.float64
+        super().__init__(problem.law, problem.call, p, rule, label, dtype)
+        small = problem.dynamics.size <= _MOST_EXACT_SIZE
+        self.problem, self.controlled = problem, controlled
+        # Exact derivatives cost half as much.
+        self._exact = problem.with_exact_derivatives() if small else problem
+        # A product rule gains nothing from a smaller variance.
+        has_slopes = small or problem.call.derivatives == "exact" or local_form(problem.psi)
+        is_sampled = self.rule.order < 1
+        self._form = best_form(problem) if is_sampled and has_slopes else Problem.static_terms
         self.powers = double("cpu").new_zeros(m + n)
         self._offsets = list(self.powers.split([m, n]))
         self._centres = Factors(*self._offsets, *self._offsets)
         if problem.has_static:
-            self._begin(problem.remember(("static", controlled), self._fused), p + 4 * m + 3 * n)
+            key = "static", controlled, self._form, dtype
+            self._begin(problem.remember(key, self._fused), p + 4 * (m + n))
 
     @property
     def integrand(self) -> Integrand:
         """For a control of its own, centred as well as is known now."""
-        return (
-            self.controlled.integrand
-            if self.controlled
-            else Integrand(self._problem, self._centres)
-        )
+        return self.controlled.integrand if self.controlled else Integrand(self, self._centres)
 
     def recentre(self, means: Tensor) -> None:
         """Without a control, take off what trajectories found of the observables' `means`."""
         if not self._begun:
-            self._offsets = list(means.split(list(self._problem.widths[:2])))
+            self._offsets = list(means.split(list(self.problem.widths[:2])))
 
     def residuals(self) -> tuple[Function, Function]:
         """What is correlated. Their own means are known far better than those of f and g."""
-        residuals = residuals_of(self._problem)
+        residuals = residuals_of(self.problem)
         for held, offset in zip(residuals.offsets, self._offsets, strict=True):
             held.copy_(sent_like(offset, held))
         return residuals.left, residuals.right
 
     def residuals_at(self, x: Tensor) -> Tensor:
         """Both side by side, at states on the host."""
-        problem, (m, n, p) = self._problem, self._problem.widths
+        problem, (m, n, p) = self.problem, self.problem.widths
         if problem.variate is None:
             return torch.cat([problem.adjoint.source.call(x), problem.forward.source.call(x)], 1)
-        columns = self._map(sent(x, self._call.device))[0][:, p + m + n :]
-        return torch.cat([columns[:, :m], columns[:, -n:]], 1).cpu()
+        return self._evaluated(sent(x, self._call.device))[:, p + m + n : p + 2 * (m + n)].cpu()
+
+    def terms(self, x: Tensor) -> tuple[Tensor, Factors]:
+        """As `Problem.static_terms`."""
+        return self._form(self._exact, x)
+
+    def fused_terms(self, x: Tensor) -> tuple[Tensor, Factors]:
+        """The same for many states, if it has no control of its own."""
+        m, n, p = self.problem.widths
+        columns = self._evaluated(sent(x, self._call.device))
+        factors = Factors(*columns[:, p + 2 * (m + n) :].split([m, n, m, n], 1))
+        return columns[:, :p] - factors.product(self.problem.pair), factors
+
+    def residual_share(self) -> float:
+        """Of the integrand's variance, the part that a better control would remove."""
+        if self._form is Problem.static_terms and not self.problem.has_squares:
+            return 0.0
+        squares, factors = self.fused_terms(self._law.probes)
+        products = Factors(*(each - each.mean(0) for each in factors)).product(self.problem.pair)
+        share = products.var(0).max() / (products.var(0) + squares.var(0)).max()
+        return self._call.team.agree(float(share.nan_to_num(0)))
+
+    def _left(self, x: Tensor, right: Tensor) -> Tensor:
+        """Only its mean and its power are used, and a reflected ψ has those of the other side."""
+        problem = self._exact
+        psi, mirror = local_form(problem.psi), local_form(problem.psi_adjoint)
+        is_one = problem.forward.source is problem.adjoint.source and not problem.has_squares
+        if is_one and psi and mirror and psi[0] is mirror[0] and mirror[2] is not None:
+            return mirror[2].to(x).flatten() * right
+        return problem.left(x)
 
     def _columns(self, x: Tensor) -> Tensor:
-        problem = _with_cheapest_derivatives(self._problem)
         if self.controlled:
             product, factors = self.controlled.integrand.terms(x)
-            product = product + self.controlled.equation.generated(self.controlled.phi, x)[1]
+            product = product + self.controlled.balance(x)
         else:
-            squares, factors = problem.static_terms(x)
-            product = squares + factors.product(problem.pair)
-        left = problem.left(x)
-        return torch.cat([product, torch.cat([left, factors.right], 1).square(), left, *factors], 1)
+            squares, factors = self.terms(x)
+            product = squares + factors.product(self.problem.pair)
+        right = self._exact.right(x)
+        residuals = torch.cat([self._left(x, right), right], 1)
+        return torch.cat([product, residuals.square(), residuals, *factors], 1)
 
     def _values(self, means: Tensor) -> Tensor:
-        m, n, p = self._problem.widths
-        products, squares, left, *rest = means.split([p, m + n, m, m, n, m, n], -1)
+        m, n, p = self.problem.widths
+        products, squares, offsets, *rest = means.split([p, m + n, m + n, m, n, m, n], -1)
         factors = Factors(*rest)
         self._centres = Factors(*(factor[0, 0] for factor in factors))
-        taken = self.controlled.integrand.centres.right if self.controlled else 0
-        self._offsets = [left[0, 0], self._centres.right + taken]
-        powers = (squares - torch.cat([left, factors.right], -1).square())[:, 0]
+        self._offsets = list(offsets[0, 0].split([m, n]))
+        powers = (squares - offsets.square())[:, 0]
         self.powers = (powers[0] - jackknife(powers)).clamp_min(0)
-        return products - factors.product(self._problem.pair)
+        return products - factors.product(self.problem.pair)

@@ -29,6 +29,8 @@ _ARGUMENTS = {
     "TimeoutError if there is none. The call ends within 1.2·max_seconds + 5 s.",
     "control": "a `Control` to use, or to go on training a copy of; None trains one where that "
     "pays, and False uses none. The result's `.control` is the one that was used.",
+    "neighbours": "an integer table (sites, k): for each equivalent site of a lattice, the "
+    "positions that its share of ψ depends on. Rings are found without it.",
     "entries": '"all", or of a square matrix (m, m) only its "diagonal" (m,) or its '
     '"mean-diagonal" (), which cost no matrix.',
     "time": "T, which is rounded to the nearest multiple of dt·stride.",

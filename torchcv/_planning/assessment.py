@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._estimators.ladder import Findings, Ladder
 from .._foundation.evidence import Evidence
+from .._sampling.cells import barriers
 from .._sampling.marginals import may_trap
 from .decisions import advice, resolution
 from .goal import Goal, ratio
@@ -84,7 +85,11 @@ class Assessment:
         natural = problem.natural_size * advice.natural_time(memory.time, problem.rates.fastest)
         error = self.stderr + self.bound()
         near_zero = advice.may_be_zero(ratio(self.value.abs(), error), ratio(error, natural))
-        return advice.missed(self.excess, self._limit(), seconds, near_zero and not self._goal.atol)
+        missed = advice.missed(
+            self.excess, self._limit(), seconds, near_zero and not self._goal.atol
+        )
+        cells = barriers(problem.law)
+        return missed + advice.metastable(cells.times.tolist() if cells else [])
 
     def _limit(self) -> str:
         found, static = self.found, self.ladder.static

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .._dynamics.thermal import Thermal
 from .._estimators.pairing import Pairing
@@ -32,6 +32,7 @@ def estimate(
     atol: float = 0,
     max_seconds: float | None = None,
     control: ControlChoice = None,
+    neighbours: Any = None,
     entries: str = "all",
     **options: Unpack[Options],
 ) -> Estimate:
@@ -52,7 +53,9 @@ def estimate(
     """
     wanted = Goal.of(rtol, atol, max_seconds)
     with calling(options) as call, wanted.deadline(call):
-        return solve(Problem.of(model_of(system), f, g, call, Pairing(entries)), wanted, control)
+        return solve(
+            Problem.of(model_of(system), f, g, call, Pairing(entries)), wanted, control, neighbours
+        )
 
 
 @with_shared_arguments
@@ -63,6 +66,7 @@ def effective_diffusion(
     atol: float = 0,
     max_seconds: float | None = None,
     control: ControlChoice = None,
+    neighbours: Any = None,
     entries: str = "all",
     **options: Unpack[Options],
 ) -> Estimate:
@@ -83,7 +87,7 @@ def effective_diffusion(
     wanted = Goal.of(rtol, atol, max_seconds)
     with calling(options) as call, wanted.deadline(call):
         problem = Spreading.of_positions(model_of(system), Pairing(entries, 0.5), call)
-        return solve(problem, wanted, control)
+        return solve(problem, wanted, control, neighbours)
 
 
 @with_shared_arguments
@@ -94,6 +98,7 @@ def mobility(
     atol: float = 0,
     max_seconds: float | None = None,
     control: ControlChoice = None,
+    neighbours: Any = None,
     entries: str = "all",
     **options: Unpack[Options],
 ) -> Estimate:
@@ -128,7 +133,7 @@ def mobility(
     wanted = Goal.of(rtol, atol, max_seconds)
     with calling(options) as call, wanted.deadline(call):
         problem = Spreading.of_positions(model_of(system), Pairing(entries, 0.5, dynamics), call)
-        return solve(problem, wanted, control)
+        return solve(problem, wanted, control, neighbours)
 
 
 @with_shared_arguments
@@ -140,6 +145,7 @@ def asymptotic_variance(
     atol: float = 0,
     max_seconds: float | None = None,
     control: ControlChoice = None,
+    neighbours: Any = None,
     entries: str = "all",
     **options: Unpack[Options],
 ) -> Estimate:
@@ -158,7 +164,7 @@ def asymptotic_variance(
     wanted = Goal.of(rtol, atol, max_seconds)
     with calling(options) as call, wanted.deadline(call):
         problem = Problem.of(model_of(system), f, None, call, Pairing(entries, 1))
-        return solve(problem, wanted, control)
+        return solve(problem, wanted, control, neighbours)
 
 
 @with_shared_arguments
@@ -170,6 +176,7 @@ def average(
     atol: float = 0,
     max_seconds: float | None = None,
     control: ControlChoice = None,
+    neighbours: Any = None,
     **options: Unpack[Options],
 ) -> Estimate:
     """E[f] under the stationary law, to a tolerance.
@@ -190,4 +197,6 @@ def average(
     """
     wanted = Goal.of(rtol, atol, max_seconds)
     with calling(options) as call, wanted.deadline(call):
-        return solve_average(Problem.of(model_of(system), f, None, call), wanted, control)
+        return solve_average(
+            Problem.of(model_of(system), f, None, call), wanted, control, neighbours
+        )

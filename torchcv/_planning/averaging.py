@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._controls.control import Control, require_control, require_size
+from .._controls.control import Control, require_size
 from .._estimators.average import Average
 from .._estimators.problem import Problem
 from .._estimators.results import average_estimate
@@ -19,7 +19,7 @@ from .._foundation.result import Estimate
 from .decisions import advice, budget, stages
 from .decisions.training import Cost
 from .goal import Goal, ratio
-from .rounds import Rounds
+from .rounds import Rounds, Start
 from .timetable import Timetable
 
 # Of the observable's spread. An error below this is rounding, which no finer rule lowers.
@@ -56,13 +56,14 @@ class Averaging:
         average = Average(equation, phi, next(self._labels))
         return _Plan(average, control, Cost(average.seconds_to(self._target(average)), 0))
 
-    def _best_plan(self, given: Control | None, trains: bool) -> _Plan:
-        require_control(given)
-        rounds = Rounds(self._timetable, self._problem.forward, None, self._plan, self._plan(given))
+    def _best_plan(self, start: Start) -> _Plan:
+        rounds = Rounds(
+            self._timetable, self._problem.forward, None, self._plan, self._plan(start.given)
+        )
         # A product rule gains nothing from a smaller variance.
-        if trains and rounds.best.average.rule.order < 1:
+        if start.trains and rounds.best.average.rule.order < 1:
             with contextlib.suppress(OutOfTime), self._timetable.until(budget.end_of_training):
-                list(rounds.improvements(given))
+                list(rounds.improvements(start))
         return rounds.best
 
     def _room(self, average: Average) -> float:
@@ -83,8 +84,8 @@ class Averaging:
     def _tolerance(self, average: Average) -> Tensor:
         return self._goal.tolerance(self._problem, average.value)
 
-    def estimate(self, given: Control | None, trains: bool) -> Estimate:
-        call, (average, control, _) = self._call, self._best_plan(given, trains)
+    def estimate(self, start: Start) -> Estimate:
+        call, (average, control, _) = self._call, self._best_plan(start)
         try:
             with contextlib.suppress(OutOfTime), self._timetable.until(budget.end_of_work):
                 self._converge(average)

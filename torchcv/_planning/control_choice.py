@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from .._controls.control import Control
 from .._controls.equation import Equation
+from .._controls.fields import balance_of
+from .._controls.local import local_form
 from .._estimators import gradient
 from .._estimators.problem import Problem
 from .._estimators.static import Controlled, Static
@@ -16,7 +18,7 @@ from .._sampling.observables import observable
 from .decisions import budget, training
 from .decisions.training import Cost
 from .pilots import Pilots, Plan
-from .rounds import Rounds
+from .rounds import Rounds, Start
 
 
 class _StaticPlan(NamedTuple):
@@ -24,16 +26,15 @@ class _StaticPlan(NamedTuple):
     cost: Cost
 
 
-def best_plan(pilots: Pilots, plain: Problem, given: Control | None, trains: bool) -> Plan:
-    """If it `trains`, that begins from the `given` control."""
-    plans = [pilots.plan(plain.with_control(given))]
+def best_plan(pilots: Pilots, plain: Problem, start: Start) -> Plan:
+    plans = [pilots.plan(plain.with_control(start.given))]
     with contextlib.suppress(OutOfTime), pilots.timetable.until(budget.end_of_training):
-        for better in _improvements(pilots, plain, plans[0], given) if trains else ():
+        for better in _improvements(pilots, plain, plans[0], start) if start.trains else ():
             plans.append(better)
     # A gradient's control is kept at any cost. Others were chosen in the hope of a second one.
     if _wants_gradient(plain):
         return plans[-1]
-    return min(plans, key=lambda plan: plan.cost.dynamic + plan.static_seconds)
+    return min(plans, key=lambda plan: plan.seconds)
 
 
 def _wants_gradient(plain: Problem) -> bool:
@@ -46,12 +47,10 @@ def _gives_gradient(plan: Plan) -> bool:
     return combined and gradient.residual_size(plan.problem) < training.GRADIENT_RESIDUAL
 
 
-def _improvements(
-    pilots: Pilots, plain: Problem, best: Plan, given: Control | None
-) -> Iterator[Plan]:
+def _improvements(pilots: Pilots, plain: Problem, best: Plan, start: Start) -> Iterator[Plan]:
     # A gradient needs a good control even where the value does not.
     needed = _gives_gradient if _wants_gradient(plain) else None
-    if given is not None and not needed and training.is_costly(best.cost):
+    if start.given is not None and not needed and training.is_costly(best.cost):
         best = min(best, pilots.plan(plain), key=lambda plan: plan.cost.total)
         yield best
 
@@ -59,7 +58,7 @@ def _improvements(
         return pilots.plan(plain.with_control(control))
 
     rounds = Rounds(pilots.timetable, plain.forward, plain.adjoint, measure, best, needed)
-    yield from rounds.improvements(given)
+    yield from rounds.improvements(start)
     yield from _with_static_controls(pilots, rounds.best)
 
 
@@ -68,7 +67,7 @@ def _with_static_controls(pilots: Pilots, plan: Plan) -> Iterator[Plan]:
     problem, static, first = plan.problem, plan.ladder.static, Cost(plan.static_seconds, 0)
     if not (
         training.is_costly(first)
-        and training.controls_static(static.rule.order, static.value.numel())
+        and training.controls_static(plan.static_rule.order, static.value.numel())
     ):
         return
     integrand = static.integrand
@@ -76,10 +75,19 @@ def _with_static_controls(pilots: Pilots, plan: Plan) -> Iterator[Plan]:
     equation = Equation(source, problem.call, adjoint=False)
 
     def measure(control: Control) -> _StaticPlan:
-        controlled = Controlled(integrand, equation, equation.solution(control.psi))
-        trial = Static(problem, label=pilots.next_label(), controlled=controlled)
+        controlled = Controlled(integrand, balance_of(control, equation))
+        trial = Static(problem, plan.static_rule, pilots.next_label(), controlled)
         return _StaticPlan(controlled, Cost(trial.seconds_to(plan.static_target), 0))
 
     rounds = Rounds(pilots.timetable, equation, None, measure, _StaticPlan(None, first))
-    for controlled, cost in rounds.improvements(None):
+    # The integrand has the symmetry of the ψ that it is made of.
+    form = local_form(problem.psi)
+    lattice = form[0].lattice if form else None
+    has_field = lattice and problem.dynamics.has_density and not problem.dynamics.geometry.bounds
+    found = (
+        rounds.fields(lattice)
+        if lattice and has_field
+        else rounds.improvements(Start(lattice=lattice))
+    )
+    for controlled, cost in found:
         yield plan._replace(static_control=controlled, static_seconds=cost.total)

@@ -10,6 +10,7 @@ from torch.profiler import record_function
 
 from .._estimators.problem import Problem
 from .._foundation.functions import Function
+from .._sampling.cells import barriers
 from .._sampling.idle import idle_directions
 from .._sampling.scales import slow_features
 from .._sampling.stability import Escapes
@@ -94,6 +95,9 @@ def measure_memory(
             len(envelope) * reads * dt,
             taken / (reads * SNAPSHOTS * count),
         )
+        if (cells := barriers(law)) and len(cells.times):
+            # The grid speaks for the slow modes, which a pilot would have to outlast.
+            memory = memory._replace(time=cells.fast_time, own_time=cells.fast_time, decayed=True)
         memory, late = call.team.agree((memory, late))
         if memory.decayed or late:
             return memory

@@ -11,12 +11,15 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .._controls.local import local_form
 from .._estimators.ladder import Findings, Ladder
 from .._estimators.problem import Problem
 from .._estimators.settings import Settings
 from .._estimators.static import Controlled, Static
 from .._sampling.choice import first_step
+from .._sampling.rules import Rule
 from .._sampling.stability import BlowUp
+from .._sampling.walks import walks
 from ..kernels import Rates, phase
 from . import placement
 from .assessment import Assessment
@@ -26,7 +29,8 @@ from .goal import Goal, ratio
 from .memory import Memory, measure_memory
 from .timetable import Timetable
 
-# A bias is acted on up to this multiple of what is certain of it.
+# A bias is acted on up to this multiple of what is certain of it; less where its order is low, and
+# a finer step so much dearer.
 _BELIEVED = 3
 
 
@@ -42,6 +46,8 @@ class Plan(NamedTuple):
     # The error that the static term is to have, and what trajectories found of the factors' means.
     static_target: Tensor
     means: Tensor
+    static_rule: Rule
+    residual_share: float
     static_control: Controlled | None = None
 
     @property
@@ -58,15 +64,26 @@ class Plan(NamedTuple):
     @property
     def cost(self) -> Cost:
         plain_binary = 0 if self.problem.variate else self.rates.compile
-        static = self.static_seconds
-        if not (self.static_control or self.problem.dynamics.has_density):
-            static = training.hoped_static(static)
-        return Cost(self.replicas * self.replica_seconds, static, plain_binary)
+        static, dynamic = self.static_seconds, self.replicas * self.replica_seconds
+        if self.static_control is None and training.controls_static(
+            self.static_rule.order, self.static_target.numel()
+        ):
+            gains_much = bool(local_form(self.problem.psi)) or not self.problem.dynamics.has_density
+            # What the residuals add to its variance falls with training, as the trajectories' does.
+            dynamic += self.residual_share * static
+            static = training.hoped_static((1 - self.residual_share) * static, gains_much)
+        return Cost(dynamic, static, plain_binary)
+
+    @property
+    def seconds(self) -> float:
+        """As it stands, with no hope of a further control."""
+        return self.replicas * self.replica_seconds + self.static_seconds
 
 
 def excess(found: Findings, tolerance: Tensor) -> resolution.Excess:
     """What of each bias is likely, over its share of the tolerance. What may be noise is left out."""
-    sizes = [bias.likely.minimum(_BELIEVED * bias.certain) for bias in found.biases]
+    believed = [_BELIEVED ** (bias.order / 2).clamp_max(1) * bias.certain for bias in found.biases]
+    sizes = [bias.likely.minimum(most) for bias, most in zip(found.biases, believed, strict=True)]
     allowed = [share * tolerance for share in budget.BIAS_SHARES]
     window, stride, step = map(ratio, sizes, allowed)
     stride_order, step_order = (
@@ -81,6 +98,8 @@ class Pilots:
 
     def __init__(self, problem: Problem, goal: Goal) -> None:
         self._goal, self._call = goal, problem.call
+        # For the static term. Where that is costly, Markov chains are tried once in its place.
+        self._rule, self._tried_walks = problem.law.rule(), False
         self._labels, self._retreats = itertools.count(), 0
         # The plan whose own pilot came closest to the tolerance, after its error over that.
         self.closest: tuple[float, Plan] | None = None
@@ -154,7 +173,7 @@ class Pilots:
     def _run(self, problem: Problem) -> tuple[Ladder, Findings]:
         label = self.next_label()
         placement.compile_steps_ahead(problem, self.first.dt)
-        static = Static(problem, label=label)
+        static = Static(problem, self._rule, label)
         while True:
             settings = self.affordable(self._first_for(problem), problem, budget.PILOT_TIME)
             ladder = Ladder(problem, static, settings, label, self.order, self.memory.time, False)
@@ -167,6 +186,16 @@ class Pilots:
                 if not self.may_retreat():
                     raise
                 self.retreat(settings)
+
+    def _static_seconds(self, problem: Problem, static: Static, target: Tensor) -> float:
+        seconds = static.seconds_to(target)
+        if not self._tried_walks and training.tries_walks(static.rule.order, seconds):
+            self._tried_walks = True
+            if rule := walks(problem.law):
+                walking = Static(problem, rule, self.next_label()).seconds_to(target)
+                if walking < seconds:
+                    self._rule, seconds = rule, walking
+        return seconds
 
     def plan(self, problem: Problem) -> Plan:
         """What meeting the tolerance would take with this problem's control."""
@@ -197,8 +226,13 @@ class Pilots:
             budget.STATIC_SHARE * tolerance,
         )
         seconds = ladder.replica_seconds(settings, self._call.device)
-        costs = replicas / longer, seconds, static.seconds_to(target)
-        plan = Plan(problem, ladder, settings, *costs, target, found.means)
+        costs = replicas / longer, seconds, self._static_seconds(problem, static, target)
+        share_of_residuals = (
+            static.residual_share() if training.tries_walks(self._rule.order, costs[2]) else 0
+        )
+        plan = Plan(
+            problem, ladder, settings, *costs, target, found.means, self._rule, share_of_residuals
+        )
         now = Assessment(ladder, found, self._goal, self.memory)
         if self.closest is None or now.excess < self.closest[0]:
             self.closest = now.excess, plan

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import itertools
 
-from .._controls.control import Control
 from .._estimators.chunks import keeping_finished
 from .._estimators.ladder import Ladder
 from .._estimators.problem import Problem
@@ -21,13 +20,14 @@ from .control_choice import best_plan
 from .decisions import budget, resolution, stages
 from .goal import Goal, ratio
 from .pilots import Pilots, excess
+from .rounds import Start
 
 
 class Production:
-    def __init__(self, problem: Problem, goal: Goal, control: Control | None, trains: bool) -> None:
+    def __init__(self, problem: Problem, goal: Goal, start: Start) -> None:
         self._goal, self._call = goal, problem.call
-        self._pilots = Pilots(problem.with_control(control), goal)
-        self._plan = best_plan(self._pilots, problem, control, trains)
+        self._pilots = Pilots(problem.with_control(start.given), goal)
+        self._plan = best_plan(self._pilots, problem, start)
         self._timetable = self._pilots.timetable
         self._problem = self._plan.problem
         # Every run so far. The pilot's serves if time runs out before a better one has begun.
@@ -39,7 +39,7 @@ class Production:
 
     def _converge(self) -> None:
         pilots, plan = self._pilots, self._plan
-        static = Static(self._problem, label="production", controlled=plan.static_control)
+        static = Static(self._problem, plan.static_rule, "production", plan.static_control)
         static.recentre(plan.means)
         wanted: Settings | None = plan.settings
         first = stages.first_stage(
@@ -73,22 +73,24 @@ class Production:
         pilots, static, goal = self._pilots, ladder.static, self._goal
         report, began = self._call.report, self._call.working_seconds
         report.follow(ladder.run.so_far)
-        report.expect(self._plan.cost.total)
+        report.expect(self._plan.seconds)
         while count:
             ladder.extend(count, lambda: self._timetable.past(1))
             found = ladder.findings()
             assert found is not None
             # While the value is lost in noise, it is at least known to be no larger than that.
             size = (static.value + found.dynamic.mean).abs().maximum(found.dynamic.stderr)
-            aim, level = goal.tolerance(self._problem, size), static.level
+            aim, points = goal.tolerance(self._problem, size), static.points
+            biases = sum((bias.size for bias in found.biases), found.unseen)
+            costs = self._plan.static_seconds, self._plan.seconds - self._plan.static_seconds
             static.sharpen(
-                budget.static_share(static.rule.order) * aim,
+                budget.static_share(static.rule.order, *costs, ratio(biases, aim)) * aim,
                 lambda: (
                     budget.static_seconds(goal.seconds - self._call.seconds)
                     / static.measured_seconds
                 ),
             )
-            if static.level != level:
+            if static.points != points:
                 # A finer rule also knows more of the rare states.
                 found = ladder.findings() or found
             now = Assessment(ladder, found, goal, pilots.memory)

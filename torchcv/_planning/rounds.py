@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
-from .._controls.building import default_hidden, has_default_features, untrained_control
+from .._controls.building import (
+    default_hidden,
+    has_default_features,
+    lattice_of,
+    untrained_control,
+    untrained_field,
+)
 from .._controls.control import Control, trained_size
 from .._controls.equation import Equation
-from .._controls.linear import linear_control
+from .._controls.lattice import Lattice
+from .._controls.linear import linear_control, start_from
+from .._controls.local import network_of
 from .._controls.network import Network
 from .._controls.training import Trainer, trainable_sides, warm_copy
 from .decisions import budget, training
@@ -23,6 +31,14 @@ class Priced(Protocol):
 
 
 P = TypeVar("P", bound=Priced)
+
+
+class Start(NamedTuple):
+    """What the user gave: a control, whether any is to be trained, and a lattice."""
+
+    given: Control | None = None
+    trains: bool = True
+    lattice: Lattice | None = None
 
 
 class Rounds(Generic[P]):
@@ -50,26 +66,37 @@ class Rounds(Generic[P]):
         late = self._timetable.all_past(budget.LAST_TRAINING_START)
         return (unfit or training.is_costly(self.best.cost._replace(static=0), linear)) and not late
 
-    def improvements(self, given: Control | None) -> Iterator[P]:
-        """Each new `best`, starting from a copy of `given` if that can be trained."""
-        forward, size = self._forward, self._forward.dynamics.size
-        if not (training.can_train(size) and self._is_wanted(linear=True)):
+    def improvements(self, start: Start) -> Iterator[P]:
+        """Each new `best`, from a copy of the given control if that can be trained."""
+        forward, given = self._forward, start.given
+        if not self._is_wanted(linear=True):
             return
-        psi = given and trained_size(given) == size and given.psi
-        if given is not None and isinstance(psi, Network) and psi.hidden:
+        network = given and trained_size(given) == forward.dynamics.size and network_of(given.psi)
+        if given is not None and isinstance(network, Network) and network.hidden:
             if self._is_wanted():
                 yield from self._trained(warm_copy(given, self._equations))
         elif has_default_features(forward.law):
-            control, loss = linear_control(forward, self._adjoint)
-            if training.tries_linear(loss) and self._keeps(self._measure(control)):
-                yield self.best
-            if self._is_wanted():
-                # A mean needs far less of its control than a correlation does.
-                default = default_hidden(forward, every_output=self._adjoint is not None)
-                hidden = training.first_widths(default, size, bool(self._needed))
-                yield from self._trained(
-                    untrained_control(forward, self._adjoint, hidden, "tanh", None)
-                )
+            yield from self._from_nothing(lattice_of(forward, self._adjoint, start.lattice))
+
+    def _from_nothing(self, lattice: Lattice | None) -> Iterator[P]:
+        forward, size = self._forward, self._forward.dynamics.size
+        linear, loss = linear_control(forward, self._adjoint, lattice)
+        if training.tries_linear(loss) and self._keeps(self._measure(linear)):
+            yield self.best
+        if not self._is_wanted():
+            return
+        # A mean needs far less of its control than a correlation does.
+        default = default_hidden(forward, lattice, every_output=self._adjoint is not None)
+        hidden = training.first_widths(default, size, bool(self._needed))
+        control = untrained_control(forward, self._adjoint, hidden, "tanh", None, lattice)
+        if training.starts_from_linear(loss, size):
+            start_from(control, linear, loss)
+        yield from self._trained(control)
+
+    def fields(self, lattice: Lattice) -> Iterator[P]:
+        """The same for a mean, with a vector field in the place of ψ."""
+        if self._is_wanted():
+            yield from self._trained(untrained_field(self._forward, training.FIELD_WIDTHS, lattice))
 
     def _keeps(self, plan: P) -> bool:
         if better := bool(self._needed) or plan.cost.total < self.best.cost.total:
@@ -113,7 +140,7 @@ class Rounds(Generic[P]):
                 progress = progress.after_stall()
 
     def _widen(self, control: Control) -> bool:
-        networks = [module for module, _ in trainable_sides(control) if isinstance(module, Network)]
+        networks = [found for side, _ in trainable_sides(control) if (found := network_of(side))]
         first = networks[0]
         width = training.wider(first.hidden, first.features.size, len(first.scale))
         if width is None:

@@ -44,3 +44,10 @@ def out_of_time(seconds: float, activity: str) -> str:
         f"max_seconds={seconds:g} ran out before there was a result, in the phase "
         f"“{activity}”. Allow more time"
     )
+
+
+def metastable(slow_times: list[float]) -> str:
+    """To follow `missed`."""
+    if not slow_times:
+        return ""
+    return f". The system is metastable, with a relaxation time of {max(slow_times):.3g}"

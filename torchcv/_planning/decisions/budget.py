@@ -8,6 +8,8 @@ BIAS_SHARES = 0.1, 0.1, 0.2
 RARE_SHARE = 0.3
 # A rule that converges faster than 1/n buys its accuracy cheaply, and leaves more to the rest.
 _SPECTRAL_SHARE = 0.15
+# Of what the biases leave. The rest allows for them to grow as they are measured better.
+_LARGEST_SHARE = 0.92
 
 # Of `max_seconds`, what one run may take. Most must be left for the replicas of the result.
 MEMORY_TIME = PILOT_TIME = 0.15
@@ -24,9 +26,16 @@ _END_OF_TRAINING = 0.75
 _OVERRUN, _GRACE_SECONDS, _LONGEST_SILENCE = 1.2, 5, 1
 
 
-def static_share(order: float) -> float:
-    """The share of the tolerance for a static rule whose error falls like points to −`order`."""
-    return STATIC_SHARE if order < 1 else _SPECTRAL_SHARE
+def static_share(order: float, static: float, dynamic: float, biases: float) -> float:
+    """The share of the tolerance for a static rule whose error falls like points to −`order`.
+
+    Two errors that add in squares cost least if those are as the roots of the seconds that the
+    `static` and the `dynamic` term were planned to take. `biases` is the share that they take.
+    """
+    if order >= 1:
+        return _SPECTRAL_SHARE
+    weight = static**0.5 / (static**0.5 + dynamic**0.5) if static else 0
+    return max(STATIC_SHARE, (1 - min(biases, sum(BIAS_SHARES))) * min(weight**0.5, _LARGEST_SHARE))
 
 
 def average_share(biased: bool) -> float:

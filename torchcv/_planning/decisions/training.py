@@ -14,14 +14,16 @@ _TRIAL_SECONDS = 0.5
 _MOST_REGRET = 1.35
 # A linear control is worth a pilot if it leaves less than this of the source's variance.
 _LINEAR_LOSS = 0.05
-# Without a density, a second control usually cuts the static term's cost by this at least.
-_STATIC_GAIN = 100
+# A second control usually cuts the static term's cost by this at least. The first is for a lattice,
+# and for a system without a density, where it removes a time step's bias too.
+_LARGE_STATIC_GAIN, _STATIC_GAIN = 100, 3
+FIELD_WIDTHS = 16, 16
 # Its network has an output for each entry.
 _MOST_STATIC_ENTRIES = 16
 # A control's two binaries take a GPU about this many times longer than the plain one in their place.
 _ADDED_BINARIES = 2
-# Beyond so many coordinates a dense network gains nothing.
-_MOST_TRAINED_SIZE = 40
+# A network starts from the linear control if that leaves less than this, in so many coordinates.
+_USEFUL_LINEAR_LOSS, _LEAST_DIRECT_SIZE = 0.5, 5
 # The relative residual that a gradient is trained to; its error is of first order in that.
 GRADIENT_RESIDUAL = 0.035
 # The paper's width, and then about twice the parameters each time. A step must be a real gain.
@@ -35,8 +37,8 @@ _LOSS_GAIN, _COST_GAIN = 0.6, 0.5
 # With this many times the training's cost still to save, a pilot would only say to go on.
 _CERTAIN_SAVING = 4
 # Training ends when the trajectories cost less than these multiples of it: the lower one while it
-# gains. It also ends when they are a small part of the static term's cost.
-_GAINING_BALANCE, _STALLED_BALANCE, _STATIC_BALANCE = 0.7, 2, 0.3
+# gains.
+_GAINING_BALANCE, _STALLED_BALANCE = 0.7, 2
 # One round without a gain may be chance.
 _MOST_STALLS = 1
 
@@ -59,8 +61,12 @@ def is_costly(cost: Cost, linear: bool = False) -> bool:
     return cost.total > least + _ADDED_BINARIES * cost.plain_binary
 
 
-def can_train(size: int) -> bool:
-    return size <= _MOST_TRAINED_SIZE
+def starts_from_linear(loss: float, size: int) -> bool:
+    return loss < _USEFUL_LINEAR_LOSS and size >= _LEAST_DIRECT_SIZE
+
+
+def tries_walks(rule_order: float, seconds: float) -> bool:
+    return rule_order < 1 and seconds > _LEAST_TRAINING_SECONDS
 
 
 def tries_linear(loss: float) -> bool:
@@ -72,9 +78,12 @@ def controls_static(rule_order: float, entries: int) -> bool:
     return rule_order < 1 and entries <= _MOST_STATIC_ENTRIES
 
 
-def hoped_static(seconds: float) -> float:
+def hoped_static(seconds: float, gains_much: bool) -> float:
     """The static term's cost, if a control of its own does as usual."""
-    return min(seconds, _LEAST_TRAINING_SECONDS + seconds / _STATIC_GAIN)
+    return min(
+        seconds,
+        _LEAST_TRAINING_SECONDS + seconds / (_LARGE_STATIC_GAIN if gains_much else _STATIC_GAIN),
+    )
 
 
 def first_widths(default: Sequence[int], size: int, for_gradient: bool) -> list[int]:
@@ -143,8 +152,7 @@ class Progress(NamedTuple):
     def has_paid(self, latest: Cost, best: Cost) -> bool:
         """Whether what is left to save is less than what training has cost."""
         balance = _GAINING_BALANCE if self.gaining else _STALLED_BALANCE
-        worth = max(balance * self.spent + self.pilot, _STATIC_BALANCE * latest.static)
-        return min(latest.dynamic, best.total) < worth
+        return min(latest.dynamic, best.total) < balance * self.spent + self.pilot
 
 
 def cannot_pay(latest: Cost, best: Cost) -> bool:
