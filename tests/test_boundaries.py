@@ -6,7 +6,7 @@ import cases
 import pytest
 import torch
 from cases import first, half_square, meets, slope_of
-from torch.distributions import Beta, Exponential, Gamma
+from torch.distributions import Beta, Exponential, Gamma, Pareto
 
 import torchcv as cv
 
@@ -56,6 +56,19 @@ def test_a_distribution_with_a_support():
     result = cv.estimate(cv.Overdamped(potential, 1), first, rtol=0.02, seed=0)
     meets(result, truth, 0.02)
     assert result.backend != "torch"
+
+
+@pytest.mark.parametrize(
+    ("build", "truth"),
+    [
+        (lambda: cv.SDE(lambda x: 2 / x - x, 2**0.5, 1), (8 / math.pi) ** 0.5),
+        (lambda: cv.Overdamped(lambda x: -3 * (x.log().sum(-1) + (1 - x.sum(-1)).log()), 2), 1 / 3),
+        (lambda: cv.Overdamped(lambda x: -Pareto(1.0, 6.0).log_prob(x), 1, walls=(1, None)), 6 / 5),
+    ],
+    ids=["a pole", "a simplex", "a support that ends at a wall"],
+)
+def test_means(build, truth):
+    meets(cv.average(build(), first, rtol=0.01, max_seconds=60, seed=0), truth, 0.01)
 
 
 def test_a_spring_of_finite_length():

@@ -89,6 +89,12 @@ def test_the_tolerance_holds_far_below_the_bare_diffusion():
     meets(cv.mobility(system, rtol=1e-3, seed=0), 1 / i0(4) ** 2, 1e-3)
 
 
+def test_dragging_a_pair_does_not_shorten_the_step():
+    result = cv.effective_diffusion(cv.Overdamped(bond, 2, force=3000), rtol=0.03, seed=0)
+    meets(result, 1 / 2, 0.03)
+    assert result.settings["dt"] > 0.01 and result.settings["dtype"] == "float64"
+
+
 def test_entries_are_those_of_the_matrix():
     system = cv.Langevin(flat, 2, friction=FRICTION, mass=MASS)
     settings = {"time": 20, "dt": 0.1, "replicas": 200, "seed": 0}

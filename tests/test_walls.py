@@ -58,6 +58,11 @@ def test_oblique_walls_keep_the_uniform_law():
     meets(cv.average(system, lambda x: x.prod(-1), rtol=0.01, seed=0), 1 / 4, 0.01)
 
 
+def test_a_burn_in_does_not_begin_at_a_far_wall():
+    x = cv.SDE(torch.neg, 2**0.5, 1, walls=(-1000, None)).sample(1000, seed=0)
+    assert abs(x.mean()) < 4 / 1000**0.5
+
+
 def test_a_trained_control_is_saved_with_its_walls(tmp_path):
     cv.train(box(), first, steps=10, seed=0).save(tmp_path / "control")
     result = cv.green_kubo(box(), first, control=cv.Control.load(tmp_path / "control"), **SETTINGS)

@@ -104,6 +104,14 @@ class _Search:
         return tuple(found)
 
 
+def defined_states(coefficients: Function, walls: Bounds, generic: Tensor) -> Tensor:
+    """A few positions at which the `coefficients` are finite, or none if none is found."""
+    for trials in map(walls.clamped, trial_states(generic)):
+        if (defined := coefficients(trials).isfinite().all(1)).any():
+            return trials[defined]
+    return generic[:0]
+
+
 def find_domain(coefficients: Function, walls: Bounds, generic: Tensor) -> Domain:
     """Of `coefficients`, a function of the positions, as far as it lies between the `walls`."""
     search, whole = _Search(coefficients, walls), Domain(Bounds.none(len(walls.lows)), False)
@@ -116,10 +124,9 @@ def find_domain(coefficients: Function, walls: Bounds, generic: Tensor) -> Domai
     if not leaves_domain(states):
         return whole
     with phase("finding the domain"):
-        for trials in map(walls.clamped, trial_states(generic)):
-            if (defined := search.is_defined(trials)).any():
-                anchor = trials[defined][0]
-                ends = Bounds(search.ends(anchor, 1), search.ends(anchor, -1))
-                is_box = not leaves_domain(ends.clamped(states).lerp(anchor, _INSIDE))
-                return Domain(ends, False) if is_box else whole._replace(curved=True)
-    return whole
+        inside = defined_states(coefficients, walls, generic)
+        if not len(inside):
+            return whole
+        ends = Bounds(search.ends(inside[0], 1), search.ends(inside[0], -1))
+        is_box = not leaves_domain(ends.clamped(states).lerp(inside[0], _INSIDE))
+        return Domain(ends, False) if is_box else whole._replace(curved=True)

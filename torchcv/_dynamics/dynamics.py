@@ -12,7 +12,8 @@ from torch import Tensor
 from .._foundation.functions import UserFunction, fingerprint, generic_states
 from .._foundation.torch_state import plain_torch
 from ..kernels import Tape, jet, sent, sent_like
-from .domain import find_domain
+from .bounds import Bounds
+from .domain import defined_states, find_domain
 from .freedom import find_free
 from .geometry import Geometry
 
@@ -86,14 +87,24 @@ class Dynamics(abc.ABC):
         """Complete the geometry from the functions as they are now."""
         geometry, generic = self.geometry, generic_states(self.dim)
         ends, curved = find_domain(self.coefficients, geometry.walls, generic)
-        geometry = replace(geometry, ends=ends, curved=curved)
+        geometry = replace(geometry, ends=ends if curved else ends & self._poles(), curved=curved)
         bounded = geometry.bounds.axes
         lines = [i for i in range(self.dim) if not geometry.periods[i] and i not in bounded]
         states = (
             torch.cat([geometry.bounds.spread_over(generic[:5]), generic]) if bounded else generic
         )
+        if curved:
+            states = torch.cat([self.defined_positions(), states])
         free = find_free(self.coefficients, geometry.inside(states), lines, geometry.periods)
         self.geometry = replace(geometry, free=free)
+
+    def defined_positions(self) -> Tensor:
+        """A few that lie in the domain, for searches to start from where that is curved."""
+        return defined_states(self.coefficients, self.geometry.walls, generic_states(self.dim))
+
+    def _poles(self) -> Bounds:
+        """Ends that the functions do not show, since they are finite on both sides."""
+        return Bounds.none(self.dim)
 
     def position_drift(self, x: Tensor) -> Tensor:
         """The positions' part of b."""

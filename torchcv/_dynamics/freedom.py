@@ -73,15 +73,17 @@ class Free(NamedTuple):
 
 def ignores(function: Function, states: Tensor, shifts: Tensor) -> Tensor:
     """For each of the `shifts`, (k, d) or (k, states, d), whether `function` stays as it is."""
-    here = function(states)
     shifts = shifts[:, None] if shifts.ndim == 2 else shifts
-    there = function((states + shifts).flatten(0, 1)).unflatten(0, (len(shifts), -1))
     # Slopes along other directions say how much of a change is the rounding of the shift.
-    nudged = function(states * (1 + _VANISHING * torch.linspace(0, 1, states.shape[1]).to(states)))
+    nudges = 1 + _VANISHING * torch.linspace(0, 1, states.shape[1]).to(states)
+    # In one batch, since a function may round differently in another.
+    batch = torch.cat([states[None], states[None] * nudges, states + shifts])
+    values = function(batch.flatten(0, 1)).unflatten(0, batch.shape[:2])
+    here, nudged, there = values[0], values[1], values[2:]
     allowed = 1e-12 * here.abs() + (nudged - here).abs().nan_to_num(0, 0, 0)
     oblique = (shifts != 0).sum(2, keepdim=True) > 1
     same = (there == here) | ((there - here).abs() <= allowed * oblique) | ~here.isfinite()
-    return same.flatten(1).all(1)
+    return same.flatten(1).all(1) & here.isfinite().any()
 
 
 def _null_rows(function: Function, states: Tensor, axes: list[int]) -> tuple[list[int], Tensor]:
@@ -125,7 +127,8 @@ def find_free(
     lengths = _ODD_SHARE * lengths.where(lengths > 0, states.abs().amax(1, keepdim=True))
     units = torch.eye(states.shape[1], dtype=states.dtype)[list(candidates)]
     # One state rules most axes out, at a fraction of the cost.
-    alone = ignores(function, states[:1], units * lengths[0])
+    one = int(function(states).isfinite().any(1).int().argmax())
+    alone = ignores(function, states[one, None], units * lengths[one])
     if alone.any():
         alone[alone.clone()] = ignores(function, states, units[alone, None] * lengths)
     axes = [axis for axis, is_free in zip(candidates, alone, strict=True) if is_free]

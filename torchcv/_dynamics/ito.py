@@ -10,13 +10,15 @@ from torch import Tensor
 from .._foundation import arguments
 from .._foundation.functions import Function, UserFunction, gradient
 from ..kernels import jet
-from .bounds import Walls
+from .bounds import Bounds, Walls
 from .dynamics import Dynamics
 from .geometry import Geometry, Period
 
 CALCULI = ("ito", "stratonovich")
 # Of the resolution: differences are taken at states that lie so far from any bound.
 _ROOM = 0.1
+# A drift has a pole at zero if it grows at least about like 1/x between these distances.
+_BESIDE_A_POLE = (1e-20, 1e-24)
 
 
 class Ito(Dynamics):
@@ -61,6 +63,20 @@ class Ito(Dynamics):
         # σₖ·∇σₖ for each column. Where a clamped root is flat, its slope is 0·∞.
         along = self.noise_slopes(x)[1].diagonal(0, 1, -1).nan_to_num(0)
         return drift + (along if along.ndim == 2 else along.sum(-1)) / 2
+
+    def _poles(self) -> Bounds:
+        """A drift such as 2/x, which repels from zero, is that of a radius: it means x > 0."""
+        none, x = super()._poles(), self.generic_states[:1].abs()
+        if self.has_density:
+            return none
+        lows = list(none.lows)
+        for axis in (~self._b(0 * x)[0].isfinite()).nonzero()[:, 0].tolist():
+            states = x.repeat(2, 1)
+            states[:, axis] = x.new_tensor(_BESIDE_A_POLE)
+            far, near = (self._b(states) * states)[:, axis]
+            if near > far / 2 > 0 and self.geometry.walls.highs[axis] > 0:
+                lows[axis] = 0.0
+        return Bounds(tuple(lows), none.highs)
 
     def diffusion(self, x: Tensor) -> Tensor:
         sigma = self._sigma

@@ -33,6 +33,7 @@ class Average(Mean):
         law, call, size = equation.law, equation.call, equation.source.size
         super().__init__(law, call, size, "auto", label)
         self._equation, self.phi, self.tail = equation, phi, torch.zeros_like(self.bias)
+        self.points = 0
         key = ("average", equation.source, phi, call.device, call.backend, call.derivatives)
         self._begin(law.remember(key, self._fused), size)
 
@@ -42,6 +43,14 @@ class Average(Mean):
 
     def _values(self, means: Tensor) -> Tensor:
         return means
+
+    def _integrate(self) -> None:
+        """Work stops when an error is small, if only by chance. So the level before has a say."""
+        earlier = self.stderr.square() * self.points
+        super()._integrate()
+        if self.rule.name == "samples":
+            pooled = (self.stderr.square() + earlier / self.points) / 2
+            self.stderr = self.stderr.maximum(pooled.sqrt())
 
     def _beyond(self, rule: Quadrature) -> Tensor:
         """The size of what a wider grid would add."""

@@ -43,7 +43,9 @@ class Averaging:
         """While the value is lost in noise, it is at least known to be no larger than that."""
         tolerance = self._goal.tolerance(self._problem, average.value.abs().maximum(average.stderr))
         share = budget.average_share(bool(average.rule.bias_order))
-        return (share * tolerance).maximum(_ROUNDING * self._problem.forward.source.spread)
+        # A bias that is mostly noise may exceed its share, and then falls with more points.
+        target = (tolerance - average.bias).clamp(share * tolerance / 2, share * tolerance)
+        return target.maximum(_ROUNDING * self._problem.forward.source.spread)
 
     def _plan(self, control: Control | None) -> _Plan:
         equation, phi = self._problem.forward, None

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+
+import torch
 from torch import Tensor
 
 from .._dynamics.dynamics import Dynamics
@@ -33,9 +36,15 @@ class Chart:
         return self._bounds.gathered_from(q) if self._bounds else q
 
     def log_density(self, y: Tensor) -> Tensor:
-        height = self.dynamics.log_density(self.positions(y))
+        q = self.positions(y)
         if self._bounds:
-            height = height + self._bounds.log_stretch(y)
+            # A half-line's far end overflows, and a distribution is slow to refuse such states.
+            finite = q.isfinite().all(1)
+            q = q.where(finite[:, None], self.positions(torch.zeros_like(y[:1])))
+            height = self.dynamics.log_density(q) + self._bounds.log_stretch(y)
+            height = height.where(finite, math.nan)
+        else:
+            height = self.dynamics.log_density(q)
         if self.dummies and not self._on_a_torus:
             height = height - (y * (1 - sent_like(self._real, y))).square().sum(1) / 2
         return height

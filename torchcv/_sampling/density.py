@@ -51,6 +51,10 @@ class DensityLaw(Law):
             self._efficiency, hints = efficiency(heights), q[heights.topk(64).indices]
             if self._acceptance >= _LEAST_ACCEPTANCE:
                 return
+        if hints is None and dynamics.geometry.curved:
+            # Two sizes, since the hints' spread sets the first steps from them.
+            hints = chart.coordinates(dynamics.defined_positions())
+            hints = torch.cat([hints, 0.99 * hints])
         self._wells = landscape.wells(hints)
         self._peak = float(self._wells.heights.max())
         self.has_one_well = len(self._wells.centres) == 1 and not periods.any()

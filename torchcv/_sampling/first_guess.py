@@ -19,7 +19,9 @@ def _origin(dynamics: Dynamics) -> Tensor:
     """The first of some usual states that has noise and a finite drift."""
     geometry, dim = dynamics.geometry, dynamics.dim
     usual = torch.tensor([0, 1, 0.5], dtype=torch.float64)[:, None].expand(-1, dim)
-    usual = geometry.bounds.spread_over(usual) if geometry.bounds else usual
+    low, high = geometry.bounds.limits(usual)
+    margin = ((high - low) / 2).clamp_max(1)
+    usual = usual.clamp(low + margin, high - margin)
     batches = itertools.chain([usual], trial_states(generic_states(dim)))
     for q in map(geometry.inside, batches):
         x = functional.pad(geometry.free.reduced(q), (0, dynamics.size - dim))

@@ -158,6 +158,10 @@ class Law(abc.ABC):
         distances = self.dynamics.geometry.free.reduced(self.probes).abs().quantile(0.9, 0)
         if (distances > 200 * self.resolution).any():
             return "the states lie far from the origin, compared with the lengths that matter"
+        if pivots := list(self.dynamics.geometry.free.pivots):
+            velocity = self.dynamics.position_drift(self.probes).mean(0)
+            if (velocity[pivots].abs() > fastest * self.resolution[pivots]).any():
+                return "the states drift far from the origin along a free direction"
         return None
 
     @property

@@ -62,7 +62,8 @@ def slow_features(
 
 def measure_rates(scheme: Scheme, states: Tensor, resolution: Tensor) -> Rates:
     dynamics, states = scheme.dynamics, states[:64]
-    here, felt = scheme.explicit_drift(states), dynamics.geometry.free.felt(states)
+    free = dynamics.geometry.free
+    here, felt = scheme.explicit_drift(states), free.felt(states)
     direction = torch.randn(
         states.shape, dtype=states.dtype, generator=torch.Generator().manual_seed(0)
     )
@@ -76,7 +77,7 @@ def measure_rates(scheme: Scheme, states: Tensor, resolution: Tensor) -> Rates:
         growths.append(direction.norm(dim=1))
     stiff = float(torch.stack(growths[6:]).log().mean(0).exp().nan_to_num(0, 0, 0).quantile(0.8))
     explicit, crossing = (
-        float((drift * felt / resolution).abs().mean(0).max())
+        float((free.reduced(drift) / resolution).abs().mean(0).max())
         for drift in (here, dynamics.drift(states))
     )
     diffusing = (dynamics.noise(states[:16]) * felt / resolution).square().sum(-2).reshape(
