@@ -25,6 +25,8 @@ _MOST_UNROLLED_ENTRIES = 400_000
 _LONG_AXIS, _LARGE_TENSOR = 32, 128
 # The points of a finite difference through a network are many, and GPUs have loops for them.
 _LARGE_BESIDE_NETWORK = 2048
+# Unrolled, even copying so many numbers takes seconds to compile.
+_LONG_RESULT = 256
 _PRODUCTS = frozenset({"mm", "addmm", "mv", "addmv"})
 _KEPT_GRAPHS = 128
 
@@ -58,6 +60,8 @@ def _wants_loops(tape: Tape) -> bool:
         # Only unrolled does a whole state keep the many zeros of its directions.
         has_data = any(max(shape) > 2 * loops.MOST_FEATURES for shape in layers)
         return has_data or max(batches) >= loops.SHORTEST_LOOP
+    if sum(math.prod(view.shape) for view in tape.outputs) >= _LONG_RESULT:
+        return True
     widths = {shape[-1] for shape in layers if shape[-1] >= NARROWEST_ROW}
     if any(max(shape) > loops.WIDEST_SINGLE_ROW or shape[0] >= _LONG_AXIS for shape in layers):
         return True

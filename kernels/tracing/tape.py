@@ -93,6 +93,8 @@ class Tape(TorchDispatchMode):
         self.outputs: tuple[View, ...] = ()
         self.captured: list[Tensor] = []
         self.obstacle: str | None = None
+        # Whether the obstacle is a tensor with too many numbers for each state.
+        self.is_too_large = False
         # The tensors that came from outside, and the values that left torch for Python.
         self.outside: list[Tensor] = []
         self.escaped: list[Tensor] = []
@@ -156,6 +158,8 @@ class Tape(TorchDispatchMode):
         for position, _ in self.needed if self._flaws else ():
             if position in self._flaws and not self.obstacle:
                 self.obstacle = self.located(self._flaws[position], position)
+                sizes = (math.prod(view.shape) for view in self.entries[position].results)
+                self.is_too_large = max(sizes, default=0) > MOST_TERMS
 
     def _flaw(self, reason: str) -> None:
         """Of the entry that comes next."""

@@ -19,7 +19,7 @@ from .branches import for_each_state
 
 Function = Callable[[Tensor], Tensor]
 # A larger batch goes in pieces, each of a tenth of a second or so, with a heartbeat between them.
-_NUMBERS_AT_ONCE, _LEAST_STATES = 2**25, 64
+_NUMBERS_AT_ONCE = 2**25
 # From so many numbers for a state, and for a batch, a kernel repays its tracing. Surveys have
 # such batches, on the host and in float64.
 _LARGE_FUNCTION, _LARGE_BATCH = 2**11, 2**23
@@ -103,6 +103,9 @@ class UserFunction:
     # Until the function has been recorded.
     leaves_torch, _most_states, _numbers = False, 2**62, 0
     _has_run = False
+    # Why it cannot be fused, if its own operations show that.
+    obstacle: str | None = None
+    is_too_large = False
 
     # What it was seen to capture, so that what lies on a GPU can come to the host in one copy.
     _captured: Sequence[Tensor] | None = None
@@ -134,14 +137,15 @@ class UserFunction:
         )
         self._captured = [t for t in tape.outside if t.is_leaf and t.layout == torch.strided]
         self.size = math.prod(self.shape)
-        self.leaves_torch, self.operations = tape.obstacle is not None, tape.operations
+        self.obstacle, self.operations = tape.obstacle, tape.operations
+        self.leaves_torch, self.is_too_large = tape.obstacle is not None, tape.is_too_large
         self._numbers = sum(
             math.prod(view.shape)
             for entry in tape.entries
             if not isinstance(entry.op, str)
             for view in entry.results
         )
-        self._most_states = max(_LEAST_STATES, _NUMBERS_AT_ONCE // max(self._numbers, 1))
+        self._most_states = max(1, _NUMBERS_AT_ONCE // max(self._numbers, 1))
 
     def _accepted(self, states: Tensor) -> tuple[tuple[int, ...], Tensor]:
         """The shape of a value, from these states or from others that it does not refuse."""
@@ -268,7 +272,7 @@ class UserFunction:
 
     def require_gradient(self, states: Tensor) -> None:
         """A value that passed through a Python number is silently missing from the gradient."""
-        if not self.leaves_torch:
+        if not self.leaves_torch or self.is_too_large:
             return
         # Long enough to show through float32, which a tensor made from Python numbers has.
         step = 1e-3 * states * torch.linspace(1, 2, states.shape[1], dtype=states.dtype)

@@ -45,6 +45,14 @@ _MEMORY = 0.15
 _PARTNER = 6
 
 
+def unfused(name: str, obstacle: str | None) -> ValueError:
+    """The starts of a large system would take hours."""
+    return ValueError(
+        f"{name} must be fused for the stationary starts of so large a system to be found, but "
+        f"{obstacle}. Pass a sampler, or simulate elsewhere and use from_series"
+    )
+
+
 def _scattered(chart: Chart) -> tuple[Landscape, Tensor]:
     periods = torch.tensor(chart.periods, dtype=torch.float64)
     landscape = Landscape(chart.log_density, periods, chart.dynamics.density_name)
@@ -96,12 +104,8 @@ class ExtendedLaw(Law):
         self._landscape = Landscape(chart.log_density, periods, dynamics.density_name)
         self._thermostat = Thermostat(chart.log_density, periods)
         self._on_a_torus = bool(periods.all())
-        if dynamics.dim > MOST_FITTED and (obstacle := self._thermostat.obstacle):
-            raise ValueError(
-                f"{dynamics.density_name} must be fused to find stationary starts in more than "
-                f"{MOST_FITTED} dimensions, but {obstacle}. Pass a sampler, or simulate elsewhere "
-                "and use from_series"
-            )
+        if dynamics.dim > MOST_FITTED and self._thermostat.obstacle:
+            raise unfused(dynamics.density_name, self._thermostat.obstacle)
         with phase("settling the starts"):
             q = self._relaxed(max(64 if self._on_a_torus else 128, 2**14 // dynamics.dim))
             self._settled = self._settle(

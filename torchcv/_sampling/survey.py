@@ -8,7 +8,7 @@ from torch import Tensor
 from .._dynamics.dynamics import Dynamics
 from .burn_in import BurnInLaw
 from .density import DensityLaw
-from .extended import MOST_FITTED, ExtendedLaw, is_crowded, is_local
+from .extended import MOST_FITTED, ExtendedLaw, is_crowded, is_local, unfused
 from .given import GivenLaw, Sampler
 from .law import Law
 
@@ -34,6 +34,13 @@ def _from_density(dynamics: Dynamics) -> Law:
     return DensityLaw(dynamics) if law.doubts else law
 
 
+def require_within_reach(dynamics: Dynamics, sampler: Sampler | None) -> None:
+    """Raise if the system is too large to be surveyed. This calls none of its functions."""
+    for function in dynamics.functions if sampler is None else ():
+        if function.is_too_large or (function.obstacle and dynamics.dim > MOST_FITTED):
+            raise unfused(function.name, function.obstacle)
+
+
 def survey(dynamics: Dynamics, sampler: Sampler | None) -> Law:
     """The law of `dynamics`, from the user's sampler if there is one."""
     if sampler is None and not dynamics.has_density and dynamics.dim > _MOST_BY_BURN_IN:
@@ -41,6 +48,7 @@ def survey(dynamics: Dynamics, sampler: Sampler | None) -> Law:
             f"dim must be at most {_MOST_BY_BURN_IN} without a sampler or a known density, "
             f"found {dynamics.dim}"
         )
+    require_within_reach(dynamics, sampler)
     # A search for wells would follow a tilt for ever, so this cannot wait for typical states.
     if sampler is None and any(dynamics.geometry.periods):
         dynamics.require_periodic(_anywhere(dynamics))
