@@ -61,6 +61,23 @@ class _Tolerant(TorchFunctionMode):
         return func(*args[:kept], *self._matched(args[kept:]), **kwargs)
 
 
+class _Refusals(TorchFunctionMode):
+    """Reads from a distribution's failed check which of so many states are `valid`."""
+
+    valid: Tensor | None = None
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self._count = count
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        is_check = func is torch._is_all_true and not torch._C._are_functorch_transforms_active()
+        if is_check and args[0].shape[:1] == (self._count,) and not result:
+            self.valid = args[0].reshape(self._count, -1).all(1)
+        return result
+
+
 def gradient(function: Function, x: Tensor) -> Tensor:
     """∇ of a function from (K, d) to one number for each state, by autograd."""
     keep = torch.is_grad_enabled()
@@ -209,7 +226,12 @@ class UserFunction:
         beat()
         if len(x) == 1:
             return x.new_full((1, *self.shape), math.nan)
-        return torch.cat([self._values(half) for half in x.chunk(2)])
+        with _Refusals(len(x)) as refusals, contextlib.suppress(ValueError, RuntimeError):
+            self._at_once(x)
+        if (valid := refusals.valid) is None:
+            return torch.cat([self._values(half) for half in x.chunk(2)])
+        values = x.new_full((len(x), *self.shape), math.nan)
+        return values.index_put((valid,), self._values(x[valid])) if valid.any() else values
 
     def _at_once(self, x: Tensor) -> Tensor:
         if not (x.is_cpu and torch.cuda.is_initialized()):
