@@ -156,8 +156,10 @@ def walls_and_inertia(dice: Dice):
 def oblique_walls(dice: Dice):
     (angle,) = dice(angle=(0.6, 1.4))
     noise = torch.tensor([[1, 0], [angle.cos(), angle.sin()]])
-    system = cv.SDE(torch.zeros_like, noise, 2, walls=[(0, 1), None])
-    return diffusion(system, 1), float(angle.sin() ** 2 / 2)
+    (rate,) = dice(shear=(0, 8))
+    drift = lambda x: torch.stack([0 * first(x), rate * first(x)], -1)
+    system = cv.SDE(drift, noise, 2, walls=[(0, 1), None])
+    return diffusion(system, 1), float(angle.sin() ** 2 / 2 + rate**2 / 60)
 
 
 def square_root(dice: Dice):

@@ -85,8 +85,8 @@ def test_a_control_pays_without_a_density():
 
 
 def test_the_tolerance_holds_far_below_the_bare_diffusion():
-    system = cv.Overdamped(washboard, 1, beta=4, period=TAU)
-    meets(cv.mobility(system, rtol=1e-3, seed=0), 1 / i0(4) ** 2, 1e-3)
+    system = cv.Overdamped(washboard, 1, beta=6.5, period=TAU)
+    meets(cv.mobility(system, rtol=1e-3, seed=0), 1 / i0(6.5) ** 2, 1e-3)
 
 
 def test_dragging_a_pair_does_not_shorten_the_step():

@@ -35,39 +35,36 @@ def test_the_exponential_scheme_between_walls():
     assert result.settings["scheme"] == "exponential"
 
 
-def test_taylor_dispersion():
-    shear = lambda x: torch.stack([0 * x[..., 0], 20 * x[..., 0]], -1)
-    system = cv.Overdamped(flat, 2, force=shear, walls=SLAB)
-    meets(cv.effective_diffusion(system, rtol=0.02, seed=0), np.diag([0, 1 + 400 / 120]), 0.02)
+def test_taylor_dispersion_between_walls_that_reflect_obliquely():
+    shear = lambda x: torch.stack([0 * x[..., 0], 10 * x[..., 0]], -1)
+    system = cv.SDE(shear, CORRELATED, 2, walls=SLAB, log_density=flat)
+    result = cv.effective_diffusion(system, rtol=1e-3, seed=0)
+    meets(result, np.diag([0, 0.8**2 / 2 + 100 / 60]), 1e-3)
+    assert result.control is not None
 
 
-@pytest.mark.parametrize(
-    ("system", "truth"),
-    [
-        (cv.SDE(torch.zeros_like, CORRELATED, 2, walls=SLAB), 0.8**2 / 2),
-        (cv.Langevin(flat, 2, mass=[[1, 0.5], [0.5, 2]], friction=[1, 2], walls=SLAB), 1 / 2),
-    ],
-    ids=["noise", "mass"],
-)
-def test_walls_that_reflect_obliquely(system, truth):
-    meets(cv.effective_diffusion(system, rtol=0.03, seed=0), np.diag([0, truth]), 0.03)
+def test_a_mass_matrix_and_its_saved_control(tmp_path):
+    """The wall bears any force across it, so the friction along it sets the mobility alone."""
+    mass, friction = [[1, 0.5], [0.5, 2]], [[1, 0.6], [0.6, 2]]
+    system = cv.Langevin(flat, 2, mass=mass, friction=friction, walls=SLAB)
+    along = lambda x: system.velocity(x)[..., 1]
+    cv.train(system, along, steps=5, seed=0).save(tmp_path / "control")
+    control = cv.Control.load(tmp_path / "control")
+    result = cv.green_kubo(system, along, time=12, dt=0.01, replicas=500, control=control, seed=0)
+    agrees(result, 1 / 2)
+    assert result.stderr < 1e-3
 
 
-def test_oblique_walls_keep_the_uniform_law():
+def test_oblique_walls_that_meet_keep_the_uniform_law_and_have_no_features():
     system = cv.SDE(torch.zeros_like, CORRELATED, 2, walls=(0, 1))
     meets(cv.average(system, lambda x: x.prod(-1), rtol=0.01, seed=0), 1 / 4, 0.01)
+    with pytest.raises(ValueError, match="features must be given"):
+        cv.train(system, first)
 
 
 def test_a_burn_in_does_not_begin_at_a_far_wall():
     x = cv.SDE(torch.neg, 2**0.5, 1, walls=(-1000, None)).sample(1000, seed=0)
     assert abs(x.mean()) < 4 / 1000**0.5
-
-
-def test_a_trained_control_is_saved_with_its_walls(tmp_path):
-    cv.train(box(), first, steps=10, seed=0).save(tmp_path / "control")
-    result = cv.green_kubo(box(), first, control=cv.Control.load(tmp_path / "control"), **SETTINGS)
-    agrees(result, 1 / 120)
-    assert result.stderr < 1e-6
 
 
 def test_a_users_control_may_respect_them():
@@ -79,9 +76,12 @@ def test_a_users_control_may_respect_them():
 
 
 def test_gradients():
-    # A potential of zero leaves β to set the speed alone.
-    found = slope_of(lambda beta: cv.estimate(box(beta=beta), first, seed=0), 1)
-    assert found == pytest.approx(1 / 120, rel=0.035)
+    slab = lambda noise: cv.SDE(torch.zeros_like, noise, 2, walls=SLAB, log_density=flat)
+    scaled = lambda size: cv.estimate(slab(size * torch.tensor(CORRELATED)), first, seed=0)
+    found = slope_of(scaled, 1)
+    assert found == pytest.approx(-2 / 60, rel=0.035)
+    with pytest.raises(RuntimeError, match="direction in which a wall reflects"):
+        slope_of(lambda noise: cv.green_kubo(slab(noise), first, **SETTINGS), CORRELATED)
     sediment = lambda force: cv.Langevin(flat, 1, force=force, walls=(0, None))
     assert slope_of(lambda f: cv.average(sediment(f), first, seed=0), -2) == pytest.approx(
         0.25, 1e-3

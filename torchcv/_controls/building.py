@@ -13,6 +13,7 @@ from torch import Tensor
 from .._dynamics.freedom import Free
 from .._dynamics.frozen import Frozen
 from .._foundation.functions import Function
+from .._sampling.boundaries import obliqueness
 from .._sampling.idle import idle_directions
 from .._sampling.law import Law
 from .control import Control, sized
@@ -47,8 +48,8 @@ def default_hidden(
 
 
 def has_default_features(law: Law) -> bool:
-    """They respect only walls that reflect each coordinate by itself."""
-    return not law.dynamics.reflects_obliquely(law.probes[:8])
+    """They respect only walls that reflect each coordinate by itself, if need be after a shear."""
+    return not obliqueness(law).is_lasting
 
 
 def _features_of(
@@ -61,8 +62,12 @@ def _features_of(
     walled = [(place, i) for place, i in enumerate(first) if i in geometry.walls.axes]
     walls = [(place, ends[0][i], ends[1][i]) for place, i in walled]
     periodic = [geometry.periods[i] > 0 for i in first]
-    features = DefaultFeatures(periodic, len(first) - positions, walls, idle, bonds)
-    windows = law.probes[:, columns].flatten(0, 1)
+    shear, windows = obliqueness(law).shear, law.probes[:, columns].flatten(0, 1)
+    features = DefaultFeatures(
+        periodic, len(first) - positions, walls, idle, bonds, shear is not None
+    )
+    if shear is not None:
+        windows = windows @ features.shear.copy_(shear)
     centre, spread = law.scales.centre[first], law.scales.spread[first]
     if len(columns) > 1:
         own = idle.reduced(windows)
@@ -71,6 +76,8 @@ def _features_of(
     features.centre.copy_(centre)
     features.frequency.copy_(1 / spread)
     if walls:
+        # A wall turns a momentum round, about zero and not about its sampled mean.
+        features.centre[positions:] = 0
         values = features.at_walls(windows)
         features.wall_centre.copy_(values.mean(0))
         features.wall_frequency.copy_(1 / values.std(0))
@@ -87,7 +94,7 @@ def _idle(equation: Equation) -> Free:
     if not has_default_features(law):
         raise ValueError(
             "features must be given, and respect the walls, since noise or mass that couples the "
-            "coordinates makes these reflect obliquely; found None"
+            "coordinates makes these reflect obliquely, in directions that meet or vary; found None"
         )
     idle = idle_directions(law, [equation.source.call])
     # With nothing left to depend on, any input will do for a ψ that is zero.
@@ -156,6 +163,8 @@ def lattice_of(
 ) -> Lattice | None:
     """The `given` one if it can serve, or else a ring that both equations are seen to have."""
     law, sources = forward.law, [each.source.call for each in (forward, adjoint) if each]
+    if obliqueness(law).is_oblique:
+        return None
     if given is not None:
         return given if ignores_free(law.dynamics.geometry.free, given.table) else None
     if isinstance(law.dynamics, Frozen):

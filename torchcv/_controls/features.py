@@ -19,19 +19,22 @@ class DefaultFeatures(nn.Module):
     """Sines and cosines of periodic coordinates, the others standardised, and the kinetic energy.
 
     They do not change along the `free` directions, nor in a reflection at the `walls`. The
-    difference of each pair in `bonds` counts as one more coordinate.
+    difference of each pair in `bonds` counts as one more coordinate. Walls that reflect obliquely
+    need the states multiplied by their `shear` first.
     """
 
     centre: Tensor
     frequency: Tensor
     wall_centre: Tensor
     wall_frequency: Tensor
+    shear: Tensor
     bond_centre: Tensor
     bond_frequency: Tensor
     # A pickle from before there were any has neither.
     walls: Sequence[Wall] = ()
     free = Free()
     bonds: Sequence[Sequence[int]] = ()
+    sheared = False
 
     def __init__(
         self,
@@ -40,6 +43,7 @@ class DefaultFeatures(nn.Module):
         walls: Sequence[Wall] = (),
         free: Sequence[Any] = Free(),
         bonds: Sequence[Sequence[int]] = (),
+        sheared: bool = False,
     ) -> None:
         super().__init__()
         self.periodic, self.momenta = list(periodic), momenta
@@ -58,13 +62,21 @@ class DefaultFeatures(nn.Module):
         if walls:
             self.register_buffer("wall_centre", self.centre.new_zeros(2 * len(walls)))
             self.register_buffer("wall_frequency", self.centre.new_ones(2 * len(walls)))
+        self.sheared = sheared
+        if sheared:
+            self.register_buffer("shear", torch.eye(len(periodic), dtype=torch.float64))
         if bonds:
             self.register_buffer("bond_centre", self.centre.new_zeros(len(bonds)))
             self.register_buffer("bond_frequency", self.centre.new_ones(len(bonds)))
 
     def description(self) -> dict[str, Any]:
         """Its arguments, as JSON holds them."""
-        given = {"walls": self.walls, "free": self.free, "bonds": self.bonds}
+        given = {
+            "walls": self.walls,
+            "free": self.free,
+            "bonds": self.bonds,
+            "sheared": self.sheared,
+        }
         used = {name: value for name, value in given.items() if value}
         return {"periodic": self.periodic, "momenta": self.momenta, **used}
 
@@ -90,6 +102,7 @@ class DefaultFeatures(nn.Module):
         return torch.stack([x[..., second] - x[..., first] for first, second in self.bonds], -1)
 
     def forward(self, x: Tensor) -> Tensor:
+        x = x @ self.shear.to(x) if self.sheared else x
         z = (self.free.reduced(x) - self.centre.to(x)) * self.frequency.to(x)
         columns = z.split(1, -1)
         if self.bonds:

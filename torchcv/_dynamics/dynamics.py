@@ -140,6 +140,21 @@ class Dynamics(abc.ABC):
                 return True
         return False
 
+    def shear(self, like: Tensor) -> Tensor | None:
+        """A matrix S such that each wall reflects one coordinate of x·S alone, if there is one."""
+        if not self.is_additive:
+            return None
+        noise = self.noise(like.new_zeros(1, self.size))[0]
+        pushes = self._along_walls(noise.T @ noise)
+        return None if pushes is None else torch.eye(self.size).to(like) - pushes
+
+    def _along_walls(self, metric: Tensor) -> Tensor | None:
+        """Row i is what wall i adds to the others for each unit of its own, unless they have walls."""
+        axes, rows = self.geometry.walls.axes, torch.zeros_like(metric)
+        rows[axes] = (metric[axes] / metric.diagonal()[axes, None]).nan_to_num(0)
+        rows.fill_diagonal_(0)
+        return None if rows[:, axes].any() else rows
+
     def noise(self, x: Tensor) -> Tensor:
         """The columns of σ as rows: (K or 1, m, size)."""
         sigma = self.diffusion(x)

@@ -25,6 +25,10 @@ class Frozen(Dynamics):
     def mirrored(self, x: Tensor) -> Tensor:
         return torch.cat([x[:, : self.slow], self.fast.mirrored(x[:, self.slow :])], 1)
 
+    def shear(self, like: Tensor) -> Tensor | None:
+        fast = self.fast.shear(like)
+        return None if fast is None else torch.block_diag(torch.eye(self.slow).to(like), fast)
+
     def kinetic_energy(self, x: Tensor) -> Tensor:
         return self.fast.kinetic_energy(x[:, self.slow :])
 

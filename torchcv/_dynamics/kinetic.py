@@ -163,6 +163,12 @@ class Kinetic(Thermal):
             p = p - 2 * torch.where(way != 0, (p * normal).sum(1, keepdim=True), 0) * axes[axis]
         return bounds.clamped(q), p
 
+    def shear(self, like: Tensor) -> Tensor | None:
+        """A bounce turns the velocity across the wall, and leaves the other momenta."""
+        axes = torch.eye(self.dim).to(like)
+        shares = self._along_walls(self.over_mass(axes))
+        return None if shares is None else torch.block_diag(axes, axes + shares.T)
+
     def mirrored(self, x: Tensor) -> Tensor:
         return torch.cat(self.bounced(*x.chunk(2, 1)), 1) if self.geometry.bounds else x
 

@@ -15,6 +15,7 @@ from torch.profiler import record_function
 
 from .._dynamics.generator import apply_generator
 from .._foundation.call import warn
+from .._sampling.boundaries import parameter_turns_a_wall
 from .._sampling.rules import REPLICATES, Rule
 from ..kernels import phase, record
 from .problem import Factors, Problem
@@ -66,7 +67,7 @@ def _escape(problem: Problem) -> str | None:
     return None
 
 
-def obstacle(problem: Problem, thetas: list[Tensor]) -> str | None:
+def obstacle(problem: Problem, thetas: list[Tensor], of_a_mean: bool = False) -> str | None:
     """Why no control could give the gradient, if none could."""
     dynamics = problem.dynamics
     if not dynamics.has_density:
@@ -74,6 +75,8 @@ def obstacle(problem: Problem, thetas: list[Tensor]) -> str | None:
     if reason := _escape(problem):
         return reason
     with torch.enable_grad():
+        if not of_a_mean and parameter_turns_a_wall(problem.law):
+            return "a parameter changes the direction in which a wall reflects"
         if not dynamics.density_follows(thetas, problem.law.probes, problem.law.resolution):
             return "log_density must depend on the same tensors as the drift and the diffusion"
     return None
@@ -186,7 +189,7 @@ def with_mean_gradient(value: Tensor, problem: Problem, rule: Rule) -> Tensor:
         return value
     tape = problem.law.definition
     moves_law = any(tensor.requires_grad for tensor in (*tape.outside, *tape.escaped))
-    reason = obstacle(problem, thetas) if moves_law else _escape(problem)
+    reason = obstacle(problem, thetas, of_a_mean=True) if moves_law else _escape(problem)
     with torch.enable_grad(), phase("differentiating"):
         if reason is not None:
             return _Refused.apply(value, reason, *thetas)

@@ -19,10 +19,11 @@ from torch import Tensor
 
 from .._controls.control import Control
 from .._controls.equation import poisson_equations
-from .._dynamics.dynamics import Dynamics
 from .._foundation.call import Call
 from .._foundation.entries import shape_of
 from .._foundation.functions import Function
+from .._sampling.boundaries import obliqueness
+from .._sampling.law import Law
 from .._schemes.catalogue import scheme_for
 from .._systems.model import Model
 from ..kernels import sent_like
@@ -30,25 +31,37 @@ from .pairing import Pairing
 from .problem import Factors, Problem
 
 
-def _travelled(dynamics: Dynamics, x: Tensor) -> Tensor:
-    """The positions' columns of `x`, with zero for those that are confined."""
-    travelling, q = set(dynamics.geometry.travelling), x[..., : dynamics.dim]
-    if len(travelling) == dynamics.dim:
-        return q
-    return q * sent_like([axis in travelling for axis in range(dynamics.dim)], q)
+class _Travel:
+    """The positions whose spreading is wanted, and their velocities, the sources of the equations.
 
+    An oblique wall pushes the others by a multiple of its own coordinate's change. A shear takes
+    that off, and leaves the spreading as it is. Where none can, the positions count as pushed.
+    """
 
-class _Velocities:
-    """The sources of the two equations."""
+    def __init__(self, law: Law) -> None:
+        self._dynamics = dynamics = law.dynamics
+        walls, has_momenta = obliqueness(law), dynamics.size > dynamics.dim
+        self._shear = None if has_momenta else walls.shear
+        self.is_pushed = walls.is_lasting and not has_momenta
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self._dynamics = dynamics
+    def of(self, x: Tensor) -> Tensor:
+        """The positions' columns of `x`, with zero for those that are confined."""
+        dynamics = self._dynamics
+        travelling, q = set(dynamics.geometry.travelling), x[..., : dynamics.dim]
+        if len(travelling) == dynamics.dim:
+            return q
+        q = q if self._shear is None else q @ dynamics.held(self._shear, q)
+        return q * sent_like([axis in travelling for axis in range(dynamics.dim)], q)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _travelled(self._dynamics, self._dynamics.position_drift(x))
+        return self.of(self._dynamics.position_drift(x))
 
     def adjoint(self, x: Tensor) -> Tensor:
-        return _travelled(self._dynamics, self._dynamics.adjoint_drift(x))
+        return self.of(self._dynamics.adjoint_drift(x))
+
+
+def _travel(law: Law) -> _Travel:
+    return law.remember("travel", lambda: _Travel(law))
 
 
 @dataclass(frozen=True)
@@ -60,7 +73,7 @@ class Spreading(Problem):
     @classmethod
     def of_positions(cls, model: Model, pairing: Pairing, call: Call) -> Spreading:
         law, dynamics = model.law_for(call, for_results=True), model.dynamics
-        velocities = law.remember("velocities", lambda: _Velocities(dynamics))
+        velocities = _travel(law)
         alike = not dynamics.has_density or dynamics.reflection(law.probes[:256]) is not None
         f = velocities.forward if alike else velocities.adjoint
         equations = poisson_equations(model, f, None if alike else velocities.forward, call)
@@ -69,15 +82,11 @@ class Spreading(Problem):
         return cls(*equations, scheme_for(dynamics), shape, pairing, sign=sign)
 
     @property
-    def _is_pushed(self) -> bool:
-        """Whether walls move the positions by more than the drift and the noise say."""
-        dynamics = self.dynamics
-        return dynamics.size == dynamics.dim and dynamics.reflects_obliquely(self.law.probes[:8])
-
-    @property
     def has_static(self) -> bool:
         # A constant drift leaves ½E[σσᵀ] alone.
-        return bool(self.variate) or not (self.forward.source.spread.any() or self._is_pushed)
+        return bool(self.variate) or not (
+            self.forward.source.spread.any() or _travel(self.law).is_pushed
+        )
 
     @property
     def has_squares(self) -> bool:
@@ -96,7 +105,7 @@ class Spreading(Problem):
         return 1 / self.rates.fastest
 
     def sides_of(self, control: Control) -> tuple[Function | None, Function | None]:
-        if self._is_pushed:
+        if _travel(self.law).is_pushed:
             raise ValueError(
                 "control must be None or False here, since the walls reflect obliquely and so move "
                 "the other coordinates too; found a Control"
@@ -104,14 +113,14 @@ class Spreading(Problem):
         return super().sides_of(control)
 
     def positions(self, x: Tensor) -> Tensor:
-        return _travelled(self.dynamics, x)
+        return _travel(self.law).of(x)
 
     def left(self, x: Tensor) -> Tensor:
         # Y's increments have the mean of the residual.
         return self.sign * super().left(x) if self.dynamics.has_density else self.right(x)
 
     def squares(self, noise: Tensor, tangents: Callable[[], Tensor]) -> Tensor:
-        shakes = _travelled(self.dynamics, noise) + tangents()
+        shakes = _travel(self.law).of(noise) + tangents()
         return self.pair(shakes, shakes).sum(1) / 2
 
     def factors(self, f: Tensor, psi: Tensor, psi_adjoint: Tensor, right: Tensor) -> Factors:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -111,6 +111,53 @@ def require_natural_ends(law: Law) -> None:
             f"the {names} is infinite or undefined {where}, and the dynamics does not keep "
             f"trajectories away from there. {_USE_WALLS}"
         )
+
+
+class Obliqueness(NamedTuple):
+    """Whether a wall moves other coordinates than its own, and a `Dynamics.shear` that undoes it."""
+
+    is_oblique: bool
+    shear: Tensor | None
+
+    @property
+    def is_lasting(self) -> bool:
+        """Whether it is oblique in all linear coordinates."""
+        return self.is_oblique and self.shear is None
+
+
+def obliqueness(law: Law) -> Obliqueness:
+    @torch.no_grad()
+    def found() -> Obliqueness:
+        is_oblique = law.dynamics.reflects_obliquely(law.probes[:8])
+        return Obliqueness(is_oblique, law.dynamics.shear(law.probes) if is_oblique else None)
+
+    return law.remember("obliqueness", found)
+
+
+def _leaves(tensor: Tensor) -> list[Tensor]:
+    """The parameters that it was computed from."""
+    nodes: list[Any] = [tensor.grad_fn]
+    seen = set(nodes)
+    for node in nodes:
+        fresh = {parent for parent, _ in node.next_functions if parent is not None} - seen
+        seen |= fresh
+        nodes += fresh
+    return [node.variable for node in nodes if hasattr(node, "variable")]
+
+
+def parameter_turns_a_wall(law: Law) -> bool:
+    """Whether one changes the way in which a wall reflects, and so what a ψ must respect."""
+    for axis, place, inwards in law.dynamics.geometry.walls.sides():
+        beyond = _on_side(law, axis, place - inwards * float(law.resolution[axis]))
+        moved = law.dynamics.mirrored(beyond) / law.resolution
+        if moved.requires_grad:
+            total = (moved * torch.arange(moved.numel()).view_as(moved).square().cos()).mean()
+            leaves = _leaves(total)
+            slopes = torch.autograd.grad(total, leaves, retain_graph=True, materialize_grads=True)
+            pairs = zip(slopes, leaves, strict=True)
+            if any(slope.norm() * (leaf.detach().norm() or 1) > _LEAK for slope, leaf in pairs):
+                return True
+    return False
 
 
 def leaking_wall(psi: Function, law: Law) -> tuple[int, float] | None:

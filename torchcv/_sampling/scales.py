@@ -24,9 +24,6 @@ class Scales:
         for pivot, row in zip(free.pivots, free.rows, strict=True):
             lengths = self.spread[: dynamics.dim] / states.new_tensor(row).abs()
             self.spread[pivot] = lengths.index_fill(0, torch.tensor(pivot), math.inf).min()
-        if geometry.walls:
-            # A wall turns a momentum round, about zero and not about its sampled mean.
-            self.centre[dynamics.dim :] = 0
         self.resolution = self.spread.clone()
         if dynamics.has_density:
             # Beside an end the density may be singular, which the dynamics is not.
