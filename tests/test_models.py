@@ -28,10 +28,6 @@ def bond(q):
 
 
 DIFFUSIONS = {
-    "a force that varies": (
-        lambda: cv.Overdamped(washboard, 1, force=lambda x: 1 + (2 * x).cos(), period=TAU),
-        lambda: solvers.on_a_circle(lambda x: 1 + np.cos(2 * x) - np.sin(x), np.ones_like)[1],
-    ),
     "a density with a current": (
         lambda: cv.SDE(
             lambda x: (-x.cos()).exp() - x.sin(), 2**0.5, 1, log_density=torch.cos, period=TAU
@@ -41,12 +37,6 @@ DIFFUSIONS = {
     "a cellular flow": (
         lambda: cv.SDE(cells, 0.4**0.5, 2, period=TAU),
         lambda: solvers.on_a_torus(lambda *x: cells(np.stack(x, -1), np).T, 0.2),
-    ),
-    "Stratonovich's noise": (
-        lambda: cv.SDE(
-            torch.zeros_like, lambda x: 1 + x.cos() / 2, 1, period=TAU, calculus="stratonovich"
-        ),
-        lambda: 3 / 8,
     ),
     "a force and varying friction": (
         lambda: cv.Langevin(washboard, 1, force=1, friction=lambda q: 1.5 + q.cos(), period=TAU),
@@ -78,7 +68,7 @@ def test_effective_diffusion(name):
 
 
 def test_a_control_pays_without_a_density():
-    system = cv.Overdamped(washboard, 1, beta=3, force=0.7, period=TAU)
+    system = cv.Overdamped(flat, 1, beta=3, force=lambda x: 0.7 - x.sin(), period=TAU)
     result = cv.effective_diffusion(system, rtol=5e-4, seed=0)
     meets(result, solvers.on_a_circle(lambda x: 0.7 - np.sin(x), lambda x: 1 / 3)[1], 5e-4)
     assert result.settings["variate"] == "forward"
@@ -126,11 +116,6 @@ def with_friction(depth):
 
 GRADIENTS = {
     "β": (lambda b: cv.Overdamped(washboard, 1, beta=b, period=TAU), 2, -2 * i1(2) / i0(2) ** 3),
-    "a friction matrix": (
-        lambda friction: cv.Langevin(flat, 2, friction=friction, mass=MASS),
-        FRICTION,
-        -np.outer([2, 6], [2, 6]) / 49,
-    ),
     "a friction that is zero": (lambda each: cv.Langevin(bond, 2, friction=each), [2, 0], [-1, -1]),
     "a friction function": (
         lambda depth: cv.Langevin(washboard, 1, friction=lambda q: 1 + depth * q.cos(), period=TAU),

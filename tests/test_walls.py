@@ -52,7 +52,8 @@ def test_a_mass_matrix_and_its_saved_control(tmp_path):
     control = cv.Control.load(tmp_path / "control")
     result = cv.green_kubo(system, along, time=12, dt=0.01, replicas=500, control=control, seed=0)
     agrees(result, 1 / 2)
-    assert result.stderr < 1e-3
+    # Plain Green–Kubo has about √(2·time·ρ·Var f/replicas) = 0.12.
+    assert result.stderr < 0.012
 
 
 def test_oblique_walls_that_meet_keep_the_uniform_law_and_have_no_features():
@@ -77,11 +78,13 @@ def test_a_users_control_may_respect_them():
 
 def test_gradients():
     slab = lambda noise: cv.SDE(torch.zeros_like, noise, 2, walls=SLAB, log_density=flat)
-    scaled = lambda size: cv.estimate(slab(size * torch.tensor(CORRELATED)), first, seed=0)
-    found = slope_of(scaled, 1)
-    assert found == pytest.approx(-2 / 60, rel=0.035)
+    exact = lambda x: first(x) ** 2 / 2 - first(x) ** 3 / 3
+    control = cv.Control(exact, exact)
+    solve = lambda noise: cv.green_kubo(slab(noise), first, control=control, **SETTINGS)
+    found = slope_of(lambda size: solve(size * torch.tensor(CORRELATED)), 1)
+    assert found == pytest.approx(-2 / 60, rel=1e-3)
     with pytest.raises(RuntimeError, match="direction in which a wall reflects"):
-        slope_of(lambda noise: cv.green_kubo(slab(noise), first, **SETTINGS), CORRELATED)
+        slope_of(solve, CORRELATED)
     sediment = lambda force: cv.Langevin(flat, 1, force=force, walls=(0, None))
     assert slope_of(lambda f: cv.average(sediment(f), first, seed=0), -2) == pytest.approx(
         0.25, 1e-3

@@ -125,7 +125,7 @@ def test_a_gradient_through_friction_and_mass_matrices(gpu):
 
 MODELS = {
     "walls and varying friction": lambda: cv.Langevin(
-        cases.flat, 2, friction=lambda q: 2 + q, mass=[[1, 0.3], [0.3, 2]], walls=(0, 1)
+        cases.flat, 1, friction=lambda q: 2 + q, walls=(0, 2)
     ),
     "a square root": lambda: cv.SDE(lambda x: 1 - x, torch.sqrt, 1, calculus="stratonovich"),
 }

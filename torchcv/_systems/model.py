@@ -16,7 +16,7 @@ from .._sampling.frozen import FrozenLaw
 from .._sampling.given import Sampler
 from .._sampling.jumps import require_no_jump
 from .._sampling.law import Law
-from .._sampling.survey import survey
+from .._sampling.survey import require_within_reach, survey
 from ..kernels import Tape, phase
 
 
@@ -44,6 +44,7 @@ class Model:
 
     def law(self) -> Law:
         """μ as the system is now; it is surveyed again whenever anything in it has changed."""
+        require_within_reach(self.dynamics, self._sampler)
         with torch.no_grad():
             mark, tape = self.current()
             if self._surveyed is None or self._surveyed[0] != mark:
