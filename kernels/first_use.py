@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import threading
 import time
 import weakref
@@ -34,10 +35,15 @@ def compiling_seconds() -> float:
 @contextlib.contextmanager
 def compiling() -> Iterator[None]:
     before, began = compiling_seconds(), time.perf_counter()
+    # A graph is many small objects without cycles, which the collector would only search in vain.
+    collecting = gc.isenabled()
+    gc.disable()
     try:
         with record_function("torchcv/compiling"):
             yield
     finally:
+        if collecting:
+            gc.enable()
         _thread.seconds = before + time.perf_counter() - began
 
 

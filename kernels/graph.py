@@ -61,20 +61,20 @@ class Node:
 
     def __init__(self, op: str, args: tuple[Node, ...], detail: Any) -> None:
         self.op, self.args, self.detail = op, args, detail
-        self.count: int = (
-            _COUNTS[op](detail) if op in _COUNTS else max((a.count for a in args), default=0)
-        )
+        count, width, uniform = 0, 0, op not in ("input", "draw", "cut")
+        for arg in args:
+            count, width = max(count, arg.count), max(width, arg.width)
+            uniform = uniform and arg.uniform
+        self.count: int = _COUNTS[op](detail) if op in _COUNTS else count
         # A uniform node is the same for all trajectories and steps, and is hoisted out of loops.
-        self.uniform: bool = (
-            op not in ("input", "draw", "cut") and not self.count and all(a.uniform for a in args)
-        )
+        self.uniform: bool = uniform and not self.count
         self.width: int
         if op == "pack":
             self.width = len(args)
         elif op == "dense":
             self.width = detail.outputs
         else:
-            self.width = 0 if op == "pick" else max((a.width for a in args), default=0)
+            self.width = 0 if op == "pick" else width
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _intern, (self.op, self.args, self.detail)
@@ -262,15 +262,19 @@ def ordered(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
     beat()
     order: list[Node] = []
     seen: set[Node] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
-    while stack:
-        current, ready = stack.pop()
-        if ready:
-            order.append(current)
-        elif current not in seen and current not in known:
-            seen.add(current)
-            stack.append((current, True))
-            stack.extend((arg, False) for arg in reversed(current.args))
+    path: list[Node] = []
+    pending = [iter(roots)]
+    while pending:
+        for current in pending[-1]:
+            if current not in seen and current not in known:
+                seen.add(current)
+                path.append(current)
+                pending.append(iter(current.args))
+                break
+        else:
+            pending.pop()
+            if path:
+                order.append(path.pop())
     return order
 
 
@@ -278,6 +282,6 @@ def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node]) -> list[Node]:
     """Rebuild the graph from its leaves, passing every node through `rule`."""
     new: dict[Node, Node] = {}
     for old in ordered(roots):
-        args = tuple(new[arg] for arg in old.args)
+        args = tuple(map(new.__getitem__, old.args))
         new[old] = rule(old if args == old.args else node(old.op, *args, detail=old.detail))
     return [new[root] for root in roots]

@@ -1,6 +1,6 @@
-"""Compiles every kernel that the examples launch, for three GPUs that need not be present.
+"""Compiles every kernel that the examples and some large systems launch, for three GPUs.
 
-It reports what the compilers say, as Markdown. Nothing is run on a GPU.
+Those need not be present. It reports what the compilers say, as Markdown. Nothing is run on a GPU.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import runpy
 import statistics
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -21,7 +22,10 @@ from unittest import mock
 
 import torch
 import triton
+from measuring import rotors
+from research.particles import logistic_potential, regression_data, wca_fluid
 
+import torchcv as cv
 from torchcv import kernels
 from torchcv.kernels.program import Program
 from torchcv.kernels.triton import TritonKernel, measure, thread_instructions
@@ -49,7 +53,36 @@ def launched(run: Callable[[], object]) -> dict[Program, str]:
     return programs
 
 
+def briefly(system: cv.Langevin | cv.Overdamped, f: Callable, **control: Any) -> None:
+    """Launches what draws the starts, and Green–Kubo's loop."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        cv.green_kubo(system, f, time=4e-5, dt=1e-5, replicas=8, seed=0, **control)
+
+
+def posterior(features: int, rows: int) -> None:
+    potential = logistic_potential(*regression_data(features, rows))
+    briefly(cv.Overdamped(potential, features), lambda w: w[..., 0])
+
+
+def ring_with_a_control(sites: int) -> None:
+    system, current = rotors(sites), lambda x: x[..., sites:].sum(-1)
+    neighbours = (torch.arange(sites)[:, None] + torch.arange(-1, 2)) % sites
+    control = cv.train(system, current, hidden=(16, 16), neighbours=neighbours, steps=1, seed=0)
+    briefly(system, current, control=control, derivatives="exact")
+
+
+LARGE = {
+    "256 particles": lambda: briefly(*wca_fluid(256)),
+    "10,000 × 100": lambda: posterior(100, 10_000),
+    "256 sites": lambda: ring_with_a_control(256),
+}
+
+
 def run_example(name: str, quick: bool) -> None:
+    if name in LARGE:
+        LARGE[name]()
+        return
     if name == "README":
         text = (ROOT / "README.md").read_text(encoding="utf-8")
         exec(re.findall(r"```python\n(.*?)```", text, re.S)[0], {})
@@ -77,6 +110,12 @@ def cpu_seconds() -> float:
     return sum(os.times()[:4])
 
 
+def compile_seconds(kernel: TritonKernel, target: str) -> float:
+    began = cpu_seconds()
+    kernel.compile_for(*TARGETS[target])
+    return cpu_seconds() - began
+
+
 def report(examples: list[str], targets: list[str], quick: bool) -> None:
     print(f"| example | kernel | {' | '.join(targets)} | seconds |")
     print(f"|{' --- |' * (3 + len(targets))}")
@@ -86,8 +125,8 @@ def report(examples: list[str], targets: list[str], quick: bool) -> None:
             if program in usages:
                 continue
             began, kernel = cpu_seconds(), TritonKernel(program)
-            kernel.compile_for(*TARGETS[targets[0]])
-            seconds = cpu_seconds() - began
+            writing = cpu_seconds() - began
+            seconds = writing + max(compile_seconds(kernel, target) for target in targets)
             usages[program] = [measure(kernel, *TARGETS[target]) for target in targets]
             cells = [example, description(kernel, origin), *map(cell, usages[program])]
             print(f"| {' | '.join(cells)} | {seconds:.1f} |", flush=True)
@@ -107,6 +146,7 @@ def report(examples: list[str], targets: list[str], quick: bool) -> None:
 
 if __name__ == "__main__":
     scripts = ["README", *sorted(p.stem for p in EXAMPLES.glob("*.py") if p.stem != "common")]
+    scripts += LARGE
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--examples", nargs="+", choices=scripts, default=scripts)
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))

@@ -86,6 +86,7 @@ class Builder:
         self.target, self.vectors = target, 1
         self._format = Elementary(dtype)
         self.bits = 8 * dtype.itemsize
+        self._lanes_per_vector = target.vector_bits // self.bits
         self.scalar = "float" if self._format.single else "double"
         self._stack: list[str] = []
         self._lines: list[str] = []
@@ -94,7 +95,7 @@ class Builder:
 
     @property
     def lanes(self) -> int:
-        return self.vectors * self.target.vector_bits // self.bits
+        return self.vectors * self._lanes_per_vector
 
     @property
     def vector(self) -> str:

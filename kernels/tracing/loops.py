@@ -22,7 +22,7 @@ from . import arrays
 from .arrays import Layout, array
 from .sources import Sources, distinct_sources, has_one_source, place_of, source_of
 
-SHORTEST_LOOP = 8
+SHORTEST_LOOP = 5
 # A wider layer on a single vector is a loop of its own, and no row.
 WIDEST_SINGLE_ROW = 64
 MOST_TERMS = 2**21

@@ -56,16 +56,16 @@ def _wants_loops(tape: Tape) -> bool:
     entries = [entry for _, entry in tape.needed]
     named = [(rules.name_of(entry.op), entry) for entry in entries if not isinstance(entry.op, str)]
     layers = [entry.results[0].shape for name, entry in named if name in _PRODUCTS]
+    shapes = [entry.results[0].shape for name, entry in named if name in formulas.FORMULAS]
     if batches := [entry.results[0].shape[0] for entry in entries if entry.op == "jet"]:
         # Only unrolled does a whole state keep the many zeros of its directions.
-        has_data = any(max(shape) > 2 * loops.MOST_FEATURES for shape in layers)
-        return has_data or max(batches) >= loops.SHORTEST_LOOP
+        has_sums = any(max(each, default=0) > 2 * loops.MOST_FEATURES for each in layers + shapes)
+        return has_sums or max(batches) >= loops.SHORTEST_LOOP
     if sum(math.prod(view.shape) for view in tape.outputs) >= _LONG_RESULT:
         return True
     widths = {shape[-1] for shape in layers if shape[-1] >= NARROWEST_ROW}
     if any(max(shape) > loops.WIDEST_SINGLE_ROW or shape[0] >= _LONG_AXIS for shape in layers):
         return True
-    shapes = [entry.results[0].shape for name, entry in named if name in formulas.FORMULAS]
     shapes = [shape[:-1] if shape and shape[-1] in widths else shape for shape in shapes]
     largest = _LARGE_BESIDE_NETWORK if widths else _LARGE_TENSOR
     return any(
