@@ -42,10 +42,6 @@ DIFFUSIONS = {
         lambda: cv.Langevin(washboard, 1, force=1, friction=lambda q: 1.5 + q.cos(), period=TAU),
         lambda: solvers.with_inertia(lambda q: 1 - np.sin(q), lambda q: 1.5 + np.cos(q))[1],
     ),
-    "a chiral swimmer": (
-        lambda: cv.SDE(swimming, [0.2**0.5, 0.2**0.5, 1], 3, period=[None, None, TAU]),
-        lambda: np.diag([0.9, 0.9, 0.5]),
-    ),
     "a pair with one bath": (
         lambda: cv.Langevin(bond, 2, friction=[2, 0], mass=[2, 1]),
         lambda: 0.5,
@@ -65,6 +61,13 @@ DIFFUSIONS = {
 def test_effective_diffusion(name):
     system, truth = (build() for build in DIFFUSIONS[name])
     meets(cv.effective_diffusion(system, rtol=0.01, seed=0), truth, 0.01)
+
+
+def test_the_matrix_stays_symmetric_under_a_control_of_its_static_term():
+    system = cv.SDE(swimming, [0.2**0.5, 0.2**0.5, 1], 3, period=[None, None, TAU])
+    result = cv.effective_diffusion(system, rtol=1e-3, seed=0)
+    meets(result, np.diag([0.9, 0.9, 0.5]), 1e-3)
+    torch.testing.assert_close(result.value, result.value.T, rtol=0, atol=1e-8)
 
 
 def test_a_control_pays_without_a_density():

@@ -41,7 +41,7 @@ def doubt_step(problem: Problem, dt: float, dynamic: Tensor, value: Tensor) -> b
     """The step biases the `dynamic` part of the `value` alone. Returns whether it warned."""
     scheme = problem.scheme
     longest = _COARSEST_STEP[scheme.order] / problem.rates.fastest
-    resolving = resolving_step(problem.law, scheme, dt).dt
+    resolving = resolving_step(problem.law, scheme, dt, forces_only=True).dt
     longest = min(longest, 2 * resolving) if resolving < dt else longest
     if dt <= longest or dynamic.abs().max() <= _LARGE_BIAS * value.abs().max():
         return False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -36,3 +37,11 @@ class Pairing:
             factor *= 2
         result = result if factor in (0, 1) else result * factor
         return result * self.thermal.held(self.thermal.beta, u) if self.thermal else result
+
+
+def like_products(pair: Pair, entries: Tensor) -> Tensor:
+    """`entries` (..., p), made symmetric if the products of `pair` are."""
+    if not (isinstance(pair, Pairing) and pair.symmetrised and pair.entries == "all"):
+        return entries
+    matrices = entries.unflatten(-1, (math.isqrt(entries.shape[-1]), -1))
+    return (matrices + matrices.mT).flatten(-2) / 2

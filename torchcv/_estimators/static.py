@@ -14,6 +14,7 @@ from .._sampling.rules import Rule
 from ..kernels import sent, sent_like
 from .dirichlet import best_form
 from .mean import Mean, jackknife
+from .pairing import like_products
 from .problem import Factors, Problem
 
 # Beyond so many coordinates a user's ψ may have no graph, and its exact derivatives would be slow.
@@ -158,7 +159,7 @@ class Static(Mean):
     def _columns(self, x: Tensor) -> Tensor:
         if self.controlled:
             product, factors = self.controlled.integrand.terms(x)
-            product = product + self.controlled.balance(x)
+            product = product + like_products(self.problem.pair, self.controlled.balance(x))
         else:
             squares, factors = self.terms(x)
             product = squares + factors.product(self.problem.pair)

@@ -41,13 +41,20 @@ class StepTrial:
     """Takes single steps from typical `states`.
 
     `resolution` is the length of each coordinate, and `widths` that of any known narrow feature.
+    With `forces_only`, velocities may change as they like: a bounce or friction hides no feature.
     """
 
     def __init__(
-        self, scheme: Scheme, states: Tensor, resolution: Tensor, widths: Tensor | None = None
+        self,
+        scheme: Scheme,
+        states: Tensor,
+        resolution: Tensor,
+        widths: Tensor | None = None,
+        forces_only: bool = False,
     ) -> None:
         self._scheme, self._resolution, self._widths = scheme, resolution, widths
         dynamics, repeats = scheme.dynamics, min(_MOST_REPEATS, math.ceil(_TRIALS / len(states)))
+        self._skipped = (dynamics.size - dynamics.dim) * forces_only
         self._start = scheme.with_carried(states).repeat(repeats, 1)
         self._normals = torch.randn(
             (len(self._start), scheme.draws),
@@ -75,7 +82,7 @@ class StepTrial:
         )
         lengths = gaps[:, : dynamics.dim].square().nanmedian(0).values.sqrt()
         leaps = lengths / (math.inf if self._widths is None else self._widths)
-        worst = [float(each.nan_to_num(0).max()) for each in (drift, noise, leaps)]
+        worst = [float(each.nan_to_num(0).max()) for each in (drift[self._skipped :], noise, leaps)]
         return worst[0], worst[1], worst[2]
 
     def resolved(self, dt: float) -> Resolved:
@@ -91,11 +98,12 @@ class StepTrial:
         )
 
 
-def resolving_step(law: Law, scheme: Scheme, dt: float) -> Resolved:
+def resolving_step(law: Law, scheme: Scheme, dt: float, forces_only: bool = False) -> Resolved:
     """`dt`, halved until it resolves the coefficients at the typical states of `law`."""
 
     def resolved() -> Resolved:
-        return StepTrial(scheme, law.probes, law.resolution, sharpness(law).widths).resolved(dt)
+        widths = sharpness(law).widths
+        return StepTrial(scheme, law.probes, law.resolution, widths, forces_only).resolved(dt)
 
     with phase("checking the time step"):
-        return law.remember(("resolved", type(scheme), dt), resolved)
+        return law.remember(("resolved", type(scheme), dt, forces_only), resolved)
