@@ -48,12 +48,13 @@ def verdict(label: str, found: float, *, least: float = 0, most: float = math.in
     return least <= found <= most
 
 
-def paper() -> cv.Langevin:
-    def potential(q: Tensor) -> Tensor:
-        a, b = q.unbind(-1)
-        return -(torch.cos(2 * a) + torch.cos(b)) / 2 - 0.5 * torch.cos(a) * torch.cos(b)
+def paper_potential(q: Tensor) -> Tensor:
+    a, b = q.unbind(-1)
+    return -(torch.cos(2 * a) + torch.cos(b)) / 2 - 0.5 * torch.cos(a) * torch.cos(b)
 
-    return cv.Langevin(potential, dim=2, period=2 * math.pi)
+
+def paper() -> cv.Langevin:
+    return cv.Langevin(paper_potential, dim=2, period=2 * math.pi)
 
 
 def cosine(friction: float) -> cv.Langevin:

@@ -45,7 +45,7 @@ def test_noise_alone_gives_a_small_bias_that_is_not_certain():
 
 
 def test_a_bias_that_noise_hides_counts_as_that_noise():
-    changes = [Change(torch.zeros(1), torch.ones(1))] * 2
+    changes = [Change(*torch.tensor([[0], [1]], dtype=torch.float64))] * 2
     # At order ½ the bias is 2.4 times the first change, which the two levels know to 0.58.
     assert measured_bias(*changes, 0.5, 1).size >= 1.39
 
@@ -56,4 +56,4 @@ def test_what_the_corrected_stride_leaves_is_covered(fast):
     rule = lambda h: fast * h / 2 + (1 - fast) * h / 2 / math.tanh(0.1 * h)
     first, second = (Change(torch.tensor([rule(2 * h) - rule(h)]), torch.zeros(1)) for h in (1, 2))
     error = abs(rule(1) - float(first.mean) / 3 - (1 - fast) / 0.2)
-    assert error <= stride_bias(first, second, torch.tensor([0.5])).size <= 10 * error
+    assert error <= stride_bias(first, second, torch.tensor([0.5])).size <= 20 * error

@@ -99,11 +99,12 @@ def test_training_goes_on_while_it_pays():
 def test_training_never_risks_much_more_than_the_plain_plan():
     plain = Cost(10, 0)
     assert Progress(10).may_spend(3, plain, plain) and not Progress(10).may_spend(5, plain, plain)
-    assert Progress(10, spent=3).may_spend(5, Cost(2, 0), plain)
+    assert Progress(10, spent=3).may_spend(5, Cost(6, 0), Cost(20, 0))
+    assert not Progress(10).may_spend(5, Cost(2, 0), Cost(1000, 0))
 
 
 def test_the_dearer_term_gets_more_of_the_tolerance():
-    assert budget.static_share(0.5, 1, 100, 0.1) == budget.STATIC_SHARE
+    assert budget.static_share(0.5, 1, 100, 0.1) < 0.4
     assert 0.8 < budget.static_share(0.5, 100, 1, 0.1) < 0.9
 
 

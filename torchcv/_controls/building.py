@@ -33,7 +33,7 @@ from .local import Local
 from .network import Network, Reflected
 
 # A site's network runs once for each site, and a wide one on many inputs is slow to train.
-_WIDEST, _WIDEST_LOCAL, _MOST_FIRST_WEIGHTS = 32, 24, 1500
+_WIDEST, _WIDEST_LOCAL, _MOST_FIRST_WEIGHTS = 32, 20, 1500
 
 
 def default_hidden(
@@ -42,7 +42,7 @@ def default_hidden(
     """The paper's 15×15 for its size of problem, and wider for more inputs and outputs."""
     size = equation.dynamics.size
     if lattice is not None:
-        size = 2 * lattice.table.shape[1] * size // equation.dynamics.dim
+        size = 3 * lattice.table.shape[1] * size // equation.dynamics.dim
     widest = _WIDEST_LOCAL if lattice else min(_WIDEST, _MOST_FIRST_WEIGHTS // size)
     return [max(15, min(widest, size + 3 * equation.source.size * every_output))] * 2
 

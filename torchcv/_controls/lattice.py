@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,8 @@ from .._foundation.functions import Function
 from .._sampling.law import Law
 
 _LEAST_SITES, _MOST_PER_SITE = 4, 8
-# ψ reaches about twice as far as the forces do. A wider window costs more than it gains.
-_REACH, _MOST_POSITIONS = 2, 12
+# A network on a wider window costs more than it gains.
+_MOST_POSITIONS = 24
 _MOST_NEIGHBOURS = 64
 _TRIED_STATES = 4
 # Relative to the largest entry: sums that were shifted differ by rounding, float32 constants' too.
@@ -34,6 +35,12 @@ class Ring(NamedTuple):
         every = torch.arange(dim, device="cpu")
         return every.view(self.per_site, -1).T if self.blocked else every.view(-1, self.per_site)
 
+    def with_width(self, width: int, dim: int) -> Lattice | None:
+        """With windows of so many sites, or all of them; None if they would be too large."""
+        width = min(width, dim // self.per_site)
+        ring = self._replace(offsets=tuple(range(-((width - 1) // 2), width // 2 + 1)))
+        return Lattice(ring.table(dim), ring) if width * self.per_site <= _MOST_POSITIONS else None
+
     def table(self, dim: int) -> Tensor:
         places = self.places(dim)
         return torch.cat([places.roll(-offset, 0) for offset in self.offsets], 1)
@@ -44,6 +51,14 @@ class Lattice(NamedTuple):
 
     table: Tensor
     ring: Ring | None = None
+
+    def widened(self, share: float) -> Lattice | None:
+        """Reaching further by this share, if it is a ring that has room for that."""
+        if self.ring is None:
+            return None
+        width, dim = len(self.ring.offsets), len(self.table) * self.ring.per_site
+        wider = self.ring.with_width(width + math.ceil(share * (width - 1)), dim)
+        return wider if wider and wider.ring != self.ring else None
 
 
 def declared(neighbours: Any, dim: int) -> Lattice | None:
@@ -146,20 +161,18 @@ def _is_symmetry(law: Law, source: Function, order: Tensor) -> bool:
     )
 
 
-def _with_window(law: Law, ring: Ring) -> Ring | None:
-    """None if the forces reach too far."""
-    places = ring.places(law.dynamics.dim)
-    sites, felt = len(places), coupling(law)
+def _reach(law: Law, ring: Ring) -> int:
+    """Of the forces, in sites."""
+    places, felt = ring.places(law.dynamics.dim), coupling(law)
     partners = (felt | felt.T)[places[0]].any(0)[places].any(1).nonzero()[:, 0]
-    reach = int(torch.minimum(partners, sites - partners).max())
-    width = min(2 * _REACH * reach + 1, sites, max(_MOST_POSITIONS // ring.per_site, 2 * reach + 1))
-    if width * ring.per_site > 2 * _MOST_POSITIONS:
-        return None
-    return ring._replace(offsets=tuple(range(-((width - 1) // 2), width // 2 + 1)))
+    return int(torch.minimum(partners, len(places) - partners).max())
 
 
 def found_ring(law: Law, source: Function) -> Lattice | None:
-    """If a shift of the sites is seen to leave the SDE and `source` as they are."""
+    """If a shift of the sites is seen to leave the SDE and `source` as they are.
+
+    Its windows reach as far as the forces do.
+    """
     dim = law.dynamics.dim
     if dim < _LEAST_SITES or law.dynamics.own_noise(law.probes[:1]) is None:
         return None
@@ -167,7 +180,7 @@ def found_ring(law: Law, source: Function) -> Lattice | None:
     for ring in (Ring(n, blocked, ()) for n in counts for blocked in (False, True)[:n]):
         places, order = ring.places(dim), torch.empty(dim, dtype=torch.long)
         order[places] = places.roll(1, 0)
-        if _is_symmetry(law, source, order) and (windowed := _with_window(law, ring)):
-            table, free = windowed.table(dim), law.dynamics.geometry.free
-            return Lattice(table, windowed) if ignores_free(free, table) else None
+        if _is_symmetry(law, source, order):
+            found = ring.with_width(2 * _reach(law, ring) + 1, dim)
+            return found if found and ignores_free(law.dynamics.geometry.free, found.table) else None
     return None

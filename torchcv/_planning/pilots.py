@@ -193,7 +193,8 @@ class Pilots:
             self._tried_walks = True
             if rule := walks(problem.law):
                 walking = Static(problem, rule, self.next_label()).seconds_to(target)
-                if walking < seconds:
+                # Two errors from so few points differ by chance, and fresh starts are always dear.
+                if walking < seconds or static.rule.name == rule.name:
                     self._rule, seconds = rule, walking
         return seconds
 

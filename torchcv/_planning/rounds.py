@@ -16,7 +16,7 @@ from .._controls.control import Control, trained_size
 from .._controls.equation import Equation
 from .._controls.lattice import Lattice
 from .._controls.linear import linear_control, start_from
-from .._controls.local import network_of
+from .._controls.local import Local, network_of
 from .._controls.network import Network
 from .._controls.training import Trainer, trainable_sides, warm_copy
 from .decisions import budget, training
@@ -60,6 +60,7 @@ class Rounds(Generic[P]):
         self._timetable, self._measure, self._needed = timetable, measure, needed
         self._forward, self._adjoint, self.best = forward, adjoint, best
         self._equations, self._first = (forward, adjoint or forward), best.cost
+        self._spent = 0.0
 
     def _is_wanted(self, linear: bool = False) -> bool:
         unfit = self._needed is not None and not self._needed(self.best)
@@ -76,7 +77,11 @@ class Rounds(Generic[P]):
             if self._is_wanted():
                 yield from self._trained(warm_copy(given, self._equations))
         elif has_default_features(forward.law):
-            yield from self._from_nothing(lattice_of(forward, self._adjoint, start.lattice))
+            lattice = lattice_of(forward, self._adjoint, start.lattice)
+            yield from self._from_nothing(lattice)
+            wider = lattice and lattice.widened(training.SECOND_REACH)
+            if wider and training.begins_again(self.best.cost, self._spent):
+                yield from self._from_nothing(wider)
 
     def _from_nothing(self, lattice: Lattice | None) -> Iterator[P]:
         forward, size = self._forward, self._forward.dynamics.size
@@ -96,6 +101,7 @@ class Rounds(Generic[P]):
     def fields(self, lattice: Lattice) -> Iterator[P]:
         """The same for a mean, with a vector field in the place of ψ."""
         if self._is_wanted():
+            lattice = lattice.widened(training.FIELD_REACH) or lattice
             yield from self._trained(untrained_field(self._forward, training.FIELD_WIDTHS, lattice))
 
     def _keeps(self, plan: P) -> bool:
@@ -116,6 +122,7 @@ class Rounds(Generic[P]):
                 break
             trainer.run(steps, lambda: timetable.past(budget.END_OF_PLANNING))
             progress = progress.after_round(seconds, trainer.loss / before if before else 1.0)
+            self._spent += seconds
             next_seconds = progress.round_steps(trainer.step_seconds) * trainer.step_seconds
             goes_on = self._needed or progress.may_spend(next_seconds, self.best.cost, self._first)
             if goes_on and not (
@@ -142,6 +149,8 @@ class Rounds(Generic[P]):
     def _widen(self, control: Control) -> bool:
         networks = [found for side, _ in trainable_sides(control) if (found := network_of(side))]
         first = networks[0]
+        if isinstance(control.psi, Local) and max(first.hidden) >= training.WIDEST_LOCAL:
+            return False
         width = training.wider(first.hidden, first.features.size, len(first.scale))
         if width is None:
             return False

@@ -9,7 +9,7 @@ RARE_SHARE = 0.3
 # A rule that converges faster than 1/n buys its accuracy cheaply, and leaves more to the rest.
 _SPECTRAL_SHARE = 0.15
 # Of what the biases leave. The rest allows for them to grow as they are measured better.
-_LARGEST_SHARE = 0.92
+_LEAST_SHARE, _LARGEST_SHARE = 0.4, 0.92
 
 # Of `max_seconds`, what one run may take. Most must be left for the replicas of the result.
 MEMORY_TIME = PILOT_TIME = 0.15
@@ -34,8 +34,8 @@ def static_share(order: float, static: float, dynamic: float, biases: float) -> 
     """
     if order >= 1:
         return _SPECTRAL_SHARE
-    weight = static**0.5 / (static**0.5 + dynamic**0.5) if static else 0
-    return max(STATIC_SHARE, (1 - min(biases, sum(BIAS_SHARES))) * min(weight**0.5, _LARGEST_SHARE))
+    weight = static**0.5 / (static**0.5 + dynamic**0.5) if static else 0.5
+    return (1 - min(biases, sum(BIAS_SHARES))) * min(max(weight**0.5, _LEAST_SHARE), _LARGEST_SHARE)
 
 
 def average_share(biased: bool) -> float:

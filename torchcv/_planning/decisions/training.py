@@ -17,7 +17,11 @@ _LINEAR_LOSS = 0.05
 # A second control usually cuts the static term's cost by this at least. The first is for a lattice,
 # and for a system without a density, where it removes a time step's bias too.
 _LARGE_STATIC_GAIN, _STATIC_GAIN = 100, 3
-FIELD_WIDTHS = 16, 16
+# The integrand reaches further than ψ, and so does its field. So does a second ψ, if the first has
+# stalled while the trajectories still cost this many times its training.
+FIELD_WIDTHS, FIELD_REACH, SECOND_REACH, _SECOND_TRY = (14, 14), 0.5, 1.0, 5
+# A site's network that stalls at this width lacks reach, and not neurons.
+WIDEST_LOCAL = 32
 # Its network has an output for each entry.
 _MOST_STATIC_ENTRIES = 16
 # A control's two binaries take a GPU about this many times longer than the plain one in their place.
@@ -63,6 +67,10 @@ def is_costly(cost: Cost, linear: bool = False) -> bool:
 
 def starts_from_linear(loss: float, size: int) -> bool:
     return loss < _USEFUL_LINEAR_LOSS and size >= _LEAST_DIRECT_SIZE
+
+
+def begins_again(best: Cost, spent: float) -> bool:
+    return spent > 0 and best.dynamic > _SECOND_TRY * spent
 
 
 def tries_walks(rule_order: float, seconds: float) -> bool:
@@ -118,9 +126,9 @@ class Progress(NamedTuple):
         return max(_LEAST_STEPS, round(_ROUND_SHARE * self.spent / step_seconds))
 
     def may_spend(self, seconds: float, best: Cost, first: Cost) -> bool:
-        """Whether a round of so many `seconds` could be wasted without much regret."""
+        """Whether a round of so many `seconds` could pay, and be wasted without much regret."""
         trials = _TRIAL_SECONDS * self.trials
-        return (
+        return seconds < best.dynamic and (
             self.spent + trials + seconds + best.total
             <= _MOST_REGRET * first.total + _TRIAL_SECONDS
         )

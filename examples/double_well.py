@@ -1,0 +1,45 @@
+"""The asymptotic variance of the position in a double well, against the height of its barrier."""
+
+import torch
+from common import options, panels, save
+
+import torchcv as cv
+
+
+def potential(x, height):
+    return height * (x[..., 0] ** 2 - 1) ** 2
+
+
+def by_quadrature(height):
+    """2∫F²/μ, where F(x) is the integral of tμ(t) up to x. By symmetry, half of the line will do."""
+    x = torch.linspace(-3, 0, 30_001, dtype=torch.float64)
+    density = (-potential(x[:, None], height)).exp()
+    density = density / (2 * torch.trapezoid(density, x))
+    flux = torch.cumulative_trapezoid(x * density, x)
+    return float(4 * torch.trapezoid((flux**2 / density[1:]).nan_to_num(0, 0), x[1:]))
+
+
+def by_simulation(height):
+    system = cv.Overdamped(lambda x: potential(x, height), 1)
+    return cv.asymptotic_variance(system, lambda x: x[..., 0], **arguments.shared)
+
+
+arguments = options(__doc__)
+heights = [8] if arguments.quick else [1, 2, 4, 6, 8, 10, 12]
+# As a tensor, the height is an argument of the kernels, so a new value compiles little.
+results = [by_simulation(torch.tensor(float(height))) for height in heights]
+for height, result in zip(heights, results, strict=True):
+    print(f"barrier {height:2} kT: {result:.6g}   quadrature {by_quadrature(height):.6g}")
+
+figure, (values, errors) = panels(2)
+curve = torch.linspace(1, 12, 45).tolist()
+values.semilogy(curve, list(map(by_quadrature, curve)), "k-", label="quadrature")
+values.plot(heights, list(map(float, results)), "o", label="torchcv")
+values.set(xlabel="barrier / kT", ylabel="asymptotic variance")
+values.legend()
+relative = [r / by_quadrature(height) - 1 for height, r in zip(heights, results, strict=True)]
+bars = [float(2 * r.stderr + r.bias) for r in relative]
+errors.errorbar(heights, list(map(float, relative)), bars, fmt="o")
+errors.axhline(0, color="k")
+errors.set(xlabel="barrier / kT", ylabel="relative to quadrature")
+save(figure, arguments.output / "double_well.png")

@@ -1,0 +1,192 @@
+"""Seconds to a tolerance, against the least that a plain estimate could take, in the same run.
+
+With a flat window T, a unit of simulated time has a variance of 4Tρ². So a relative standard error ε
+takes at least 4T/(ε²·dt) steps. They are timed bare, with the normal draws of `green_kubo`; the last
+column has the cheaper draws that `estimate` uses.
+"""
+
+import argparse
+import multiprocessing
+import os
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from measuring import DEVICE, cosine, machine, momentum, paper, side_by_side, verdict
+from research.dimensions import chain_problem, copies_problem, ring_problem, wells_problem
+from research.particles import logistic_potential, regression_data
+
+import torchcv as cv
+from torchcv._foundation.call import calling
+from torchcv._schemes.catalogue import scheme_for
+from torchcv._schemes.stepping import time_loop
+from torchcv._systems.system import model_of
+
+_RING_WINDOW, _RING_STEP = 12, 0.1
+_CORRELATION_TIMES, _STEPS_PER_FASTEST = 6, 10
+_PLAIN_STDERR = 2e-3
+
+
+def regression_problem():
+    return cv.Overdamped(logistic_potential(*regression_data(25, 1000)), 25), lambda x: x[..., 0]
+
+
+def paper_problem():
+    return paper(), momentum
+
+
+def low_friction_problem():
+    return cosine(0.01), momentum
+
+
+def one_site_problem(sites):
+    """Its observable lacks the ring's symmetry."""
+    return ring_problem(sites)[0], momentum
+
+
+class Case(NamedTuple):
+    """`gain` is the least that is asked of it. A ring's floor has a fixed window and step."""
+
+    make: Callable
+    rtol: float
+    gain: float = 0
+    is_ring: bool = False
+
+
+GAINS = {
+    "paper": Case(paper_problem, 1e-4, is_ring=True),
+    "paper-1e-5": Case(paper_problem, 1e-5, is_ring=True),
+    "low-friction": Case(low_friction_problem, 1e-3),
+    "ring-5": Case(partial(ring_problem, 5), 1e-4, 10, True),
+    "ring-16": Case(partial(ring_problem, 16), 1e-4, is_ring=True),
+    "ring-32": Case(partial(ring_problem, 32), 1e-4, 50, True),
+    "ring-128": Case(partial(ring_problem, 128), 1e-4, 100, True),
+    "copies-16": Case(partial(copies_problem, 16), 1e-4, is_ring=True),
+    "rotated-wells": Case(wells_problem, 1e-4, 20),
+    "regression": Case(regression_problem, 3e-4, 100),
+    "conductivity-32": Case(partial(chain_problem, 32), 3e-4, 5),
+    "one-site-of-32": Case(partial(one_site_problem, 32), 2e-3, is_ring=True),
+}
+PLAIN = {name: GAINS[name] for name in ("paper", "ring-5", "ring-16", "ring-32")}
+
+
+def floors(case: Case, system, f, value: float) -> list[float]:
+    """Seconds × relative stderr², with either kind of noise."""
+    with calling({"seed": 0, "device": DEVICE}) as call:
+        law = model_of(system).law_for(call)
+        scheme, window, dt = scheme_for(law.dynamics), _RING_WINDOW, _RING_STEP
+        if not case.is_ring:
+            window = _CORRELATION_TIMES * value / float(f(law.probes).var())
+            dt = 1 / (_STEPS_PER_FASTEST * law.rates(scheme).fastest)
+        starts = scheme.with_carried(law.probes.repeat(4096 // len(law.probes) + 1, 1)[:4096])
+        loops = [time_loop(scheme, dt, call, matched=matched) for matched in (False, True)]
+        steps = max(1, round(0.3 / loops[0].seconds(1) / len(starts)))
+        runs = [partial(loop.run, loop.carry([starts.to(DEVICE)]), stride=steps) for loop in loops]
+        return [4 * window / dt * each / steps / len(starts) for each in side_by_side(runs, 3)]
+
+
+def timed(system, f, **goal) -> tuple[cv.Estimate, float]:
+    start = time.perf_counter()
+    result = cv.estimate(system, f, max_seconds=300, progress=False, **goal)
+    return result, time.perf_counter() - start
+
+
+def cold(work: Callable, *arguments):
+    """In a new process with an empty cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["TORCHCV_CACHE"] = os.environ["TRITON_CACHE_DIR"] = cache
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            return pool.apply(work, arguments)
+
+
+def gain(name: str, seed: int) -> list[float]:
+    case = GAINS[name]
+    system, f = case.make()
+    result, seconds = timed(system, f, rtol=case.rtol, seed=seed)
+    print(f"    {name}, seed {seed}: {seconds:.1f} s, {result:.7g}", flush=True)
+    least = floors(case, system, f, float(result))
+    dim = system.sample(1).shape[1]
+    return [dim, seconds, *(result.converged * each / case.rtol**2 / seconds for each in least)]
+
+
+def plain_cost(name: str, seeds: int) -> list[float]:
+    """With the kernels compiled, since the floor of the smallest is a tenth of a second."""
+    system, f = PLAIN[name].make()
+    # The biases take their part of the tolerance.
+    goal = {"rtol": 1.3 * _PLAIN_STDERR, "control": False}
+    _, *runs = (timed(system, f, seed=seed, **goal) for seed in (seeds, *range(seeds)))
+    cost = statistics.median(s * float(r.stderr / r.value) ** 2 for r, s in runs)
+    return [cost / each for each in floors(PLAIN[name], system, f, float(runs[0][0]))]
+
+
+def seconds_of(name: str, rtol: float, control: bool | None, seed: int) -> float:
+    return timed(*GAINS[name].make(), rtol=rtol, control=control, seed=seed)[1]
+
+
+def medians(rows) -> list[float]:
+    return [statistics.median(column) for column in zip(*rows, strict=True)]
+
+
+def plain_study(given: argparse.Namespace) -> bool:
+    met = []
+    for name in given.names or PLAIN:
+        usual, matched = cold(plain_cost, name, given.seeds)
+        met.append(verdict(f"{name}: cost over the floor ({matched:.3g} with cheap noise)", usual, most=3))
+    return all(met)
+
+
+def regret_study(given: argparse.Namespace) -> bool:
+    """Tolerances near those at which training begins to pay."""
+    met = []
+    for name, rtol in (("paper", 3e-3), ("paper", 1.5e-3), ("ring-5", 2e-3), ("one-site-of-32", 5e-3)):
+        runs = ([cold(seconds_of, name, rtol, c, s) for c in (None, False)] for s in range(given.seeds))
+        default, plain = medians(runs)
+        label = f"{name}, rtol={rtol:g}: seconds by default, against {plain:.2f} plain"
+        met.append(verdict(label, default, most=round(1.5 * plain + 1, 2)))
+    return all(met)
+
+
+def plot(found: dict[str, list[float]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    axes = figure.subplots()
+    rings = [row for name, row in found.items() if name.startswith("ring")]
+    axes.loglog([row[0] for row in rings], [row[2] for row in rings], "C0-")
+    for name, (dim, _, gained, _) in found.items():
+        axes.loglog(dim, gained, "C0o" if name.startswith("ring") else "C1s")
+        label = f"{name}, {GAINS[name].rtol:g}".replace("-1e-5", "")
+        axes.annotate(label, (dim, gained), (5, -3), textcoords="offset points", fontsize=8)
+    axes.axhline(1, color="k", linewidth=0.8)
+    axes.set(xlabel="coordinates of a state", ylabel="gain over the plain floor", xlim=(1.5, 900))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=110)
+
+
+def gain_study(given: argparse.Namespace) -> bool:
+    found, met = {}, []
+    for name in given.names or GAINS:
+        found[name] = medians(cold(gain, name, seed) for seed in range(given.seeds))
+        _, seconds, usual, matched = found[name]
+        label = f"{name}: gain in {seconds:.1f} s ({matched:.3g} with cheap noise)"
+        met.append(verdict(label, usual, least=GAINS[name].gain))
+    plot(found, given.plot)
+    return all(met)
+
+
+STUDIES = {"plain": plain_study, "regret": regret_study, "gains": gain_study}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=STUDIES)
+    parser.add_argument("names", nargs="*", help=f"by default all of {', '.join(GAINS)}")
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--plot", type=Path, default=Path("output/gains.png"))
+    arguments = parser.parse_args()
+    print(machine())
+    sys.exit(not STUDIES[arguments.study](arguments))

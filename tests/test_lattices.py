@@ -1,0 +1,146 @@
+"""Sums of one network over sites."""
+
+import cases
+import pytest
+import torch
+from cases import TAU, agrees, meets
+
+import torchcv as cv
+from torchcv._controls.building import lattice_of
+from torchcv._controls.equation import poisson_equations
+from torchcv._foundation.call import calling
+from torchcv._systems.system import model_of
+from torchcv.kernels import jet
+
+
+def springs(q):
+    return (q**2 + (q.roll(-1, -1) - q) ** 2).sum(-1) / 2
+
+
+def drifting(x):
+    return x[..., x.shape[-1] // 2 :].sum(-1)
+
+
+def copies(sites):
+    """Independent particles in −cos(q)/2, so ρ of `drifting` is `sites` times the mobility."""
+    return cv.Langevin(lambda q: -q.cos().sum(-1) / 2, sites, period=TAU)
+
+
+def ring_of(system, f):
+    with calling({"seed": 0}) as call:
+        lattice = lattice_of(*poisson_equations(model_of(system), f, None, call), None)
+    return lattice and tuple(lattice.ring)
+
+
+def sampled(potential, dim):
+    """The symmetry does not depend on the states that it is tried on."""
+    return cv.Overdamped(potential, dim, sampler=lambda n: torch.randn(n, dim))
+
+
+@pytest.mark.filterwarnings("ignore:the sampler's states")
+def test_rings_are_found_and_verified():
+    total = lambda x: x.sin().sum(-1)
+    pairs = lambda a, b: springs(a) + (b**2 + a * b).sum(-1)
+    near = (-1, 0, 1)
+    assert ring_of(sampled(springs, 9), total) == (1, False, near)
+    assert ring_of(sampled(cases.half_square, 6), total) == (1, False, (0,))
+    assert ring_of(sampled(lambda q: pairs(q[..., ::2], q[..., 1::2]), 14), total) == (2, False, near)
+    assert ring_of(sampled(lambda q: pairs(*q.chunk(2, -1)), 14), total) == (2, True, near)
+    assert ring_of(sampled(lambda q: springs(q) + 0.01 * q[..., 3] ** 2, 9), total) is None
+    assert ring_of(sampled(springs, 9), cases.first) is None
+
+
+def varying(x):
+    return 1 + 0.3 * (x + x.roll(1, -1)).sin()
+
+
+RING = [[(site + step) % 9 for step in (-1, 0, 1)] for site in range(9)]
+REPEATING = [[site // 2, site, (site * site) % 9] for site in range(9)]
+BANDED = torch.eye(9) + 0.3 * torch.eye(9).roll(1, 0)
+SYSTEMS = {
+    "langevin": lambda: cv.Langevin(springs, 9, friction=torch.linspace(0.5, 2, 9)),
+    "varying noise": lambda: cv.SDE(torch.sin, varying, 9, period=TAU),
+    "coupled noise": lambda: cv.SDE(torch.neg, BANDED, 9),
+}
+
+
+@pytest.mark.parametrize("table", [RING, REPEATING], ids=["ring", "repeating"])
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_the_generator_of_a_sum_is_exact_for_any_table(name, table):
+    system, f = SYSTEMS[name](), lambda x: torch.stack([x.cos().sum(-1), x.sin().sum(-1)], -1)
+    control = cv.train(system, f, hidden=4, steps=0, neighbours=table, seed=0)
+    with calling({"seed": 0}) as call:
+        equations = poisson_equations(model_of(system), f, None, call)
+        for equation, psi in zip(equations, (control.psi, control.psi_adjoint), strict=True):
+            if psi is not None:
+                x = equation.law.probes[:5]
+                whole = jet(psi, x, equation.dynamics.noise(x), equation.drift(x))
+                torch.testing.assert_close(equation.tangents(equation.solution(psi), x), whole)
+
+
+@pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
+def test_a_sum_fuses(backend):
+    system = copies(8)
+    table = [[site, (site + 1) % 8] for site in range(8)]
+    control = cv.train(system, drifting, hidden=[4], steps=1, neighbours=table, seed=0)
+    settings = {"time": 0.1, "dt": 0.05, "replicas": 4, "seed": 0, "dtype": torch.float64}
+    found, expected = (
+        cv.green_kubo(system, drifting, control=control, static="samples", **settings, **where)
+        for where in ({"backend": b, "device": cases.device_for(b)} for b in (backend, "torch"))
+    )
+    assert found.backend == backend
+    torch.testing.assert_close(found.value.cpu(), expected.value.cpu())
+
+
+@pytest.fixture(scope="module")
+def on_eight():
+    return cv.estimate(copies(8), drifting, rtol=2e-4, seed=0)
+
+
+def test_a_row_of_copies(on_eight):
+    meets(on_eight, 8 * cases.COSINE_MOBILITY[1], 2e-4)
+    assert "on each of 8 sites" in repr(on_eight.control)
+
+
+def test_a_stored_control_serves_a_larger_ring(on_eight, tmp_path):
+    on_eight.control.save(tmp_path / "control")
+    control, system = cv.Control.load(tmp_path / "control"), copies(24)
+    x = system.sample(3, seed=0)
+    torch.testing.assert_close(control.psi(x), on_eight.control.psi(x))
+    # A mean in the place of a sum, so the size must be fitted anew.
+    mean = lambda x: drifting(x) / 24
+    settings = {"time": 6, "dt": 0.05, "replicas": 200, "seed": 0}
+    plain, helped = (cv.green_kubo(system, mean, control=c, **settings) for c in (None, control))
+    agrees(helped, cases.COSINE_MOBILITY[1] / 24)
+    assert helped.variance < 1e-4 * plain.variance
+
+
+def test_a_wrong_table_gives_the_right_value():
+    """The mean position of a harmonic ring relaxes like one particle's."""
+    system, f = cv.Overdamped(springs, 9), lambda x: x.sum(-1)
+    control = cv.train(system, f, hidden=4, steps=3, neighbours=REPEATING[:5], seed=0)
+    agrees(cv.green_kubo(system, f, control=control, time=9, dt=0.02, replicas=2000, seed=0, scheme="weak-2"), 9)
+
+
+def test_rows_of_differences_train_a_large_ring():
+    system, f = cv.Langevin(springs, 40), lambda x: x[..., :40].square().sum(-1)
+    control = cv.train(system, f, hidden=[12], steps=25, seed=0)
+    variance = f(system.sample(2000, seed=0)).var()
+    assert control.loss(system, f, seed=0) < 0.05 * variance
+
+
+@pytest.mark.parametrize(
+    ("table", "error", "message"),
+    [
+        ([[0.5]], TypeError, "integer table .* found entries of type float64"),
+        ([0, 1], ValueError, r"\(sites, k\).* found shape \(2,\)"),
+        ([[0], [1, 2]], ValueError, "rows of different lengths"),
+        ([[0, 3]], ValueError, "from 0 to 2, found 3"),
+        ([[0], [2]], ValueError, "same period .* found 0 and 2 in column 0"),
+    ],
+)
+def test_bad_tables(table, error, message):
+    potential = lambda q: q[..., :2].cos().sum(-1) + q[..., 2] ** 2
+    system = cv.Overdamped(potential, 3, period=[TAU, TAU, None])
+    with pytest.raises(error, match=f"neighbours must .*{message}"):
+        cv.train(system, lambda x: x[..., 2], neighbours=table)
