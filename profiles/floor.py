@@ -136,15 +136,24 @@ def plain_study(given: argparse.Namespace) -> bool:
     met = []
     for name in given.names or PLAIN:
         usual, matched = cold(plain_cost, name, given.seeds)
-        met.append(verdict(f"{name}: cost over the floor ({matched:.3g} with cheap noise)", usual, most=3))
+        met.append(
+            verdict(f"{name}: cost over the floor ({matched:.3g} with cheap noise)", usual, most=3)
+        )
     return all(met)
 
 
 def regret_study(given: argparse.Namespace) -> bool:
     """Tolerances near those at which training begins to pay."""
     met = []
-    for name, rtol in (("paper", 3e-3), ("paper", 1.5e-3), ("ring-5", 2e-3), ("one-site-of-32", 5e-3)):
-        runs = ([cold(seconds_of, name, rtol, c, s) for c in (None, False)] for s in range(given.seeds))
+    for name, rtol in (
+        ("paper", 3e-3),
+        ("paper", 1.5e-3),
+        ("ring-5", 2e-3),
+        ("one-site-of-32", 5e-3),
+    ):
+        runs = (
+            [cold(seconds_of, name, rtol, c, s) for c in (None, False)] for s in range(given.seeds)
+        )
         default, plain = medians(runs)
         label = f"{name}, rtol={rtol:g}: seconds by default, against {plain:.2f} plain"
         met.append(verdict(label, default, most=round(1.5 * plain + 1, 2)))

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from torchcv._estimators.biases import Change, measured_bias, stride_bias
+from torchcv._estimators.biases import Change, extrapolated, measured_bias, stride_bias
 
 
 def found(error, highest, noise=1e-6):
@@ -57,3 +57,16 @@ def test_what_the_corrected_stride_leaves_is_covered(fast):
     first, second = (Change(torch.tensor([rule(2 * h) - rule(h)]), torch.zeros(1)) for h in (1, 2))
     error = abs(rule(1) - float(first.mean) / 3 - (1 - fast) / 0.2)
     assert error <= stride_bias(first, second, torch.tensor([0.5])).size <= 20 * error
+
+
+@pytest.mark.parametrize(
+    ("error", "gain"),
+    [(lambda h: h**2, 2), (lambda h: h**2 + 0.02 * h**4, 1.5), (lambda h: h, 1), (lambda h: h**3, 1)],
+)
+def test_an_error_is_taken_off_only_if_its_order_is_two(error, gain):
+    changes = [
+        Change(*torch.tensor([[error(2 * h) - error(h)], [1e-3]], dtype=torch.float64)) for h in (1, 2)
+    ]
+    before = measured_bias(*changes, 2, 2)
+    taken, after = extrapolated(*changes, before)
+    assert abs(error(1) - taken) <= after.size <= before.size / gain and bool(taken) == (gain > 1)

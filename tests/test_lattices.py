@@ -44,7 +44,11 @@ def test_rings_are_found_and_verified():
     near = (-1, 0, 1)
     assert ring_of(sampled(springs, 9), total) == (1, False, near)
     assert ring_of(sampled(cases.half_square, 6), total) == (1, False, (0,))
-    assert ring_of(sampled(lambda q: pairs(q[..., ::2], q[..., 1::2]), 14), total) == (2, False, near)
+    assert ring_of(sampled(lambda q: pairs(q[..., ::2], q[..., 1::2]), 14), total) == (
+        2,
+        False,
+        near,
+    )
     assert ring_of(sampled(lambda q: pairs(*q.chunk(2, -1)), 14), total) == (2, True, near)
     assert ring_of(sampled(lambda q: springs(q) + 0.01 * q[..., 3] ** 2, 9), total) is None
     assert ring_of(sampled(springs, 9), cases.first) is None
@@ -119,7 +123,12 @@ def test_a_wrong_table_gives_the_right_value():
     """The mean position of a harmonic ring relaxes like one particle's."""
     system, f = cv.Overdamped(springs, 9), lambda x: x.sum(-1)
     control = cv.train(system, f, hidden=4, steps=3, neighbours=REPEATING[:5], seed=0)
-    agrees(cv.green_kubo(system, f, control=control, time=9, dt=0.02, replicas=2000, seed=0, scheme="weak-2"), 9)
+    agrees(
+        cv.green_kubo(
+            system, f, control=control, time=9, dt=0.02, replicas=2000, seed=0, scheme="weak-2"
+        ),
+        9,
+    )
 
 
 def test_rows_of_differences_train_a_large_ring():

@@ -95,9 +95,15 @@ def test_the_jacobian_is_that_of_the_residuals(activation, derivatives):
     network = cv.train(system, mixed, hidden=3, activation=activation, steps=0, **options).psi
     with calling({**options, "derivatives": derivatives}) as call:
         batches = Batches(network, Problem.of(model_of(system), mixed, None, call).forward, 0)
-        optimizer, batch = GaussNewton(network, batches, 6), next(batches.validation_and_fresh(6)[1])
+        optimizer, batch = (
+            GaussNewton(network, batches, 6),
+            next(batches.validation_and_fresh(6)[1]),
+        )
         shifts, weights = 1e-3 * torch.eye(len(optimizer.weights)).double(), optimizer.weights
-        changes = [optimizer._residuals(weights + s, batch) - optimizer._residuals(weights - s, batch) for s in shifts]
+        changes = [
+            optimizer._residuals(weights + s, batch) - optimizer._residuals(weights - s, batch)
+            for s in shifts
+        ]
         jacobian = optimizer._jacobian(batch)[1]
     torch.testing.assert_close(jacobian, torch.stack(changes) / 2e-3, rtol=1e-3, atol=1e-4)
 

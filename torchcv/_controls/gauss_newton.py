@@ -36,7 +36,10 @@ def step_seconds(network: Network, batches: Batches, rows: int | None = None) ->
     count, device = sum(p.numel() for p in network.parameters()), network.scale.device
     # A CPU's plans leave the precision out, which costs it a factor of two at most.
     price = prices(batches.dtype if device.type == "cuda" else torch.float32, device)
-    channels, neurons = batches.channels * batches.terms, sum(network.hidden) + network.features.size
+    channels, neurons = (
+        batches.channels * batches.terms,
+        sum(network.hidden) + network.features.size,
+    )
     products = count * (count + 6 * channels) * price.multiply_add
     entries = (_ENTRY_OPERATIONS * count + _CHANNEL_OPERATIONS * channels * neurons) * price.entry
     overhead = _OVERHEAD_SECONDS.get(device.type, _OVERHEAD_SECONDS["cpu"])

@@ -182,5 +182,7 @@ def found_ring(law: Law, source: Function) -> Lattice | None:
         order[places] = places.roll(1, 0)
         if _is_symmetry(law, source, order):
             found = ring.with_width(2 * _reach(law, ring) + 1, dim)
-            return found if found and ignores_free(law.dynamics.geometry.free, found.table) else None
+            return (
+                found if found and ignores_free(law.dynamics.geometry.free, found.table) else None
+            )
     return None

@@ -18,10 +18,13 @@ _ORDERS = (0.14, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 3, 4, 6)
 # square of its q − 1 over the expected one's, so that noise alone cannot make the bias large.
 _EXPECTED_WEIGHT = 4.0
 # An interval must cover a bias, not match it: allow for the next order, and for its noise.
-# That of a step's bias counts in full, and this share of the stride's, which is taken off already.
+# That of a step's bias counts in full, but only this share of it is acted on.
 _MARGIN, _NOISE_SHARE = 1.25, 0.5
-# A change is beyond doubt at this many standard errors.
-_CERTAIN = 2.5
+# A change is beyond doubt at this many standard errors, and within the second may well be chance.
+_CERTAIN, _CHANCE = 2.5, 2.0
+# Of an error of order 2 that is taken off, this share no longer counts as bias. It is taken off
+# only where the second change is four times the first, to within noise and the second share.
+_REMOVED, _MISFIT = 0.85, 0.3
 # An error of order 2 is this share of the change that doubling makes.
 STRIDE_CORRECTION = 1 / 3
 # The rest has order 4 at best, and 1.5 for an indicator.
@@ -33,6 +36,10 @@ class Change(NamedTuple):
 
     mean: Tensor
     stderr: Tensor
+
+    def beyond_chance(self) -> Tensor:
+        """For a change that is as noisy as the result, and that other means have made small."""
+        return self.beyond_noise((_CHANCE**2 + 2 * math.log(self.mean.shape[-1])) ** 0.5)
 
     def beyond_noise(self, errors: float | None = None) -> Tensor:
         """Its size, less what noise adds to it: by default to the largest of all entries."""
@@ -99,6 +106,18 @@ def measured_bias(first: Change, second: Change | None, expected: float, highest
     return bias._replace(size=bias.size.maximum(_MARGIN * size + noise))
 
 
+def extrapolated(first: Change, second: Change, bias: Bias) -> tuple[Tensor, Bias]:
+    """For a step of order 2: the error to take off the result, and what is left of its `bias`."""
+    variance = ((4 * first.stderr).square() + second.stderr.square()).clamp_min(1e-300)
+    misfit = second.mean - 4 * first.mean
+    error = (first.mean + 4 * first.stderr.square() / variance * misfit) / 3
+    noise = first.stderr * second.stderr / variance.sqrt() / 3
+    fits = misfit.abs() <= _CERTAIN * variance.sqrt() + _MISFIT * second.mean.abs()
+    error = error * (fits & (error.abs() > noise))
+    left = ((size - _REMOVED * error.abs()).clamp_min(0) for size in bias[:3])
+    return error, Bias(next(left).maximum(noise), next(left), next(left), bias.order)
+
+
 def stride_bias(first: Change, second: Change | None, first_read: Tensor) -> Bias:
     """What is left of the trapezoid rule's error, once its part of order 2 has been taken off.
 
@@ -116,7 +135,8 @@ def stride_bias(first: Change, second: Change | None, first_read: Tensor) -> Bia
         certain = of_an_exponential((first.mean.abs() - _CERTAIN * first.stderr).clamp_min(0))
         return Bias(smooth, smooth, certain, order)
     rest = Change((first.mean * 4 - second.mean) / 3, (first.stderr * 4).hypot(second.stderr) / 3)
-    size, noise = rest.beyond_noise(), rest.stderr
+    size, noise = rest.beyond_chance(), rest.stderr
     # A rest well above the exponential's comes from a rough observable.
     order = order.where(size < _ROUGH_REST * smooth, _ROUGH_STRIDE_ORDER)
-    return Bias.measured(_MARGIN * size + _NOISE_SHARE * noise, _MARGIN * noise, order, 0 * size)
+    unseen = smooth.minimum(noise).maximum(_NOISE_SHARE**2 * noise)
+    return Bias.measured(_MARGIN * size + unseen, _MARGIN * noise, order, 0 * size)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .biases import Bias, measured_bias, stride_bias
+from .biases import Bias, extrapolated, measured_bias, stride_bias
 from .problem import Problem
 from .rare_states import RareStates
 from .settings import Settings
@@ -107,6 +107,10 @@ class Ladder:
         step = measured_bias(
             sums.step, coarser and coarser.step, self._order, self.problem.scheme.order
         )
+        dynamic, curves = sums.dynamic, sums.curves
+        if coarser and self._order == 2:
+            error, step = extrapolated(sums.step, coarser.step, step)
+            dynamic, curves = (each._replace(mean=each.mean - error) for each in (dynamic, curves))
         rare, replicas = self.rare, sums.replicas
         unseen = torch.stack(
             [
@@ -118,15 +122,15 @@ class Ladder:
         ).amax(0)
         window = self._window_bias(sums)
         biases = window, stride, step, unseen
-        return Findings(sums.dynamic, *biases, size, sums.means, sums.curves, replicas)
+        return Findings(dynamic, *biases, size, sums.means, curves, replicas)
 
     def _window_bias(self, sums: Sums) -> Bias:
         known = self.rare.beyond(self.settings.time)
         # What the window's second half added goes on, falling as the slowest mode does.
         fall = min(math.exp(-self.settings.time / 2 / self._memory), _SLOWEST_FALL)
         going_on = sums.rise.beyond_noise() * fall / (1 - fall)
-        is_larger = going_on > sums.window.beyond_noise()
-        size = going_on.maximum(sums.window.beyond_noise())
+        is_larger = going_on > sums.window.beyond_chance()
+        size = going_on.maximum(sums.window.beyond_chance())
         noise = torch.where(is_larger, sums.rise.stderr * fall / (1 - fall), sums.window.stderr)
         # An exponential falls faster than any power.
         order = torch.full_like(size, math.inf)

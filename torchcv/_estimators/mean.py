@@ -149,11 +149,15 @@ class Mean(abc.ABC):
         growth *= self._refinement(target)
         return self.modelled_seconds * growth * (growth > 1)
 
-    def sharpen(self, target: Tensor, room: Callable[[], float]) -> None:
-        """Refine until the error is below `target`. `room()` is how many times the work may grow."""
+    def sharpen(self, target: Tensor | Callable[[], Tensor], room: Callable[[], float]) -> None:
+        """Refine until the error is below `target`, which may change with what is found.
+
+        `room()` is how many times the work may grow.
+        """
         least = _LEAST_GROWTH - 1 if self.rule.adds_up else 2
         while True:
-            excess, finer = self._excess(self.stderr, target), self._refinement(target)
+            aim = target() if callable(target) else target
+            excess, finer = self._excess(self.stderr, aim), self._refinement(aim)
             if max(excess, finer) <= 1 or (growth := self._call.team.agree(room())) < least:
                 return
             if self.rule.adds_up:

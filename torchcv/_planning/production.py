@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+from functools import partial
+
+from torch import Tensor
 
 from .._estimators.chunks import keeping_finished
-from .._estimators.ladder import Ladder
+from .._estimators.ladder import Findings, Ladder
 from .._estimators.problem import Problem
 from .._estimators.results import control_settings, make_estimate
 from .._estimators.settings import Settings
@@ -81,10 +84,8 @@ class Production:
             # While the value is lost in noise, it is at least known to be no larger than that.
             size = (static.value + found.dynamic.mean).abs().maximum(found.dynamic.stderr)
             aim, points = goal.tolerance(self._problem, size), static.points
-            biases = sum((bias.size for bias in found.biases), found.unseen)
-            costs = self._plan.static_seconds, self._plan.seconds - self._plan.static_seconds
             static.sharpen(
-                budget.static_share(static.rule.order, *costs, ratio(biases, aim)) * aim,
+                partial(self._static_target, ladder, found, aim),
                 lambda: (
                     budget.static_seconds(goal.seconds - self._call.seconds)
                     / static.measured_seconds
@@ -113,6 +114,19 @@ class Production:
             count = self._next_stage(now, growth)
             count = count and max(count, self._plan.wave)
         return None
+
+    def _static_target(self, ladder: Ladder, found: Findings, aim: Tensor) -> Tensor:
+        static, seconds = ladder.static, found.replicas * ladder.replica_seconds(ladder.settings)
+        biases = sum(
+            (bias.size.lerp(bias.certain, stages.FALLING_BIAS) for bias in found.biases),
+            found.unseen,
+        )
+        return aim * budget.static_share(
+            static.rule.order,
+            static.modelled_seconds * ratio(static.stderr, aim) ** 2,
+            seconds * ratio(found.dynamic.stderr, aim) ** 2,
+            ratio(biases, aim),
+        )
 
     def _growth(self, now: Assessment) -> float:
         """The factor on the replicas that would meet the tolerance, or make their error negligible."""

@@ -19,11 +19,13 @@ from .chart import Chart
 from .law import Law, double
 from .rules import REPLICATES, Rule
 
-_ACCEPTANCE, _TUNINGS = 0.8, 6
-# In thermal lengths, 1/√E[V′²]: about a third of an oscillation, which varies by this share.
-_LENGTH, _JITTER, _MOST_STEPS = 2.0, 0.2, 32
-# A chain's moves take this many times as long as its start, up to so many moves.
-_MOVES_OVER_START, _MOST_MOVES = 8, 1024
+_ACCEPTANCE, _TUNINGS = 0.85, 6
+# One move leaves a third of a local function's correlation, and costs far less than a network.
+_MOVES_PER_POINT = 2
+# In thermal lengths, 1/√E[V′²]: about a quarter of an oscillation, which varies by this share.
+_LENGTH, _JITTER, _MOST_STEPS = 1.7, 0.2, 32
+# A chain's moves take this many times as long as its start, up to so many points.
+_MOVES_OVER_START, _MOST_POINTS = 8, 1024
 _LEAST_CHAINS, _FIRST_NUMBERS = 16, 2**16
 _NUMBERS_AT_ONCE = {"cpu": 2**18, "cuda": 2**24}
 # For a normal draw and a few eager passes over it.
@@ -54,11 +56,12 @@ class Walks(Rule):
             self._step *= min(max(math.sqrt((1 - _ACCEPTANCE) / rejected), 0.5), 1.3)
             y = self._loop(y.device).parts(carry)[0].clone()
         moving = self._loop(y.device).seconds(self._steps) + _NUMBER_SECONDS * dynamics.size
-        self._moves = min(
-            _MOST_MOVES, max(1, round(_MOVES_OVER_START * law.start_seconds / moving))
+        moving *= _MOVES_PER_POINT
+        self._length = min(
+            _MOST_POINTS, max(1, round(_MOVES_OVER_START * law.start_seconds / moving))
         )
-        self._moves = self._moves if law.start_seconds else _MOST_MOVES
-        self.point_seconds = moving + law.start_seconds / self._moves
+        self._length = self._length if law.start_seconds else _MOST_POINTS
+        self.point_seconds = moving + law.start_seconds / self._length
 
     @property
     def _steps(self) -> int:
@@ -108,7 +111,7 @@ class Walks(Rule):
     def _shape(self, level: float) -> tuple[int, int]:
         """The chains of a replicate, and the points of each."""
         points = self._base_points * 2**level
-        chains = max(_LEAST_CHAINS, math.ceil(points / self._moves))
+        chains = max(_LEAST_CHAINS, math.ceil(points / self._length))
         return chains, max(1, round(points / chains))
 
     def size(self, level: float) -> int:
@@ -118,7 +121,7 @@ class Walks(Rule):
         self, seed: int, level: float, replicates: range, device: torch.device
     ) -> Iterator[Tensor]:
         """Each piece holds equally many states of each replicate, one after another."""
-        dynamics, (chains, moves) = self._dynamics, self._shape(level)
+        dynamics, (chains, length) = self._dynamics, self._shape(level)
         most = _NUMBERS_AT_ONCE.get(device.type, _NUMBERS_AT_ONCE["cpu"]) // dynamics.size
         pieces = math.ceil(chains / max(_LEAST_CHAINS, most // REPLICATES))
         for piece in range(pieces):
@@ -126,9 +129,10 @@ class Walks(Rule):
             own = range(count * replicates.start, count * replicates.stop)
             starts = self._law.draw(label, own, count * REPLICATES, device)
             carry = self._begun(self._chart.coordinates(starts[:, : dynamics.dim]))
-            for move in range(moves):
+            for point in range(length):
                 beat()
-                y, normals = self._move(carry, stream(label, move), own)
+                for move in range(_MOVES_PER_POINT):
+                    y, normals = self._move(carry, stream(label, point, move), own)
                 yield torch.cat([self._chart.positions(y).T, dynamics.momenta(normals).T]).T
 
     def points(

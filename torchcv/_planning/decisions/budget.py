@@ -30,7 +30,7 @@ def static_share(order: float, static: float, dynamic: float, biases: float) -> 
     """The share of the tolerance for a static rule whose error falls like points to −`order`.
 
     Two errors that add in squares cost least if those are as the roots of the seconds that the
-    `static` and the `dynamic` term were planned to take. `biases` is the share that they take.
+    `static` and the `dynamic` term would take for the same error. `biases` is the share that they take.
     """
     if order >= 1:
         return _SPECTRAL_SHARE
