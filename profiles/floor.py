@@ -9,6 +9,7 @@ import argparse
 import multiprocessing
 import os
 import statistics
+import subprocess
 import sys
 import tempfile
 import time
@@ -160,6 +161,33 @@ def regret_study(given: argparse.Namespace) -> bool:
     return all(met)
 
 
+def readme_study(given: argparse.Namespace) -> bool:
+    """The README's call in this checkout and in an `--other` one, taking turns."""
+    script = (
+        "import sys, time, torchcv as cv; from measuring import paper; start = time.perf_counter()\n"
+        "assert cv.mobility(paper(), rtol=float(sys.argv[1]), seed=int(sys.argv[2])).converged\n"
+        "print(time.perf_counter() - start)"
+    )
+
+    def seconds(root: Path, rtol: float, seed: int) -> float:
+        with tempfile.TemporaryDirectory() as cache:
+            paths = {"PYTHONPATH": str(root.resolve()), "TORCHCV_CACHE": cache}
+            command = [sys.executable, "-c", script, str(rtol), str(seed)]
+            return float(
+                subprocess.check_output(command, cwd=root / "profiles", env=os.environ | paths)
+            )
+
+    met, roots = [], (Path(__file__).parent.parent, given.other)
+    for rtol in (1e-4, 1e-5):
+        here, there = medians([seconds(r, rtol, s) for r in roots] for s in range(given.seeds))
+        met.append(
+            verdict(
+                f"rtol={rtol:g}: {there:.1f} s there over {here:.1f} s here", there / here, least=3
+            )
+        )
+    return all(met)
+
+
 def plot(found: dict[str, list[float]], path: Path) -> None:
     from matplotlib.figure import Figure
 
@@ -188,7 +216,12 @@ def gain_study(given: argparse.Namespace) -> bool:
     return all(met)
 
 
-STUDIES = {"plain": plain_study, "regret": regret_study, "gains": gain_study}
+STUDIES = {
+    "plain": plain_study,
+    "regret": regret_study,
+    "gains": gain_study,
+    "readme": readme_study,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -196,6 +229,9 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", help=f"by default all of {', '.join(GAINS)}")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--plot", type=Path, default=Path("output/gains.png"))
+    parser.add_argument("--other", type=Path, help="for the study readme, a checkout of a release")
     arguments = parser.parse_args()
+    if arguments.study == "readme" and arguments.other is None:
+        parser.error("the study readme needs --other")
     print(machine())
     sys.exit(not STUDIES[arguments.study](arguments))

@@ -61,11 +61,17 @@ def test_what_the_corrected_stride_leaves_is_covered(fast):
 
 @pytest.mark.parametrize(
     ("error", "gain"),
-    [(lambda h: h**2, 2), (lambda h: h**2 + 0.02 * h**4, 1.5), (lambda h: h, 1), (lambda h: h**3, 1)],
+    [
+        (lambda h: h**2, 2),
+        (lambda h: h**2 + 0.02 * h**4, 1.5),
+        (lambda h: h, 1),
+        (lambda h: h**3, 1),
+    ],
 )
 def test_an_error_is_taken_off_only_if_its_order_is_two(error, gain):
     changes = [
-        Change(*torch.tensor([[error(2 * h) - error(h)], [1e-3]], dtype=torch.float64)) for h in (1, 2)
+        Change(*torch.tensor([[error(2 * h) - error(h)], [1e-3]], dtype=torch.float64))
+        for h in (1, 2)
     ]
     before = measured_bias(*changes, 2, 2)
     taken, after = extrapolated(*changes, before)

@@ -181,7 +181,11 @@ def found_ring(law: Law, source: Function) -> Lattice | None:
         places, order = ring.places(dim), torch.empty(dim, dtype=torch.long)
         order[places] = places.roll(1, 0)
         if _is_symmetry(law, source, order):
-            found = ring.with_width(2 * _reach(law, ring) + 1, dim)
+            felt, width = coupling(law), 2 * _reach(law, ring) + 1
+            # Like particles have this symmetry too, but no partners that they keep.
+            if width >= len(places) or not torch.equal(felt[order][:, order], felt):
+                return None
+            found = ring.with_width(width, dim)
             return (
                 found if found and ignores_free(law.dynamics.geometry.free, found.table) else None
             )

@@ -213,9 +213,13 @@ class Pilots:
             ratio(spread + dynamic.mean.abs(), share),
         )
         settings = resolution.long_enough(settings, lambda time: ratio(rare.beyond(time), share))
+        replicas = ratio(spread, budget.DYNAMIC_SHARE * tolerance) ** 2
+        if not problem.variate:
+            usual = problem.scheme.usual_step / problem.scheme.pace(problem.rates)
+            settings = resolution.for_replicas(settings, usual, replicas)
         settings = resolution.fitted(settings)
         replicas = stages.enough_visits(
-            ratio(spread, budget.DYNAMIC_SHARE * tolerance) ** 2,
+            replicas,
             lambda count: ratio(
                 rare.unvisited(count * settings.duration), budget.RARE_SHARE * tolerance
             ),

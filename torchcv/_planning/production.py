@@ -106,7 +106,7 @@ class Production:
                 finer = resolution.refined(ladder.settings, excess(found, aim), pilots.memory.time)
                 return resolution.fitted(finer)
             growth = self._growth(now)
-            doubt = found.stride.size - found.stride.certain + found.step.size - found.step.certain
+            doubt = found.step.size - found.step.certain
             ladder.share = stages.twin_share(
                 ladder.share, ratio(doubt, aim), ratio(now.stderr, aim)
             )

@@ -26,7 +26,9 @@ _DRIFT_CHANGE = 0.25
 _ROUGH, _SATURATED = 0.375, 0.65
 # A smaller change of the noise biases a result by less than twice this, resolved or not.
 _SLIGHT = 2e-5
-_MOST_HALVINGS = 40
+_MOST_TRIALS = 40
+# The worst of many coordinates often fails only just, so the first cut is less than a half.
+_FIRST_CUT = 0.75
 
 
 class Resolved(NamedTuple):
@@ -87,12 +89,12 @@ class StepTrial:
 
     def resolved(self, dt: float) -> Resolved:
         """`dt`, halved until it resolves the coefficients."""
-        for _ in range(_MOST_HALVINGS):
+        for trial in range(_MOST_TRIALS):
             drift, noise, leap = self._changes(dt)
             left = self._changes(dt / 4)[1] / noise if noise > _SLIGHT else 0
             if drift <= _DRIFT_CHANGE and left <= _SATURATED and leap <= 1:
                 break
-            dt /= 2
+            dt *= 0.5 if trial else _FIRST_CUT
         return Resolved(
             dt, 0.5 if left > _ROUGH else self._scheme.expected_order, max(drift, noise)
         )

@@ -21,12 +21,15 @@ _LEAST_GROWTH, _MOST_GROWTH, _DECAY_TIMES = 1.3, 4, 6
 # The memory is read where a correlation is still a tenth, and what is left may decay more slowly.
 _TAIL_MARGIN = 1.5
 _MOST_LENGTHENINGS = 40
-# A step may grow by this to save two reads in a block, which adds a third to a small bias.
-_MOST_STRETCH = 1.15
+# A step may grow by this to save two reads in a block, which adds a sixth to a small bias.
+_MOST_STRETCH = 1.08
 # No SDE whose step is resolved converges more slowly.
 _LEAST_ORDER = 0.5
-# Against one plain step: a path's twin beside it, and the networks at one read.
-_COUPLING_COST, _NETWORK_COST = 2, 30
+# Against one plain step: a path's twin beside it, and the sums and the networks at one read.
+_COUPLING_COST, _SUMS_COST, _NETWORK_COST = 2, 3, 30
+# So many plain replicas see an error of a few tenths of a percent, which the usual step has. At this
+# share of it that error can be taken off, since four times the step is still of second order.
+_MANY_REPLICAS, _SURER_STEP = 10_000, 0.75
 
 
 class Excess(NamedTuple):
@@ -84,6 +87,16 @@ def past_the_tail(settings: Settings, memory: float, excess: float) -> Settings:
     return settings._replace(window=max(settings.window, memory * math.log(max(excess, 1))))
 
 
+def for_replicas(settings: Settings, usual_dt: float, replicas: float) -> Settings:
+    """For a plain run. Its pilot is too noisy to see a bias that so many replicas will."""
+    if replicas < _MANY_REPLICAS:
+        return settings
+    dt = min(settings.dt, _SURER_STEP * usual_dt)
+    return settings._replace(
+        dt=dt, interval=min(settings.spacing, max(2 * dt, _SURER_STEP * settings.spacing))
+    )
+
+
 def fitted(settings: Settings) -> Settings:
     """With the step changed so that whole reads fill the window, and no more than that.
 
@@ -114,7 +127,7 @@ def affordable(
     towards `coarsest` first. `step_seconds` is for one plain step of all replicas.
     """
     while True:
-        slowdown = _COUPLING_COST + _NETWORK_COST * controlled / settings.pairs
+        slowdown = _COUPLING_COST + (_SUMS_COST + _NETWORK_COST * controlled) / settings.pairs
         room = seconds / (slowdown * step_seconds * settings.steps)
         if room >= 1:
             return settings

@@ -29,7 +29,7 @@ NEGLIGIBLE = 0.2
 # too large for the cache.
 _ENOUGH_PATHS, _LEAST_WAVES, _MOST_LENGTHENING = 8192, 8, 4
 # Doubling the twins costs a fifth more, and takes three tenths off the doubt.
-_RIVAL, _MOST_TWINS = 0.6, 0.5
+_RIVAL, _MOST_TWINS = 0.7, 0.5
 
 
 def least_replicas(size: int) -> int:
