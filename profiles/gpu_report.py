@@ -45,7 +45,10 @@ def launched(run: Callable[[], object]) -> dict[Program, str]:
     def watched(loop: kernels.Loop, *arguments: Any, **named: Any) -> object:
         if loop.program is not None and loop.program not in programs:
             files = (frame.filename for frame in inspect.stack(0)[1:])
-            programs[loop.program] = Path(next(f for f in files if not f.startswith(passing))).stem
+            origin = Path(next(f for f in files if not f.startswith(passing))).stem
+            # A user's function gets a kernel of its own only on the host.
+            if origin != "functions":
+                programs[loop.program] = origin
         return launch(loop, *arguments, **named)
 
     with mock.patch.object(kernels.Loop, "run", watched), contextlib.redirect_stdout(io.StringIO()):

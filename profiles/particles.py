@@ -157,7 +157,7 @@ def growth() -> bool:
 
     pairs = costs({count * (count - 1) // 2: fluid(count) for count in (108, 256)})
     rows = costs({rows: regression(100, rows) for rows in (1000, 10_000)})
-    print(f"compiling 256 particles: {pairs[1]:.2f} s; 10,000 rows of 100: {rows[1]:.2f} s")
+    print(f"compiling 10,000 rows of 100: {rows[1]:.2f} s")
     return all(
         [
             verdict("time for a pair, with 256 particles over 108", pairs[0], most=1.5),
@@ -170,7 +170,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parts = ["lammps", "jax", "growth"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--counts", nargs="+", type=int, default=[32, 108, 256, 500])
+    parser.add_argument("--counts", nargs="+", type=int, default=[32, 108, 256, 500, 864])
     given, met = parser.parse_args(), []
     print(machine())
     if "lammps" in given.parts and with_lammps.program():
