@@ -38,7 +38,7 @@ def stresses(x):
 
 
 fluid = cv.Langevin(potential, dim=3 * COUNT, period=BOX)
-shared = {"entries": "mean-diagonal", "control": False, **arguments.shared}
+shared = {"entries": "mean-diagonal", **arguments.shared}
 viscosity = cv.estimate(fluid, stresses, rtol=0.2 if arguments.quick else 0.03, **shared)
 diffusion = cv.effective_diffusion(fluid, rtol=0.2 if arguments.quick else 0.01, **shared)
 print(f"{COUNT} particles at density {DENSITY}")

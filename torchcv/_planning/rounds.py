@@ -19,6 +19,7 @@ from .._controls.linear import linear_control, start_from
 from .._controls.local import Local, network_of
 from .._controls.network import Network
 from .._controls.training import Trainer, trainable_sides, warm_copy
+from .._sampling.extended import is_crowded
 from .decisions import budget, training
 from .decisions.training import Cost
 from .placement import pilot_seconds
@@ -77,6 +78,9 @@ class Rounds(Generic[P]):
             if self._is_wanted():
                 yield from self._trained(warm_copy(given, self._equations))
         elif has_default_features(forward.law):
+            # Features of single positions know nothing of the pairs that collide in a fluid.
+            if not (self._needed or start.lattice) and is_crowded(forward.dynamics):
+                return
             lattice = lattice_of(forward, self._adjoint, start.lattice)
             yield from self._from_nothing(lattice)
             wider = lattice and lattice.widened(training.SECOND_REACH)
