@@ -17,7 +17,7 @@ from .pricing import Rates, eager_rates, fused_rates
 from .program import Kernel, Launch, Program
 from .torch_kernel import TorchKernel, Update, as_written
 from .tracing import trace
-from .transfers import kept_copies, sent_like
+from .transfers import all_sent_like, kept_copies
 from .triton import TritonKernel
 
 BACKENDS = ("auto", "triton", "llvm", "torch")
@@ -200,7 +200,7 @@ class Loop:
     def _arguments(self) -> list[Tensor]:
         # No copy is made of a contiguous tensor with the kernel's dtype and device.
         captured = kept_copies(self._captured) if self.like.is_cpu else self._captured
-        return [sent_like(tensor.detach(), self.like).contiguous() for tensor in captured]
+        return [each.contiguous() for each in all_sent_like(captured, self.like)]
 
     def _check(self, launch: Launch) -> None:
         assert self.program is not None

@@ -53,6 +53,10 @@ def check(
         return f"Triton could not compile or launch it ({type(error).__name__}: {error})"
     expected, nudged = _reference(program, trial._replace(carry=start), captured)
     allowed = _allowed_error(expected, nudged, widths)
+    if start.dtype != torch.float64 and (_gap(carry, expected[-1]) > allowed[-1]).any():
+        # No nudge shows the rounding of a saturated neuron, which large weights may amplify.
+        finer = trial._replace(carry=start.double()), [each.double() for each in captured]
+        allowed = allowed + _MARGIN * _gap(_reference(program, *finer)[0], expected)
     for what, found, place in (
         ("after a few steps", carry, (-1, slice(None))),
         ("in what it recorded", record, (slice(None), slice(program.recorded))),

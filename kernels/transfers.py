@@ -37,6 +37,22 @@ def sent_like(values: Any, like: Tensor) -> Tensor:
     return sent(values, like.device, like.dtype)
 
 
+def all_sent_like(tensors: Iterable[Tensor], like: Tensor) -> list[Tensor]:
+    """`sent_like` of each, without gradients. Those that lie on its GPU are cast in one launch."""
+    found = [tensor.detach() for tensor in tensors]
+    places = [
+        i
+        for i, t in enumerate(found)
+        if t.is_cuda and t.device == like.device and t.dtype != like.dtype
+    ]
+    if len(places) > 1:
+        casts = [like.new_empty(found[place].shape) for place in places]
+        torch._foreach_copy_(casts, [found[place] for place in places])
+        for place, cast in zip(places, casts, strict=True):
+            found[place] = cast
+    return [sent_like(tensor, like) for tensor in found]
+
+
 def fetched(tensors: Iterable[Tensor]) -> list[Tensor]:
     """Their values on the host, without gradients, from one copy for each device."""
     # Neither a tape nor the user's modes are to see this.

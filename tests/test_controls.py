@@ -14,6 +14,7 @@ from storing import own_features
 from torch import nn
 
 import torchcv as cv
+from torchcv._controls.batches import Batches
 from torchcv._controls.equation import training_equations
 from torchcv._controls.gauss_newton import GaussNewton
 from torchcv._foundation.call import calling
@@ -54,7 +55,9 @@ def test_gauss_newton_jacobian(derivatives, activation):
     system, options = cases.rotating(2)[0], {"seed": 0, "dtype": torch.float64}
     psi = cv.train(system, identity, hidden=(4, 3), activation=activation, steps=0, **options).psi
     with calling({**options, "derivatives": derivatives}) as call:
-        optimizer = GaussNewton(psi, training_equations(system, identity, None, call)[0], 6, 0)
+        optimizer = GaussNewton(
+            psi, Batches(psi, training_equations(system, identity, None, call)[0], 0), 6
+        )
         batch = next(optimizer._fresh)
         jacobian = optimizer._jacobian(batch)[1]
         direction = torch.linspace(-1, 1, len(jacobian)).to(jacobian).sin()

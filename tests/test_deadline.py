@@ -10,6 +10,7 @@ from cases import agrees, first
 
 import torchcv as cv
 from torchcv._foundation.report import Report
+from torchcv.kernels import as_written
 from torchcv.kernels.heartbeat import listening, patiently
 
 BEFORE_A_RESULT = [
@@ -111,5 +112,6 @@ def test_a_large_batch_reaches_a_heavy_function_in_pieces():
         sizes.append(len(x))
         return (x * torch.ones(50_000)).mean(-1)
 
-    cv.green_kubo(cases.ou(), f, time=8, dt=0.05, replicas=2, backend="torch", seed=0)
+    with as_written():
+        cv.green_kubo(cases.ou(), f, time=8, dt=0.05, replicas=2, backend="torch", seed=0)
     assert 64 < max(sizes) < 1000

@@ -99,7 +99,7 @@ def test_a_seed_fixes_the_result():
 def test_a_tolerance_out_of_reach_names_its_limit():
     system = cv.SDE(torch.neg, 2**0.5, 1, sampler=lambda n: torch.randn(n, 1))
     with pytest.warns(UserWarning, match="tolerance was not met.*limited by"):
-        result = cv.estimate(system, first, rtol=1e-7, max_seconds=3, seed=0)
+        result = cv.estimate(system, first, rtol=1e-7, max_seconds=3, control=False, seed=0)
     assert not result.converged
     agrees(result, 1)
 

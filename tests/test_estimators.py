@@ -228,9 +228,10 @@ def test_static_rules_have_true_error_bars(rule, confined):
 
 
 def test_stderr_includes_the_static_term():
-    exact = cv.Control(first)
+    # With another f, the static term is no square of slopes, which would be a constant here.
+    exact, f = cv.Control(first), lambda x: first(x) ** 3 / 3
     result = cv.green_kubo(
-        cases.ou(), first, time=1, dt=0.1, replicas=100, control=exact, static="samples", seed=0
+        cases.ou(), f, first, time=1, dt=0.1, replicas=100, control=exact, static="samples", seed=0
     )
     assert result.stderr > 10 * (result.variance / 100).sqrt()
     agrees(result, 1)

@@ -6,10 +6,8 @@ import torch
 from cases import TAU, meets
 
 import torchcv as cv
-from torchcv._controls.batches import Batches
 from torchcv._controls.building import untrained_field
 from torchcv._controls.fields import balance_of
-from torchcv._controls.gauss_newton import GaussNewton
 from torchcv._controls.lattice import declared
 from torchcv._estimators import dirichlet
 from torchcv._estimators.pairing import Pairing
@@ -47,10 +45,10 @@ def integrated(problem, form):
 @pytest.mark.parametrize(
     ("system", "f", "g", "entries", "neighbours", "form"),
     [
-        (cases.cosine, mixed, None, "diagonal", None, "_of_a_square"),
-        (cases.cosine, mixed, None, "all", None, "_of_two_sides"),
-        (lambda: cases.rotating(2)[0], mixed, cases.first, "all", None, "_of_two_sides"),
-        (coupled, current, cases.momentum, "all", [[0, 1], [1, 0]], "_of_currents"),
+        (cases.cosine, mixed, None, "diagonal", None, "of_a_square"),
+        (cases.cosine, mixed, None, "all", None, "of_two_sides"),
+        (lambda: cases.rotating(2)[0], mixed, cases.first, "all", None, "of_two_sides"),
+        (coupled, current, cases.momentum, "all", [[0, 1], [1, 0]], "of_currents"),
     ],
 )
 def test_a_form_has_the_same_mean(system, f, g, entries, neighbours, form):
@@ -86,26 +84,6 @@ def test_walks_keep_the_law(system):
         means, truth = sums[:, 1:] / sums[:, :1], law.mean(moments, 2)[0]
     assert sums[:, 0].sum() == rule.size(5.5) > 500_000
     assert ((means.mean(0) - truth).abs() <= 4.5 * means.std(0) / 4).all()
-
-
-@pytest.mark.parametrize("derivatives", ["exact", "finite-difference"])
-@pytest.mark.parametrize("activation", ["tanh", "gelu"])
-def test_the_jacobian_is_that_of_the_residuals(activation, derivatives):
-    system, options = cases.cosine(), {"seed": 0, "dtype": torch.float64}
-    network = cv.train(system, mixed, hidden=3, activation=activation, steps=0, **options).psi
-    with calling({**options, "derivatives": derivatives}) as call:
-        batches = Batches(network, Problem.of(model_of(system), mixed, None, call).forward, 0)
-        optimizer, batch = (
-            GaussNewton(network, batches, 6),
-            next(batches.validation_and_fresh(6)[1]),
-        )
-        shifts, weights = 1e-3 * torch.eye(len(optimizer.weights)).double(), optimizer.weights
-        changes = [
-            optimizer._residuals(weights + s, batch) - optimizer._residuals(weights - s, batch)
-            for s in shifts
-        ]
-        jacobian = optimizer._jacobian(batch)[1]
-    torch.testing.assert_close(jacobian, torch.stack(changes) / 2e-3, rtol=1e-3, atol=1e-4)
 
 
 def test_a_gaussian_of_many_dimensions_is_solved_by_the_linear_start():

@@ -21,7 +21,7 @@ def test_the_readmes_example_keeps_to_its_counts_however_slow_the_compiler(gpu):
     for most_launches in (12_000, 6_000):
         gpu.recount()
         results.append(cv.mobility(system, rtol=1e-4, seed=0))
-        assert gpu.counts.eager_launches <= most_launches and gpu.counts.waits <= 150
+        assert gpu.counts.eager_launches <= most_launches and gpu.counts.waits <= 150, gpu.counts
     cold, warm = results
     cases.agrees(cold, cases.PAPER_MOBILITY, 1e-6)
     assert 3 <= len(gpu.binaries) - known <= 4
@@ -54,7 +54,7 @@ def test_the_plan_depends_on_the_cards_float64(gpu):
 def test_a_deadline_follows_the_device(gpu):
     system, began = cases.ou(41), time.perf_counter()
     with pytest.warns(UserWarning, match="max_seconds"):
-        result = cv.estimate(system, cases.first, rtol=2e-3, max_seconds=2, seed=0)
+        result = cv.estimate(system, cases.first, rtol=1e-4, max_seconds=2, control=False, seed=0)
     torch.cuda.synchronize()
     assert 2 < time.perf_counter() - began < 1.2 * 2 + 5 and gpu.counts.deepest_queue < 0.5
     cases.agrees(result, 1)

@@ -73,14 +73,14 @@ class _Sketch(Batches):
         return features, features.new_ones(1, 1, 1), sources, weights
 
 
-def _needs_sketch(equation: Equation) -> bool:
-    """On a line a network finds the barriers by itself. Elsewhere it would put a step anywhere."""
-    return equation.dynamics.dim > 1
+def _needs_sketch(equation: Equation, cells: Cells) -> bool:
+    """Between two wells on a line a network finds the barrier by itself, and ends up closer."""
+    return equation.dynamics.dim > 1 or not cells.is_two_wells
 
 
 def sketch(network: Network, equation: Equation, seed: int, cells: Cells) -> None:
     """Gives an untrained network the shape of the solution, from which the energy leads downhill."""
-    if not _needs_sketch(equation):
+    if not _needs_sketch(equation, cells):
         return
     optimizer = GaussNewton(network, _Sketch(network, equation, seed, cells), None)
     for _ in range(_SKETCH_STEPS):
@@ -108,7 +108,7 @@ class EnergyBatches(Batches):
         sizes, self._quadrature = cells.integrals(self._sources), equation.law.quadrature
         self._sizes, self.everywhere = sizes.where(sizes > 0, 1), self._channels(cells.states)
         self._places = equation.law.remember("lattice", lambda: _korobov(self._quadrature))
-        self.is_sketched = _needs_sketch(equation)
+        self.is_sketched = _needs_sketch(equation, cells)
         self._generator = torch.Generator().manual_seed(seed)
         self._first = self.shifted().slopes
 

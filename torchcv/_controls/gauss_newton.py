@@ -132,31 +132,30 @@ class GaussNewton:
 
     def _dampers(self, normal: Tensor) -> Tensor:
         mean = normal.diagonal().mean()
-        return mean * (normal.diagonal() / mean).clamp_min(_LEAST_CURVATURE) ** self._own_damping
+        shares = (normal.diagonal() / mean).clamp_min(_LEAST_CURVATURE) ** self._own_damping
+        return (mean * shares).diag_embed()
 
     def _take_batch(self) -> None:
         batch = next(self._fresh)
         if self._batch is None or self.weights.is_cpu:
             self._batch = batch
         else:
-            for held, new in zip(self._batch, batch, strict=True):
-                held.copy_(new)
+            torch._foreach_copy_(list(self._batch), list(batch))
 
     def _trials(self) -> Iterator[tuple[float, float, Tensor | None]]:
         """At ever larger dampings: the loss before, the damping, and the weights if they lower it."""
-        before, normal, slope, size = self._linearised()
+        before, normal, slope, dampers = self._linearised()
         # Most steps take a second trial, so a GPU makes both before the host waits for either.
         together, damping = 2 if normal.is_cuda else 1, self._damping
         for _ in range(_MOST_TRIALS // together):
             tried, outcomes = [], []
-            for _ in range(together):
-                damped = normal.clone()
-                damped.diagonal().add_(size, alpha=damping)
-                factor, failed = torch.linalg.cholesky_ex(damped)
+            for left in reversed(range(together)):
+                factor, failed = torch.linalg.cholesky_ex(normal.add(dampers, alpha=damping))
                 change = torch.cholesky_solve(slope[:, None], factor)[:, 0]
                 torch.sub(self.weights, change, out=self._trial)
                 tried.append((damping, self._trial.clone()))
-                outcomes += [self._trial_loss()[0].clone(), failed]
+                after = self._trial_loss()[0]
+                outcomes += [after.clone() if left else after, failed]
                 damping = _raised(damping)
             loss, *outcomes = fetched([before, *outcomes])
             for (used, weights), after, failed in zip(
@@ -174,7 +173,7 @@ class GaussNewton:
                 break
         else:
             self._damping = _raised(damping)
-        self._recent.append(self.weights.clone())
+        self._recent.append(self.weights.clone() if weights is None else weights)
         return loss
 
     def candidates(self) -> list[Tensor]:

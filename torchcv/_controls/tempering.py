@@ -10,6 +10,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from .._foundation.functions import gradient
 from .._sampling.law import Law
@@ -50,7 +51,9 @@ def tempered(law: Law, x: Tensor) -> tuple[Tensor, Tensor]:
             -math.inf
         )
 
-    unbounded = gradient(height, x[:16]).any(0) & (sent_like(law.scales.periods, x) == 0)
+    slopes = gradient(dynamics.log_density, x[:16, : dynamics.dim]).any(0)
+    felt = functional.pad(slopes, (0, dynamics.size - dynamics.dim), value=True)
+    unbounded = felt & (sent_like(law.scales.periods, x) == 0)
     # Both are gentler in more dimensions, where the weights would otherwise be very uneven.
     power = 1 - 0.5 / dynamics.size
     stretch = _stretch(law, unbounded.to(x))

@@ -33,7 +33,7 @@ def _is_square(problem: Problem) -> bool:
     )
 
 
-def _of_a_square(problem: Problem, x: Tensor) -> tuple[Tensor, Factors]:
+def of_a_square(problem: Problem, x: Tensor) -> tuple[Tensor, Factors]:
     """Adds L(ψ²)/2, which needs no density: ½|t|² + (ψ + ψ*)r."""
     assert problem.psi is not None
     psi, slopes, generated = problem.forward.tangents(problem.psi, x)
@@ -56,7 +56,7 @@ def _bracket(problem: Problem, adjoint_slopes: Tensor, slopes: Tensor) -> Tensor
     return terms.sum(1) / dynamics.held(dynamics.beta, slopes)
 
 
-def _of_two_sides(problem: Problem, x: Tensor) -> tuple[Tensor, Factors]:
+def of_two_sides(problem: Problem, x: Tensor) -> tuple[Tensor, Factors]:
     """Adds ψ·Sψ* + ½t*·t, for the symmetric part S of L. If L = S that gives ½t*·t + r*ψ + ψ*r.
 
     With momenta, the rest of L is a Poisson bracket, which moves onto the slopes as well.
@@ -89,7 +89,7 @@ def _is_current(equation: Equation) -> bool:
     return bool((rest.std(0) <= _LINEAR * equation.source.spread).all())
 
 
-def _of_currents(problem: Problem, x: Tensor) -> tuple[Tensor, Factors]:
+def of_currents(problem: Problem, x: Tensor) -> tuple[Tensor, Factors]:
     """fψ + ψ*g + ψ*Lψ, with each moved onto the slopes. Nothing is left that is not local.
 
     That takes f and g linear in the momenta; what of them is not stays a product.
@@ -118,7 +118,7 @@ def best_form(problem: Problem) -> Form:
     # This form's own variance is a little larger, but a local field can cancel all of it.
     is_lattice = isinstance(dynamics, Kinetic) and dynamics.is_diagonal and local_form(problem.psi)
     if has_both and is_lattice and all(map(_is_current, (problem.forward, problem.adjoint))):
-        return _of_currents
+        return of_currents
     if _is_square(problem):
-        return _of_a_square
-    return _of_two_sides if has_both else Problem.static_terms
+        return of_a_square
+    return of_two_sides if has_both else Problem.static_terms

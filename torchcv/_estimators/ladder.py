@@ -70,6 +70,8 @@ class Ladder:
         self.problem, self.static, self.settings, self._order = problem, static, settings, order
         self._memory = memory
         self.run = WindowedRun(problem, static, settings, label)
+        # A pilot is seldom the result, and on a GPU its close-up would be most of its launches.
+        self.run.close_up.wanted &= with_companion or not self.run.loop.like.is_cuda
         self.rare, self.share = RareStates(problem, static), _FIRST_SHARE
         self._companion = self.run.doubled() if with_companion else None
 
@@ -116,6 +118,7 @@ class Ladder:
             [
                 rare.unvisited(replicas * self.settings.duration),
                 rare.uncrossed(replicas * self.settings.duration, sums.dynamic.mean),
+                rare.off_the_grid(dynamic),
                 rare.unmet(sums.powers, sums.dynamic),
                 rare.outlying(sums.fourth, sums.dynamic, replicas),
             ]

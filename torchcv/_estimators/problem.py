@@ -222,12 +222,18 @@ class Problem:
 
     def static_terms(self, x: Tensor) -> tuple[Tensor, Factors]:
         """The static term is the mean of the first, plus the covariances of the factors."""
-        f, right = self.adjoint.centred(x), self.right(x)
-        psi = torch.zeros_like(right) if self.psi is None else self.psi(x)
+        f, slopes = self.adjoint.centred(x), None
+        if self.psi is None:
+            right = self.right(x)
+            psi = torch.zeros_like(right)
+        elif self.has_squares:
+            psi, slopes, generated = self.forward.tangents(self.psi, x)
+            right = self.forward.centred(x) + generated
+        else:
+            psi, generated = self.forward.generated(self.psi, x)
+            right = self.forward.centred(x) + generated
         psi_adjoint = torch.zeros_like(f) if self.psi_adjoint is None else self.psi_adjoint(x)
-
-        def tangents() -> Tensor:
-            return 0 * psi[:, None] if self.psi is None else self.forward.tangents(self.psi, x)[1]
-
-        squares = self.squares(self.dynamics.noise(x), tangents)
+        squares = self.squares(
+            self.dynamics.noise(x), lambda: 0 * psi[:, None] if slopes is None else slopes
+        )
         return squares, self.factors(f, psi, psi_adjoint, right)

@@ -22,6 +22,8 @@ _TAIL_SLOWNESS = 1.5
 _VISITS = 4.0
 # A residual varies faster than the density that the grid was made to resolve.
 _GRID_MARGIN = 1.5
+# A value disagrees with the grid beyond this share of it, and so many standard errors.
+_GRID_ERROR, _GRID_CHANCE = 0.15, 2
 # A replica's value is a sum of a few products, whose kurtosis is below an exponential's 9.
 _USUAL_KURTOSIS, _OUTLIERS = 9, 2
 # Where none was seen, so many could have been expected. After some dozens the variance shows them.
@@ -52,6 +54,17 @@ class RareStates:
         return self._largest(
             [(-window / times).exp() @ self._problem.paired(sizes) for times, sizes in modes]
         )
+
+    def off_the_grid(self, dynamic: Moments) -> Tensor:
+        """How far plain trajectories are from the grid's value, as when they crossed too seldom."""
+        problem, cells = self._problem, self._cells
+        if cells is None or problem.variate or problem.uses_increments:
+            return self._none
+        left, right = self._in_cells.nan_to_num(0, 0, 0).split(list(problem.widths[:2]), 1)
+        value = cells.masses @ problem.pair(left, cells.solved(right))
+        size = problem.paired(cells.integrals(self._in_cells).sqrt())
+        gap = (value - dynamic.mean).abs()
+        return gap * (gap > _GRID_ERROR * size + _GRID_CHANCE * dynamic.stderr)
 
     def _at_most_all(self, part: Tensor) -> Tensor:
         """Where a grid solves the dynamics, it knows how large the whole dynamic term can be."""

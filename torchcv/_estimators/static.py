@@ -12,7 +12,7 @@ from .._foundation.functions import Function
 from .._sampling.law import double
 from .._sampling.rules import Rule
 from ..kernels import sent, sent_like
-from .dirichlet import best_form
+from .dirichlet import best_form, of_currents
 from .mean import Mean, jackknife
 from .pairing import like_products
 from .problem import Factors, Problem
@@ -163,7 +163,8 @@ class Static(Mean):
         else:
             squares, factors = self.terms(x)
             product = squares + factors.product(self.problem.pair)
-        right = self._exact.right(x)
+        is_residual = self._form is not of_currents and not self.controlled
+        right = factors.right if is_residual else self._exact.right(x)
         residuals = torch.cat([self._left(x, right), right], 1)
         return torch.cat([product, residuals.square(), residuals, *factors], 1)
 

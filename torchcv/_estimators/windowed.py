@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 from torch.profiler import record_function
 
 from .._foundation.call import stream
@@ -23,6 +24,7 @@ from ..kernels import eager_seconds, phase
 from .biases import STRIDE_CORRECTION, Change
 from .chunks import advancing, chunk_size, chunks
 from .close_up import CloseUp
+from .pairing import Pair
 from .problem import Problem
 from .results import require_finite, so_far
 from .settings import WINDOW, Settings
@@ -34,6 +36,8 @@ from .windowed_kernel import kernel_of
 _NUMBER_SECONDS, _COPIES = 2e-9, 3
 # After the windows of 0 to 2·WINDOW blocks come the changes from T/2 to T, T to 2T, and of stride.
 _WINDOWS = 2 * WINDOW + 1
+# Up to this, a GPU takes all lags in one product, since it pays for launches before memory.
+_GPU_NUMBERS_AT_ONCE = 2**26
 
 
 class Sums(NamedTuple):
@@ -51,6 +55,14 @@ class Sums(NamedTuple):
     fourth: Tensor
     curves: Moments
     replicas: int
+
+
+def _lagged(pair: Pair, f: Tensor, g: Tensor, widest: int, entries: int) -> Tensor:
+    """The sums of pair(f, g) over blocks that are 1 to `widest` apart. Each has so many `entries`."""
+    if f.is_cuda and len(f) * widest * entries <= _GPU_NUMBERS_AT_ONCE:
+        later = functional.pad(g[1:], (0, 0, 0, 0, 0, widest)).unfold(0, widest, 1).movedim(-1, 1)
+        return pair(f[:, None].expand(-1, widest, -1, -1), later).sum(0)
+    return torch.stack([pair(f[:-lag], g[lag:]).sum(0) for lag in range(1, widest + 1)])
 
 
 class WindowedRun:
@@ -134,7 +146,9 @@ class WindowedRun:
             )
         self._escapes.add(loop.parts(carry)[-1][:, : self.problem.dynamics.size])
         parts, width = loop.parts(record), len(kernel.sum.widths)
-        windows, left, right = self._by_window(parts[:width], WINDOW if doubled else 2 * WINDOW)
+        windows, f, g = self._by_window(parts[:width], WINDOW if doubled else 2 * WINDOW)
+        left = f.sum(0).double() / (settings.reads * settings.blocks)
+        right = left if g is f else g.sum(0).double() / (settings.reads * settings.blocks)
         stride = torch.zeros_like(windows[:1])
         if parts[width:]:
             stride = self._by_window(parts[width:], WINDOW)[0][-1:] - windows[WINDOW]
@@ -165,15 +179,13 @@ class WindowedRun:
         self._tally = self._tally.plus(samples)
 
     def _by_window(self, parts: list[Tensor], widest: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Each replica's values for windows of 0 to `widest` blocks, and its means of f and g."""
+        """Each replica's values for windows of 0 to `widest` blocks, and its sums of f and g by block."""
         pair, settings = self.problem.pair, self.settings
         f, g, within = self._kernel.sum.by_block(parts)
-        lagged = [within, *(pair(f[:-lag], g[lag:]).sum(0) for lag in range(1, widest + 1))]
+        lagged = torch.cat([within[None], _lagged(pair, f, g, widest, within.numel())])
         pairs = settings.blocks - torch.arange(widest + 1, dtype=torch.float64, device=f.device)
-        values = torch.stack(lagged) * (settings.spacing / settings.reads / pairs)[:, None, None]
-        left = f.sum(0).double() / (settings.reads * settings.blocks)
-        right = left if g is f else g.sum(0).double() / (settings.reads * settings.blocks)
-        return values.cumsum(0), left, right
+        values = lagged * (settings.spacing / settings.reads / pairs)[:, None, None]
+        return values.cumsum(0), f, g
 
     def sums(self) -> Sums | None:
         """Of all processes; None until two replicas have finished twice."""

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._schemes.stepping import occasional_starter, paired_loop
-from ..kernels import Loop, Unchanging
+from .._schemes.stepping import occasional_starter, paired_loop, paired_steps
+from ..kernels import Loop, Unchanging, Update
 from . import sums
 from .problem import Problem
 from .settings import Settings
 from .static import residuals_of
 
 # A run and its companion have two loops each.
-_KEPT_LOOPS = 4
+_KEPT_LOOPS, _KEPT_STEPS = 4, 8
 # While a path warms up nothing is kept, so its reads need only keep launches short.
 _WARMING_STRIDE = 256
 
@@ -70,6 +71,16 @@ class WindowedKernel:
         powers = powers + self._squares(left, right)
         return [*self.sum.add(totals, left, right), powers, helper, torch.cat([q, rest], 1)]
 
+    def _steps(self, dt: float, doubled: bool) -> Update:
+        """They are traced once for all controls."""
+        problem, call = self._problem, self._problem.call
+        kind = problem.scheme.name, type(problem.scheme), self._increments, call.dtype, call.device
+        steps = problem.law.remember(
+            ("steps", *kind),
+            lambda: lru_cache(_KEPT_STEPS)(partial(paired_steps, self._scheme, like=call.like)),
+        )
+        return steps(dt, doubled)
+
     def loop(self, dt: float, doubled: bool = False) -> Loop:
         """Two steps of `dt` at a time, or if `doubled` one of twice that on the same noise."""
         if (dt, doubled) not in self._loops:
@@ -77,7 +88,12 @@ class WindowedKernel:
                 del self._loops[next(iter(self._loops))]
             problem, recorded = self._problem, len(self.sum.widths) * self.sums
             self._loops[dt, doubled] = paired_loop(
-                self._scheme, dt, doubled, problem.call, self._kept, recorded, self._observe
+                self._scheme,
+                self._steps(dt, doubled),
+                problem.call,
+                self._kept,
+                recorded,
+                self._observe,
             )
         return self._loops[dt, doubled]
 

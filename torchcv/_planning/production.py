@@ -119,7 +119,7 @@ class Production:
         static, seconds = ladder.static, found.replicas * ladder.replica_seconds(ladder.settings)
         biases = sum(
             (bias.size.lerp(bias.certain, stages.FALLING_BIAS) for bias in found.biases),
-            found.unseen,
+            found.unseen + static.bias,
         )
         return aim * budget.static_share(
             static.rule.order,

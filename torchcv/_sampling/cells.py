@@ -28,6 +28,8 @@ _NEGLIGIBLE = 1e-9
 _GAP, _MODES, _ITERATIONS = 8, 16, 12
 # In kT. On a circle a barrier sets no mode apart, but ψ bends on top of it all the same.
 _LEAST_BARRIER = 4.0
+# A mode is this large in a well that holds a hundredth of the mass.
+_RARE_AMPLITUDE = 10
 
 
 class Cells:
@@ -55,6 +57,11 @@ class Cells:
         gaps = (times[:-1] > _GAP * times[1:])[: _MODES - 4].nonzero()
         slow = int(gaps.max()) + 1 if len(gaps) else 0
         self.times, self._modes, self.fast_time = times[:slow], modes[:, :slow], float(times[slow])
+
+    @property
+    def is_two_wells(self) -> bool:
+        """Whether there is one slow mode at most, and neither of its sides is rare."""
+        return len(self.times) < 2 and not (self._modes.abs() > _RARE_AMPLITUDE).any()
 
     def _centred(self, values: Tensor) -> Tensor:
         return values - self.masses @ values

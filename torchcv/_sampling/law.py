@@ -26,7 +26,7 @@ from .scales import Scales, measure_rates
 T = TypeVar("T")
 PROBES = 2048
 RULES = ("auto", "quadrature", "qmc", "samples")
-_KEPT = 32
+_KEPT = 48
 
 
 def double(device: torch.device | str) -> Tensor:

@@ -120,6 +120,8 @@ def observable(name: str, function: Any, law: Law, call: Call, smooth: bool = Fa
             "which nothing confines, so that they have no stationary law. For their spreading, use "
             "effective_diffusion; if they are periodic, give their period"
         )
+        if law.dynamics.noises < law.dynamics.dim:
+            message += ". If the SDE conserves a quantity, its law depends on the start"
         # A sampler vouches for the starts, and a short run from them may be what is meant.
         if not law.may_wander:
             raise NotConfining(message)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._foundation.call import Call
-from ..kernels import Loop, Map, Noise, Update, sent_like
+from ..kernels import Loop, Map, Noise, Unchanging, Update, sent_like
 from .scheme import Scheme, Step
 
 
@@ -38,23 +38,14 @@ def time_loop(
     With none, it records the state. `matched` noise is cheaper, and has a stream of its own.
     """
     step, noise = scheme.stepper(dt, call.like), Noise(scheme.draws, matched=matched)
-    return _loop(scheme, step, noise, call, kept, len(kept) or 1, observe)
+    return _loop(scheme, _of_last_part(step), noise, call, kept, len(kept) or 1, observe)
 
 
-def paired_loop(
-    scheme: Scheme,
-    dt: float,
-    doubled: bool,
-    call: Call,
-    kept: Sequence[int],
-    recorded: int,
-    observe: Update,
-) -> Loop:
+def paired_steps(scheme: Scheme, dt: float, doubled: bool, like: Tensor) -> Update:
     """Takes two steps of `dt` at a time. If `doubled` they are 2·dt and 0, on the same Brownian path.
 
     The two differ only in numbers that they capture, so one binary serves both.
     """
-    like = call.like
     first, second = (scheme.stepper(each, like) for each in ((2 * dt, 0) if doubled else (dt, dt)))
     own, other = sent_like([math.sqrt(0.5)] * 2 if doubled else [1, 0], like).unbind()
 
@@ -62,12 +53,25 @@ def paired_loop(
         early, late = draws.chunk(2, 1)
         return second(first(state, own * early + other * late), late)
 
-    return _loop(scheme, both, Noise(2 * scheme.draws, matched=True), call, kept, recorded, observe)
+    return Unchanging(_of_last_part(both))
+
+
+def paired_loop(
+    scheme: Scheme, steps: Update, call: Call, kept: Sequence[int], recorded: int, observe: Update
+) -> Loop:
+    """For `steps` from `paired_steps`."""
+    return _loop(
+        scheme, steps, Noise(2 * scheme.draws, matched=True), call, kept, recorded, observe
+    )
+
+
+def _of_last_part(step: Step) -> Update:
+    return lambda *parts: [*parts[:-2], step(parts[-2], parts[-1])]
 
 
 def _loop(
     scheme: Scheme,
-    step: Step,
+    advance: Update,
     noise: Noise,
     call: Call,
     kept: Sequence[int],
@@ -77,7 +81,7 @@ def _loop(
     loop = Loop(
         [*kept, scheme.dynamics.size + scheme.carried],
         call.like,
-        advance=lambda *parts: [*parts[:-2], step(parts[-2], parts[-1])],
+        advance=advance,
         observe=observe,
         noise=noise,
         recorded=recorded,

@@ -11,7 +11,7 @@ _MOST_REPLICAS = 2**62
 # A first stage this short shows early whether the settings will do.
 _FIRST_SHARE, _FIRST_SECONDS = 0.25, 1.0
 # This costs little beside the training, and makes the error bar of heavy-tailed residuals surer.
-_CHEAP_SECONDS = 0.15
+_CHEAP_SECONDS, _GPU_OVERSHOOT = 0.15, 1.5
 # A stage adds between these multiples of the replicas so far: it is worth its overhead, and does
 # not trust a rough variance too far. It aims a tenth past the goal, to be the last.
 _LEAST_ADDED, _MOST_ADDED, _OVERSHOOT = 0.25, 3, 1.1
@@ -49,6 +49,9 @@ def first_stage(
     planned: float, replica_seconds: float, controlled: bool, least: int, wave: int = 0
 ) -> int:
     """A GPU runs a `wave` of replicas in the time of one, and those are its cheap ones."""
+    if wave and planned * replica_seconds < _CHEAP_SECONDS:
+        # The host takes longer over a second stage than the device does over all.
+        return max(int(_GPU_OVERSHOOT * planned), wave, least)
     early = min(planned * _FIRST_SHARE, _FIRST_SECONDS / replica_seconds)
     return max(int(max(early, wave or controlled * _CHEAP_SECONDS / replica_seconds)), least)
 
