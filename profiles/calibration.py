@@ -1,7 +1,7 @@
 """How often the 95% interval of `estimate` holds the truth, and whether it is padded.
 
-The studies are of ten known systems, a sharp diffusivity, random systems in one dimension, and random
-models with forces, walls, general friction and boundaries.
+The studies are of ten known systems, a sharp diffusivity, two systems in many dimensions, random systems
+in one, and random models with forces, walls, general friction and boundaries.
 """
 
 import argparse
@@ -16,6 +16,7 @@ import random_systems
 import torch
 from measuring import PAPER_MOBILITY, cosine, machine, momentum, paper, rotating, verdict
 from research import ROWS
+from research.dimensions import copies_problem, wells_problem
 from scipy.integrate import quad
 from scipy.special import i0
 from torch import Tensor
@@ -134,6 +135,26 @@ def sharp(given: argparse.Namespace) -> list[bool]:
     return met
 
 
+def dimensions(given: argparse.Namespace) -> list[bool]:
+    """At tolerances that need a control, which each run takes over from the one before."""
+    everything: list[Outcome] = []
+    for name, (system, f), rtol in (
+        ("rotated-wells", wells_problem(), 3e-3),
+        ("copies-16", copies_problem(16), 1e-3),
+    ):
+        control = None
+        for seed in range(given.runs):
+            result = cv.estimate(system, f, rtol=rtol, control=control, seed=seed)
+            everything, control = [*everything, Outcome.of(result, ROWS[name].truth)], result.control
+        held, size, _ = summary(everything[-given.runs :])
+        print(f"{name:26}rtol={rtol:<7g}held {held:4.0%}, rms {size:.2f}", flush=True)
+    held, _, worst = summary(everything)
+    return [
+        verdict(f"share of {len(everything)} intervals that hold the truth", held, least=0.85),
+        verdict("their largest error over stderr + bias", worst, most=4),
+    ]
+
+
 def _drawn_from(family: ModuleType, given: argparse.Namespace) -> list[bool]:
     converged: dict[str, list[Outcome]] = {kind: [] for kind in family.KINDS}
     others: list[Outcome] = []
@@ -171,7 +192,7 @@ def models(given: argparse.Namespace) -> list[bool]:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (known, sharp, random, models)}
+    studies = {study.__name__: study for study in (known, sharp, dimensions, random, models)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--study", choices=studies, action="append", help="by default all")
     parser.add_argument("--runs", type=int, default=12, help="for each known system and tolerance")
