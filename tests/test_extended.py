@@ -85,14 +85,14 @@ def test_what_cannot_be_sampled_in_many_dimensions_is_refused(monkeypatch):
         cv.Overdamped(lambda q: -q.square().sum(-1), 300).sample(1)
     with pytest.raises(ValueError, match=r"must be fused.*derivative of .*line \d+.*from_series"):
         cv.Overdamped(lambda q: (2 + q.square()).digamma().sum(-1), 300).sample(1)
+    with pytest.raises(ValueError, match="dim must be at most 256 without a sampler or a known"):
+        cv.SDE(lambda x: -x, 1, 300).sample(1)
     monkeypatch.setattr("torchcv.kernels.tracing.tape.MOST_TERMS", 99)
     rows = torch.linspace(0, 1, 100)
     with pytest.raises(
         ValueError, match=r"must be fused.* 100 numbers from one state, more than 99"
     ):
         cv.Overdamped(lambda q: (q - rows).square().sum(-1), 1).sample(1)
-    with pytest.raises(ValueError, match="dim must be at most 256 without a sampler or a known"):
-        cv.SDE(lambda x: -x, 1, 300).sample(1)
 
 
 def test_a_posterior_with_nearly_equal_features():

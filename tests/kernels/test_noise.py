@@ -29,6 +29,14 @@ def draws(backend, noise, count, steps=1, dtype=torch.float64, **where):
     return loop.run(like.new_zeros(noise.draws, count), snapshots=steps, **where).cpu()
 
 
+def largest_correlation(z):
+    """Among the rows and their squares, in standard errors."""
+    both = torch.cat([z, z * z - 1])
+    # A draw times its own square varies more than a product of independent ones.
+    errors = (both.square() @ both.square().T).sqrt()
+    return (both @ both.T / errors).fill_diagonal_(0).abs().max()
+
+
 @pytest.mark.parametrize(("counter", "key", "expected"), KNOWN)
 def test_philox_known_answers(counter, key, expected):
     assert torch_words(torch.tensor(counter).unbind(), key[0] | key[1] << 32).tolist() == expected
@@ -72,7 +80,7 @@ def test_streams_are_independent(other):
 def test_normals_are_normal_and_uncorrelated(dtype):
     z = draws("llvm", Noise(4), 250_000, dtype=dtype)[0].double()
     assert stats.kstest(z.flatten(), "norm").pvalue > 1e-3
-    assert (torch.cat([z, z * z]).corrcoef() - torch.eye(8)).abs().max() < 4.5 / 500
+    assert largest_correlation(z) < 4.5
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -82,10 +90,7 @@ def test_matched_draws_have_five_moments_of_a_normal_and_are_uncorrelated(dtype)
     assert len(atoms) == 256 and stats.chisquare(counts).pvalue > 1e-3
     moments = [(atoms**order).mean().item() for order in range(1, 6)]
     assert moments == pytest.approx([0, 1, 0, 3, 0], abs=max(1e-12, 20 * torch.finfo(dtype).eps))
-    both = torch.cat([z, (z * z - 1) / math.sqrt(2)])
-    # A draw times its own square varies more than a product of independent ones.
-    errors = (both.square() @ both.square().T).sqrt()
-    assert ((both @ both.T / errors).fill_diagonal_(0).abs() < 5).all()
+    assert largest_correlation(z) < 5
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
