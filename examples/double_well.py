@@ -29,7 +29,7 @@ heights = [8] if arguments.quick else [1, 2, 4, 6, 8, 10, 12]
 # As a tensor, the height is an argument of the kernels, so a new value compiles little.
 results = [by_simulation(torch.tensor(float(height))) for height in heights]
 for height, result in zip(heights, results, strict=True):
-    print(f"barrier {height:2} kT: {result:.6g}   quadrature {by_quadrature(height):.6g}")
+    print(f"barrier {height:2} kT: {result:.4f}   quadrature {by_quadrature(height):.4f}")
 
 figure, (values, errors) = panels(2)
 curve = torch.linspace(1, 12, 45).tolist()
