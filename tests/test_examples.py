@@ -28,7 +28,11 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(tmp_path)])
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     printed = capsys.readouterr().out
-    assert re.search(r"\d\.\d", printed) and "nan" not in printed and list(tmp_path.glob("*.png"))
+    assert (
+        re.search(r"\d\.\d", printed)
+        and not re.search(r"\bnan\b", printed)
+        and list(tmp_path.glob("*.png"))
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -8,6 +8,8 @@ from cases import TAU, agrees, meets
 import torchcv as cv
 from torchcv._controls.building import lattice_of
 from torchcv._controls.equation import poisson_equations
+from torchcv._estimators.problem import Problem
+from torchcv._estimators.static import Static
 from torchcv._foundation.call import calling
 from torchcv._systems.system import model_of
 from torchcv.kernels import jet
@@ -117,6 +119,16 @@ def test_a_stored_control_serves_a_larger_ring(on_eight, tmp_path):
     plain, helped = (cv.green_kubo(system, mean, control=c, **settings) for c in (None, control))
     agrees(helped, cases.COSINE_MOBILITY[1] / 24)
     assert helped.variance < 1e-4 * plain.variance
+
+
+def test_both_residuals_are_centred_whatever_the_rough_mean(on_eight):
+    with calling({"seed": 0, "derivatives": "exact"}) as call:
+        problem = Problem.of(model_of(copies(8)), drifting, None, call)
+        problem.forward.mean = problem.adjoint.mean = problem.forward.mean + 1
+        problem = problem.with_control(on_eight.control)
+        for residual in Static(problem).residuals():
+            values = residual(problem.law.probes)
+            assert values.mean().abs() < 5 * values.std() / len(values) ** 0.5
 
 
 def test_a_wrong_table_gives_the_right_value():

@@ -230,7 +230,11 @@ def test_example(gpu, name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(tmp_path)])
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     printed = sys.stdout.getvalue()
-    assert re.search(r"\d\.\d", printed) and "nan" not in printed and list(tmp_path.glob("*.png"))
+    assert (
+        re.search(r"\d\.\d", printed)
+        and not re.search(r"\bnan\b", printed)
+        and list(tmp_path.glob("*.png"))
+    )
     assert gpu.counts.fused_launches or name == "stored_series.py"
 
 

@@ -153,7 +153,9 @@ class Static(Mean):
         psi, mirror = local_form(problem.psi), local_form(problem.psi_adjoint)
         is_one = problem.forward.source is problem.adjoint.source and not problem.has_squares
         if is_one and psi and mirror and psi[0] is mirror[0] and mirror[2] is not None:
-            return mirror[2].to(x).flatten() * right
+            # The rough mean that was taken off does not change its sign.
+            centre = problem.forward.mean.to(x)
+            return mirror[2].to(x).flatten() * (right + centre) - centre
         return problem.left(x)
 
     def _columns(self, x: Tensor) -> Tensor:
