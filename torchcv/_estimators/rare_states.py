@@ -66,7 +66,7 @@ class RareStates:
         gap = (value - dynamic.mean).abs()
         return gap * (gap > _GRID_ERROR * size + _GRID_CHANCE * dynamic.stderr)
 
-    def _at_most_all(self, part: Tensor) -> Tensor:
+    def at_most_all(self, part: Tensor) -> Tensor:
         """Where a grid solves the dynamics, it knows how large the whole dynamic term can be."""
         if self._cells is None or not self._problem.variate:
             return part
@@ -122,4 +122,4 @@ class RareStates:
             _TAIL_SLOWNESS * (static.value + mean).abs() / problem.natural_size,
         )
         slower = torch.stack(times).nan_to_num(0, 0).amax(0).clamp_min(problem.relaxation)
-        return self._at_most_all((true - _POWER_NOISE * seen).clamp_min(0) * slower)
+        return self.at_most_all((true - _POWER_NOISE * seen).clamp_min(0) * slower)

@@ -31,9 +31,8 @@ class Assessment:
         self.tolerance = goal.tolerance(problem, self.value)
         self._rounding = _ROUNDINGS * torch.finfo(problem.call.dtype).eps * dynamic.mean.abs()
         # A window that the deadline cut short leaves at most this of the slowest mode.
-        self._cut_tail = found.size * resolution.cut_tail(
-            ladder.settings, memory.time, memory.own_time
-        )
+        cut = resolution.cut_tail(ladder.settings, memory.time, memory.own_time)
+        self._cut_tail = ladder.rare.at_most_all(found.size * cut)
         self._biases = {
             "window": found.window.size + self._cut_tail,
             "stride": found.stride.size,
