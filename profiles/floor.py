@@ -211,7 +211,10 @@ def gain_study(given: argparse.Namespace) -> bool:
         found[name] = medians(cold(gain, name, seed) for seed in range(given.seeds))
         _, seconds, usual, matched = found[name]
         label = f"{name}: gain in {seconds:.1f} s ({matched:.3g} with cheap noise)"
-        met.append(verdict(label, usual, least=GAINS[name].gain))
+        if GAINS[name].gain:
+            met.append(verdict(label, usual, least=GAINS[name].gain))
+        else:
+            print(f"{label:66}{usual:10.3g}")
     plot(found, given.plot)
     return all(met)
 

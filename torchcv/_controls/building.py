@@ -32,19 +32,26 @@ from .lattice import (
 from .local import Local
 from .network import Network, Reflected
 
-# A site's network runs once for each site, and a wide one on many inputs is slow to train.
-_WIDEST, _WIDEST_LOCAL, _MOST_FIRST_WEIGHTS = 32, 20, 1500
+# A site's network runs once for each site. Gauss–Newton's step costs the cube of the weights.
+_NARROWEST, _USUAL, _WIDEST, _WIDEST_LOCAL, _MOST_WEIGHTS = 6, 15, 32, 20, 2400
 
 
 def default_hidden(
     equation: Equation, lattice: Lattice | None = None, every_output: bool = True
 ) -> list[int]:
-    """The paper's 15×15 for its size of problem, and wider for more inputs and outputs."""
-    size = equation.dynamics.size
+    """The paper's 15×15 for its size of problem, and wider for more inputs and outputs.
+
+    With very many inputs it is narrower, so that Gauss–Newton can still train it.
+    """
+    dynamics, outputs = equation.dynamics, equation.source.size
     if lattice is not None:
-        size = 3 * lattice.table.shape[1] * size // equation.dynamics.dim
-    widest = _WIDEST_LOCAL if lattice else min(_WIDEST, _MOST_FIRST_WEIGHTS // size)
-    return [max(15, min(widest, size + 3 * equation.source.size * every_output))] * 2
+        size = 3 * lattice.table.shape[1] * dynamics.size // dynamics.dim
+        return [max(_USUAL, min(_WIDEST_LOCAL, size + 3 * outputs * every_output))] * 2
+    width = max(_USUAL, min(_WIDEST, dynamics.size + 3 * outputs * every_output))
+    inputs = dynamics.size + sum(map(bool, dynamics.geometry.periods)) + 1
+    while width > _NARROWEST and width * (inputs + width + outputs + 2) > _MOST_WEIGHTS:
+        width -= 1
+    return [width] * 2
 
 
 def has_default_features(law: Law) -> bool:
