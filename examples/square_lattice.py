@@ -11,7 +11,7 @@ from common import options, panels, save
 import torchcv as cv
 
 arguments = options(__doc__)
-side, couplings, rtol = (3, [0.1], 0.02) if arguments.quick else (6, [0, 0.1, 0.2, 0.3], 5e-4)
+side, couplings, rtol = (3, [0.1], 0.02) if arguments.quick else (6, [0, 0.1, 0.2], 1e-3)
 sites = torch.arange(side * side).view(side, side)
 cross = [sites, *(sites.roll(step, axis) for axis in (0, 1) for step in (1, -1))]
 neighbours = torch.stack(cross, -1).flatten(0, 1)
