@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 import torchcv as cv
-from torchcv._estimators.fixed_run import FixedRun, Schedule
+from torchcv._estimators.fixed_run import FixedRun
 from torchcv._estimators.problem import Problem
+from torchcv._estimators.schedule import Schedule
 from torchcv._foundation.call import calling
 from torchcv._systems.system import model_of
 from torchcv.kernels.llvm.machine import host

@@ -8,8 +8,9 @@ import torch
 from cases import device_for
 
 import torchcv as cv
-from torchcv._estimators.fixed_run import FixedRun, Schedule
+from torchcv._estimators.fixed_run import FixedRun
 from torchcv._estimators.problem import Problem
+from torchcv._estimators.schedule import Schedule
 from torchcv._estimators.settings import Settings
 from torchcv._estimators.static import Static
 from torchcv._estimators.windowed import WindowedRun

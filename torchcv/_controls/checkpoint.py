@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._foundation.functions import Function, generic_states
+from .._foundation.functions import Function
+from .._foundation.trial_states import generic_states
 from ..kernels.cache import write_atomically
 from .features import DefaultFeatures, OwnFeatures
 from .lattice import Lattice, Ring

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .._sampling.cells import Cells
-from .._sampling.rules import Quadrature
+from .._sampling.quadrature import Quadrature
 from ..kernels import beat, sent
 from .batches import Batch, Batches
 from .equation import Equation

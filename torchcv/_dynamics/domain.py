@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from .._foundation.functions import Function, trial_states
+from .._foundation.functions import Function
+from .._foundation.trial_states import trial_states
 from ..kernels import phase
 from .bounds import Bounds
 

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._foundation.functions import UserFunction, fingerprint, generic_states
+from .._foundation.functions import UserFunction, fingerprint
 from .._foundation.torch_state import plain_torch
+from .._foundation.trial_states import generic_states
 from ..kernels import Tape, jet, sent, sent_like
 from .bounds import Bounds
 from .domain import defined_states, find_domain

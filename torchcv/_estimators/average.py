@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._controls.equation import Equation
 from .._foundation.functions import Function
-from .._sampling.rules import Quadrature
+from .._sampling.quadrature import Quadrature
 from ..kernels import sent
 from .mean import Mean
 

@@ -11,9 +11,10 @@ from .._foundation.docstrings import with_shared_arguments
 from .._foundation.functions import Function
 from .._foundation.result import Estimate
 from .._systems.system import System, model_of
-from .fixed_run import Schedule, run_fixed
+from .fixed_run import run_fixed
 from .pairing import Pairing
 from .problem import Problem
+from .schedule import Schedule
 from .weights import Weight, weights_at_lags
 
 if TYPE_CHECKING:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.profiler import record_function
 
-from .._foundation import arguments
 from .._foundation.evidence import Curve, Evidence
 from .._foundation.functions import Function
 from .._foundation.result import Estimate
@@ -24,11 +23,12 @@ from .formulas import Formula, GreenKubo, HalfEinstein, WeightedHalfEinstein
 from .pairing import Pair, Pairing
 from .problem import Problem
 from .results import make_estimate, require_finite, so_far
+from .schedule import Schedule
 from .static import Static
 from .tally import Moments, Samples, Tally
 from .weights import Weight
 
-_MOST_STEPS, _MOST_STORED = 2**40, 2**26
+_MOST_STORED = 2**26
 # The history and the test for decay use only so many replicas, unless they are logged.
 _WATCHED, _WATCHED_PRODUCTS = 2048, 2**18
 # A static error of this share of the dynamic one adds 4% to the whole. It may always take a moment.
@@ -40,27 +40,6 @@ _SNAPSHOTS, _WEIGHTED_SNAPSHOTS = 20, 5
 _EARLY_LAGS = 8
 # The golden section of a stride, at which no oscillation that the reads miss is missed too.
 _INNER_READ = 0.382
-
-
-class Schedule(NamedTuple):
-    dt: float
-    stride: int
-    reads: int
-
-    @classmethod
-    def of(cls, time: float, dt: float, stride: int) -> Schedule:
-        """`time` is rounded to the nearest whole number of reads, and to one at least."""
-        time, dt = arguments.positive("time", time), arguments.positive("dt", dt)
-        stride = arguments.whole("stride", stride)
-        if time / dt > _MOST_STEPS:
-            raise ValueError(f"time/dt must be at most {_MOST_STEPS} steps, found {time / dt:.3g}")
-        if time / (dt * stride) < 0.5:
-            raise ValueError(f"time must be at least dt·stride = {dt * stride:g}, found {time:g}")
-        return cls(dt, stride, math.floor(time / (dt * stride) + 0.5))
-
-    @property
-    def interval(self) -> float:
-        return self.dt * self.stride
 
 
 class _Tallies(NamedTuple):

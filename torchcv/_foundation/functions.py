@@ -6,16 +6,17 @@ import contextlib
 import copy
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from ..kernels import Tape, UsingKeptCopies, beat, kept_copies, record, sent, through_a_kernel
+from ..kernels import Tape, UsingKeptCopies, beat, kept_copies, record, through_a_kernel
 from . import arguments
 from .branches import for_each_state
+from .modes import Refusals, Tolerant
+from .trial_states import trial_states
 
 Function = Callable[[Tensor], Tensor]
 # A larger batch goes in pieces, each of a tenth of a second or so, with a heartbeat between them.
@@ -32,52 +33,6 @@ _HOW_TO_WRITE = (
 )
 
 
-class _Tolerant(TorchFunctionMode):
-    """Brings every tensor that a function meets to the state's precision and device."""
-
-    _CASTS = frozenset({"float", "double", "half", "bfloat16"})
-
-    def __init__(self, like: Tensor) -> None:
-        super().__init__()
-        self._dtype, self._device = like.dtype, like.device
-
-    def _matched(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(map(self._matched, value))
-        if isinstance(value, torch.dtype) and value.is_floating_point:
-            return self._dtype
-        if not isinstance(value, Tensor):
-            return value
-        value = value.clone() if value.is_inference() else value
-        return sent(value, self._device, self._dtype if value.is_floating_point() else None)
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        if name in self._CASTS:
-            return args[0].to(self._dtype)
-        kwargs = {key: self._matched(value) for key, value in (kwargs or {}).items()}
-        # What is written to must stay the same tensor.
-        kept = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
-        return func(*args[:kept], *self._matched(args[kept:]), **kwargs)
-
-
-class _Refusals(TorchFunctionMode):
-    """Reads from a distribution's failed check which of so many states are `valid`."""
-
-    valid: Tensor | None = None
-
-    def __init__(self, count: int) -> None:
-        super().__init__()
-        self._count = count
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        is_check = func is torch._is_all_true and not torch._C._are_functorch_transforms_active()
-        if is_check and args[0].shape[:1] == (self._count,) and not result:
-            self.valid = args[0].reshape(self._count, -1).all(1)
-        return result
-
-
 def gradient(function: Function, x: Tensor) -> Tensor:
     """∇ of a function from (K, d) to one number for each state, by autograd."""
     keep = torch.is_grad_enabled()
@@ -87,23 +42,6 @@ def gradient(function: Function, x: Tensor) -> Tensor:
         if not total.requires_grad:
             return torch.zeros_like(x)
         return torch.autograd.grad(total, y, create_graph=keep, materialize_grads=True)[0]
-
-
-def generic_states(size: int) -> Tensor:
-    """States of many sizes, for when the system's scales are not known yet."""
-    normals = torch.randn(11, size, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    return normals * normals.new_tensor([1, 1, 1, 0.3, 3, 1e-10, 1e-9, 1e-5, 30, 1e3, 1e6])[:, None]
-
-
-def trial_states(states: Tensor) -> Iterator[Tensor]:
-    """Batches like `states`, of which one should lie in the domain of any usual function."""
-    near = states[:5]
-    yield near
-    shares = (1 + near.tanh()) / 2
-    yield from (0.1 + 0.8 * shares, (0.1 + 0.8 * shares) / states.shape[1], near * 1e-3)
-    # Finely spaced near 1, and then out to any units.
-    for power in sorted([*torch.arange(-4, 16, 0.25).tolist(), *range(-60, 64, 4)], key=abs):
-        yield from (sign * 2**power * (1 + 0.05 * shares) for sign in (1, -1))
 
 
 class _Misbehaves(ValueError):
@@ -130,7 +68,7 @@ class UserFunction:
     def __init__(self, name: str, function: Any, states: Tensor) -> None:
         arguments.function(name, function)
         self.name, self.function = name, function
-        # Whether it always needs `_Tolerant`, and the kinds of state for which it has needed it.
+        # Whether it always needs `Tolerant`, and the kinds of state for which it has needed it.
         self._tolerant = False
         self._failed_on: set[tuple[torch.dtype, torch.device]] = set()
         self._batched: Callable[[Tensor], Any] = function
@@ -226,7 +164,7 @@ class UserFunction:
         beat()
         if len(x) == 1:
             return x.new_full((1, *self.shape), math.nan)
-        with _Refusals(len(x)) as refusals, contextlib.suppress(ValueError, RuntimeError):
+        with Refusals(len(x)) as refusals, contextlib.suppress(ValueError, RuntimeError):
             self._at_once(x)
         if (valid := refusals.valid) is None:
             return torch.cat([self._values(half) for half in x.chunk(2)])
@@ -253,7 +191,7 @@ class UserFunction:
                 value = None
         if value is None:
             keep = torch.is_grad_enabled()
-            with torch.enable_grad(), _Tolerant(x):
+            with torch.enable_grad(), Tolerant(x):
                 value = self._batched(x.clone())
             value = value.detach() if isinstance(value, Tensor) and not keep else value
             self._failed_on.add((x.dtype, x.device))

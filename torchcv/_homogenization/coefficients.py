@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from .._controls.control import Control, require_size, trained_size
-from .._estimators.fixed_run import Schedule, run_fixed
+from .._estimators.fixed_run import run_fixed
 from .._estimators.problem import Problem
+from .._estimators.schedule import Schedule
 from .._estimators.weights import Weight
 from .._foundation import arguments
 from .._foundation.call import Call, Options, calling

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from .._controls.control import Control, require_control, require_size
 from .._estimators.chunks import chunks
-from .._estimators.fixed_run import FixedRun, Schedule
+from .._estimators.fixed_run import FixedRun
 from .._estimators.problem import Problem
+from .._estimators.schedule import Schedule
 from .._foundation import arguments
 from .._foundation.call import Call, Options, calling
 from .._foundation.docstrings import with_shared_arguments

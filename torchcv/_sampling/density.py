@@ -14,7 +14,9 @@ from .chains import Chains
 from .chart import Chart
 from .law import Law, sampling_loop
 from .mixture import Mixture, efficiency, fit_mixture
-from .rules import Proposal, Quadrature, QuasiMonteCarlo, Rule
+from .quadrature import Quadrature
+from .quasi_monte_carlo import Proposal, QuasiMonteCarlo
+from .rules import Rule
 from .scales import centre_and_spread, well_widths
 from .wells import Landscape
 

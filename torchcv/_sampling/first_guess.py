@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._dynamics.dynamics import Dynamics
-from .._foundation.functions import generic_states, trial_states
+from .._foundation.trial_states import generic_states, trial_states
 from .law import PROBES
 from .wells import NotConfining
 

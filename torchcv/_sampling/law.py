@@ -20,7 +20,8 @@ from .._foundation.functions import Function
 from .._schemes.catalogue import scheme_for
 from .._schemes.scheme import Rates, Scheme
 from ..kernels import Loop, Noise, Tape, phase
-from .rules import REPLICATES, Quadrature, Rule, Samples
+from .quadrature import Quadrature
+from .rules import REPLICATES, Rule, Samples
 from .scales import Scales, measure_rates
 
 T = TypeVar("T")

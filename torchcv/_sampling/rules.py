@@ -7,33 +7,24 @@ the integrand. Each level has twice the points of the one before.
 from __future__ import annotations
 
 import abc
-import copy
 import math
 from collections.abc import Callable, Iterator
-from typing import Protocol
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from .._dynamics.dynamics import Dynamics
 from .._foundation.call import stream
 from .._foundation.functions import Function
-from ..kernels import beat, sent, sent_like
+from ..kernels import beat
 from .chart import Chart
 
 # From a seed, some replicas, the number of all of them and a device to their states.
 Draw = Callable[[int, range, int, torch.device], Tensor]
 REPLICATES = 16
 _NUMBERS_AT_ONCE = 2**18
-# A Gaussian holds 1e-10 of its variance beyond this many standard deviations.
-_GAUSSIAN_REACH = 7.0
-_MOST_FRAMED_MOMENTA = 12
-# Points whose log-weight is this far below the largest are dropped, by a rule and by a wider one.
-_DEPTH, _WIDER_DEPTH = 60, 500
-_WIDENING = 1.5
-# For one coordinate of a Sobol' point, its way through the proposal, and its part in the density.
-_POSITION_SECONDS = 2e-7
+# Points whose log-weight is this far below the largest are dropped.
+_DEPTH = 60
 
 
 class Rule(abc.ABC):
@@ -108,7 +99,9 @@ class Samples(Rule):
             yield x, x.new_ones(len(x))
 
 
-class _Weighted(Rule):
+class Weighted(Rule):
+    """Its points are not draws of μ, and carry the density in their weights."""
+
     def __init__(self, chart: Chart, peak: float) -> None:
         super().__init__(chart.dynamics)
         self._chart, self._peak, self._depth = chart, peak, _DEPTH
@@ -121,211 +114,3 @@ class _Weighted(Rule):
         matters = log_weights > log_weights.max() - self._depth
         safe = x.index_select(0, log_weights.argmax()[None])
         return torch.where(matters[:, None], x, safe), log_weights.exp() * matters
-
-
-class Quadrature(_Weighted):
-    """A product of randomly shifted trapezoid rules; on a line, through x = centre + scale·sinh t.
-
-    They converge spectrally on a circle and, for a decaying integrand, on a line. `box` holds
-    (low, high, centre, scale, finest length) for each of the first `dim` coordinates.
-    """
-
-    name, order = "quadrature", 1.5
-
-    def __init__(self, chart: Chart, peak: float, box: list[list[float]]) -> None:
-        super().__init__(chart, peak)
-        dynamics, momenta = chart.dynamics, chart.dynamics.size - chart.dynamics.dim
-        self._box = box + [[-_GAUSSIAN_REACH, _GAUSSIAN_REACH, 0, 3, 1]] * momenta
-        self._periods = chart.periods + (0.0,) * momenta
-        self._real = dynamics.size - len(chart.dummies)
-        self._counts = []
-        for axis, (_, _, _, scale, finest) in enumerate(self._box):
-            low, high = self._ends(axis)
-            count = max(8.0, (high - low) * (1 if self._periods[axis] else scale) / finest)
-            self._counts.append(1.0 if axis in chart.dummies else count)
-        self._extra_levels = max(0, math.ceil(math.log2(256 / math.prod(self._counts))))
-        self._base_points = math.ceil(math.prod(self._counts) * 2**self._extra_levels)
-        self.is_efficient = self._real <= 4 and self._base_points <= 2**16
-
-    def _ends(self, axis: int) -> tuple[float, float]:
-        low, high, centre, scale, _ = self._box[axis]
-        if self._periods[axis]:
-            return low, high
-        return math.asinh((low - centre) / scale), math.asinh((high - centre) / scale)
-
-    def wider(self) -> Quadrature:
-        """With the same spacing, and ends that lie far further out in the tails."""
-        wide = copy.copy(self)
-        wide._box, wide._counts, wide._depth = list(self._box), list(self._counts), _WIDER_DEPTH
-        for axis, (_, _, centre, scale, finest) in enumerate(self._box):
-            if not (self._periods[axis] or axis in self._chart.dummies):
-                ends = (centre + scale * math.sinh(_WIDENING * t) for t in self._ends(axis))
-                wide._box[axis] = [*ends, centre, scale, finest]
-                wide._counts[axis] *= _WIDENING
-        wide._base_points = math.ceil(math.prod(wide._counts) * 2**self._extra_levels)
-        return wide
-
-    def misses(self, x: Tensor) -> Tensor:
-        """For each state, whether it lies beyond the points of this rule."""
-        chart, dim = self._chart, self._dynamics.dim
-        # On the way back and forth, an end comes to lie where positions can still be told apart.
-        low, high = chart.coordinates(chart.positions(sent_like(self._box[:dim], x).T[:2]))
-        lines = [not (self._periods[axis] or axis in chart.dummies) for axis in range(dim)]
-        y = chart.coordinates(x[:, :dim])
-        outside = (((y <= low) | (y >= high)) * sent_like(lines, x)).any(1)
-        reach = self._box[-1][1] if len(self._box) > dim else math.inf
-        return outside | (self._dynamics.kinetic_energy(x) > reach**2 / 2)
-
-    def _axis(self, axis: int, count: int, shifts: Tensor) -> Tensor:
-        """For each of the `shifts`, rows of (coordinate, log of its share of the volume)."""
-        (low, high), (_, _, centre, scale, finest) = self._ends(axis), self._box[axis]
-        if axis in self._chart.dummies:
-            return shifts.new_zeros(len(shifts), 1, 2)
-        places = torch.arange(count, dtype=torch.float64, device=shifts.device) + shifts[:, None]
-        t = low + (high - low) / count * places
-        if self._periods[axis]:
-            return torch.stack([t, torch.zeros_like(t)], -1)
-        x, log_volume = centre + scale * t.sinh(), t.cosh().log()
-        if axis >= self._dynamics.dim:
-            log_volume -= (x / finest).square() / 2
-        return torch.stack([x, log_volume], -1)
-
-    def _grids(
-        self, seeds: list[int], level: int, device: torch.device
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Like `points` for several replicates, one after another within each piece."""
-        dim, generators = self._dynamics.dim, map(torch.Generator().manual_seed, seeds)
-        shifts = [torch.rand(len(self._box), dtype=torch.float64, generator=g) for g in generators]
-        by_axis = sent(torch.stack(shifts, 1), device)
-        finer = 2 ** ((level + self._extra_levels) / max(self._real, 1))
-        axes = [
-            self._axis(axis, round(self._counts[axis] * finer), each)
-            for axis, each in enumerate(by_axis)
-        ]
-        positions, momenta = (
-            math.prod(a.shape[1] for a in part) for part in (axes[:dim], axes[dim:])
-        )
-        # The density is evaluated once for all the momenta that share a position.
-        p, p_volume = _product(axes[dim:], range(momenta), by_axis[0])
-        p, piece = self._dynamics.momenta(p), max(1, self._piece // momenta)
-        for first in range(0, positions, piece):
-            places = range(first, min(first + piece, positions))
-            q, q_volume = (part.flatten(0, 1) for part in _product(axes[:dim], places, by_axis[0]))
-            q, weights = self._weighted(q, q_volume)
-            shape = (-1, len(seeds), len(places), momenta)
-            q = q.T.unflatten(1, shape[1:3])
-            grid = [q[..., None].expand(shape), p.permute(2, 0, 1)[:, :, None].expand(shape)]
-            weights = weights.view(*shape[1:3], 1) * p_volume.exp()[:, None]
-            yield torch.cat(grid).flatten(1).T, weights.flatten()
-
-    @property
-    def least_counts(self) -> list[float]:
-        """The nodes along each position that resolve the density."""
-        return self._counts[: self._dynamics.dim]
-
-    def position_grid(self, counts: list[int]) -> tuple[list[Tensor], Tensor, Tensor]:
-        """Each axis's nodes, all their combinations and the weights."""
-        middle = torch.full((1,), 0.5, dtype=torch.float64)
-        axes = [self._axis(axis, count, middle) for axis, count in enumerate(counts)]
-        total = math.prod(axis.shape[1] for axis in axes)
-        # The last axis is to vary fastest.
-        q, volume = (part[0] for part in _product(axes[::-1], range(total), middle))
-        places = torch.arange(max(counts))
-        nodes = torch.stack([axis[0, places % axis.shape[1], 0] for axis in axes], 1)
-        nodes = self._chart.positions(nodes).T
-        return [n[: a.shape[1]] for n, a in zip(nodes, axes, strict=True)], *self._weighted(
-            q.flip(1), volume
-        )
-
-    def positions_at(self, places: Tensor) -> tuple[Tensor, Tensor]:
-        """From points of the unit cube, (K, dim), to positions and their weights."""
-        axes = torch.cat([self._axis(axis, 1, each) for axis, each in enumerate(places.T)], 1)
-        return self._weighted(axes[..., 0], axes[..., 1].sum(1))
-
-    def points(
-        self, seed: int, level: int, device: torch.device
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        return self._grids([seed], level, device)
-
-    def sums(
-        self, function: Function, seed: int, level: int, replicates: range, device: torch.device
-    ) -> Tensor:
-        if device.type != "cuda":
-            return super().sums(function, seed, level, replicates, device)
-        # One replicate would leave a GPU idle between its many small launches.
-        seeds, rows = [stream(seed, level, replicate) for replicate in replicates], []
-        for x, weights in self._grids(seeds, level, device):
-            beat()
-            terms = weights[:, None] * functional.pad(function(x), (1, 0), value=1)
-            rows.append(terms.unflatten(0, (len(seeds), -1)).sum(1))
-        return torch.stack(rows).sum(0)[:, None]
-
-
-def _product(axes: list[Tensor], places: range, shifts: Tensor) -> tuple[Tensor, Tensor]:
-    """These `places` of the grid, and the logs of their volumes, for each of the `shifts`."""
-    index = torch.arange(places.start, places.stop, device=shifts.device)
-    chosen = shifts.new_empty(len(shifts), len(places), len(axes), 2)
-    for column, axis in enumerate(axes):
-        chosen[:, :, column], index = axis[:, index % axis.shape[1]], index // axis.shape[1]
-    return chosen[..., 0], chosen[..., 1].sum(-1)
-
-
-class Proposal(Protocol):
-    def from_cube(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """From uniforms (K, dim + 1) to positions and the log of their density."""
-
-
-class QuasiMonteCarlo(_Weighted):
-    """Scrambled Sobol' points, mapped to a proposal and weighted by importance."""
-
-    name, order = "qmc", 0.6
-
-    def __init__(self, chart: Chart, peak: float, proposal: Proposal, efficiency: float) -> None:
-        super().__init__(chart, peak)
-        dynamics = chart.dynamics
-        self._proposal, self.is_efficient = proposal, efficiency > 0.02
-        self._momenta = dynamics.size - dynamics.dim
-        self._framed = 0 < self._momenta <= _MOST_FRAMED_MOMENTA
-        self._per_position = 2 * self._momenta + 1 if self._framed else 1
-        self._base_points = 256 if self._framed else 1024
-        self._piece = max(64, self._piece // self._per_position)
-        self.point_seconds += _POSITION_SECONDS * dynamics.dim / self._per_position
-
-    def size(self, level: int) -> int:
-        return super().size(level) * self._per_position
-
-    def points(
-        self, seed: int, level: int, device: torch.device
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        dynamics, generator = self._dynamics, torch.Generator().manual_seed(seed)
-        engine = torch.quasirandom.SobolEngine(
-            dynamics.size + 1 + 2 * self._framed, scramble=True, seed=seed >> 1
-        )
-        for piece in self._pieces(level):
-            # Sobol' points have 30 bits; the middle of a cell is never 0 or 1.
-            u = sent(engine.draw(len(piece), dtype=torch.float64), device)
-            u = (u + 2.0**-31).clamp_max(1 - 2.0**-31)
-            q, log_proposal = self._proposal.from_cube(u[:, : dynamics.dim + 1])
-            q, weights = self._weighted(q, -log_proposal)
-            normals = torch.special.ndtri(u[:, dynamics.dim + 1 :])
-            if self._framed:
-                normals, shares = _spherical_radial(normals, generator)
-                q, weights = q.repeat(self._per_position, 1), (shares * weights).flatten()
-            yield torch.cat([q, dynamics.momenta(normals)], 1), weights
-
-
-def _spherical_radial(normals: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """A random rule for k standard normals, from k + 2 of them (Genz and Monahan's, of degree 3).
-
-    It uses the origin and both ends of the axes of a random frame. It is unbiased, and exact for
-    cubics, which removes most of what the momenta would add to the variance.
-    """
-    count, size = len(normals), normals.shape[1] - 2
-    frame = torch.randn(size, size, count, dtype=normals.dtype, generator=generator).to(normals)
-    for axis in range(size):
-        frame[axis] /= frame[axis].square().sum(0).sqrt()
-        frame[axis + 1 :] -= (frame[axis + 1 :] * frame[axis]).sum(1, keepdim=True) * frame[axis]
-    square = normals.square().sum(1)
-    ends = (frame * square.sqrt()).mT
-    shares = torch.cat([1 - size / square[None], (0.5 / square).expand(2 * size, -1)])
-    return torch.cat([torch.zeros_like(ends[:1]), ends, -ends]).flatten(0, 1), shares

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from .._foundation import arguments
 from .._foundation.describing import prints_its_arguments
-from .._foundation.functions import UserFunction, generic_states
+from .._foundation.functions import UserFunction
 from .._foundation.torch_state import plain_torch
+from .._foundation.trial_states import generic_states
 from .model import FrozenModel, Model
 from .system import System, model_of
 
