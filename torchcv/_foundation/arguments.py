@@ -68,12 +68,11 @@ def real_tensor(name: str, value: Any) -> Tensor:
     return value
 
 
-def positive_tensor(name: str, value: Any, dim: int | None = None) -> Tensor:
-    """One positive number or, if `dim` is given, one for each coordinate."""
+def positive_tensor(name: str, value: Any) -> Tensor:
+    """One positive number, which may carry a gradient."""
     tensor = real_tensor(name, value)
-    if tensor.shape not in ((), (1,), (dim,)):
-        expected = "a number" if dim is None else f"a number or have shape ({dim},)"
-        raise ValueError(f"{name} must be {expected}, found shape {tuple(tensor.shape)}")
+    if tensor.shape not in ((), (1,)):
+        raise ValueError(f"{name} must be a number, found shape {tuple(tensor.shape)}")
     if not (tensor > 0).all():
         raise ValueError(f"{name} must be positive, found {tensor.tolist()}")
     return tensor
