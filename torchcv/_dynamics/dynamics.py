@@ -237,10 +237,6 @@ class Dynamics(abc.ABC):
             tensor = self._on_device[key]
         return sent_like(tensor, x)
 
-    @property
-    def _vector_shapes(self) -> list[tuple[int, ...]]:
-        return [(self.dim,), ()][: 1 + (self.dim == 1)]
-
     def _function(
         self, name: str, function: Any, shapes: list[tuple[int, ...]] | None, expected: str = ""
     ) -> UserFunction:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._foundation import arguments
-from .._foundation.functions import Function, UserFunction, gradient
+from .._foundation.functions import Function, UserFunction, gradient, vector_shapes
 from ..kernels import jet
 from .bounds import Bounds, Walls
 from .dynamics import Dynamics
@@ -39,7 +39,7 @@ class Ito(Dynamics):
         super().__init__(Geometry.of(dim, period, walls))
         dim = self.dim
         self._is_stratonovich = arguments.choice("calculus", calculus, CALCULI) == "stratonovich"
-        self._b = self._function("drift", drift, self._vector_shapes, f"(..., {dim})")
+        self._b = self._function("drift", drift, vector_shapes(dim), f"(..., {dim})")
         self._sigma: UserFunction | Tensor
         if callable(diffusion):
             self._sigma = self._function("diffusion", diffusion, None)

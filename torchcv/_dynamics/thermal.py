@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from .._foundation import arguments
-from .._foundation.functions import Function, UserFunction, gradient
+from .._foundation.functions import Function, UserFunction, gradient, vector_shapes
 from .bounds import Walls
 from .dynamics import Dynamics
 from .freedom import Free
@@ -25,7 +25,7 @@ class Thermal(Dynamics):
         self._potential = self._scalar_function("potential", potential)
         self._force: UserFunction | Tensor | None = None
         if callable(force):
-            self._force = self._function("force", force, self._vector_shapes, f"(..., {dim})")
+            self._force = self._function("force", force, vector_shapes(dim), f"(..., {dim})")
         elif force is not None:
             self._force = arguments.real_tensor("force", force)
             if self._force.shape not in ((), (1,), (dim,)):

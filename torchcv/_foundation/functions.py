@@ -24,7 +24,7 @@ _NUMBERS_AT_ONCE = 2**25
 # From so many numbers for a state, and for a batch, a kernel repays its tracing. Surveys have
 # such batches, on the host and in float64.
 _LARGE_FUNCTION, _LARGE_BATCH = 2**11, 2**23
-# It lies inside the usual domains, such as the unit interval.
+# A coordinate for when any will do. It lies inside the usual domains, such as the unit interval.
 _STAND_IN = 0.75
 _HOW_TO_WRITE = (
     "Write it with torch operations for a batch of states of shape (..., d): x[..., 0] for a "
@@ -51,8 +51,8 @@ class _Misbehaves(ValueError):
 class UserFunction:
     """Tries `function` on `states`, which are float64. `shape` is that of one state's value.
 
-    Outside a kernel, `function` never sees a state that is not finite; the value there is NaN.
-    So it is where the function refuses a state, as a distribution does outside its support.
+    Outside a kernel, `function` never sees a state that is not finite. The value is NaN there, and
+    at states that it refuses by raising, as a distribution does outside its support.
     """
 
     # Until the function has been recorded.
@@ -74,8 +74,7 @@ class UserFunction:
         self._batched: Callable[[Tensor], Any] = function
         if isinstance(function, torch.nn.Module):
             kept_copies([*function.parameters(), *function.buffers()])
-        # With as many states as coordinates, x[0] would pass for x[..., 0].
-        states = states[:-1] if len(states) == states.shape[1] else states
+        states = _not_square(states)
         with warnings.catch_warnings():
             # What torch and NumPy say of a calling convention that is only being tried is noise.
             warnings.simplefilter("ignore")
@@ -109,8 +108,7 @@ class UserFunction:
         except ValueError as error:
             if not _is_refusal(error.__cause__):
                 raise
-            for others in trial_states(states):
-                others = others[:-1] if len(others) == others.shape[1] else others
+            for others in map(_not_square, trial_states(states)):
                 with contextlib.suppress(ValueError, TypeError):
                     return self._choose_convention(others), others
             raise
@@ -248,6 +246,16 @@ class UserFunction:
             raise TypeError(f"autograd cannot follow {self.name}. {_HOW_TO_WRITE}")
 
 
+def vector_shapes(size: int) -> list[tuple[int, ...]]:
+    """For `require_shape`: a vector of one entry may come without its axis."""
+    return [(1,), ()] if size == 1 else [(size,)]
+
+
+def _not_square(states: Tensor) -> Tensor:
+    """With as many states as coordinates, x[0] would pass for x[..., 0]."""
+    return states[:-1] if len(states) == states.shape[1] else states
+
+
 def _quietly_for_each(function: Callable[[Tensor], Any], x: Tensor) -> Tensor:
     """The user did not ask for vmap, and a kernel does not take the slow ways that it warns of."""
     with warnings.catch_warnings():
@@ -269,7 +277,7 @@ def _close(a: Tensor, b: Tensor) -> bool:
 
 def fingerprint(function: Callable[[Tensor], Sequence[Tensor]], states: Tensor) -> tuple[Any, Tape]:
     """A value that changes whenever `function` does, even through a captured Python number."""
-    tape = record(function, states.new_full((1, states.shape[1]), 0.75))
+    tape = record(function, states.new_full((1, states.shape[1]), _STAND_IN))
     if tape.obstacle is None:
         return tape.fingerprint, tape
     values = [value.numpy().tobytes() for value in function(states[:64])]

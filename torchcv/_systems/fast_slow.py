@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._foundation import arguments
 from .._foundation.describing import prints_its_arguments
-from .._foundation.functions import UserFunction
+from .._foundation.functions import UserFunction, vector_shapes
 from .._foundation.torch_state import plain_torch
 from .._foundation.trial_states import generic_states
 from .model import FrozenModel, Model
@@ -54,7 +54,7 @@ class FastSlow:
                 lambda z: slow_drift(z[..., :size], z[..., size:]),
                 generic_states(size + model.dynamics.size),
             )
-        self._slow_drift.require_shape([(size,), ()][: 1 + (size == 1)], f"(..., {size})")
+        self._slow_drift.require_shape(vector_shapes(size), f"(..., {size})")
 
 
 class TwoScales(NamedTuple):
