@@ -17,6 +17,7 @@ from .bounds import Bounds
 from .domain import defined_states, find_domain
 from .freedom import find_free
 from .geometry import Geometry
+from .matrices import as_rows
 
 # Of the spread: how far beyond a wall a reflection is tried.
 _NUDGE = 1e-4
@@ -50,6 +51,10 @@ class Dynamics(abc.ABC):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_on_device": {}}
 
+    @property
+    def has_momenta(self) -> bool:
+        return self.size > self.dim
+
     @abc.abstractmethod
     def drift(self, x: Tensor) -> Tensor:
         """b."""
@@ -79,6 +84,10 @@ class Dynamics(abc.ABC):
     def coefficients(self, q: Tensor) -> Tensor:
         """All `functions` side by side, at positions that may lie outside their domain."""
         return torch.cat([function(q) for function in self.functions], 1)
+
+    def is_defined(self, q: Tensor) -> Tensor:
+        """For each of these positions, whether all `functions` are finite there."""
+        return self.coefficients(q).isfinite().all(1)
 
     def definition(self, x: Tensor) -> list[Tensor]:
         """All that defines the SDE, evaluated as cheaply as possible."""
@@ -131,12 +140,11 @@ class Dynamics(abc.ABC):
     def reflects_obliquely(self, states: Tensor) -> bool:
         """Whether a wall moves other positions than its own."""
         spread = states.std(0)
+        units = spread.where(spread > 0, 1)[: self.dim]
         for axis, place, inwards in self.geometry.walls.sides():
             x = states.clone()
             x[:, axis] = place - inwards * _NUDGE * spread[axis]
-            moved = (self.mirrored(x) - x)[:, : self.dim].abs() / spread.where(spread > 0, 1)[
-                : self.dim
-            ]
+            moved = (self.mirrored(x) - x)[:, : self.dim].abs() / units
             if (moved.sum(1) > (1 + _NUDGE) * moved[:, axis]).any():
                 return True
         return False
@@ -180,8 +188,7 @@ class Dynamics(abc.ABC):
 
     def diffusivity(self, x: Tensor) -> Tensor:
         """How fast each position diffuses where no force acts, (K or 1, dim)."""
-        sigma = self.diffusion(x)
-        return sigma.reshape(*sigma.shape[:2], -1).square().sum(2) / 2
+        return as_rows(self.diffusion(x)).square().sum(2) / 2
 
     def thermal_spread(self, like: Tensor) -> Tensor:
         """The standard deviation of each momentum."""
@@ -236,6 +243,15 @@ class Dynamics(abc.ABC):
                 self._on_device[key] = sent(tensor, x.device)
             tensor = self._on_device[key]
         return sent_like(tensor, x)
+
+    def _diagonal_or_matrix(self, given: UserFunction | Tensor, q: Tensor) -> Tensor:
+        """The user's constant or function at `q`, as (K or 1, dim) or (K or 1, dim, m)."""
+        if isinstance(given, Tensor):
+            flat = self.held(given, q).reshape(1, -1)
+        else:
+            flat = given(self.geometry.inside(q))
+        is_matrix = len(given.shape) == 2
+        return flat.unflatten(1, given.shape) if is_matrix else flat.expand(-1, self.dim)
 
     def _function(
         self, name: str, function: Any, shapes: list[tuple[int, ...]] | None, expected: str = ""

@@ -79,14 +79,7 @@ class Ito(Dynamics):
         return Bounds(tuple(lows), none.highs)
 
     def diffusion(self, x: Tensor) -> Tensor:
-        sigma = self._sigma
-        if isinstance(sigma, Tensor):
-            flat = self.held(sigma, x).reshape(1, -1)
-        else:
-            flat = sigma(self.geometry.inside(x))
-        return (
-            flat.unflatten(1, sigma.shape) if len(sigma.shape) == 2 else flat.expand(-1, self.dim)
-        )
+        return self._diagonal_or_matrix(self._sigma, x)
 
     def log_density(self, q: Tensor) -> Tensor:
         return self._log_mu(self.geometry.inside(q))[:, 0]

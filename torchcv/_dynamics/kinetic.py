@@ -72,15 +72,8 @@ class Kinetic(Thermal):
 
     def friction_at(self, q: Tensor) -> Tensor:
         """Γ as its diagonal, (K or 1, dim), or in full, (K or 1, dim, dim)."""
-        friction = self.friction
-        if isinstance(friction, Tensor):
-            flat = self.held(friction, q).reshape(1, -1)
-        else:
-            flat = friction(self.geometry.inside(q))
-        if len(friction.shape) < 2:
-            return flat.expand(-1, self.dim)
-        full = flat.unflatten(1, friction.shape)
-        return (full + full.mT) / 2
+        friction = self._diagonal_or_matrix(self.friction, q)
+        return friction if friction.ndim == 2 else (friction + friction.mT) / 2
 
     def friction_root(self, q: Tensor) -> Tensor:
         """A square root of Γ, in the form of `friction_at`."""
@@ -88,9 +81,8 @@ class Kinetic(Thermal):
             return matrices.root(matrices.lifted(self.friction_at(q)))
         if isinstance(self.friction, UserFunction):
             return matrices.factor(matrices.lifted(self.friction_at(q)))
-        return self.held(matrices.constant_factor(matrices.as_matrix(self.friction, self.dim)), q)[
-            None
-        ]
+        factor = matrices.constant_factor(matrices.as_matrix(self.friction, self.dim))
+        return self.held(factor, q)[None]
 
     def hamiltonian_drift(self, x: Tensor) -> Tensor:
         """The drift without the friction."""

@@ -103,6 +103,11 @@ def solve(matrices: Tensor, right: Tensor) -> Tensor:
     return torch.cat([first, rest], 1)
 
 
+def as_rows(coefficient: Tensor) -> Tensor:
+    """A matrix (K, d, m) as it is, and a diagonal (K, d) as rows of one entry."""
+    return coefficient.reshape(*coefficient.shape[:2], -1)
+
+
 def times(coefficient: Tensor, vectors: Tensor) -> Tensor:
     """A diagonal (K or 1, d) or a matrix (K or 1, d, m), applied to each of the `vectors`."""
     return (

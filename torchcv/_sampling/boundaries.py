@@ -57,7 +57,7 @@ def _reached_ends(law: Law) -> Iterator[_End]:
             continue
         distance = max(_BESIDE * length, 1e-12 * abs(place))
         x = _on_side(law, axis, place + inwards * distance)
-        if dynamics.size > dynamics.dim:
+        if dynamics.has_momenta:
             # The force and kT take the places of the drift and the diffusivity.
             spread = dynamics.thermal_spread(x)[axis]
             x[:, dynamics.dim :] = 0
@@ -83,7 +83,7 @@ def _unnatural_edge(law: Law) -> str | None:
     trials = law.probes + 0.3 * _REACHED * law.resolution * normals / dim**0.5
 
     def defined(x: Tensor) -> Tensor:
-        return dynamics.coefficients(x[:, :dim]).isfinite().all(1, keepdim=True)
+        return dynamics.is_defined(x[:, :dim])[:, None]
 
     lost = ~defined(trials)[:, 0]
     typical, bad = law.probes[lost][:_TRIED], trials[lost][:_TRIED]
@@ -168,7 +168,7 @@ def leaking_wall(psi: Function, law: Law) -> tuple[int, float] | None:
         beyond = x.clone()
         beyond[:, axis] -= inwards * _LEAK * length
         move = dynamics.mirrored(beyond) - beyond
-        if dynamics.size > dynamics.dim:
+        if dynamics.has_momenta:
             move[:, : dynamics.dim] = 0
             change = psi(x + move) - psi(x)
         else:
@@ -199,7 +199,7 @@ def require_no_leak(psi: UserFunction, law: Law) -> None:
             f"it would bias the result, but its slope diverges at {end.place:g} in coordinate {end.axis}"
         )
     if wall := leaking_wall(psi, law):
-        kinetic = law.dynamics.size > law.dynamics.dim
+        kinetic = law.dynamics.has_momenta
         need = "keep its value as the momentum turns" if kinetic else "have no slope along σσᵀn"
         raise ValueError(
             f"{psi.name} must {need} at the walls, or it would bias the result, but it does not at "

@@ -137,11 +137,7 @@ def _grid(law: Law) -> tuple[list[Tensor], Tensor, Tensor] | None:
 
 def _barriers(law: Law) -> Cells | None:
     dynamics, periods = law.dynamics, law.dynamics.geometry.periods
-    if (
-        dynamics.size > dynamics.dim
-        or dynamics.dim not in _LEAST_COUNTS
-        or not dynamics.has_density
-    ):
+    if dynamics.has_momenta or dynamics.dim not in _LEAST_COUNTS or not dynamics.has_density:
         return None
     if law.has_one_well or dynamics.own_noise(law.probes[:1]) is None:
         return None

@@ -26,7 +26,7 @@ def _origin(dynamics: Dynamics) -> Tensor:
     for q in map(geometry.inside, batches):
         x = functional.pad(geometry.free.reduced(q), (0, dynamics.size - dim))
         noisy = dynamics.noise(x).flatten(1).square().sum(1) > 0
-        if (usable := noisy & dynamics.coefficients(q).isfinite().all(1)).any():
+        if (usable := noisy & dynamics.is_defined(q)).any():
             return x[usable][:1]
     return functional.pad(usual[:1], (0, dynamics.size - dim))
 
@@ -45,7 +45,7 @@ def first_guess(dynamics: Dynamics) -> tuple[Tensor, float]:
     felt = geometry.free.felt(there)
     noise, drift = float((felt * dynamics.noise(there)).square().sum()), dynamics.drift(there)
     balance = noise / 4
-    if dynamics.size > dim:
+    if dynamics.has_momenta:
         velocities = dynamics.position_drift(torch.cat([ways, momenta], 1))
         # A force has to balance kT.
         balance = float((momenta * velocities).mean())
@@ -53,11 +53,7 @@ def first_guess(dynamics: Dynamics) -> tuple[Tensor, float]:
     def states(scale: float, count: int) -> Tensor:
         x = there + functional.pad(scale * ways[:count], (0, dynamics.size - dim))
         x = dynamics.mirrored(x)
-        return (
-            x.where(dynamics.coefficients(x[:, :dim]).isfinite().all(1, True), there)
-            if geometry.curved
-            else x
-        )
+        return x.where(dynamics.is_defined(x[:, :dim])[:, None], there) if geometry.curved else x
 
     for scale in torch.logspace(-15, 15, 61).tolist():
         x = states(scale, 16)
@@ -70,10 +66,9 @@ def first_guess(dynamics: Dynamics) -> tuple[Tensor, float]:
             ways[: count // 2] *= 0.1
             x = states(2 * scale, count)
             x[:, dim:] = momenta
-            if dynamics.size > dim:
-                return x, float(velocities.std(0).norm()) / scale + noise / float(
-                    momenta.var(0).min()
-                )
+            if dynamics.has_momenta:
+                crossing = float(velocities.std(0).norm()) / scale
+                return x, crossing + noise / float(momenta.var(0).min())
             return x, (noise or 1.0) / scale**2
     raise NotConfining(
         "the drift does not confine: it never balances the noise, so there is no stationary law"

@@ -47,7 +47,7 @@ class GivenLaw(Law):
             self.doubts.append("the sampler repeats its states, so they are not independent draws")
         elif self._misses_balance():
             self.doubts.append("the sampler's states are not stationary for this system")
-        elif dynamics.size == dynamics.dim:
+        elif not dynamics.has_momenta:
             self.surface = find_invariants(dynamics, self.probes, constant=True)
 
     @property

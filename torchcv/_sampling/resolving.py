@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._dynamics.geometry import nearest_image
+from .._dynamics.matrices import as_rows
 from .._schemes.scheme import Scheme
 from ..kernels import phase
 from .jumps import sharpness
@@ -68,8 +69,7 @@ class StepTrial:
         self._variance = self._sigma.square().sum(2).nanmean(0)
 
     def _rows(self, x: Tensor) -> Tensor:
-        sigma = self._scheme.dynamics.diffusion(x)
-        return sigma.reshape(*sigma.shape[:2], -1)
+        return as_rows(self._scheme.dynamics.diffusion(x))
 
     def _changes(self, dt: float) -> tuple[float, float, float]:
         """Of the drift and of the noise in the worst coordinate, and the step over the widths."""

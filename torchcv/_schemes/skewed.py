@@ -23,7 +23,7 @@ class SkewedEuler(Scheme):
 
     @staticmethod
     def fits(dynamics: Dynamics) -> bool:
-        return bool(dynamics.geometry.ends) and dynamics.size == dynamics.dim
+        return bool(dynamics.geometry.ends) and not dynamics.has_momenta
 
     def stepper(self, dt: float, like: Tensor) -> Step:
         dynamics, confined = self.dynamics, self._confiner(like)

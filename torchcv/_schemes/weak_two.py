@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._dynamics.dynamics import Dynamics
-from .._dynamics.matrices import times
+from .._dynamics.matrices import as_rows, times
 from ..kernels import sent_like
 from .scheme import Scheme, Step
 
@@ -41,7 +41,7 @@ class WeakTwo(Scheme):
         bent = (terms if sigma.ndim == 2 else terms.sum(3)).sum(1) * (step / 2)
         # Beside a root's singularity the series diverges, and its terms are left out.
         change = generated * (step / 2)
-        rows = (each.reshape(*each.shape[:2], -1).square().sum(2) for each in (change, sigma))
+        rows = (as_rows(each).square().sum(2) for each in (change, sigma))
         later = torch.where(torch.le(*rows), times(change, normals) * root, 0)
         return [shake, shake + later + bent.nan_to_num(0, 0, 0)]
 
