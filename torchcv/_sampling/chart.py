@@ -30,6 +30,11 @@ class Chart:
         q = self._bounds.clamped(self._bounds.spread_over(y)) if self._bounds else y
         return q * sent_like(self._real, q) if self.dummies else q
 
+    def wrapped_positions(self, y: Tensor) -> Tensor:
+        """The same, with periodic ones brought into [0, period)."""
+        q = self.positions(y)
+        return self.dynamics.geometry.wrapper(q, self.dynamics.dim)(q)
+
     def coordinates(self, q: Tensor) -> Tensor:
         """The inverse of `positions`, with dummies of 0."""
         q = self.dynamics.geometry.free.reduced(q)

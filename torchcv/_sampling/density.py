@@ -40,8 +40,8 @@ class DensityLaw(Law):
     def __init__(self, dynamics: Dynamics) -> None:
         super().__init__(dynamics)
         self._chart = chart = Chart(dynamics)
-        periods = torch.tensor(chart.periods, dtype=torch.float64)
-        self._landscape = landscape = Landscape(chart.log_density, periods, dynamics.density_name)
+        self._landscape = landscape = Landscape(chart)
+        periods = landscape.periods
         self._proposal: Proposal = _Uniform(periods)
         self._mixture: Mixture | None = None
         self._efficiency, hints = 0.0, None
@@ -90,8 +90,7 @@ class DensityLaw(Law):
         self, seed: int, replicas: range, total: int, device: torch.device, dt: float | None
     ) -> Tensor:
         if self._mixture is not None:
-            q = self._chart.positions(self._chains.draw(seed, replicas, device))
-            return self.dynamics.geometry.wrapper(q, self.dynamics.dim)(q)
+            return self._chart.wrapped_positions(self._chains.draw(seed, replicas, device))
         loop = self._rejection_loop(device)
         carry = loop.carry([sent(self._summit, device).expand(len(replicas), -1)])
         loop.run(carry, seed=seed, replica=replicas.start, reads=self._attempts)

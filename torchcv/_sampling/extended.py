@@ -19,7 +19,7 @@ from .law import Law
 from .rules import Rule
 from .scales import centre_and_spread, is_settled, slow_features
 from .thermostat import TRAJECTORIES, Reached, Thermostat
-from .wells import Landscape, NotConfining
+from .wells import Landscape
 
 # Wells are found and fitted up to so many positions, at a cost that grows with their cube.
 MOST_FITTED = 256
@@ -54,8 +54,7 @@ def unfused(name: str, obstacle: str | None) -> ValueError:
 
 
 def _scattered(chart: Chart) -> tuple[Landscape, Tensor]:
-    periods = torch.tensor(chart.periods, dtype=torch.float64)
-    landscape = Landscape(chart.log_density, periods, chart.dynamics.density_name)
+    landscape = Landscape(chart)
     return landscape, landscape.scattered(0.0, torch.ones(_TRIED_STATES, 1))
 
 
@@ -100,8 +99,8 @@ class ExtendedLaw(Law):
     def __init__(self, dynamics: Dynamics, patient: bool = True) -> None:
         super().__init__(dynamics)
         self._chart = chart = Chart(dynamics)
-        self._periods = periods = torch.tensor(chart.periods, dtype=torch.float64)
-        self._landscape = Landscape(chart.log_density, periods, dynamics.density_name)
+        self._landscape = Landscape(chart)
+        self._periods = periods = self._landscape.periods
         self._thermostat = Thermostat(chart.log_density, periods)
         self._on_a_torus = bool(periods.all())
         if dynamics.dim > MOST_FITTED and self._thermostat.obstacle:
@@ -123,16 +122,13 @@ class ExtendedLaw(Law):
         """On lines, half of the starts lean to one side as a whole, as an ordered phase does."""
         landscape, periods = self._landscape, self._periods
         radii = 10 ** (12 * landscape.uniforms(count, 1) - 6)
-        sides = (landscape.uniforms(count, 1) - 0.5).sign() * (torch.arange(count) < count // 2)[
-            :, None
-        ]
+        leaning = torch.arange(count) < count // 2
+        sides = (landscape.uniforms(count, 1) - 0.5).sign() * leaning[:, None]
         q = landscape.scattered(3 * radii * sides, radii)
         lengths = torch.where(periods > 0, periods / 50, radii / 10)
         q = self._thermostat.relaxed(q, lengths, 1 if self._on_a_torus else 4)
         heights = landscape.height(q)
-        if not heights.max() > -math.inf:
-            name = self.dynamics.density_name
-            raise ValueError(f"{name} must be finite somewhere, found only NaN or infinity")
+        landscape.require_finite_somewhere(heights)
         # Thermal energy is about dim/2, so one that is further down is still on its way.
         good = (heights >= heights.max() - len(periods)).nonzero()[:, 0]
         return q[good[torch.arange(count) * len(good) // count]]
@@ -146,10 +142,7 @@ class ExtendedLaw(Law):
         heights = self._landscape.height(torch.cat([q[None], q + shifts]))
         falls = heights[0] - heights[1:] > len(q) / 2
         if not (falls.any() or self._on_a_torus) or heights[0] == math.inf or q.abs().max() > 1e20:
-            raise NotConfining(
-                f"the {self.dynamics.density_name} does not confine: its density does not fall off "
-                "in every direction, so there is no stationary law. If it is periodic, give its period"
-            )
+            raise self._landscape.not_confining()
         return float(lengths[falls][0] if falls.any() else lengths[-1]) / 2
 
     def _tuned(self, q: Tensor) -> Reached:
@@ -221,8 +214,7 @@ class ExtendedLaw(Law):
         return is_settled(*both) and bool(memory.mean() < _MEMORY)
 
     def _positions(self, x: Tensor) -> Tensor:
-        q = self._chart.positions(x[:, : self.dynamics.dim])
-        return self.dynamics.geometry.wrapper(q, self.dynamics.dim)(q)
+        return self._chart.wrapped_positions(x[:, : self.dynamics.dim])
 
     def _draw(
         self, seed: int, replicas: range, total: int, device: torch.device, dt: float | None

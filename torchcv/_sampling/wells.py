@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .._dynamics.geometry import nearest_image
-from .._foundation.functions import Function, gradient
+from .._foundation.functions import gradient
+from .chart import Chart
 
 _DECADES = 14
 _MOST_WELLS = 64
@@ -34,12 +35,25 @@ class Wells(NamedTuple):
 
 
 class Landscape:
-    def __init__(self, log_density: Function, periods: Tensor, name: str) -> None:
-        self._log_density, self.periods, self._name = log_density, periods, name
+    """A density in the coordinates of its `chart`. A height is a log-density, and never NaN."""
+
+    def __init__(self, chart: Chart) -> None:
+        self._log_density, self._name = chart.log_density, chart.dynamics.density_name
+        self.periods = torch.tensor(chart.periods, dtype=torch.float64)
         self.generator = torch.Generator().manual_seed(0)
 
     def height(self, q: Tensor) -> Tensor:
         return self._log_density(q).nan_to_num(-math.inf, math.inf, -math.inf)
+
+    def require_finite_somewhere(self, heights: Tensor) -> None:
+        if not (heights > -math.inf).any():
+            raise ValueError(f"{self._name} must be finite somewhere, found only NaN or infinity")
+
+    def not_confining(self) -> NotConfining:
+        return NotConfining(
+            f"the {self._name} does not confine: its density does not fall off in every "
+            "direction, so there is no stationary law. If it is periodic, give its period"
+        )
 
     def uniforms(self, *shape: int) -> Tensor:
         return torch.rand(shape, dtype=torch.float64, generator=self.generator).clamp_min(1e-16)
@@ -107,8 +121,7 @@ class Landscape:
 
     def _distinct(self, tops: Tensor) -> Wells:
         heights = self.height(tops)
-        if not (heights > -math.inf).any():
-            raise ValueError(f"{self._name} must be finite somewhere, found only NaN or infinity")
+        self.require_finite_somewhere(heights)
         order = heights.argsort(descending=True)
         tops, heights = tops[order], heights[order]
         width = self._widths(tops[:1])[0]
@@ -116,10 +129,7 @@ class Landscape:
         # Far away there is much room, so even a low density would hold most of the mass.
         escapes = (distance > 1e7) & (heights + distance.log() > heights[0])
         if heights[0] == math.inf or width.isinf().any() or escapes.any():
-            raise NotConfining(
-                f"the {self._name} does not confine: its density does not fall off in every "
-                "direction, so there is no stationary law. If it is periodic, give its period"
-            )
+            raise self.not_confining()
         left = heights > heights[0] - 2 * _NEGLIGIBLE
         kept: list[int] = []
         while left.any() and len(kept) < min(_MOST_WELLS, 4 + 4096 // len(width) ** 2):
