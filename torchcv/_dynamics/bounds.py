@@ -17,6 +17,7 @@ End = float | None
 Walls = tuple[End, End] | Sequence[Any] | Tensor | np.ndarray | None
 # How far inside an end at zero states are kept. The inverse square of this is still finite.
 _HAIR = {torch.float32: 1e-12, torch.float64: 1e-60}
+USE_WALLS = "For a wall that reflects, pass walls=(low, high)"
 
 
 @dataclass(frozen=True)

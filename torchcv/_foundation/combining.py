@@ -13,7 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from .evidence import Curve, Evidence
 from .history import History
-from .record import ENTRYWISE, R, Record, evidence_of, fields_of_f
+from .record import ENTRYWISE, MOST_FREEDOM, R, Record, evidence_of, fields_of_f
 
 
 def merged(first: R, *others: Record, weights: Sequence[float] | None = None) -> R:
@@ -55,7 +55,9 @@ def merged(first: R, *others: Record, weights: Sequence[float] | None = None) ->
     means: dict[str, Any] = {
         name: mean(getattr(part, name) for part in parts) for name in ENTRYWISE if name != "stderr"
     }
-    doubt = sum(w**2 / min(p._freedom, 1e9) for w, p in zip(shares.tolist(), parts, strict=True))
+    # Welch and Satterthwaite's count, with the shares standing for those of the variance.
+    freedoms = (min(part._freedom, MOST_FREEDOM) for part in parts)
+    doubt = sum(w**2 / freedom for w, freedom in zip(shares.tolist(), freedoms, strict=True))
     return replace(
         first,
         **means,

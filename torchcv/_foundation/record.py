@@ -14,6 +14,8 @@ from .history import History
 R = TypeVar("R", bound="Record")
 # The fields that are shaped like the value.
 ENTRYWISE = ("value", "stderr", "bias", "static", "variance")
+# Infinitely many degrees of freedom count as so many, at which Student's law is the normal one.
+MOST_FREEDOM = 1e9
 # The metadata of a subclass's field that has one entry for each component of f, and no unit of ρ.
 OF_F = {"of f": True}
 # They run with the user's settings, and do not find out what those cost in accuracy.

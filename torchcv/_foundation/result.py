@@ -14,7 +14,7 @@ from torch import Tensor
 
 from . import arguments, arithmetic, combining, printing
 from .evidence import Evidence
-from .record import Record
+from .record import MOST_FREEDOM, Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,7 +92,7 @@ class Estimate(Record):
         level = arguments.positive("level", level)
         if level >= 1:
             raise ValueError(f"level must lie between 0 and 1, found {level}")
-        quantile = float(stdtrit(min(self._freedom, 1e9), (1 + level) / 2))
+        quantile = float(stdtrit(min(self._freedom, MOST_FREEDOM), (1 + level) / 2))
         reach = quantile * self.stderr + self.bias
         return self.value - reach, self.value + reach
 

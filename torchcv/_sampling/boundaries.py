@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._dynamics.bounds import USE_WALLS
 from .._dynamics.freedom import ignores
 from .._foundation.functions import Function, UserFunction
 from ..kernels import jet
@@ -27,7 +28,6 @@ _SINGULAR, _BISECTIONS = 100, 30
 _LEAK = 1e-5
 # The power with which a slope diverges at an end is read over this ratio, and may be noise below that.
 _FARTHER, _LEAST_GROWTH = 100, 0.01
-_USE_WALLS = "For a wall that reflects, pass walls=(low, high)"
 
 
 def _on_side(law: Law, axis: int, place: float) -> Tensor:
@@ -109,7 +109,7 @@ def require_natural_ends(law: Law) -> None:
         names = " or ".join(function.name for function in law.dynamics.functions)
         raise ValueError(
             f"the {names} is infinite or undefined {where}, and the dynamics does not keep "
-            f"trajectories away from there. {_USE_WALLS}"
+            f"trajectories away from there. {USE_WALLS}"
         )
 
 

@@ -66,10 +66,12 @@ class Cells:
     def _centred(self, values: Tensor) -> Tensor:
         return values - self.masses @ values
 
+    def _loads(self, sources: Tensor) -> Tensor:
+        return self.masses[:, None] * self._centred(sources.nan_to_num(0, 0, 0))
+
     def solved(self, sources: Tensor) -> Tensor:
         """−L⁻¹ of each column of values in the cells."""
-        loads = self.masses[:, None] * self._centred(sources.nan_to_num(0, 0, 0))
-        return self._centred(torch.from_numpy(self._factors.solve(loads.numpy())))
+        return self._centred(torch.from_numpy(self._factors.solve(self._loads(sources).numpy())))
 
     def _slowest(self) -> tuple[Tensor, Tensor]:
         """By inverse iteration on a subspace. The modes have a variance of 1."""
@@ -98,8 +100,7 @@ class Cells:
 
     def amplitudes(self, sources: Tensor) -> Tensor:
         """(modes, n), whose products sum to what the slow modes add to ρ."""
-        loads = self.masses[:, None] * self._centred(sources.nan_to_num(0, 0, 0))
-        return self.times.sqrt()[:, None] * (self._modes.T @ loads)
+        return self.times.sqrt()[:, None] * (self._modes.T @ self._loads(sources))
 
 
 def _conductances(nodes: list[Tensor], flows: Tensor, periods: tuple[float, ...]) -> Any:

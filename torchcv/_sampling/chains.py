@@ -11,7 +11,7 @@ from torch import Tensor
 from .._foundation.call import stream
 from .._foundation.functions import Function, gradient
 from ..kernels import Loop, Noise, sent
-from .law import sampling_loop
+from .law import as_uniforms, sampling_loop
 from .mixture import Mixture
 from .scales import is_settled, slow_features
 from .wells import Wells
@@ -80,7 +80,7 @@ class Chains:
 
         def step(q: Tensor, accepted: Tensor, normals: Tensor) -> list[Tensor]:
             kick, jump, extra = normals.split([dim, dim, 4], 1)
-            uniforms = 0.5 + 0.5 * torch.erf(extra[:, :3] * math.sqrt(0.5))
+            uniforms = as_uniforms(extra[:, :3])
             # A random step length serves wells of different widths.
             length = extra[:, 3:].exp()
             half = kick + length / 2 * (gradient(self._log_density, q) @ shape)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._dynamics.bounds import USE_WALLS
 from ..kernels import phase
 from .law import Law
 
@@ -171,7 +172,5 @@ def require_no_jump(law: Law, negligible: float = _SLIGHT) -> None:
     raise ValueError(
         f"{name} must be continuous, found a jump {size}{unit} at [{place}]. The drift does not "
         "feel a jump, so trajectories would follow another law. Smooth it, or shift a potential "
-        "with a cutoff so that it is zero there"
-        + ". For a wall that reflects, pass walls=(low, high)"
-        * (jump.size == math.inf)
+        "with a cutoff so that it is zero there" + f". {USE_WALLS}" * (jump.size == math.inf)
     )

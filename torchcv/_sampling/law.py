@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from functools import cached_property
@@ -39,6 +40,11 @@ def sampling_loop(
 ) -> Loop:
     """Samplers work in float64, so that the starts do not depend on the dtype or the back end."""
     return Loop(widths, double(device), advance=advance, noise=noise, recorded=recorded)
+
+
+def as_uniforms(normals: Tensor) -> Tensor:
+    """Their distribution function, for a loop that needs both kinds of draw."""
+    return 0.5 + 0.5 * torch.erf(normals * math.sqrt(0.5))
 
 
 class Law(abc.ABC):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._foundation.functions import Function, gradient
 from ..kernels import Loop, Noise, sent
-from .law import double, sampling_loop
+from .law import as_uniforms, double, sampling_loop
 
 # A run has so many trajectories, and its friction forgets the momenta about once in each.
 TRAJECTORIES = 8
@@ -87,7 +87,7 @@ class Thermostat:
             kinetic = (p * p - old[:, dim:].square()).sum(1, keepdim=True) / 2
             gain = height - old_height - kinetic + heat
             gain = gain.where(gain == gain, -math.inf)
-            accept = (0.5 + 0.5 * torch.erf(normal * math.sqrt(0.5))).log() < gain + slack
+            accept = as_uniforms(normal).log() < gain + slack
             x = torch.where(accept, x, torch.cat([old[:, :dim], -old[:, dim:]], 1))
             height, chances = height.where(accept, old_height), chances + gain.clamp_max(0).exp()
             return [x, torch.zeros_like(heat), normal, power, x, height, chances]
