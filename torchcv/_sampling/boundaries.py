@@ -105,7 +105,7 @@ def _unnatural_edge(law: Law) -> str | None:
 def require_natural_ends(law: Law) -> None:
     """Raise if trajectories reach the edge of the functions' domain with nothing to hold them."""
     find = _unnatural_edge if law.dynamics.geometry.curved else _unnatural_end
-    if where := law.remember("unnatural", lambda: [find(law)])[0]:
+    if where := law.remember("unnatural", lambda: find(law)):
         names = " or ".join(function.name for function in law.dynamics.functions)
         raise ValueError(
             f"the {names} is infinite or undefined {where}, and the dynamics does not keep "

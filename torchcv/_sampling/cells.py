@@ -163,4 +163,4 @@ def _barriers(law: Law) -> Cells | None:
 
 def barriers(law: Law) -> Cells | None:
     """None unless the dynamics is reversible, a grid resolves it, and it has a barrier."""
-    return law.remember("barriers", lambda: [_barriers(law)])[0]
+    return law.remember("barriers", lambda: _barriers(law))

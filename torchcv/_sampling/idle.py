@@ -26,8 +26,8 @@ def idle_directions(law: Law, functions: Sequence[Function]) -> Free:
             [dynamics.coefficients(x[:, : dynamics.dim]), *(f(x) for f in functions)], 1
         )
 
-    def found() -> list[Free]:
+    def found() -> Free:
         angles = [axis for axis, period in enumerate(geometry.periods) if period]
-        return [find_free(everything, law.probes[:_TRIED_STATES], angles, geometry.periods)]
+        return find_free(everything, law.probes[:_TRIED_STATES], angles, geometry.periods)
 
-    return geometry.free.joined(law.remember(("idle", *functions), found)[0])
+    return geometry.free.joined(law.remember(("idle", *functions), found))

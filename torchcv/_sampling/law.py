@@ -28,6 +28,7 @@ from .scales import Scales, measure_rates
 T = TypeVar("T")
 PROBES = 2048
 RULES = ("auto", "quadrature", "qmc", "samples")
+# A law remembers so many things, and forgets the least recently used first.
 _KEPT = 48
 
 
@@ -125,11 +126,15 @@ class Law(abc.ABC):
         self,
         key: Hashable,
         build: Callable[[], T],
-        renew: Callable[[T], T | None] = lambda same: same,
+        renew: Callable[[T], T | None] | None = None,
     ) -> T:
-        known = self._remembered.pop(key, None)
-        known = None if known is None else renew(known)
-        self._remembered[key] = known = build() if known is None else known
+        """What `build` made for `key`. `renew` brings that up to date, or gives None to build anew."""
+        is_known = key in self._remembered
+        known: Any = self._remembered.pop(key, None)
+        if is_known and renew is not None:
+            known = renew(known)
+            is_known = known is not None
+        self._remembered[key] = known = known if is_known else build()
         if len(self._remembered) > _KEPT:
             self._remembered.popitem(last=False)
         return known

@@ -130,7 +130,7 @@ def _marginals(law: Law) -> Marginals | None:
 
 def marginals(law: Law) -> Marginals | None:
     """None unless the dynamics is reversible, up to its momenta, and a grid resolves its density."""
-    return law.remember("marginals", lambda: [_marginals(law)])[0]
+    return law.remember("marginals", lambda: _marginals(law))
 
 
 def may_trap(law: Law) -> bool:
