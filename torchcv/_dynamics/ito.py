@@ -17,6 +17,8 @@ from .geometry import Geometry, Period
 CALCULI = ("ito", "stratonovich")
 # Of the resolution: differences are taken at states that lie so far from any bound.
 _ROOM = 0.1
+# Of the resolution: the step of those differences.
+_STEP = 1e-4
 # A drift has a pole at zero if it grows at least about like 1/x between these distances.
 _BESIDE_A_POLE = (1e-20, 1e-24)
 
@@ -125,12 +127,14 @@ class Ito(Dynamics):
         """div(μv)/μ for the current v = (b − b*)/2, zero if μ is stationary; and its terms' size."""
         roomy = (self.geometry.bounds.distances(x) > _ROOM * resolution).all(1)
         x = (x[roomy] if roomy.sum() >= 4 else x)[: max(4, 256 // self.dim)]
-        offsets = torch.diag(1e-4 * resolution)
+        offsets = torch.diag(_STEP * resolution)
         around = torch.stack([x[:, None] + offsets, x[:, None] - offsets]).flatten(0, 2)
         score, terms = gradient(self.log_density, x), []
         for field in (self.drift, self.adjoint_drift):
             ahead, behind = field(around).view(2, len(x), self.dim, self.dim).diagonal(0, 2, 3)
-            terms.append(torch.cat([(ahead - behind) / (2e-4 * resolution), field(x) * score], 1))
+            terms.append(
+                torch.cat([(ahead - behind) / (2 * _STEP * resolution), field(x) * score], 1)
+            )
         size = (terms[0].abs() + terms[1].abs()).sum(1) + (self.drift(x).abs() / resolution).sum(1)
         return (terms[0] - terms[1]).sum(1), size
 

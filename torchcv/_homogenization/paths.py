@@ -27,7 +27,12 @@ from .coefficients import BothCoefficients, problem_at, with_slopes
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
+# About so many fast states go into one launch.
 _LANES = 2**15
+# As shares of the fastest time: the default fast step, and the time between two reads.
+_FAST_STEP, _READ_SPACING = 0.01, 0.1
+# The window in decay times, which leaves out about e⁻⁶ of an integral.
+_WINDOW = 6
 
 
 class _Coefficients:
@@ -126,7 +131,7 @@ def simulate_homogenized(
         scales.require_centred(path[0][:4])
         first = problem_at(scales, path[0][0], call)
         fast_dt = (
-            0.01 / first.rates.fastest
+            _FAST_STEP / first.rates.fastest
             if fast_dt is None
             else arguments.positive("fast_dt", fast_dt)
         )
@@ -136,9 +141,9 @@ def simulate_homogenized(
             call.doubt(
                 "the fast variables' correlations do not decay, so the coefficients are biased"
             )
-        stride = max(1, round(0.1 / (first.rates.fastest * fast_dt)))
+        stride = max(1, round(_READ_SPACING / (first.rates.fastest * fast_dt)))
         estimated = _Coefficients(
-            scales, path[0], control, Schedule.of(6 * memory.time, fast_dt, stride), call
+            scales, path[0], control, Schedule.of(_WINDOW * memory.time, fast_dt, stride), call
         )
         with phase("homogenized paths", slow.reads) as bar:
             for step in range(slow.reads):

@@ -17,8 +17,10 @@ from .scales import is_settled, slow_features
 from .wells import Wells
 
 _LONGEST = 1024
-# Modelled. Past a few steps, no run of all the chains may take longer.
+# Beyond a few steps, a run of all the chains must fit in these seconds, by the kernel's cost model.
 _FEW_STEPS, _LONGEST_SECONDS = 64, 2.0
+# Langevin moves mix best when about this share of them is accepted.
+_ACCEPTANCE = 0.55
 
 
 def from_pool(pool: Tensor, replicas: range, device: torch.device) -> Tensor:
@@ -54,7 +56,7 @@ class Chains:
         q = torch.cat([deepest, others, scattered(count - len(deepest) - len(others))])
         for turn in range(6):
             q, acceptance = self._run(q, stream(0, "tuning", turn), 0, 4)
-            self._shape.mul_(math.exp(2.5 * (float(acceptance.mean()) - 0.55)))
+            self._shape.mul_(math.exp(2.5 * (float(acceptance.mean()) - _ACCEPTANCE)))
         self._steps, self.settled = 4, False
         longest = _LONGEST // 8
         if self._loops[cpu].program:

@@ -23,7 +23,8 @@ from .wells import Landscape
 _LEAST_ACCEPTANCE = 0.05
 # The chance that all of a replica's attempts are rejected.
 _MISS = 1e-7
-_LARGEST_QUADRATURE = 2**24
+# A grid grows exponentially with its coordinates: the most of those, and of its points.
+_MOST_GRID_AXES, _LARGEST_QUADRATURE = 6, 2**24
 
 
 class _Uniform:
@@ -170,7 +171,7 @@ class DensityLaw(Law):
         rules: list[Rule] = [
             QuasiMonteCarlo(self._chart, self._peak, self._proposal, self._efficiency)
         ]
-        if self.dynamics.size - len(self._chart.dummies) <= 6:
+        if self.dynamics.size - len(self._chart.dummies) <= _MOST_GRID_AXES:
             quadrature = Quadrature(self._chart, self._peak, self._box())
             rules = [quadrature, *rules] if quadrature.size(0) <= _LARGEST_QUADRATURE else rules
         return {rule.name: rule for rule in rules} | super()._rules()

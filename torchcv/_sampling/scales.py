@@ -13,9 +13,18 @@ from .._foundation.functions import Function, gradient
 from .._schemes.scheme import Rates, Scheme
 from ..kernels import sent_like
 
+# About √(2/π), the mean |slope| of a Gaussian's log-density times its width.
+_MEAN_SLOPE = 0.8
+# Power iterations on the drift's Jacobian, of which the first half only finds the direction; and
+# their difference step, as a share of the resolution.
+_ITERATIONS, _NUDGE = 12, 1e-5
+
 
 class Scales:
-    """`centre` and `spread` place each coordinate; `resolution` is the finest length in it."""
+    """`centre` and `spread` place each coordinate; `resolution` is the finest length in it.
+
+    `reach` is how far from its centre it may be expected, and infinite if it travels.
+    """
 
     def __init__(self, dynamics: Dynamics, states: Tensor) -> None:
         geometry, free = dynamics.geometry, dynamics.geometry.free
@@ -43,7 +52,8 @@ def centre_and_spread(states: Tensor, periods: Tensor) -> tuple[Tensor, Tensor]:
 
 def well_widths(log_density: Function, positions: Tensor) -> Tensor:
     """For a Gaussian well this is its width, however far away the other wells are."""
-    return 0.8 / gradient(log_density, positions[:512]).abs().nan_to_num(0, 0, 0).mean(0)
+    slopes = gradient(log_density, positions[:512]).abs().nan_to_num(0, 0, 0)
+    return _MEAN_SLOPE / slopes.mean(0)
 
 
 def slow_features(
@@ -64,22 +74,19 @@ def measure_rates(scheme: Scheme, states: Tensor, resolution: Tensor) -> Rates:
     direction = torch.randn(
         states.shape, dtype=states.dtype, generator=torch.Generator().manual_seed(0)
     )
-    growths = []
-    for _ in range(12):
+    growths, nudge = [], _NUDGE * resolution
+    for _ in range(_ITERATIONS):
         direction = direction / direction.norm(dim=1, keepdim=True)
-        direction = (scheme.explicit_drift(states + 1e-5 * resolution * direction) - here) / (
-            1e-5 * resolution
-        )
-        direction = direction * felt
+        direction = (scheme.explicit_drift(states + nudge * direction) - here) / nudge * felt
         growths.append(direction.norm(dim=1))
-    stiff = float(torch.stack(growths[6:]).log().mean(0).exp().nan_to_num(0, 0, 0).quantile(0.8))
+    growth = torch.stack(growths[_ITERATIONS // 2 :]).log().mean(0).exp()
+    stiff = float(growth.nan_to_num(0, 0, 0).quantile(0.8))
     explicit, crossing = (
         float((free.reduced(drift) / resolution).abs().mean(0).max())
         for drift in (here, dynamics.drift(states))
     )
-    diffusing = (dynamics.noise(states[:16]) * felt / resolution).square().sum(-2).reshape(
-        -1, len(resolution)
-    ).mean(0).max() / 2
+    variances = (dynamics.noise(states[:16]) * felt / resolution).square().sum(-2)
+    diffusing = variances.reshape(-1, len(resolution)).mean(0).max() / 2
     # Where every coordinate is free, any step is exact.
     return Rates(stiff, max(stiff, explicit), max(stiff, crossing, float(diffusing)) or 1.0)
 

@@ -9,6 +9,9 @@ from .._schemes.scheme import Scheme
 from ..kernels import sent_like
 from .law import Law
 
+# In units of the law's reach. Tails put a few states beyond the first, and none beyond the second.
+_OUTSIDE, _LOST = 1.5, 1e4
+
 
 class BlowUp(ValueError):
     """Trajectories left the stationary law."""
@@ -42,7 +45,7 @@ class Escapes:
 
     def add(self, x: Tensor) -> None:
         distance = ((x - self._centre) / self._reach).abs().amax(1)
-        outside, lost = (distance > 1.5).sum(), (~(distance < 1e4)).sum()
+        outside, lost = (distance > _OUTSIDE).sum(), (~(distance < _LOST)).sum()
         self.counts = self.counts + torch.stack([torch.full_like(lost, len(x)), outside, lost])
 
     @staticmethod
