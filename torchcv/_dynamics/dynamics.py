@@ -31,7 +31,7 @@ class Dynamics(abc.ABC):
 
     Attributes:
         noises: the number m of Brownian motions.
-        has_density: whether `log_density` and `adjoint_drift` are known.
+        has_density: whether `log_density` and `adjoint_drift` are known; `explore` may change it.
         density_name: the user's argument that the density comes from.
         missing_density: what to say if it is not known.
         generic_states: states of many sizes, for when the scales are not known yet.
@@ -203,7 +203,7 @@ class Dynamics(abc.ABC):
         return x.new_zeros(len(x))
 
     def reflection(self, states: Tensor) -> Tensor | None:
-        """Signs s such that L* is L in the coordinates s·x, if there are any."""
+        """Signs s such that L* is L in the coordinates s·x, if any. It presumes `has_density`."""
         return None
 
     def require_valid(self) -> None:  # noqa: B027

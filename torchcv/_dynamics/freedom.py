@@ -21,7 +21,10 @@ _ODD_SHARE = 0.37
 
 
 class Free(NamedTuple):
-    """`axes` are free by themselves. Each of the `rows` is 1 at its own of the `pivots`, 0 at others."""
+    """Free directions: single `axes`, and `rows` that combine several.
+
+    Row k is 1 at the coordinate `pivots[k]`, and 0 at the other pivots.
+    """
 
     axes: tuple[int, ...] = ()
     pivots: tuple[int, ...] = ()

@@ -34,7 +34,7 @@ class Frozen(Dynamics):
 
     @property
     def functions(self) -> list[UserFunction]:
-        """None takes these positions."""
+        """There are none: those of `fast` take y alone."""
         return []
 
     @property

@@ -61,6 +61,8 @@ def warn(message: str) -> None:
 
 
 class Call:
+    """One public call: its options, seed, clock and processes, and the doubts about its result."""
+
     def __init__(self, options: Mapping[str, Any]) -> None:
         self.started, self._compiled_before = time.perf_counter(), compiling_seconds()
         for name in options.keys() - Options.__annotations__.keys():
@@ -82,7 +84,7 @@ class Call:
         if not isinstance(distributed, bool):
             raise TypeError(f"distributed must be True or False, found {distributed!r}")
         self._fallbacks: list[str] = []
-        # Until it is known which process leads.
+        # A silent one, until it is known which process leads.
         self.report = Report(None, False)
         self.device = self._choose_device(options.get("device"), distributed)
         seed = options.get("seed")

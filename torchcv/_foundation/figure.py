@@ -13,7 +13,7 @@ from matplotlib.ticker import Formatter, MaxNLocator
 from .digits import labels_apart
 
 
-class WholeNumbers(Formatter):
+class FullNumbers(Formatter):
     """Each tick reads as its own number, with no offset or factor in a corner."""
 
     def __call__(self, x: float, pos: int | None = None) -> str:
@@ -34,7 +34,7 @@ class Picture(Figure):
         for axis in (axis for axes in self.axes for axis in (axes.xaxis, axes.yaxis)):
             if isinstance(axis.get_major_locator(), MaxNLocator):
                 axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-                axis.set_major_formatter(WholeNumbers())
+                axis.set_major_formatter(FullNumbers())
 
     def saved(self, path: str | os.PathLike[str] | None) -> Picture:
         if path is not None:

@@ -36,7 +36,7 @@ class _Work:
     count: int = 0
     expected: float | None = None
     standing: Standing | None = None
-    # Of the entry that it is about, among the flattened ones.
+    # Of the entry that `standing` shows, among the flattened ones.
     place: int | None = None
     loss: float | None = None
     so_far: SoFar | None = None
@@ -160,7 +160,7 @@ class Report:
         if line is None and not self.logs:
             return
         self._pace.watch(phases, now)
-        # Other beats may come from inside a trace, which would record the question.
+        # Only when a phase has moved on: other beats may come from a trace, which would record it.
         if self._pace.has_moved and now >= self._asked + _ASKING_SECONDS:
             self._ask(now)
         activity, work = in_words(phases), self._work

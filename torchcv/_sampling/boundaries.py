@@ -26,7 +26,8 @@ _LEAST_POWER = 1e-3
 _SINGULAR, _BISECTIONS = 100, 30
 # Of a ψ's spread, for each unit of the resolution: float32 constants leave less than this.
 _LEAK = 1e-5
-# The power with which a slope diverges at an end is read over this ratio, and may be noise below that.
+# The power with which a slope diverges at an end is read from two distances in this ratio. A
+# smaller power than the least may be noise.
 _FARTHER, _LEAST_GROWTH = 100, 0.01
 
 

@@ -21,7 +21,7 @@ _MOST_VARYING_NOISES = 16
 
 
 def first_step(law: Law, scheme: Scheme) -> Resolved:
-    """The scheme's usual step, halved until it resolves the coefficients."""
+    """The scheme's usual step, shortened until it resolves the coefficients."""
     return resolving_step(law, scheme, scheme.usual_step / scheme.pace(law.rates(scheme)))
 
 

@@ -31,8 +31,8 @@ _LOCAL_SHARE = 0.25
 # In kT for each position: how much random places must differ in energy to show hard cores.
 _OVERLAP = 100
 _FIRST_STEPS, _MOST_STEPS, _MOST_TUNINGS = 64, 2**15, 16
-# Modelled, for all chains in one run. What settles no sooner is left with a warning, or after the
-# shorter time to another method.
+# The most that one run of all chains may take, by the cost model, before settling is given up. The
+# shorter time is for a law that is not `patient`, since another method can take its place.
 _LONGEST_SECONDS, _TRIAL_SECONDS = 40.0, 1.0
 _ACCEPTANCE = 0.8
 # A position's scale grows by at most this in one run, and within this of the median it is noise.
@@ -41,12 +41,12 @@ _GROWTH, _ALIKE = 8.0, 3.0
 _CAGE = 5.0
 # The correlation with the start that may be left, on average over the positions.
 _MEMORY = 0.15
-# So many positions on lies the same direction of another particle, in two or three dimensions.
+# Coordinates this far apart are the same direction of two particles, in 2 or 3 dimensions alike.
 _PARTNER = 6
 
 
 def unfused(name: str, obstacle: str | None) -> ValueError:
-    """The starts of a large system would take hours."""
+    """The error for a large system that is not fused, whose starts would take hours."""
     return ValueError(
         f"{name} must be fused for the stationary starts of so large a system to be found, but "
         f"{obstacle}. Pass a sampler, or simulate elsewhere and use from_series"

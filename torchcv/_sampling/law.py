@@ -33,6 +33,7 @@ _KEPT = 48
 
 
 def double(device: torch.device | str) -> Tensor:
+    """An empty float64 tensor, to pass as a `like`."""
     return torch.empty(0, dtype=torch.float64, device=device)
 
 
@@ -91,7 +92,7 @@ class Law(abc.ABC):
 
     @property
     def start_seconds(self) -> float:
-        """A model of what one of those states costs a CPU."""
+        """A model of what one state from `draw_nearly` costs a CPU."""
         return 0.0
 
     def draw_roughly(self, seed: int, count: int, device: torch.device) -> Tensor:
@@ -103,6 +104,7 @@ class Law(abc.ABC):
         return self._draw(seed, range(count), count, device, None)
 
     def _completed(self, x: Tensor, seed: int, replicas: range) -> Tensor:
+        """With stationary momenta, if `x` has none."""
         if missing := self.dynamics.size - x.shape[1]:
             normals = self.noise(stream(seed, "thermal"), replicas, x.device, Noise(missing))
             x = torch.cat([x.T, self.dynamics.momenta(normals).T]).T
@@ -161,6 +163,7 @@ class Law(abc.ABC):
 
     @cached_property
     def needs_double(self) -> str | None:
+        """Why float32 would not do, if it would not."""
         fastest = self.rates(scheme_for(self.dynamics)).fastest
         sizes = torch.cat(
             [self.scales.spread, self.resolution, double("cpu").new_tensor([fastest])]

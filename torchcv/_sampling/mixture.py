@@ -18,7 +18,8 @@ _SPARE_SHARE, _SPARE_WIDTH = 0.05, 3.0
 _FITTING_POINTS = 8192
 # Logarithms are most of a density's cost, and a product of so few factors does not overflow.
 _MOST_MULTIPLIED = 4
-# From so many positions on, weighted draws are too few to find the correlations by themselves.
+# From so many positions on, weighted draws are too few to find the correlations by themselves, so a
+# fit may start from each well's curvature.
 _LEAST_CURVED, _NEWTON_STEPS, _SLIGHT_GAIN = 12, 4, 0.01
 
 

@@ -19,7 +19,8 @@ from ..kernels import phase
 from .jumps import sharpness
 from .law import Law
 
-_TRIALS, _MOST_REPEATS = 8192, 4
+# So many single steps are wanted, for which each state may be repeated with other noise.
+_WANTED_STEPS, _MOST_REPEATS = 8192, 4
 # A feature that decorrelates at the rate λ changes by 2λ·dt of its mean square in a step.
 _DRIFT_CHANGE = 0.25
 # A quarter of the step leaves this share of the noise's change: 1/4 if it is smooth, 1/2 at a jump,
@@ -56,7 +57,10 @@ class StepTrial:
         forces_only: bool = False,
     ) -> None:
         self._scheme, self._resolution, self._widths = scheme, resolution, widths
-        dynamics, repeats = scheme.dynamics, min(_MOST_REPEATS, math.ceil(_TRIALS / len(states)))
+        dynamics, repeats = (
+            scheme.dynamics,
+            min(_MOST_REPEATS, math.ceil(_WANTED_STEPS / len(states))),
+        )
         self._skipped = (dynamics.size - dynamics.dim) * forces_only
         self._start = scheme.with_carried(states).repeat(repeats, 1)
         self._normals = torch.randn(
@@ -88,7 +92,7 @@ class StepTrial:
         return worst[0], worst[1], worst[2]
 
     def resolved(self, dt: float) -> Resolved:
-        """`dt`, halved until it resolves the coefficients."""
+        """`dt`, shortened until it resolves the coefficients."""
         for trial in range(_MOST_TRIALS):
             drift, noise, leap = self._changes(dt)
             left = self._changes(dt / 4)[1] / noise if noise > _SLIGHT else 0
@@ -101,7 +105,7 @@ class StepTrial:
 
 
 def resolving_step(law: Law, scheme: Scheme, dt: float, forces_only: bool = False) -> Resolved:
-    """`dt`, halved until it resolves the coefficients at the typical states of `law`."""
+    """`dt`, shortened until it resolves the coefficients at the typical states of `law`."""
 
     def resolved() -> Resolved:
         widths = sharpness(law).widths

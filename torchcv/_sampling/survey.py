@@ -13,6 +13,7 @@ from .given import GivenLaw, Sampler
 from .law import Law
 
 _MOST_BY_BURN_IN = 256
+# Up to so many positions a search for wells is cheap, so dynamics gets only a short trial.
 _MOST_FITTED_CHEAPLY = 64
 _TRIED_STATES = 32
 

@@ -20,7 +20,7 @@ _LONGER, _SHORTER = 1.2, 0.5
 
 
 class Reached(NamedTuple):
-    """Positions and momenta side by side, the mean chance of acceptance, and the mean square slope."""
+    """For each chain: (q, p), its log-density, its mean acceptance and its mean square slopes."""
 
     states: Tensor
     heights: Tensor

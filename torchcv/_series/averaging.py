@@ -16,6 +16,7 @@ class Prices(NamedTuple):
     """What each feature of a fit adds to its deviance; its weight is exp(−total / 2).
 
     Attributes:
+        parameter: for each that the model is charged for.
         cell: for each cell above the cutoff, whose level is left free.
         cutoff: for having a cutoff at all.
         roughness: for each factor of e in its variance.

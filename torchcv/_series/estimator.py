@@ -33,7 +33,7 @@ from .window import Choice, choose_window
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-# Each of many components may have its own.
+# A warning names no more, since each of many components may have doubts of its own.
 _MOST_DOUBTS = 8
 
 

@@ -51,6 +51,7 @@ class Choice(NamedTuple):
         memory: the lag beyond which no correlation shows.
         levels_off: whether the longest window goes past that.
         fits_often: whether the data hold enough windows to measure the error.
+        end_error: the least standard error, from the pairs that a replica's ends cut off.
         correlation: C[i, j, t], as far as the longest window.
     """
 
