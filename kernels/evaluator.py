@@ -15,7 +15,7 @@ _SAME_NAME = (
     "add sub mul div neg abs sqrt exp expm1 log log1p sin cos tanh erf atan floor round trunc "
     "sigmoid pow fmod lt le eq ne where"
 )
-MEANING: dict[str, Callable[..., Tensor]] = {
+_MEANING: dict[str, Callable[..., Tensor]] = {
     **{name: getattr(torch, name) for name in _SAME_NAME.split()},
     "and": torch.logical_and,
     "or": torch.logical_or,
@@ -101,8 +101,8 @@ class Evaluator:
                 value = args[0][..., detail : detail + 1]
             elif op == "dense":
                 value = args[0] @ _weights(detail, flat)
-            elif op in MEANING:
-                value = MEANING[op](*args)
+            elif op in _MEANING:
+                value = _MEANING[op](*args)
             else:
                 value = _indexed(current, args, inputs, flat)
             values[current] = value

@@ -18,8 +18,8 @@ class Table:
         self._digest = self.values.dtype.char + hashlib.sha256(self.values.data).hexdigest()
 
     @classmethod
-    def counting(cls, count: int, first: int = 0) -> Table:
-        return cls(np.arange(first, first + count))
+    def counting(cls, count: int) -> Table:
+        return cls(np.arange(count))
 
     def __len__(self) -> int:
         return len(self.values)

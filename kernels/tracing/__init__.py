@@ -1,6 +1,6 @@
 """From torch functions to graphs: `tape` records what runs, and `lowering` replays it on nodes."""
 
-from .lowering import Traced, Unchanging, trace
+from .lowering import Unchanging, trace
 from .tape import Tape, record
 
-__all__ = ["Tape", "Traced", "Unchanging", "record", "trace"]
+__all__ = ["Tape", "Unchanging", "record", "trace"]

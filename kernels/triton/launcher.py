@@ -54,16 +54,12 @@ class TritonKernel:
             raise CannotFuse("Triton is not installed") from None
         if program.widest_row > WIDEST_ROW:
             raise CannotFuse(f"a layer has width {program.widest_row}, more than {WIDEST_ROW}")
-        self._program = program
+        self.program = program
         self._lock = threading.Lock()
         self._prepared: dict[torch.device, dict[str, Any]] = {}
         source = SweepSource(program) if program.has_loops else Source(program)
         self._tables = {torch.device("cpu"): source.tables}
         self.source, self.networks, self._scratch = source.text, source.networks, source.scratch
-
-    @property
-    def program(self) -> Program:
-        return self._program
 
     def _functions(self) -> dict[str, Any]:
         """A fresh namespace that holds the functions of the source."""
@@ -104,8 +100,8 @@ class TritonKernel:
             if device not in self._prepared:
                 gpu = torch.cuda.get_device_properties(device)
                 backend, warp = ("hip", gpu.warp_size) if torch.version.hip else ("cuda", 32)
-                options = _options(self._program, backend, warp)
-                pointers = [self._program.dtype] * (3 + self._program.slots)
+                options = _options(self.program, backend, warp)
+                pointers = [self.program.dtype] * (3 + self.program.slots)
                 pointers += [table.dtype for table in self._tables[torch.device("cpu")]]
                 with torch.cuda.device(device):
                     self._compiler.warmup(*pointers, *[0] * len(INTEGERS), grid=(1,), **options)
@@ -114,7 +110,7 @@ class TritonKernel:
     def __call__(self, launch: Launch, captured: Sequence[Tensor]) -> None:
         device = launch.carry.device
         if device.type == "cpu":
-            terms = lanes(self._program)
+            terms = lanes(self.program)
             block = min(padded(launch.carry.shape[1]), _INTERPRETER_BLOCK // terms)
             with np.errstate(all="ignore"):
                 for blocks, arguments in self.grids(launch, captured, block):
@@ -125,7 +121,7 @@ class TritonKernel:
         self.prepare(device)
         options = self._prepared[device]
         with torch.cuda.device(device):
-            for blocks, arguments in self.grids(launch, captured, layout(self._program).block):
+            for blocks, arguments in self.grids(launch, captured, layout(self.program).block):
                 self._compiler[(blocks,)](*arguments, **options)
 
     def grids(
@@ -155,9 +151,9 @@ class TritonKernel:
         from triton.backends.compiler import GPUTarget
 
         warp = 64 if backend == "hip" else 32
-        options = _options(self._program, backend, warp)
+        options = _options(self.program, backend, warp)
         sizes = {name: options.pop(name) for name in ("BLOCK", "TILE")}
-        pointer = f"*fp{8 * self._program.dtype.itemsize}"
+        pointer = f"*fp{8 * self.program.dtype.itemsize}"
         kinds = dict.fromkeys(INTEGERS, "i64") | dict.fromkeys(sizes, "constexpr")
         kinds["places"] = "*i32"
         signature = {name: kinds.get(name, pointer) for name in self._compiler.arg_names}

@@ -10,8 +10,6 @@ from importlib import import_module
 
 from .workloads import Run
 
-__all__ = ["FIRST_ORDER", "PEERS", "WINDOWED_PEERS", "Prepare", "Run"]
-
 Prepare = Callable[..., Run]
 
 

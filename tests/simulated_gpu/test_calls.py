@@ -16,7 +16,7 @@ from torch import nn
 import torchcv as cv
 from profiles import solvers
 
-FIRST_GPU, SECOND_GPU = torch.device("cuda:0"), torch.device("cuda:1")
+FIRST_GPU = torch.device("cuda:0")
 SHORT = {"time": 8, "dt": 0.05, "replicas": 300, "seed": 0, "dtype": torch.float64}
 EXAMPLES = sorted(path.name for path in (ROOT / "examples").glob("*.py") if path.stem != "common")
 SYSTEMS = {
