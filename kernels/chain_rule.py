@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 
-from .graph import CONDITIONS, ONE, ZERO, Node, Operand, const, node, ordered, where
+from .graph import CONDITIONS, ONE, ZERO, Node, Operand, const, node, ordered, sign, where
 from .tables import Scatter
 
 # From the result y and the arguments: the first partial derivatives, and the second ones by (i, j).
@@ -37,7 +37,7 @@ _PARTIALS: dict[str, Callable[..., Partials]] = {
     "div": _quotient,
     "pow": _power,
     "fmod": lambda y, a, b: ([ONE, -node("trunc", a / b)], {}),
-    "abs": lambda y, x: ([where(x > 0, 1, where(x < 0, -1, 0))], {}),
+    "abs": lambda y, x: ([sign(x)], {}),
     "sqrt": lambda y, x: _unary(0.5 / y, lambda d: -2 * d * d * d),
     "exp": lambda y, x: _unary(y, lambda d: d),
     "expm1": lambda y, x: _unary(node("exp", x), lambda d: d),

@@ -33,17 +33,24 @@ def compiling_seconds() -> float:
 
 
 @contextlib.contextmanager
-def compiling() -> Iterator[None]:
-    before, began = compiling_seconds(), time.perf_counter()
-    # A graph is many small objects without cycles, which the collector would only search in vain.
-    collecting = gc.isenabled()
+def without_collection() -> Iterator[None]:
+    enabled = gc.isenabled()
     gc.disable()
     try:
-        with record_function("torchcv/compiling"):
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    before, began = compiling_seconds(), time.perf_counter()
+    try:
+        # A graph is many small objects without cycles, which the collector would search in vain.
+        with without_collection(), record_function("torchcv/compiling"):
             yield
     finally:
-        if collecting:
-            gc.enable()
         _thread.seconds = before + time.perf_counter() - began
 
 

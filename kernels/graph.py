@@ -243,6 +243,10 @@ def where(condition: Node, yes: Operand, no: Operand) -> Node:
     return node("where", condition, yes, no)
 
 
+def sign(x: Node) -> Node:
+    return where(x > 0, 1, where(x < 0, -1, 0))
+
+
 def maximum(a: Node, b: Operand) -> Node:
     return where((a > b) | node("ne", a, a), a, b)
 

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
-import gc
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .first_use import without_collection
 from .transfers import fetched
 
 # A replay runs the very kernels of the eager call, but cuBLAS may order a sum otherwise.
@@ -21,18 +20,6 @@ _ROUNDING = 1e-3
 def _side_stream(device: torch.device) -> Any:
     """The default stream cannot be captured. There is one, since cuBLAS keeps memory for each."""
     return torch.cuda.Stream(device)
-
-
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """Destroying an old graph would spoil a capture."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 class Replayed:
@@ -65,7 +52,8 @@ class Replayed:
         graph = torch.cuda.CUDAGraph()
         side.wait_stream(main)
         try:
-            with torch.cuda.stream(side), _without_collection():
+            # Destroying an old graph would spoil a capture.
+            with torch.cuda.stream(side), without_collection():
                 # Libraries set themselves up in a first call, which they cannot in a capture.
                 expected = self._function()
                 # Other threads, such as a data loader's, may go on using the GPU.

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..graph import ONE, ZERO, Node, const, maximum, minimum, node, where
+from ..graph import ONE, ZERO, Node, const, maximum, minimum, node, sign, where
 from ..polynomials import erfcx_series, horner
 
 exp, expm1, log, log1p, sqrt, tanh, floor, sigmoid = (
@@ -36,8 +36,8 @@ def select(condition: Node, yes: Any, no: Any) -> Node:
     return where(truth(condition), yes, no)
 
 
-def sign(x: Node) -> Node:
-    return where(x > 0, 1, where(x < 0, -1, 0))
+def nonzero(x: Node) -> Node:
+    return select(x, 1, 0)
 
 
 def power(x: Any, y: Any) -> Node:

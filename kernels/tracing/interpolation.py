@@ -11,7 +11,7 @@ import numpy as np
 from ..chain_rule import propagate
 from ..graph import ONE, ZERO, Node, node, where
 from .formulas import floor
-from .lookups import Reader, reader
+from .lookups import Reader, confined, reader
 from .loops import entrywise
 
 # torch's codes for the modes.
@@ -29,7 +29,7 @@ def _padded(x: Node, size: int, padding: int, corners: bool) -> Node:
     if padding == _REFLECTION and span:
         turns = floor((x - low) / (2 * span) + 0.5)
         x = abs(x - low - turns * (2 * span)) + low
-    return where(x > 0, where(x < size - 1, x, size - 1), 0)
+    return confined(x, size)
 
 
 def _cubic(distance: Node, near: bool) -> Node:

@@ -16,8 +16,8 @@ _MOST_COMPARED = 512
 Reader = Callable[..., Node]
 
 
-def _confined(index: Node, size: int) -> Node:
-    """Written so that NaN gives 0."""
+def confined(index: Node, size: int) -> Node:
+    """Within [0, size − 1], and written so that NaN gives 0."""
     return where(index > 0, where(index < size - 1, index, size - 1), 0)
 
 
@@ -41,7 +41,7 @@ def reader(table: np.ndarray) -> Reader:
     entries = nodes_of(table) if place is None else None
 
     def read(*indices: Node) -> Node:
-        inside = list(map(_confined, indices, table.shape))
+        inside = list(map(confined, indices, table.shape))
         if place is None:
             return _compared(entries, inside)
         steps = (index * stride for index, stride in zip(inside, place.strides, strict=True))

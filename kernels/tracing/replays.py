@@ -106,7 +106,7 @@ class Replay(abc.ABC):
         ]
         result = rule(*args, **{key: self._read(v) for key, v in entry.kwargs})
         if dtype == torch.bool and name not in rules.MOVES:
-            return [loops.elementwise(lambda x: formulas.select(x, 1, 0), result)]
+            return [loops.elementwise(formulas.nonzero, result)]
         if not dtype.is_floating_point and name in ("_to_copy", "copy"):
             return [loops.elementwise(formulas.FORMULAS["trunc"], result)]
         if name in formulas.FORMULAS:

@@ -107,7 +107,7 @@ def _norm(
     if math.isinf(ord):
         return (_amax if ord > 0 else _amin)(sizes, dim, keepdim)
     if ord == 0:
-        return _sum(elementwise(lambda a: formulas.select(a, 1, 0), x), dim, keepdim)
+        return _sum(elementwise(formulas.nonzero, x), dim, keepdim)
     total = _sum(elementwise(formulas.power, sizes, ord), dim, keepdim)
     return elementwise(formulas.power, total, 1 / ord)
 
@@ -196,8 +196,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "amin": _amin,
     "max": _extreme(_amax),
     "min": _extreme(_amin),
-    "any": lambda x, *args: _amax(elementwise(lambda a: formulas.select(a, 1, 0), x), *args),
-    "all": lambda x, *args: _amin(elementwise(lambda a: formulas.select(a, 1, 0), x), *args),
+    "any": lambda x, *args: _amax(elementwise(formulas.nonzero, x), *args),
+    "all": lambda x, *args: _amin(elementwise(formulas.nonzero, x), *args),
     "linalg_vector_norm": _norm,
     "logsumexp": _logsumexp,
     "_log_softmax": _log_softmax,
