@@ -53,9 +53,8 @@ def _pulled_back(function: Function, x: Tensor, weights: Tensor, keep: bool) -> 
             return torch.zeros_like(x)
         # Weights that are constants go into a sum, since passing them makes torch import SymPy.
         value, given = (value, weights) if keep else ((value * weights).sum(), None)
-        return torch.autograd.grad(value, start, given, create_graph=keep, materialize_grads=True)[
-            0
-        ]
+        slopes = torch.autograd.grad(value, start, given, create_graph=keep, materialize_grads=True)
+        return slopes[0]
 
 
 class _Fused(torch.autograd.Function):

@@ -41,7 +41,8 @@ class Loop:
 
     The parts are tensors of shape (K, width) that together are the carry. The first `recorded`
     of them are copied out at every snapshot. `like` gives the dtype and the device. Captured
-    tensors are read anew at each launch; anything else is as it was when the Loop was made.
+    tensors are read anew at each launch. Anything else is as it was when the Loop was made, also
+    what the functions compute from captured tensors alone, such as `weight.exp()`.
     """
 
     def __init__(
@@ -89,13 +90,8 @@ class Loop:
         return any(tensor.requires_grad for tensor in self._captured)
 
     def _fall_back(self, cause: str) -> None:
-        self.obstacle = cause
-        self.backend, self._kernel, self._captured, self.program = (
-            "torch",
-            self._reference,
-            [],
-            None,
-        )
+        self.obstacle, self.backend, self.program = cause, "torch", None
+        self._kernel, self._captured = self._reference, []
 
     def _trace(self, advance: Update | None, observe: Update | None, noise: Noise) -> Program:
         shapes = [(1, width) for width in self.widths]

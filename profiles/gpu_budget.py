@@ -45,6 +45,7 @@ def potential(q: Any) -> Any:
 
 
 def paper() -> Any:
+    """Not that of measuring.py, which imports torch too early and does not fit the release."""
     import torchcv as cv
 
     return cv.Langevin(potential, dim=2, period=2 * math.pi)

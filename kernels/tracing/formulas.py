@@ -17,7 +17,7 @@ exp, expm1, log, log1p, sqrt, tanh, floor, sigmoid = (
     partial(node, op) for op in "exp expm1 log log1p sqrt tanh floor sigmoid".split()
 )
 
-# B₂ to B₁₄. From here on, that many terms of Stirling's series reach float64's accuracy.
+# B₂ to B₁₄. With them, Stirling's series has float64's accuracy from `_STIRLING_START` on.
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 _STIRLING_START = 9
 
@@ -137,7 +137,10 @@ def _log_ndtr(x: Node) -> Node:
 
 
 def _above_the_poles(x: Node) -> tuple[Node, Node, list[Node]]:
-    """y = max(x, 1 − x), the same moved to where Stirling's series serves, and the steps there."""
+    """Whether y is too small for Stirling's series, y moved up if so, and the steps on the way.
+
+    y is x, or its reflection 1 − x if x is negative.
+    """
     y = where(x < 0, 1 - x, x)
     near = y < _STIRLING_START
     return near, where(near, y + _STIRLING_START, y), [y + k for k in range(_STIRLING_START)]

@@ -33,7 +33,7 @@ MOST_FEATURES = 128
 # A mask or a boundary splits a loop. With more parts, copying them together is cheaper.
 _MOST_PARTS = 4
 _MOST_PRODUCTS = 64
-# Terms that meet no others among so many zeros, as when pairs were picked from a square, only move.
+# Adding into so many zeros at distinct places, as for pairs picked from a square, is only a move.
 _MANY_PLACES = 256
 _sources: ContextVar[Sources | None] = ContextVar("sources", default=None)
 

@@ -162,7 +162,7 @@ class Tape(TorchDispatchMode):
                 self.is_too_large = max(sizes, default=0) > MOST_TERMS
 
     def _flaw(self, reason: str) -> None:
-        """Of the entry that comes next."""
+        """Notes why the entry that comes next has no kernel."""
         self._flaws.setdefault(len(self.entries), reason)
         self._origins[len(self.entries)] = self._lines.current()
 

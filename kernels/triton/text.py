@@ -1,4 +1,4 @@
-"""The text of Triton functions: lines, loops, arithmetic, loads and stores.
+"""The text of Triton functions: lines, loops, arithmetic, and what every kernel begins with.
 
 Only Triton's built-ins are called: its library functions need the interpreter to be switched on
 for the whole process.
