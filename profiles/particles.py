@@ -17,7 +17,7 @@ from collections.abc import Callable
 import torch
 from measuring import DEVICE, machine, side_by_side, verdict
 from peers import with_lammps
-from research.particles import DENSITY, logistic_potential, regression_data, wca_fluid
+from research.particles import box_of, logistic_potential, regression_data, wca_fluid
 from torch import Tensor
 
 import torchcv as cv
@@ -71,10 +71,6 @@ class Ours:
         steps = planned(self.loop.program.advance).steps
         arrays = ([s] if isinstance(s, Node) else [w.array for w in s.writes] for s in steps)
         return max(array.count for each in arrays for array in each)
-
-
-def box_of(count: int) -> float:
-    return (count / DENSITY) ** (1 / 3)
 
 
 def lattice(count: int) -> Tensor:

@@ -9,12 +9,11 @@ import numpy as np
 import solvers
 import torch
 from random_systems import Drawn
+from research.row import TAU, first
 from scipy.special import i0
 from torch import Tensor
 
 import torchcv as cv
-
-TAU = 2 * math.pi
 
 
 class Dice:
@@ -32,10 +31,6 @@ class Dice:
         heads = self._random.random() < 0.5
         self.words += [name] * heads
         return heads
-
-
-def first(x: Tensor) -> Tensor:
-    return x[..., 0]
 
 
 def flat(x: Tensor) -> Tensor:

@@ -15,9 +15,13 @@ KNOTS = torch.linspace(-3, 3, 61, dtype=torch.float64)
 TABLE = 2 * (KNOTS**2 - 1) ** 2
 
 
+def box_of(n):
+    return (n / DENSITY) ** (1 / 3)
+
+
 def wca_fluid(n):
     """The system, and its shear stress times the volume."""
-    box, (i, j) = (n / DENSITY) ** (1 / 3), torch.triu_indices(n, n, 1)
+    box, (i, j) = box_of(n), torch.triu_indices(n, n, 1)
 
     def pairs(q):
         q = q.unflatten(-1, (n, 3))
