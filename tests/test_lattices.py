@@ -4,6 +4,7 @@ import cases
 import pytest
 import torch
 from cases import TAU, agrees, meets
+from fusing import compiled_backends
 
 import torchcv as cv
 from torchcv._controls.building import lattice_of
@@ -84,7 +85,7 @@ def test_the_generator_of_a_sum_is_exact_for_any_table(name, table):
                 torch.testing.assert_close(equation.tangents(equation.solution(psi), x), whole)
 
 
-@pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
+@compiled_backends
 def test_a_sum_fuses(backend):
     system = copies(8)
     table = [[site, (site + 1) % 8] for site in range(8)]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from cases import ROOT, TAU, device_for, half_square, washboard
+from fusing import compiled_backends
 
 import torchcv as cv
 from torchcv._schemes.scheme import Scheme
@@ -182,7 +183,7 @@ FUSED = {
 }
 
 
-@pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
+@compiled_backends
 @pytest.mark.parametrize("name", FUSED)
 def test_kernels_follow_the_functions_as_written_and_restart_exactly(backend, name):
     system = FUSED[name]()

@@ -4,25 +4,17 @@ import math
 
 import pytest
 import torch
-from cases import device_for
+from fusing import compiled_backends, fused
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchcv._dynamics.generator import apply_generator
-from torchcv.kernels import Map
 
 DTYPES = [torch.float32, torch.float64]
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, 2.0, -3.0, math.inf, -math.inf, math.nan]
 ELEMENTARY = (
     "sin cos tan exp expm1 log log1p sqrt tanh erf atan sinh cosh sigmoid floor round trunc"
 )
-
-
-def fused(function, x, backend):
-    x = x.to(device_for(backend))
-    kernel = Map(lambda y: [function(y)], x.shape[1], x[:0], backend)
-    assert kernel.loop.backend == backend, kernel.loop.obstacle
-    return kernel(x)[0].cpu()
 
 
 def whole_range(dtype):
@@ -37,7 +29,7 @@ def whole_range(dtype):
     return torch.cat([sizes, -sizes, *ordinary, torch.tensor(SPECIAL)]).to(dtype)[:, None]
 
 
-@pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
+@compiled_backends
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", ELEMENTARY.split())
 def test_elementary_functions(backend, dtype, name):
@@ -65,7 +57,7 @@ def test_the_tails_of_a_normal(dtype, name):
     assert not wrong.any(), (x[wrong][:3], found[wrong][:3], expected[wrong][:3])
 
 
-@pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
+@compiled_backends
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", ["pow", "fmod", "remainder", "atan2", "maximum", "minimum", "div"])
 def test_binary_functions(backend, dtype, name):
@@ -144,7 +136,7 @@ def evaluate(trees, x, nudge=1.0, overflows=None):
     return torch.stack([value(tree) for tree in trees], 1)
 
 
-@pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
+@compiled_backends
 @settings(max_examples=25)
 @given(trees=expressions(OPERATIONS), dtype=st.sampled_from(DTYPES))
 def test_random_expressions(backend, trees, dtype):

@@ -2,10 +2,10 @@
 
 import pytest
 import torch
+from fusing import compiled_backends, kernel_of, with_forces
 from torch import distributions as d
 from torch import linalg
 
-from torchcv._foundation.functions import gradient
 from torchcv.kernels import Map
 
 GENERATOR = torch.Generator().manual_seed(0)
@@ -63,16 +63,13 @@ FUNCTIONS = {
 }
 
 
-@pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
+@compiled_backends
 @pytest.mark.parametrize("name", FUNCTIONS)
 @torch.no_grad()
 def test_values_and_gradients(name, backend):
     x = torch.randn(9, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
-    function = lambda y: FUNCTIONS[name](y).reshape(len(y), -1)
-    both = lambda y: [torch.cat([function(y), gradient(function, y)], 1)]
-    kernel = Map(both, 4, x[:0], backend)
-    assert kernel.loop.backend == backend, kernel.loop.obstacle
-    torch.testing.assert_close(kernel(x), both(x), rtol=1e-9, atol=1e-9)
+    both = with_forces(lambda y: FUNCTIONS[name](y).reshape(len(y), -1))
+    torch.testing.assert_close(kernel_of(both, x, backend)(x)[0], both(x), rtol=1e-9, atol=1e-9)
 
 
 def test_validation_is_on_outside_a_kernel():

@@ -6,9 +6,9 @@ import math
 import pytest
 import torch
 from cases import device_for
+from fusing import compiled_backends, fused, with_forces
 from torch.nn import functional
 
-from torchcv._foundation.functions import gradient
 from torchcv.kernels import Loop, Map
 
 GENERATOR = torch.Generator().manual_seed(0)
@@ -54,23 +54,17 @@ MODES = ("bilinear", "nearest", "bicubic"), ("zeros", "border", "reflection"), (
 LOOKUPS |= {str(how): sampler(*how) for how in itertools.product(*MODES)}
 
 
-def fused(function, x, backend):
-    kernel = Map(lambda y: [function(y)], x.shape[1], x[:0], backend)
-    assert kernel.loop.backend == backend, kernel.loop.obstacle
-    return kernel(x)[0]
-
-
-@pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
+@compiled_backends
 @pytest.mark.parametrize("name", LOOKUPS)
 def test_values_and_gradients(name, backend):
     x = 1.5 * torch.randn(70, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
     x, function = x.to(device_for(backend)), LOOKUPS[name]
-    both = lambda y: torch.cat([function(y), gradient(function, y)], 1)
+    both = with_forces(function)
     with torch.no_grad():
         torch.testing.assert_close(fused(both, x, backend), both(x), rtol=1e-11, atol=1e-11)
 
 
-@pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
+@compiled_backends
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_no_index_reads_outside_its_table(backend, dtype):
     x = torch.tensor([math.nan, math.inf, -math.inf, 1e30, -1e30, 3, -4, 1], dtype=dtype)

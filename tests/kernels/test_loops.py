@@ -5,6 +5,7 @@ from unittest import mock
 import large
 import pytest
 import torch
+from fusing import compiled_backends, kernel_of, with_forces
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from large import LARGE, SIZE
@@ -15,7 +16,6 @@ from torchcv.kernels.graph import ordered
 from torchcv.kernels.sweeps import Sweep, planned
 from torchcv.kernels.tracing import lowering
 
-FUSED = pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
 CLOSE = {"rtol": 1e-10, "atol": 1e-10}
 
 
@@ -34,17 +34,12 @@ def loops_at_any_size():
 
 
 def looped(function, x, backend):
-    kernel = Map(lambda y: [function(y)], x.shape[1], x[:0], backend)
-    assert kernel.loop.backend == backend, kernel.loop.obstacle
+    kernel = kernel_of(function, x, backend)
     assert any(root.count for root in kernel.loop.program.observe)
     return kernel(x)[0]
 
 
-def with_forces(function):
-    return lambda x: torch.cat([function(x), gradient(function, x)], 1)
-
-
-@FUSED
+@compiled_backends
 @pytest.mark.parametrize("name", LARGE)
 @torch.no_grad()
 def test_values_and_forces(backend, name):
@@ -62,7 +57,7 @@ def test_exact_derivatives_through_loops(name, monkeypatch):
     torch.testing.assert_close(found, jet(LARGE[name], x, directions, x.sin()), **CLOSE)
 
 
-@FUSED
+@compiled_backends
 @torch.no_grad()
 def test_the_generator_of_a_local_network(backend):
     x = states(3)
@@ -89,7 +84,7 @@ def walk(function, backend, noise):
     return loop.run(carry, seed=3, replica=5, step=7, stride=2, reads=2, snapshots=2), carry
 
 
-@FUSED
+@compiled_backends
 @pytest.mark.parametrize("noise", [Noise(SIZE + 1), Noise(SIZE, matched=True)], ids=str)
 def test_a_time_loop(backend, noise):
     found, expected = (walk(large.LARGE["chain"], each, noise) for each in (backend, "torch"))
@@ -205,7 +200,7 @@ def index_programs(draw):
     return program
 
 
-@FUSED
+@compiled_backends
 def test_any_moves_and_sums(backend):
     @settings(max_examples=25 if backend == "llvm" else 6)
     @given(program=index_programs())

@@ -4,9 +4,11 @@ import itertools
 
 import pytest
 import torch
+from fusing import kernel_of
 from torch import nn
 
-from torchcv.kernels import Map, jet
+from torchcv._foundation.functions import gradient
+from torchcv.kernels import jet
 
 pytest.importorskip("triton")
 
@@ -14,12 +16,6 @@ pytest.importorskip("triton")
 def network(*widths):
     layers = [nn.Linear(*pair) for pair in itertools.pairwise(widths)]
     return nn.Sequential(*(part for layer in layers for part in (nn.Tanh(), layer)))[1:].double()
-
-
-def gradient(function, x):
-    with torch.enable_grad():
-        x = x.detach().requires_grad_()
-        return torch.autograd.grad(function(x).sum(), x)[0]
 
 
 torch.manual_seed(0)
@@ -44,8 +40,7 @@ CASES = {
 def test_alike_evaluations_share_a_loop(case):
     function, loops = CASES[case]
     x = torch.linspace(-2, 3, 3 * 21, dtype=torch.float64).sin().view(-1, 3)
-    fused = Map(lambda y: [function(y)], 3, x[:0], "triton")
-    assert fused.loop.backend == "triton", fused.loop.obstacle
-    torch.testing.assert_close(fused(x)[0], function(x).detach(), rtol=1e-12, atol=1e-12)
-    counts = [len(each.evaluations) for each in fused.loop._kernel.networks]
+    kernel = kernel_of(function, x, "triton")
+    torch.testing.assert_close(kernel(x)[0], function(x).detach(), rtol=1e-12, atol=1e-12)
+    counts = [len(each.evaluations) for each in kernel.loop._kernel.networks]
     assert sorted(counts) == sorted(loops)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import torch
 from cases import device_for
+from fusing import compiled_backends, fused, with_forces
 from torch import nn
 from torch.nn import functional
 
-from torchcv._foundation.functions import gradient
 from torchcv.kernels import Loop, Map, derivatives, jet
 
 torch.manual_seed(0)
@@ -83,17 +83,11 @@ def states(backend, count=19):
     ).to(device_for(backend))
 
 
-def fused(function, x, backend):
-    kernel = Map(lambda y: [function(y)], x.shape[1], x[:0], backend)
-    assert kernel.loop.backend == backend, kernel.loop.obstacle
-    return kernel(x)[0]
-
-
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_values_and_forces(backend, name):
     x, function = states(backend), FUNCTIONS[name]
     function = function.to(x.device) if isinstance(function, nn.Module) else function
-    both = lambda y: torch.cat([function(y), gradient(function, y)], 1)
+    both = with_forces(function)
     with torch.no_grad():
         torch.testing.assert_close(fused(both, x, backend), both(x), rtol=1e-11, atol=1e-11)
 
@@ -157,7 +151,7 @@ def test_kernels_read_weights_from_their_own_storage(backend):
         torch.testing.assert_close(kernel(x)[0], network(x))
 
 
-@pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
+@compiled_backends
 def test_names_never_reach_generated_code(backend):
     hostile = "x\nimport os; evil = 1 #"
     module = nn.Module()
