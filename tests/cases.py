@@ -1,8 +1,13 @@
-"""Systems with known answers, shared by the tests."""
+"""Systems with known answers, and the checks that the tests share."""
 
+import contextlib
+import io
 import math
+import re
+import runpy
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +16,9 @@ import torch
 import torchcv as cv
 
 ROOT = Path(__file__).parent.parent
+EXAMPLES = sorted(path.name for path in (ROOT / "examples").glob("*.py") if path.stem != "common")
 TAU = 2 * math.pi
+MASS, FRICTION = [[1, 0.3], [0.3, 2]], [[2, 0.5], [0.5, 1]]
 # From a Fourier–Hermite Galerkin solution of the Poisson equation.
 PAPER_MOBILITY = [[0.6760487, 0], [0, 0.7595461]]
 COSINE_MOBILITY = {10: 0.08831109, 1: 0.81497167, 0.1: 5.0125627, 0.01: 36.59566}
@@ -27,6 +34,10 @@ def identity(x):
 
 def momentum(x):
     return x[..., x.shape[-1] // 2]
+
+
+def drifting(x):
+    return x[..., x.shape[-1] // 2 :].sum(-1)
 
 
 def flat(x):
@@ -51,6 +62,11 @@ def paper(delta=0.5):
 
 def cosine(amplitude=0.5, **arguments):
     return cv.Langevin(lambda q: -amplitude * torch.cos(q[..., 0]), 1, period=TAU, **arguments)
+
+
+def copies(sites):
+    """Independent particles in −cos(q)/2, so ρ of `drifting` is `sites` times the mobility."""
+    return cv.Langevin(lambda q: -q.cos().sum(-1) / 2, sites, period=TAU)
 
 
 def free(dim=1, period=TAU, **arguments):
@@ -146,6 +162,20 @@ def meets(estimate, truth, rtol):
     assert estimate.converged and error.max() <= rtol * estimate.value.abs().max()
 
 
+def assert_mean(values, truth):
+    """Within four standard errors, for independent values."""
+    mean, stderr = values.mean(), values.std() / len(values) ** 0.5
+    assert abs(mean - truth) < 4 * stderr, f"{mean} ± {stderr} vs {truth}"
+
+
+def warnings_of(call):
+    """Its result, and the messages."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = call()
+    return result, [str(each.message) for each in caught]
+
+
 def slope_of(solve, at):
     """The gradient of the sum of a result's entries, as a function of a parameter."""
     parameter = torch.tensor(at, dtype=torch.float64, requires_grad=True)
@@ -156,6 +186,17 @@ def slope_of(solve, at):
 def device_for(backend):
     """Triton runs on a GPU if there is one, and otherwise in its interpreter."""
     return "cuda" if backend != "llvm" and torch.cuda.is_available() else "cpu"
+
+
+def check_example(name, folder, monkeypatch):
+    """At its small size, it prints numbers and saves a plot."""
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(folder)])
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    printed = output.getvalue()
+    assert re.search(r"\d\.\d", printed) and not re.search(r"\bnan\b", printed), printed
+    assert list(folder.glob("*.png"))
 
 
 def python(*arguments, cwd=ROOT, env=None, timeout=600):

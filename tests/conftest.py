@@ -1,5 +1,6 @@
 import os
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import Phase, settings
@@ -20,6 +21,11 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 def private_caches(tmp_path_factory):
     for name in ("TORCHCV_CACHE", "TRITON_CACHE_DIR"):
         os.environ[name] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
 
 
 @pytest.fixture(scope="session", params=["torch", "llvm", "triton"])

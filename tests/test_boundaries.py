@@ -5,7 +5,7 @@ import math
 import cases
 import pytest
 import torch
-from cases import first, half_square, meets, slope_of
+from cases import assert_mean, first, half_square, meets, slope_of
 from torch.distributions import Beta, Exponential, Gamma, Pareto
 
 import torchcv as cv
@@ -28,7 +28,8 @@ def test_fixed_steps_stay_inside_and_keep_the_mean():
     x = cv.Simulation(square_root(2), 40_000, 0.01, start=torch.ones(40_000, 1), seed=0).advance(
         300
     )
-    assert x.min() > 0 and abs(x.mean() - 1) < 4 * x.std() / len(x) ** 0.5
+    assert x.min() > 0
+    assert_mean(x, 1)
 
 
 @pytest.mark.parametrize(

@@ -2,15 +2,12 @@
 
 import os
 import re
-import runpy
 import shutil
-import sys
 
 import cases
 import pytest
-from cases import ROOT
+from cases import EXAMPLES, ROOT
 
-EXAMPLES = sorted(path.name for path in (ROOT / "examples").glob("*.py") if path.stem != "common")
 PAGES = [
     path
     for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
@@ -23,16 +20,8 @@ def code_blocks(page):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_example(name, tmp_path, monkeypatch, capsys):
-    monkeypatch.syspath_prepend(ROOT / "examples")
-    monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(tmp_path)])
-    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
-    printed = capsys.readouterr().out
-    assert (
-        re.search(r"\d\.\d", printed)
-        and not re.search(r"\bnan\b", printed)
-        and list(tmp_path.glob("*.png"))
-    )
+def test_example(name, tmp_path, monkeypatch):
+    cases.check_example(name, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from cases import assert_mean
 from scipy import special
 from torch.nn.functional import pad, softplus
 
@@ -14,10 +15,6 @@ from torchcv._systems.system import model_of
 
 def law_of(system):
     return model_of(system).law()
-
-
-def assert_mean(values, truth):
-    assert abs(values.mean() - truth) < 4 * values.std() / math.sqrt(len(values))
 
 
 def particles(count, density, pair, space=3):

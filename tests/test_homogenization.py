@@ -1,7 +1,7 @@
 import cases
 import pytest
 import torch
-from cases import agrees
+from cases import agrees, assert_mean
 
 import torchcv as cv
 from torchcv.kernels.loop import _compiled
@@ -110,7 +110,7 @@ def test_homogenized_paths(trained, controlled):
         (paths[-1, :, 2], ALPHA / (1 + ALPHA**2)),
         (paths[-1, :, 0] ** 2, 1 / (1 + ALPHA**2)),
     ):
-        assert abs(values.mean() - truth * time) < 4 * values.std() / count**0.5
+        assert_mean(values, truth * time)
 
 
 def test_bad_arguments(trained):

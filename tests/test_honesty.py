@@ -1,7 +1,6 @@
 """Inputs that invite a wrong number with a small error bar: each gets the right one, or its cause."""
 
 import math
-import warnings
 
 import cases
 import pytest
@@ -39,10 +38,8 @@ def stepped(q):
 
 
 def doubts(call):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = call()
-    return result, " ".join(str(warning.message) for warning in caught)
+    result, messages = cases.warnings_of(call)
+    return result, " ".join(messages)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import cases
 import pytest
 import torch
-from cases import TAU, agrees, meets
+from cases import TAU, agrees, copies, drifting, meets
 from fusing import compiled_backends
 
 import torchcv as cv
@@ -18,15 +18,6 @@ from torchcv.kernels import jet
 
 def springs(q):
     return (q**2 + (q.roll(-1, -1) - q) ** 2).sum(-1) / 2
-
-
-def drifting(x):
-    return x[..., x.shape[-1] // 2 :].sum(-1)
-
-
-def copies(sites):
-    """Independent particles in −cos(q)/2, so ρ of `drifting` is `sites` times the mobility."""
-    return cv.Langevin(lambda q: -q.cos().sum(-1) / 2, sites, period=TAU)
 
 
 def ring_of(system, f):

@@ -4,13 +4,11 @@ import cases
 import numpy as np
 import pytest
 import torch
-from cases import TAU, agrees, first, flat, meets, slope_of, washboard
+from cases import FRICTION, MASS, TAU, agrees, first, flat, meets, slope_of, washboard
 from scipy.special import i0, i1
 
 import torchcv as cv
 from profiles import solvers
-
-MASS, FRICTION = [[1, 0.3], [0.3, 2]], [[2, 0.5], [0.5, 1]]
 
 
 def cells(x, library=torch):

@@ -3,15 +3,11 @@ import math
 import cases
 import pytest
 import torch
-from cases import TAU, first, half_square
+from cases import TAU, assert_mean, first, half_square
 
 import torchcv as cv
 from torchcv._sampling import chains
 from torchcv._systems.system import model_of
-
-
-def assert_mean(values, expected):
-    assert abs(values.mean() - expected) < 4 * values.std() / len(values) ** 0.5
 
 
 def sample(system, n=40_000):

@@ -7,7 +7,7 @@ import cases
 import numpy as np
 import pytest
 import torch
-from cases import ROOT, TAU, device_for, half_square, washboard
+from cases import FRICTION, MASS, ROOT, TAU, assert_mean, device_for, half_square, washboard
 from fusing import compiled_backends
 
 import torchcv as cv
@@ -18,7 +18,6 @@ for path in (ROOT / "torchcv/_schemes").glob("[a-z]*.py"):
     importlib.import_module(f"torchcv._schemes.{path.stem}")
 # The others wrap one of these.
 KINDS = [kind for kind in Scheme.__subclasses__() if hasattr(kind, "order")]
-MASS, FRICTION = [[1, 0.3], [0.3, 2]], [[2, 0.5], [0.5, 1]]
 
 
 def schemes_for(system):
@@ -72,7 +71,7 @@ def test_every_scheme_has_its_weak_order_wherever_it_fits(system, drift, station
 )
 def test_fused_kernels_have_the_schemes_known_bias(system, dt, variance):
     squares = cv.Simulation(system, 400_000, dt, seed=0).advance(80)[:, -1].double().square()
-    assert abs(squares.mean() - variance) < 4 * squares.std() / len(squares) ** 0.5
+    assert_mean(squares, variance)
 
 
 def bumpy(q):
@@ -169,7 +168,7 @@ def test_weak_two_has_its_known_bias():
     dt, system = 0.5, cv.Overdamped(half_square, 1)
     squares = cv.Simulation(system, 400_000, dt, scheme="weak-2", seed=0).advance(40).double() ** 2
     variance = 2 * dt * (1 - dt / 2) ** 2 / (1 - (1 - dt + dt**2 / 2) ** 2)
-    assert abs(squares.mean() - variance) < 4 * squares.std() / len(squares) ** 0.5
+    assert_mean(squares, variance)
 
 
 FUSED = {

@@ -5,16 +5,11 @@ import numpy as np
 import pytest
 import torch
 from scipy.signal import lfilter
-from scipy.special import zeta
 
+from profiles.series_processes import power_law
 from torchcv import Estimate, from_series
 from torchcv._series import reading
 from torchcv._series.sums import integrate
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
 
 
 def chains(rng, a, length, replicas=1):
@@ -82,19 +77,12 @@ def test_error_bars_are_calibrated(rng, kind):
     assert abs(math.log(math.sqrt(np.mean(np.square(scores))))) < 4 / math.sqrt(2 * trials)
 
 
-def power_law(rng, length, replicas):
-    """C(t) = (1 + t/2)^−1.5, by embedding in a circle."""
-    spectrum = np.fft.hfft((1 + np.arange(2 * length + 1) / 2) ** -1.5)[: 2 * length + 1]
-    noise = np.fft.rfft(rng.standard_normal((replicas, 4 * length)))
-    return np.fft.irfft(noise * np.sqrt(spectrum))[:, :length].T
-
-
 @pytest.mark.parametrize("size", [(2000, 1), (2000, 16)])
 def test_power_law_tail_is_covered(rng, size):
-    rho = 2**1.5 * zeta(1.5, 2) - 0.5
+    draw, rho = power_law(2, 1.5)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "from_series")
-        results = [from_series(power_law(rng, *size)) for _ in range(30)]
+        results = [from_series(draw(rng, *size)) for _ in range(30)]
     intervals = [result.interval() for result in results if result.converged]
     assert len(intervals) >= 20
     assert np.mean([low <= rho <= high for low, high in intervals]) >= 0.9

@@ -10,11 +10,6 @@ from scipy.signal import lfilter
 from torchcv import from_series
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def filtered(noise, a):
     """AR(1) driven by `noise`, less 300 steps of burn-in."""
     return lfilter([1.0], [1, -a], noise, axis=0)[300:].real

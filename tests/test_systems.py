@@ -3,7 +3,7 @@ import math
 import cases
 import pytest
 import torch
-from cases import TAU, agrees, first, half_square, twisted
+from cases import TAU, agrees, assert_mean, first, half_square, twisted
 from torch import nn
 
 import torchcv as cv
@@ -49,7 +49,7 @@ def test_adjoint_is_the_adjoint(build, derivatives):
     gap = u(x) * system.generator(v, x, derivatives=derivatives) - v(x) * system.adjoint_generator(
         u, x, derivatives=derivatives
     )
-    assert abs(gap.mean()) < 4 * gap.std() / len(x) ** 0.5
+    assert_mean(gap, 0)
 
 
 def test_rectangular_state_dependent_noise_gives_one_answer_with_and_without_a_control():

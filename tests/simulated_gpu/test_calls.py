@@ -3,14 +3,12 @@
 import copy
 import pickle
 import re
-import runpy
-import sys
 
 import cases
 import numpy as np
 import pytest
 import torch
-from cases import ROOT, agrees
+from cases import EXAMPLES, ROOT, agrees
 from torch import nn
 
 import torchcv as cv
@@ -18,7 +16,6 @@ from profiles import solvers
 
 FIRST_GPU = torch.device("cuda:0")
 SHORT = {"time": 8, "dt": 0.05, "replicas": 300, "seed": 0, "dtype": torch.float64}
-EXAMPLES = sorted(path.name for path in (ROOT / "examples").glob("*.py") if path.stem != "common")
 SYSTEMS = {
     "rejection": cases.paper,
     "chains": lambda: cv.Overdamped(lambda x: (x[..., 0] ** 2 - 1) ** 2, 1),
@@ -226,15 +223,7 @@ def test_captured_tensors_may_live_anywhere(gpu, home, device):
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example(gpu, name, tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "examples")
-    monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(tmp_path)])
-    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
-    printed = sys.stdout.getvalue()
-    assert (
-        re.search(r"\d\.\d", printed)
-        and not re.search(r"\bnan\b", printed)
-        and list(tmp_path.glob("*.png"))
-    )
+    cases.check_example(name, tmp_path, monkeypatch)
     assert gpu.counts.fused_launches or name == "stored_series.py"
 
 

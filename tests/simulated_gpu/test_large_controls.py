@@ -2,7 +2,7 @@
 
 import cases
 import torch
-from cases import TAU, agrees, first
+from cases import agrees, first
 
 import torchcv as cv
 from torchcv._controls.building import untrained_field
@@ -33,11 +33,8 @@ def test_a_deep_well_to_a_tolerance(gpu):
 
 
 def test_a_ring_with_a_field(gpu):
-    def ring(sites):
-        return cv.Langevin(lambda q: -q.cos().sum(-1) / 2, sites, period=TAU)
-
-    f = lambda x: x[..., x.shape[-1] // 2 :].sum(-1)
-    control, system = cv.train(ring(5), f, hidden=8, steps=15, seed=0), ring(8)
+    system, f = cases.copies(8), cases.drifting
+    control = cv.train(cases.copies(5), f, hidden=8, steps=15, seed=0)
     truth = 8 * cases.COSINE_MOBILITY[1]
     agrees(cv.green_kubo(system, f, control=control, time=6, dt=0.1, replicas=64, seed=0), truth)
     with calling({"seed": 0, "derivatives": "exact"}) as call:

@@ -1,12 +1,12 @@
 """Calls on machines that differ: without Triton, with several GPUs, in a group of processes."""
 
 import sys
-import warnings
 
 import cases
 import pytest
 import torch
 import torch.distributed as dist
+from cases import warnings_of
 from torch import nn
 
 import torchcv as cv
@@ -20,13 +20,6 @@ CALLS = {
     "train": lambda **more: cv.train(cases.cosine(), cases.momentum, steps=1, **more).psi.scale,
     "sample": lambda **more: cases.cosine().sample(5, **more),
 }
-
-
-def warnings_of(call):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = call()
-    return result, [str(each.message) for each in caught]
 
 
 @pytest.mark.parametrize("call", CALLS)
