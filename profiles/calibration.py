@@ -17,17 +17,13 @@ import torch
 from measuring import PAPER_MOBILITY, cosine, machine, momentum, paper, rotating, verdict
 from research import ROWS
 from research.dimensions import copies_problem, wells_problem
+from research.row import first
 from scipy.integrate import quad
 from scipy.special import i0
-from torch import Tensor
 
 import torchcv as cv
 
 RANDOM_TOLERANCES = (3e-2, 1e-2, 3e-3)
-
-
-def first(x: Tensor) -> Tensor:
-    return x[..., 0]
 
 
 def wells(x: float) -> float:

@@ -51,27 +51,27 @@ def one_site_problem(sites):
 
 
 class Case(NamedTuple):
-    """`gain` is the least that is asked of it. A ring's floor has a fixed window and step."""
+    """`gain` is the least that is asked of it. If it `is_fixed`, its floor has the rings' window and step."""
 
     make: Callable
     rtol: float
     gain: float = 0
-    is_ring: bool = False
+    is_fixed: bool = False
 
 
 GAINS = {
-    "paper": Case(paper_problem, 1e-4, is_ring=True),
-    "paper-1e-5": Case(paper_problem, 1e-5, is_ring=True),
+    "paper": Case(paper_problem, 1e-4, is_fixed=True),
+    "paper-1e-5": Case(paper_problem, 1e-5, is_fixed=True),
     "low-friction": Case(low_friction_problem, 1e-3),
     "ring-5": Case(partial(ring_problem, 5), 1e-4, 10, True),
-    "ring-16": Case(partial(ring_problem, 16), 1e-4, is_ring=True),
+    "ring-16": Case(partial(ring_problem, 16), 1e-4, is_fixed=True),
     "ring-32": Case(partial(ring_problem, 32), 1e-4, 50, True),
     "ring-128": Case(partial(ring_problem, 128), 1e-4, 100, True),
-    "copies-16": Case(partial(copies_problem, 16), 1e-4, is_ring=True),
+    "copies-16": Case(partial(copies_problem, 16), 1e-4, is_fixed=True),
     "rotated-wells": Case(wells_problem, 1e-4, 20),
     "regression": Case(regression_problem, 3e-4, 100),
     "conductivity-32": Case(partial(chain_problem, 32), 3e-4, 5),
-    "one-site-of-32": Case(partial(one_site_problem, 32), 2e-3, is_ring=True),
+    "one-site-of-32": Case(partial(one_site_problem, 32), 2e-3, is_fixed=True),
 }
 PLAIN = {name: GAINS[name] for name in ("paper", "ring-5", "ring-16", "ring-32")}
 
@@ -81,7 +81,7 @@ def floors(case: Case, system, f, value: float) -> list[float]:
     with calling({"seed": 0, "device": DEVICE}) as call:
         law = model_of(system).law_for(call)
         scheme, window, dt = scheme_for(law.dynamics), _RING_WINDOW, _RING_STEP
-        if not case.is_ring:
+        if not case.is_fixed:
             window = _CORRELATION_TIMES * value / float(f(law.probes).var())
             dt = 1 / (_STEPS_PER_FASTEST * law.rates(scheme).fastest)
         starts = scheme.with_carried(law.probes.repeat(4096 // len(law.probes) + 1, 1)[:4096])

@@ -33,7 +33,8 @@ def solve(row: Row, seed: int, seconds: float) -> dict:
         return {"note": f"{type(error).__name__}: {error}"}
     value, error = result.value.cpu(), (result.stderr + result.bias).cpu()
     truth = torch.as_tensor(row.truth, dtype=torch.float64).expand_as(value)
-    scores = ((value - truth).abs() / (error**2 + row.uncertainty**2).sqrt()).nan_to_num(0)
+    scores = (value - truth).abs() / (error**2 + row.uncertainty**2).sqrt()
+    scores = scores.nan_to_num(torch.inf).where(value != truth, 0)
     worst = scores.argmax()
     return {
         "value": float(value.flatten()[worst]),

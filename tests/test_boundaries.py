@@ -85,3 +85,10 @@ def test_what_would_bias_the_result_is_refused():
         cv.estimate(cv.Overdamped(lambda x: -Exponential(1.0).log_prob(first(x)), 1), first)
     with pytest.raises(ValueError, match="start must lie in the domain"):
         cv.Simulation(square_root(1), 1, 0.01, start=[[-1]])
+
+
+def test_each_scheme_in_a_curved_domain_has_its_own_stability_limit():
+    potential = lambda q: -4 * (1 - (q * q).sum(-1)).log()
+    system, settings = cv.Langevin(potential, 2, friction=100), {"time": 1, "replicas": 9}
+    with pytest.raises(ValueError, match="dt must be below"):
+        cv.green_kubo(system, system.velocity, dt=0.05, scheme="euler", seed=0, **settings)

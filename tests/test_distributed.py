@@ -111,7 +111,7 @@ def test_two_ranks_return_the_one_process_estimate(tmp_path):
 
 def test_a_dead_rank_ends_the_other(tmp_path):
     (_, error, code), _ = ranks(tmp_path, "dies")
-    assert code != 0 and "Error" in error
+    assert code != 0 and "in green_kubo" in error and "Error" in error
 
 
 def test_one_late_rank_ends_the_call_in_all_and_leaves_the_group_in_step():

@@ -5,16 +5,9 @@ import math
 import cases
 import pytest
 import torch
-from cases import TAU, agrees, first, half_square, identity
+from cases import TAU, agrees, first, half_square, identity, meets
 
 import torchcv as cv
-
-
-def meets(result, truth, rtol):
-    assert (
-        result.converged and (result.stderr + result.bias <= rtol * result.value.abs().max()).all()
-    )
-    agrees(result, truth)
 
 
 def test_the_papers_mobility():
@@ -100,7 +93,7 @@ def test_a_tolerance_out_of_reach_names_its_limit():
     system = cv.SDE(torch.neg, 2**0.5, 1, sampler=lambda n: torch.randn(n, 1))
     with pytest.warns(UserWarning, match="tolerance was not met.*limited by"):
         result = cv.estimate(system, first, rtol=1e-7, max_seconds=3, control=False, seed=0)
-    assert not result.converged
+    assert not result.converged and result.bias.isfinite()
     agrees(result, 1)
 
 

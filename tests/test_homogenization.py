@@ -122,3 +122,12 @@ def test_bad_arguments(trained):
         cv.train(cv.FastSlow(lambda x, y: y, cases.ou(), 1))
     with pytest.raises(ValueError, match="low < high"):
         cv.FastSlow(lambda x, y: y, cases.ou(), 1, bounds=(1, 0))
+
+
+def test_paths_are_checked_only_where_the_drift_is_defined():
+    """F = 1/2 and A⁰ = x, so a step adds dt/2 to the mean."""
+    system = cv.FastSlow(lambda x, y: x.sqrt() * y, cases.ou(), 1)
+    paths = cv.simulate_homogenized(system, torch.full((400, 1), 0.9), time=0.02, dt=0.02, seed=0)
+    cases.assert_mean(paths[-1], 0.91)
+    with pytest.raises(ValueError, match="x must hold at least one start"):
+        cv.simulate_homogenized(system, torch.empty(0, 1), time=0.1, dt=0.1)

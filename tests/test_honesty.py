@@ -49,6 +49,8 @@ def doubts(call):
         (cv.Langevin(stepped, 3), "of 1 kT at"),
         (cv.Overdamped(lambda x: half_square(x) - 0.2 * (first(x) > 2.7), 1), r"0.2 kT at \[2.7"),
         (cv.Overdamped(lambda x: (first(x) % TAU) / 4, 1, period=TAU), "of 1.57 kT"),
+        (cv.Overdamped(lambda x: 2.0 * (first(x).sin() > 0), 1, period=TAU, force=1), "of 2 kT"),
+        (cv.Langevin(stepped, 2, force=lambda q: q.flip(-1).sin()), "of 1 kT"),
         (cv.Langevin(lennard_jones(3, shifted=False), 6, period=6), "of 0.0163 kT"),
         (cv.SDE(torch.neg, 2**0.5, 1, log_density=lambda x: -stepped(x)), "of 1 at"),
     ],
@@ -259,6 +261,7 @@ def test_a_missed_tolerance_has_an_honest_interval_and_true_advice():
     system = cv.SDE(torch.neg, 2**0.5, 1, sampler=lambda n: torch.randn(n, 1))
     result, said = doubts(lambda: cv.estimate(system, first, rtol=1e-9, max_seconds=4, seed=0))
     assert "tolerance was not met" in said and "metastable" not in said and "zero" not in said
+    assert result.bias.isfinite()
     agrees(result, 1)
 
 

@@ -134,3 +134,12 @@ def test_draws_do_not_depend_on_the_chunks(build):
     law, cpu = model_of(build()).law(), torch.device("cpu")
     pieces = [law.draw(7, part, 100, cpu) for part in (range(33), range(33, 100))]
     assert torch.equal(torch.cat(pieces), law.draw(7, range(100), 100, cpu))
+
+
+def test_a_fresh_sampler_is_not_taken_for_a_repeating_one():
+    system = cases.ou()
+    assert len(system.sample(100, seed=0)) == 100 and len(system.sample(200, seed=0)) == 200
+    pool = torch.randn(3000, 1, generator=torch.Generator().manual_seed(0))
+    resampled = lambda n: torch.cat([pool[:1], pool[torch.randint(len(pool), (n - 1,))]])
+    system = cv.Overdamped(cases.half_square, 1, sampler=resampled)
+    assert not torch.equal(system.sample(50, seed=1), system.sample(50, seed=2))

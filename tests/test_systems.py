@@ -27,7 +27,9 @@ def test_float32_differences_inside_the_kernels(backend):
     generated = lambda y: apply_generator(
         torch.sin, y, dynamics.drift(y), dynamics.noise(y), x[0], None
     )
-    assert Map(generated, 1, x[:0], backend)(x)[1].item() == pytest.approx(-1.3818, abs=2e-3)
+    kernel = Map(generated, 1, x[:0], backend)
+    assert kernel.loop.backend == backend
+    assert kernel(x)[1].item() == pytest.approx(-1.3818, abs=2e-3)
 
 
 @pytest.mark.parametrize("derivatives", DERIVATIVES)

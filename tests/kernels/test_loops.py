@@ -52,7 +52,8 @@ def test_values_and_forces(backend, name):
 def test_exact_derivatives_through_loops(name, monkeypatch):
     """torch has no second derivatives of the three that are left out."""
     x, directions = states(3), states(2).flip(1)
-    found = jet(LARGE[name], x, directions, x.sin())
+    with mock.patch.object(derivatives, "_by_autograd", None):
+        found = jet(LARGE[name], x, directions, x.sin())
     monkeypatch.setattr(derivatives, "_by_graph", lambda *_: None)
     torch.testing.assert_close(found, jet(LARGE[name], x, directions, x.sin()), **CLOSE)
 
@@ -140,6 +141,7 @@ def test_leaving_out_far_pairs_changes_no_bit(reach):
     def ends(backend, x):
         advance = lambda y, z: [y - 0.01 * gradient(energy, y) + 0.1 * z]
         loop = Loop([SIZE], x[:0], advance=advance, noise=Noise(SIZE), backend=backend)
+        assert loop.backend == backend
         carry = loop.carry([x])
         loop.run(carry, stride=150)
         return carry

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from cases import device_for
-from fusing import compiled_backends, fused, with_forces
+from fusing import compiled_backends, fused, kernel_of, with_forces
 from torch import nn
 from torch.nn import functional
 
@@ -115,7 +115,9 @@ def test_derivatives_without_a_graph_are_the_same(monkeypatch, name):
     x, function = states("llvm", 3), FUNCTIONS[name]
     function = function.cpu() if isinstance(function, nn.Module) else function
     with torch.no_grad():
-        expected = jet(function, x, MATRIX[:2].to(x), x.sin())
+        with monkeypatch.context() as patch:
+            patch.setattr(derivatives, "_by_autograd", None)
+            expected = jet(function, x, MATRIX[:2].to(x), x.sin())
         monkeypatch.setattr(derivatives, "_by_graph", lambda *_: None)
         found = jet(function, x, MATRIX[:2].to(x), x.sin())
     torch.testing.assert_close(found, expected, rtol=1e-9, atol=1e-9)
@@ -144,7 +146,7 @@ def test_what_cannot_be_fused_is_named_with_its_line(function, cause):
 def test_kernels_read_weights_from_their_own_storage(backend):
     x = states(backend)
     network = mlp(nn.Tanh()).to(x.device)
-    kernel = Map(lambda y: [network(y)], 4, x[:0], backend)
+    kernel = kernel_of(network, x, backend)
     kernel(x)
     with torch.no_grad():
         network[2].weight.mul_(-2)

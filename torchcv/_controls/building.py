@@ -180,7 +180,7 @@ def lattice_of(
     def both(x: Tensor) -> Tensor:
         return torch.cat([source(x) for source in sources], 1)
 
-    return law.remember(("ring", *sources), lambda: [found_ring(law, both)])[0]
+    return law.remember(("ring", *sources), lambda: found_ring(law, both))
 
 
 def _parity(forward: Equation, adjoint: Equation, signs: Tensor) -> Tensor | None:

@@ -105,7 +105,7 @@ class LocalBatches(Batches):
             noise = torch.empty(heights.shape).exponential_(generator=generator).log()
             chosen = (heights.nan_to_num(-torch.inf) - sent_like(noise, x)).argmax(0)
             y = torch.stack(tried).take_along_dim(chosen[None, :, None], 0)[0]
-        if dynamics.size > dim:
+        if dynamics.has_momenta:
             spread = sent_like(law.scales.spread, x)[axes + dim]
             y = y.scatter(1, axes + dim, _HEAT * spread * normals[0])
         return y, axes[:, 0]

@@ -63,7 +63,7 @@ def of_two_sides(problem: Problem, x: Tensor) -> tuple[Tensor, Factors]:
     """
     forward, adjoint, (m, n, _) = problem.forward, problem.adjoint, problem.widths
     assert problem.psi is not None and problem.psi_adjoint is not None
-    has_momenta = isinstance(problem.dynamics, Kinetic)
+    has_momenta = problem.dynamics.has_momenta
     drift = None if has_momenta else (forward.drift(x) + adjoint.drift(x)) / 2
     psi, tangents, generated = forward.tangents(problem.psi, x)
     psi_adjoint, adjoint_tangents, shaken = adjoint.tangents(problem.psi_adjoint, x, drift)
@@ -111,7 +111,7 @@ def best_form(problem: Problem) -> Form:
     """What takes the place of `Problem.static_terms`."""
     dynamics = problem.dynamics
     # A wall would add a term of its own where it turns the momenta.
-    is_bounced = dynamics.size > dynamics.dim and dynamics.geometry.bounds
+    is_bounced = dynamics.has_momenta and dynamics.geometry.bounds
     has_both = problem.variate == "combined" and not is_bounced
     if problem.has_squares:
         return Problem.static_terms

@@ -188,10 +188,9 @@ class Problem:
     def remember(self, key: Hashable, build: Callable[[], T]) -> T:
         """Saves tracing again. The checked functions in the key are replaced when they change."""
         call, sources = self.call, (self.forward.source, self.adjoint.source)
-        scheme = self.scheme.name, type(self.scheme).__name__
         options = (
             type(self).__name__,
-            scheme,
+            self.scheme.kind,
             call.dtype,
             call.device,
             call.backend,

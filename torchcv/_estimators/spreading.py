@@ -40,7 +40,7 @@ class _Travel:
 
     def __init__(self, law: Law) -> None:
         self._dynamics = dynamics = law.dynamics
-        walls, has_momenta = obliqueness(law), dynamics.size > dynamics.dim
+        walls, has_momenta = obliqueness(law), dynamics.has_momenta
         self._shear = None if has_momenta else walls.shear
         self.is_pushed = walls.is_lasting and not has_momenta
 

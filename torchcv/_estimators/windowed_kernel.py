@@ -74,7 +74,7 @@ class WindowedKernel:
     def _steps(self, dt: float, doubled: bool) -> Update:
         """They are traced once for all controls."""
         problem, call = self._problem, self._problem.call
-        kind = problem.scheme.name, type(problem.scheme), self._increments, call.dtype, call.device
+        kind = problem.scheme.kind, self._increments, call.dtype, call.device
         steps = problem.law.remember(
             ("steps", *kind),
             lambda: lru_cache(_KEPT_STEPS)(partial(paired_steps, self._scheme, like=call.like)),

@@ -53,7 +53,10 @@ def function(name: str, value: Any) -> None:
 def real_tensor(name: str, value: Any) -> Tensor:
     """A finite floating tensor. One that is such already is kept, so later updates are seen."""
     if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
-        value = torch.stack([real_tensor(name, item).double() for item in value])
+        items = [real_tensor(name, item).double() for item in value]
+        if len(shapes := {tuple(item.shape) for item in items}) > 1:
+            raise ValueError(f"{name} must have entries of one shape, found {sorted(shapes)}")
+        value = torch.stack(items)
     if not isinstance(value, Tensor):
         try:
             value = torch.from_numpy(np.array(value).astype(np.float64, casting="same_kind"))

@@ -280,5 +280,5 @@ def fingerprint(function: Callable[[Tensor], Sequence[Tensor]], states: Tensor) 
     tape = record(function, states.new_full((1, states.shape[1]), _STAND_IN))
     if tape.obstacle is None:
         return tape.fingerprint, tape
-    values = [value.numpy().tobytes() for value in function(states[:64])]
+    values = [value.cpu().numpy().tobytes() for value in function(states[:64])]
     return (tape.fingerprint, values), tape

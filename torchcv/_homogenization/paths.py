@@ -19,7 +19,7 @@ from .._foundation.docstrings import with_shared_arguments
 from .._planning.goal import DEFAULT_SECONDS
 from .._planning.memory import measure_memory
 from .._sampling.stability import blow_up, require_stable
-from .._systems.fast_slow import FastSlow, TwoScales, two_scales_of
+from .._systems.fast_slow import FastSlow, TwoScales, joined, two_scales_of
 from .._systems.model import FrozenModel
 from ..kernels import Map, Noise, phase
 from .coefficients import BothCoefficients, problem_at, with_slopes
@@ -35,6 +35,18 @@ _FAST_STEP, _READ_SPACING = 0.01, 0.1
 _WINDOW = 6
 
 
+def _box_around(start: Tensor, scales: TwoScales) -> tuple[Tensor, Tensor]:
+    """Where the drift is checked: a unit beyond the starts, or less if it is not finite there."""
+    low, high, y, margin = start.amin(0), start.amax(0), scales.fast.law().probes[:16], 1.0
+
+    def is_inside(x: Tensor) -> bool:
+        return bool(scales.slow_drift(joined(x, y)).isfinite().all())
+
+    while margin and not (is_inside(low - 2 * margin) and is_inside(high + 2 * margin)):
+        margin /= 2
+    return low - margin, high + margin
+
+
 class _Coefficients:
     """F and A⁰ at many x in one launch: x rides along in each fast trajectory's state."""
 
@@ -47,9 +59,7 @@ class _Coefficients:
         call: Call,
     ) -> None:
         size, drift = scales.slow_dim, scales.slow_drift
-        joint = scales.joint or FrozenModel(
-            scales.fast, (start.amin(0).cpu() - 1, start.amax(0).cpu() + 1)
-        )
+        joint = scales.joint or FrozenModel(scales.fast, _box_around(start.cpu(), scales))
         problem = Problem.of(joint, drift, with_slopes(drift, size), call)
         problem = replace(problem, shape=(size + size * size,), pair=BothCoefficients())
         if control is not None:
@@ -71,7 +81,8 @@ class _Coefficients:
         y = self._law.draw(call.stream("starts", first), range(count), count, call.device, self._dt)
         record = self._run.record(torch.cat([x.repeat_interleave(replicas, 0), y], 1), first)
         dynamic = self._run.final_samples(record).values[0].unflatten(0, (len(x), replicas)).mean(1)
-        y, weights = next(self._law.rule().points(call.stream("static", first), 0, call.device))
+        pieces = self._law.rule().points(call.stream("static", first), 0, call.device)
+        y, weights = map(torch.cat, zip(*pieces, strict=True))
         return dynamic + torch.cat(
             [
                 self._static_term(x[part.start : part.stop], y, weights)
@@ -127,6 +138,8 @@ def simulate_homogenized(
     with calling(options) as call:
         call.derivatives = call.derivatives or "exact"
         start = arguments.states("x", x, size).detach()
+        if not start.numel():
+            raise ValueError(f"x must hold at least one start, found shape {tuple(start.shape)}")
         path = [start.reshape(-1, size).to(call.device, torch.float64)]
         scales.require_centred(path[0][:4])
         first = problem_at(scales, path[0][0], call)

@@ -71,6 +71,13 @@ class GivenLaw(Law):
             return f"{start} makes one of them exp({gain:.2g}) times rarer than a state beside it. {_LAYOUT}"
         return None
 
+    def _repeats_the_last(self, seed: int, x: Tensor) -> bool:
+        """Under another seed. One state may come again by chance, as from a finite pool."""
+        if self._last is None or self._last[0][0] == seed:
+            return False
+        both = min(len(x), len(self._last[1]))
+        return both > 1 and torch.equal(x[:both].cpu(), self._last[1][:both].cpu())
+
     def _sampled(self, seed: int, count: int) -> Tensor:
         dynamics = self.dynamics
         if self._last is None or self._last[0] != (seed, count):
@@ -81,11 +88,7 @@ class GivenLaw(Law):
                 raise ValueError(
                     f"sampler({count}) must return shape ({count}, {dynamics.size}), found {tuple(x.shape)}"
                 )
-            if (
-                count > 1
-                and self._last is not None
-                and torch.equal(x[0].cpu(), self._last[1][0].cpu())
-            ):
+            if self._repeats_the_last(seed, x):
                 raise ValueError(
                     "sampler must return fresh states at each call, found the same ones again"
                 )

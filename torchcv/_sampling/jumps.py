@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._dynamics.bounds import USE_WALLS
+from .._dynamics.thermal import Thermal
 from ..kernels import phase
 from .law import Law
 
@@ -100,7 +101,7 @@ class _Search:
         x = self._probes[torch.randint(len(self._probes), shape, generator=self._generator)]
         axes = torch.randint(dim, shape, generator=self._generator)
         typical = self._height(x, axes)
-        if dim <= _FEW:
+        if dim <= _FEW and self._dynamics.has_density:
             typical = typical.maximum(typical.nanmedian())
         shares = torch.rand(shape, dtype=x.dtype, generator=self._generator)
         ends, distances = self._moved(x, axes, -length * shares), torch.arange(5).to(x) * length / 4
@@ -132,7 +133,8 @@ def _largest_jump(segments: _Segments, dim: int) -> Jump | None:
 def _sharpness(law: Law) -> Sharpness:
     dim = law.dynamics.dim
     widths = law.probes.new_full((dim,), math.inf)
-    if not law.dynamics.has_density:
+    # Under a force the potential is not the density, but trajectories miss its jumps all the same.
+    if not (law.dynamics.has_density or isinstance(law.dynamics, Thermal)):
         return Sharpness(None, widths)
     search, length = _Search(law), _LONGEST
     shortest = _SHORTEST * float((law.resolution / law.scales.spread).min())

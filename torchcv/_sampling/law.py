@@ -70,7 +70,7 @@ class Law(abc.ABC):
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
         self.doubts: list[str] = []
-        self._rates: dict[type, Rates] = {}
+        self._rates: dict[Hashable, Rates] = {}
         self._remembered: OrderedDict[Hashable, Any] = OrderedDict()
 
     @abc.abstractmethod
@@ -157,9 +157,9 @@ class Law(abc.ABC):
 
     def rates(self, scheme: Scheme) -> Rates:
         """How fast things happen at typical states, for this scheme."""
-        if type(scheme) not in self._rates:
-            self._rates[type(scheme)] = measure_rates(scheme, self.probes, self.resolution)
-        return self._rates[type(scheme)]
+        if scheme.kind not in self._rates:
+            self._rates[scheme.kind] = measure_rates(scheme, self.probes, self.resolution)
+        return self._rates[scheme.kind]
 
     @cached_property
     def needs_double(self) -> str | None:

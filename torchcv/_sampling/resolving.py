@@ -112,4 +112,4 @@ def resolving_step(law: Law, scheme: Scheme, dt: float, forces_only: bool = Fals
         return StepTrial(scheme, law.probes, law.resolution, widths, forces_only).resolved(dt)
 
     with phase("checking the time step"):
-        return law.remember(("resolved", type(scheme), dt, forces_only), resolved)
+        return law.remember(("resolved", scheme.kind, dt, forces_only), resolved)

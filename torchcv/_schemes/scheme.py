@@ -48,6 +48,11 @@ class Scheme(abc.ABC):
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self.draws = dynamics, dynamics.noises
 
+    @property
+    def kind(self) -> tuple[type, str]:
+        """Equal for two schemes that step alike. One that wraps another has that one's name."""
+        return type(self), self.name
+
     @staticmethod
     def fits(dynamics: Dynamics) -> bool:
         """Whether it can integrate `dynamics`."""

@@ -180,7 +180,9 @@ class Simulation:
             True
         """
         expected = self.state_dict()
-        if not isinstance(state_dict, Mapping) or not expected.keys() <= state_dict.keys():
+        if not isinstance(state_dict, Mapping):
+            raise ValueError(f"state_dict must be a dictionary, found {type(state_dict).__name__}")
+        if not expected.keys() <= state_dict.keys():
             raise ValueError(
                 f"state_dict must have the keys {list(expected)}, found {list(state_dict)}"
             )
