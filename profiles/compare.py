@@ -4,6 +4,7 @@ It is Green–Kubo with normal noise, or the time loop of `estimate` with its ma
 """
 
 import argparse
+import sys
 from collections.abc import Callable
 from functools import partial
 
@@ -71,7 +72,7 @@ def double_sums(
     return run
 
 
-def compare(workload: str, peers: list[str]) -> None:
+def compare(workload: str, peers: list[str]) -> bool:
     build, f, replicas = WORKLOADS[workload]
     system, control, layers = build(), None, None
     if workload.endswith("combined"):
@@ -115,19 +116,24 @@ def compare(workload: str, peers: list[str]) -> None:
             f"  {name:15}{cost[name]:8.1f} ns a step{cost[name] / cost['torchcv']:7.1f}×"
             f"   mean {values.mean():.4g}"
         )
-    mine = cost.pop("torchcv")
+    mine, met = cost.pop("torchcv"), []
     if workload == "langevin" and "torch.compile" in cost:
-        verdict("  against torch.compile", cost["torch.compile"] / mine, least=5)
+        met.append(verdict("  against torch.compile", cost["torch.compile"] / mine, least=5))
     each = 1e9 * peak_seconds / operations
     floors = {"its noise alone": 1e9 * noise_seconds / (replicas * STEPS)}
     print(f"  the measured peak is {1 / each:.0f} multiply-adds a nanosecond")
     if control is not None:
         floors["its dense layers alone, at the peak"] = dense = NETWORK_MULTIPLY_ADDS * each
-        verdict("  share of that peak spent on the dense layers", dense / mine, least=0.5)
+        met.append(
+            verdict("  share of that peak spent on the dense layers", dense / mine, least=0.5)
+        )
     if cost:
         fastest, limit = min(cost.values()), max(floors, key=floors.__getitem__)
-        verdict("  against the fastest peer", fastest / mine, least=LEADS.get(workload, 8))
+        met.append(
+            verdict("  against the fastest peer", fastest / mine, least=LEADS.get(workload, 8))
+        )
         print(f"  {limit}: {floors[limit]:.2f} ns, a lead of {fastest / floors[limit]:.1f}")
+    return all(met)
 
 
 if __name__ == "__main__":
@@ -136,5 +142,5 @@ if __name__ == "__main__":
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     arguments = parser.parse_args()
     print(machine())
-    for chosen in arguments.workloads:
-        compare(chosen, arguments.peers)
+    verdicts = [compare(chosen, arguments.peers) for chosen in arguments.workloads]
+    sys.exit(not all(verdicts))

@@ -33,7 +33,6 @@ class Average(Mean):
         law, call, size = equation.law, equation.call, equation.source.size
         super().__init__(law, call, size, "auto", label)
         self._equation, self.phi, self.tail = equation, phi, torch.zeros_like(self.bias)
-        self.points = 0
         key = ("average", equation.source, phi, call.device, call.backend, call.derivatives)
         self._begin(law.remember(key, self._fused), size)
 

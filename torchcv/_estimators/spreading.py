@@ -40,9 +40,9 @@ class _Travel:
 
     def __init__(self, law: Law) -> None:
         self._dynamics = dynamics = law.dynamics
-        walls, has_momenta = obliqueness(law), dynamics.has_momenta
-        self._shear = None if has_momenta else walls.shear
-        self.is_pushed = walls.is_lasting and not has_momenta
+        walls = obliqueness(law)
+        self._shear = None if dynamics.has_momenta else walls.shear
+        self.is_pushed = walls.is_lasting and not dynamics.has_momenta
 
     def of(self, x: Tensor) -> Tensor:
         """The positions' columns of `x`, with zero for those that are confined."""
