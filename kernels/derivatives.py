@@ -61,8 +61,16 @@ def taylor_terms(function: Function, third: bool = False) -> Callable[[Tensor], 
 def _by_graph(
     on_tape: Callable[..., tuple[Tensor, Tensor]], x: Tensor, seeds: Tensor
 ) -> tuple[Tensor, Tensor] | None:
+    wants_gradient = torch.is_grad_enabled()
+
+    def faithful(*inputs: Tensor) -> tuple[Tensor, Tensor]:
+        outputs, tape = on_tape(*inputs), Tape.current()
+        if wants_gradient and tape and tape.alters_gradients:
+            tape.block("it detaches a parameter, or writes to what it computes from one")
+        return outputs
+
     try:
-        graph, captured = trace(on_tape, [(1, *x.shape[1:]), (1, *seeds.shape[1:])], x)
+        graph, captured = trace(faithful, [(1, *x.shape[1:]), (1, *seeds.shape[1:])], x)
     except CannotFuse:
         return None
     width = graph.shapes[0][1]

@@ -99,6 +99,8 @@ class Tape(TorchDispatchMode):
         self.outside: list[Tensor] = []
         self.escaped: list[Tensor] = []
         self.uses_numpy = False
+        # Whether autograd would treat a parameter otherwise than the captured tensors show.
+        self.alters_gradients = False
         # What torch.distributions would have required to be true.
         self.checks: list[Tensor] = []
         # By entry: the user's line, and why it has no kernel, which counts only if it is needed.
@@ -253,6 +255,7 @@ class Tape(TorchDispatchMode):
         if storage in self._foreign:
             self.block("it writes to a tensor that it captures")
         else:
+            self.alters_gradients |= tensor.requires_grad and not self.varies(tensor)
             self.captured = [
                 held.clone() if self._storage(held) == storage else held for held in self.captured
             ]
@@ -355,6 +358,8 @@ class _ExitGuard(TorchFunctionMode):
             result = stand_ins.stand_in(func, args, kwargs or {}, self._tape.varies)
             if result is not NotImplemented:
                 return result
+        elif name == "detach" or getattr(func, "__self__", None) is Tensor.data:
+            self._tape.alters_gradients |= args[0].requires_grad and not self._tape.varies(args[0])
         elif name in self._EXITS:
             self._tape.leaves_torch(args[0], name)
         elif name in self._BUILDERS:

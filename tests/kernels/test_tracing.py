@@ -162,3 +162,19 @@ def test_names_never_reach_generated_code(backend):
     function.__name__ = function.__qualname__ = hostile
     loop = Map(function, 4, torch.empty(0), backend).loop
     assert loop.backend == backend and "evil" not in loop.source
+
+
+@pytest.mark.parametrize(
+    ("function", "slope"),
+    [
+        (lambda w, y: (3 * w).mul_(2) * y * y + w * y, 19),
+        (lambda w, y: w.detach() * y * y + w * y, 1),
+        (lambda w, y: w.data * y * y + w * y, 1),
+    ],
+    ids=["in place", "detach", "data"],
+)
+def test_derivatives_pass_a_parameter_the_gradient_that_autograd_would(function, slope):
+    """At y = 1, with unit noise and drift, the generator takes y² to 3 and y to 1."""
+    w, one = torch.ones(1, requires_grad=True), torch.ones(1, 1)
+    jet(lambda y: function(w, y), one, one, one)[2].sum().backward()
+    assert w.grad.item() == pytest.approx(slope)
