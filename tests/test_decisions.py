@@ -48,6 +48,13 @@ def test_a_window_is_cut_only_when_time_is_short():
     assert controlled.window < plain.window < SETTINGS.window and plain.dt == SETTINGS.dt
 
 
+def test_paths_are_halved_before_the_window_is_cut():
+    step_seconds = 1e-9
+    while (found := resolution.affordable(SETTINGS, SETTINGS, False, step_seconds, 1)) == SETTINGS:
+        step_seconds *= 1.5
+    assert found == SETTINGS._replace(blocks=SETTINGS.blocks // 2)
+
+
 def test_the_step_is_given_up_before_the_window():
     fine = Settings(dt=1e-5, interval=0.01, window=20)
     found = resolution.affordable(fine, SETTINGS, False, 1e-6, 1)

@@ -3,8 +3,10 @@
 import math
 from typing import NamedTuple
 
-# The fewest blocks in a trajectory, and those in the window.
+# The usual blocks in a trajectory, and those in the window.
 BLOCKS, WINDOW = 32, 4
+# Where time is short. Half of these blocks still begin a lag of twice the window.
+FEWEST_BLOCKS = 4 * WINDOW
 
 
 class Settings(NamedTuple):

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..._estimators.settings import BLOCKS, Settings
+from ..._estimators.settings import BLOCKS, FEWEST_BLOCKS, Settings
 
 # After a blow-up the step is divided by this, so many times at most.
 _RETREAT, MOST_RETREATS = 2, 8
@@ -124,7 +124,8 @@ def affordable(
     """The nearest settings whose run takes at most `seconds`.
 
     A step's bias can be measured and a short window's cannot, so the step and the stride go back
-    towards `coarsest` first. `step_seconds` is for one plain step of all replicas.
+    towards `coarsest` first, and then the paths get shorter. `step_seconds` is for one plain step of
+    all replicas.
     """
     while True:
         slowdown = _COUPLING_COST + (_SUMS_COST + _NETWORK_COST * controlled) / settings.pairs
@@ -136,9 +137,12 @@ def affordable(
             continue
         dt = max(settings.dt, min(2 * settings.dt, coarsest.dt))
         interval = max(settings.interval, min(2 * settings.interval, coarsest.interval), 2 * dt)
-        if (dt, interval) == settings[:2]:
+        if (dt, interval) != settings[:2]:
+            settings = settings._replace(dt=dt, interval=interval)
+        elif settings.blocks > FEWEST_BLOCKS:
+            settings = settings._replace(blocks=FEWEST_BLOCKS)
+        else:
             return settings._replace(window=settings.window * room)
-        settings = Settings(dt, interval, settings.window)
 
 
 def cut_tail(settings: Settings, memory: float, own: float) -> float:
