@@ -6,6 +6,7 @@ import cases
 import pytest
 import torch
 from cases import device_for
+from fusing import compiled_backends
 
 import torchcv as cv
 from torchcv._estimators.fixed_run import FixedRun
@@ -34,7 +35,7 @@ def problem(request):
     return system, f, cv.train(system, f, steps=2, seed=0, dtype=torch.float64)
 
 
-@pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
+@compiled_backends
 @pytest.mark.parametrize(("dtype", "rounding"), [(torch.float32, 1e-4), (torch.float64, 1e-11)])
 def test_same_paths(problem, backend, dtype, rounding):
     ends = [
@@ -48,7 +49,7 @@ def test_same_paths(problem, backend, dtype, rounding):
     torch.testing.assert_close(*ends, rtol=0, atol=rounding)
 
 
-@pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
+@compiled_backends
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("kind", KINDS)
 def test_same_estimates(problem, backend, dtype, kind):
@@ -70,7 +71,7 @@ def test_same_estimates(problem, backend, dtype, kind):
         )
 
 
-@pytest.mark.parametrize("backend", ["llvm", "triton"], indirect=True)
+@compiled_backends
 def test_same_coupled_runs(problem, backend):
     def findings(name):
         with calling(

@@ -185,6 +185,10 @@ class Tape(TorchDispatchMode):
         is_plain = isinstance(value, Tensor) and value.layout == torch.strided
         return is_plain and self._known_kind(value) is _Kind.STATE
 
+    def breaks_history(self, tensor: Tensor) -> None:
+        """Notes that it is detached or written to, which matters if it comes from a parameter."""
+        self.alters_gradients |= tensor.requires_grad and not self.varies(tensor)
+
     def leaves_torch(self, tensor: Tensor, how: str) -> None:
         kind = self._known_kind(tensor)
         if kind is _Kind.STATE:
@@ -255,7 +259,7 @@ class Tape(TorchDispatchMode):
         if storage in self._foreign:
             self.block("it writes to a tensor that it captures")
         else:
-            self.alters_gradients |= tensor.requires_grad and not self.varies(tensor)
+            self.breaks_history(tensor)
             self.captured = [
                 held.clone() if self._storage(held) == storage else held for held in self.captured
             ]
@@ -359,7 +363,7 @@ class _ExitGuard(TorchFunctionMode):
             if result is not NotImplemented:
                 return result
         elif name == "detach" or getattr(func, "__self__", None) is Tensor.data:
-            self._tape.alters_gradients |= args[0].requires_grad and not self._tape.varies(args[0])
+            self._tape.breaks_history(args[0])
         elif name in self._EXITS:
             self._tape.leaves_torch(args[0], name)
         elif name in self._BUILDERS:

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._controls.control import Control
 from .._foundation.evidence import Curve, Evidence
 from .._foundation.history import History
+from .._foundation.record import MOST_FREEDOM
 from .._foundation.result import Estimate, with_evidence, with_freedom
 from .._sampling.rules import REPLICATES
 from ..kernels import sent
@@ -168,7 +169,7 @@ def make_estimate(
         history=history,
         control=problem.control,
     )
-    estimate = with_freedom(estimate, 1 / max(float(doubt.nan_to_num(0).max()), 1e-9))
+    estimate = with_freedom(estimate, 1 / max(float(doubt.nan_to_num(0).max()), 1 / MOST_FREEDOM))
     evidence = replace(_completed(evidence, static, dynamic), doubts=tuple(call.doubts))
     estimate = with_evidence(estimate, evidence.mapped(shaped))
     call.report.result(estimate)
