@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +12,8 @@ from torch import Tensor
 from .chain_rule import propagate
 from .evaluator import Evaluator
 from .graph import ONE, ZERO, CannotFuse, node
+from .heartbeat import beat
+from .torch_kernel import traces_of
 from .tracing import Tape, trace
 
 Function = Callable[[Tensor], Tensor]
@@ -42,7 +45,8 @@ def jet(
         value, channels = on_tape(x, seeds)
     else:
         # Tracing reads constants, which a meta tensor does not have.
-        found = None if x.is_meta else _by_graph(on_tape, x, seeds)
+        known = traces_of(function, drift is None)
+        found = None if x.is_meta else _by_graph(on_tape, x, seeds, known)
         value, channels = found or _by_autograd(function, x, seeds, drift is not None)
     return value, channels[:, : directions.shape[-2]], channels[:, -1]
 
@@ -59,7 +63,7 @@ def taylor_terms(function: Function, third: bool = False) -> Callable[[Tensor], 
 
 
 def _by_graph(
-    on_tape: Callable[..., tuple[Tensor, Tensor]], x: Tensor, seeds: Tensor
+    on_tape: Callable[..., tuple[Tensor, Tensor]], x: Tensor, seeds: Tensor, known: dict[Any, Any]
 ) -> tuple[Tensor, Tensor] | None:
     wants_gradient = torch.is_grad_enabled()
 
@@ -69,10 +73,15 @@ def _by_graph(
             tape.block("it detaches a parameter, or writes to what it computes from one")
         return outputs
 
-    try:
-        graph, captured = trace(faithful, [(1, *x.shape[1:]), (1, *seeds.shape[1:])], x)
-    except CannotFuse:
+    shapes = (1, *x.shape[1:]), (1, *seeds.shape[1:])
+    if (kind := (shapes, x.dtype, x.device, wants_gradient)) not in known:
+        try:
+            known[kind] = trace(faithful, shapes, x)
+        except CannotFuse:
+            known[kind] = None
+    if known[kind] is None:
         return None
+    graph, captured = known[kind]
     width = graph.shapes[0][1]
     flat = graph.evaluator(torch.cat([x, seeds.flatten(1)], 1), captured)
     return flat[:, :width], flat[:, width:].unflatten(1, (-1, width))
@@ -88,23 +97,25 @@ def _by_autograd(
         value = function(start)
         weights = torch.zeros_like(value, requires_grad=True)
         linear = _pulled_back(value, start, weights)
-        channels = [_pulled_back(linear, weights, seed) for seed in seeds.unbind(1)]
+        channels = [_pulled_back(linear, weights, seed, keep) for seed in seeds.unbind(1)]
         if second:
             # One output at a time: the way above would nest four backward passes, and beyond two
             # torch gets some operations wrong, such as layer_norm.
-            curvatures = [_curvature(output, start, seeds[:, :-1]) for output in value.unbind(1)]
+            curvatures = [_curvature(y, start, seeds[:, :-1], keep) for y in value.unbind(1)]
             channels[-1] = channels[-1] + torch.stack(curvatures, 1) / 2
     stacked = torch.stack(channels, 1)
     return (value, stacked) if keep else (value.detach(), stacked.detach())
 
 
-def _curvature(output: Tensor, x: Tensor, directions: Tensor) -> Tensor:
+def _curvature(output: Tensor, x: Tensor, directions: Tensor, keep: bool) -> Tensor:
     slope = _pulled_back(output, x, torch.ones_like(output))
-    terms = ((_pulled_back(slope, x, each) * each).sum(1) for each in directions.unbind(1))
+    terms = ((_pulled_back(slope, x, each, keep) * each).sum(1) for each in directions.unbind(1))
     return sum(terms, torch.zeros_like(output))
 
 
-def _pulled_back(y: Tensor, x: Tensor, weights: Tensor) -> Tensor:
+def _pulled_back(y: Tensor, x: Tensor, weights: Tensor, keep: bool = True) -> Tensor:
+    """Only with `keep` can it be differentiated again, at the memory of a whole pass."""
+    beat()
     if not y.requires_grad:
         return torch.zeros_like(x)
-    return torch.autograd.grad(y, x, weights, create_graph=True, materialize_grads=True)[0]
+    return torch.autograd.grad(y, x, weights, True, keep, materialize_grads=True)[0]

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,6 +19,7 @@ Update = Callable[..., Sequence[Tensor]]
 _DRAWS_AT_ONCE = 2**17
 _as_written = ContextVar("as_written", default=False)
 runs_as_written = _as_written.get
+_traces: ContextVar[weakref.WeakKeyDictionary[Any, Any]] = ContextVar("traces")
 
 
 @contextlib.contextmanager
@@ -27,6 +30,23 @@ def as_written() -> Iterator[None]:
         yield
     finally:
         _as_written.reset(token)
+
+
+@contextlib.contextmanager
+def _keeping_traces() -> Iterator[None]:
+    token = _traces.set(weakref.WeakKeyDictionary())
+    try:
+        yield
+    finally:
+        _traces.reset(token)
+
+
+def traces_of(function: Callable[..., Any], use: Hashable) -> dict[Any, Any]:
+    """A place for them, which lasts for one launch: as in a kernel, nothing changes meanwhile."""
+    try:
+        return _traces.get().setdefault(function, {}).setdefault(use, {})
+    except (LookupError, TypeError):
+        return {}
 
 
 class TorchKernel:
@@ -48,6 +68,7 @@ class TorchKernel:
 
     @torch.no_grad()
     @as_written()
+    @_keeping_traces()
     def __call__(self, launch: Launch, captured: Sequence[Tensor] = ()) -> None:
         parts: Sequence[Tensor] = launch.carry.T.split(list(self._widths), 1)
         draws = self._draws(launch)

@@ -62,14 +62,14 @@ def fetched(tensors: Iterable[Tensor]) -> list[Tensor]:
             places = [place for place, tensor in enumerate(found) if tensor.device == device]
             # With the widest entries first, each tensor stays aligned.
             places.sort(key=lambda place: -found[place].element_size())
-            parts = [_as_bytes(found[place]) for place in places]
+            parts = [as_bytes(found[place]) for place in places]
             packed = (torch.cat(parts) if len(parts) > 1 else parts[0]).cpu()
             for place, part in zip(places, packed.split(list(map(len, parts))), strict=True):
                 found[place] = part.view(found[place].dtype).view(found[place].shape)
     return found
 
 
-def _as_bytes(tensor: Tensor) -> Tensor:
+def as_bytes(tensor: Tensor) -> Tensor:
     dense = tensor.resolve_conj().resolve_neg().contiguous()
     return dense.as_strided((dense.numel(),), (1,)).view(torch.uint8)
 
@@ -86,7 +86,9 @@ def keeping_copies() -> Iterator[None]:
 
 
 def _stamp(tensor: Tensor) -> tuple[int, int]:
-    return tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version
+    # To a tape, asking for the address would be a way out of torch.
+    with torch._C.DisableTorchFunction():
+        return tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version
 
 
 def kept_copies(tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -103,7 +105,8 @@ def kept_copies(tensors: Sequence[Tensor]) -> list[Tensor]:
 
 def run_on_kept_copy(op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """Run an ATen operation. If it copies from a GPU to the host, the kept copy stands in."""
-    copying = op is _TO_COPY and args[0].is_cuda
+    # Under vmap, a Python number may come in the place of a tensor.
+    copying = op is _TO_COPY and isinstance(args[0], Tensor) and args[0].is_cuda
     if copying and kwargs.get("device") == torch.device("cpu") and args[0].layout == torch.strided:
         args = kept_copies(args)
     return op(*args, **kwargs)

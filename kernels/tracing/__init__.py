@@ -1,6 +1,7 @@
 """From torch functions to graphs: `tape` records what runs, and `lowering` replays it on nodes."""
 
 from .lowering import Unchanging, trace
-from .tape import Tape, record
+from .recording import record
+from .tape import Tape
 
 __all__ = ["Tape", "Unchanging", "record", "trace"]

@@ -17,8 +17,10 @@ from ..heartbeat import beat
 from ..rewrites import lighten_loops
 from . import formulas, loops, rules
 from .arrays import MOST_OPERATIONS, NARROWEST_ROW
+from .integers import inexact
+from .recording import record
 from .replays import Looped, Replay, Unrolled
-from .tape import Tape, record
+from .tape import Tape
 
 _MOST_UNROLLED_ENTRIES = 400_000
 # From these sizes on, loops are as fast as unrolled code, which no longer fits in registers.
@@ -92,7 +94,9 @@ def _replayed(tape: Tape, replay: Replay) -> Graph:
     return Graph(lighten_loops(roots) if replay.sources else roots, [v.shape for v in tape.outputs])
 
 
-def _lower(tape: Tape) -> Graph:
+def _lower(tape: Tape, dtype: torch.dtype) -> Graph:
+    if flaw := inexact(tape.needed, dtype):
+        raise CannotFuse(tape.located(*flaw))
     ways: list[type[Replay]] = [Looped, Unrolled] if _wants_loops(tape) else [Unrolled, Looped]
     if sum(_sizes(tape)) > _MOST_UNROLLED_ENTRIES:
         ways = [Looped]
@@ -145,7 +149,7 @@ def trace(function: Callable[..., Any], shapes: Sequence[Sequence[int]], like: T
                 raise CannotFuse("what it computes changes with its data or from call to call")
         try:
             with torch.device("cpu"):
-                graph = _lower(tape)
+                graph = _lower(tape, like.dtype)
         except CannotFuse as error:
             graph = str(error)
     _graphs[key] = graph

@@ -52,6 +52,24 @@ def _convolution(
     return torch.nn.functional.linear(windows, weight.flatten(1), bias).movedim(-1, -space - 1)
 
 
+def _batch_norm(
+    input: Tensor,
+    running_mean: Tensor | None,
+    running_var: Tensor | None,
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    training: bool = False,
+    momentum: float = 0.1,
+    eps: float = 1e-5,
+    cudnn_enabled: bool = False,
+) -> Any:
+    if training or running_mean is None or running_var is None:
+        return NotImplemented
+    x = (input.movedim(1, -1) - running_mean) * (running_var + eps).rsqrt()
+    x = x if weight is None else x * weight
+    return (x if bias is None else x + bias).movedim(-1, 1)
+
+
 def _identity_like(a: Tensor) -> Tensor:
     return torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
 
@@ -159,6 +177,7 @@ _OF_A_MATRIX: dict[str, Callable[..., Any]] = {
 _OF_SITES: dict[str, Callable[..., Any]] = {
     "cdist": _cdist,
     "pdist": _pdist,
+    "batch_norm": _batch_norm,
     **dict.fromkeys(("conv1d", "conv2d", "conv3d"), _convolution),
 }
 NAMES = frozenset(

@@ -8,21 +8,22 @@ imports to the first call.
 
 from __future__ import annotations
 
+import contextlib
 import enum
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ..transfers import fetched, kept_copies, run_on_kept_copy
-from . import origins, rules, stand_ins
+from . import origins, rules
 from .loops import MOST_TERMS
+from .shared_memory import SharedMemory, is_shared
 
 # The position of the argument that may be a mask.
 _SELECTING = {"index": 1, "index_put": 1, "_index_put_impl": 1, "masked_select": 1, "nonzero": 0}
@@ -51,24 +52,33 @@ class _Kind(enum.IntEnum):
     STATE = 3
 
 
-def _tensors(values: Any) -> list[Tensor]:
+def tensors_in(values: Any) -> list[Tensor]:
     if isinstance(values, Tensor):
         return [values]
     if isinstance(values, list | tuple):
-        return [tensor for value in values for tensor in _tensors(value)]
+        return [tensor for value in values for tensor in tensors_in(value)]
     return []
 
 
-def _views(value: Any) -> list[View]:
+def views_in(value: Any) -> list[View]:
     if isinstance(value, View):
         return [value]
-    return [view for item in value for view in _views(item)] if isinstance(value, tuple) else []
+    return [view for item in value for view in views_in(item)] if isinstance(value, tuple) else []
 
 
 def _bytes(tensor: Tensor) -> bytes:
     """In float64, and only one of them if all are the same."""
-    data = tensor.detach().to("cpu", torch.float64).numpy().tobytes()
+    data = tensor.detach().to("cpu", torch.float64, copy=True).numpy().tobytes()
     return data[:8] if data[8:] == data[:-8] else data
+
+
+def _draws(op: Any, args: Any, kwargs: dict[str, Any]) -> bool:
+    """Attention and recurrent layers count as random even when their dropout is zero."""
+    if torch.Tag.nondeterministic_seeded not in op.tags:
+        return False
+    given = {each.name: each.default_value for each in op._schema.arguments}
+    given |= dict(zip(given, args, strict=False)) | kwargs
+    return given.get("dropout_p", given.get("dropout")) != 0
 
 
 @cache
@@ -87,7 +97,7 @@ def _is_composite(op: Any) -> bool:
 class Tape(TorchDispatchMode):
     """What a function did. `obstacle` says why it cannot be fused, if it cannot."""
 
-    def __init__(self) -> None:
+    def __init__(self, lines: origins.Origins) -> None:
         super().__init__()
         self.entries: list[Entry] = []
         self.outputs: tuple[View, ...] = ()
@@ -106,7 +116,7 @@ class Tape(TorchDispatchMode):
         # By entry: the user's line, and why it has no kernel, which counts only if it is needed.
         self._origins: dict[int, origins.Origin | None] = {}
         self._flaws: dict[int, str] = {}
-        self._lines = origins.Origins(record.__code__)
+        self._lines = lines
         self._storages: dict[int, int] = {}
         self._kinds: dict[int, _Kind] = {}
         self._foreign: set[int] = set()
@@ -114,6 +124,8 @@ class Tape(TorchDispatchMode):
         self._unread: dict[int, Tensor] = {}
         # Holding every tensor keeps its id and its storage's address from being reused.
         self._seen: dict[int, tuple[Tensor, View]] = {}
+        self._abandoned: list[torch.UntypedStorage] = []
+        self._shared = SharedMemory()
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -123,6 +135,14 @@ class Tape(TorchDispatchMode):
     @staticmethod
     def current() -> Tape | None:
         return getattr(_active, "tape", None)
+
+    @contextlib.contextmanager
+    def as_current(self) -> Iterator[None]:
+        outer, _active.tape = Tape.current(), self
+        try:
+            yield
+        finally:
+            _active.tape = outer
 
     @property
     def key(self) -> tuple[Any, ...]:
@@ -146,14 +166,15 @@ class Tape(TorchDispatchMode):
         for position, entry in reversed(list(enumerate(self.entries))):
             if any(view.storage in storages for view in entry.results):
                 needed.append((position, entry))
-                storages.update(view.storage for view in _views((entry.args, entry.kwargs)))
+                storages.update(view.storage for view in views_in((entry.args, entry.kwargs)))
         return needed[::-1]
 
     def located(self, reason: str, position: int) -> str:
         return origins.located(reason, self._origins.get(position))
 
     def finish(self, outputs: Any) -> None:
-        self.outputs = self._frozen(_tensors(outputs))
+        self.outputs = self._frozen(tensors_in(outputs))
+        self._require_unchanged(tensors_in(outputs) + self.captured)
         for place, value in zip(self._unread, fetched(self._unread.values()), strict=True):
             self.entries[place] = self.entries[place]._replace(args=(_bytes(value),))
         self._unread.clear()
@@ -192,15 +213,36 @@ class Tape(TorchDispatchMode):
     def leaves_torch(self, tensor: Tensor, how: str) -> None:
         kind = self._known_kind(tensor)
         if kind is _Kind.STATE:
-            self.uses_numpy |= how in ("numpy", "__array__")
             self.block(f"it branches on its data or turns it into Python numbers ({how})")
         elif kind is not _Kind.CONSTANT:
             self.escaped.append(tensor)
 
+    def lends(self, tensor: Tensor, how: str) -> None:
+        """Notes that foreign code gets at its memory."""
+        self.leaves_torch(tensor, how)
+        if self.varies(tensor):
+            self.uses_numpy |= how in ("numpy", "__array__")
+        else:
+            self._shared.watch(self._storage(tensor), tensor)
+
+    def loses_its_storage(self, tensor: Tensor) -> None:
+        """Notes that its `.data` is about to be replaced, which the dispatcher does not see."""
+        if torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+            return
+        self._kind(tensor)
+        self._before_write(tensor)
+        self._abandoned.append(tensor.untyped_storage())
+        self._seen.pop(id(tensor), None)
+
+    def _require_unchanged(self, tensors: Sequence[Tensor]) -> None:
+        if any(self._shared.has_changed(self._storage(tensor)) for tensor in tensors):
+            self.block("it changes a tensor outside torch, as through NumPy")
+
     def _storage(self, tensor: Tensor) -> int:
         if seen := self._seen.get(id(tensor)):
             return seen[1].storage
-        return self._storages.setdefault(tensor.untyped_storage()._cdata, len(self._storages))
+        with torch._C.DisableTorchFunction():
+            return self._storages.setdefault(tensor.untyped_storage()._cdata, len(self._storages))
 
     def _view(self, tensor: Tensor) -> View:
         offset = int(tensor.storage_offset())
@@ -212,10 +254,16 @@ class Tape(TorchDispatchMode):
         views = tuple(map(self._view, tensors))
         for view in views:
             self._kinds[view.storage] = max(kind, self._kinds.get(view.storage, kind))
+            if view.storage in self._shared:
+                self._shared.accept(view.storage)
+                if kind > _Kind.CAPTURED:
+                    self.block("it writes to a tensor that shares its memory, as with NumPy")
         return views
 
     def _keep(self, tensor: Tensor, kind: _Kind) -> None:
         """Enter a value that does not depend on the state. Indices and masks are constants."""
+        if is_shared(tensor):
+            self._shared.watch(self._storage(tensor), tensor)
         if kind is _Kind.CONSTANT or not tensor.is_floating_point():
             if tensor.numel() > MOST_TERMS or tensor.is_complex():
                 self._flaw(f"it uses a {tensor.dtype} constant of {tensor.numel()} entries")
@@ -267,7 +315,7 @@ class Tape(TorchDispatchMode):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         name = rules.name_of(op)
-        inputs = _tensors((*args, *kwargs.values()))
+        inputs = tensors_in((*args, *kwargs.values()))
         if any(tensor.layout != torch.strided or tensor._is_zerotensor() for tensor in inputs):
             self.block("it uses sparse tensors or forward-mode differentiation")
             self.outside += inputs
@@ -279,17 +327,18 @@ class Tape(TorchDispatchMode):
         if name == "lift_fresh" and self._storage(args[0]) not in self._kinds:
             self._keep(args[0], _Kind.CONSTANT)
         kind = max(map(self._kind, inputs), default=_Kind.CONSTANT)
-        if name == "_local_scalar_dense":
-            self.leaves_torch(args[0], "item")
-            return op(*args, **kwargs)
+        if name == "_linalg_check_errors" and kind is _Kind.STATE:
+            # The example is no real state, and a kernel gives NaN where this would raise.
+            return None
         if op.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in op.tags:
             result = op(*args, **kwargs)
-            if any(self._view(view).dtype != args[0].dtype for view in _tensors(result)):
+            if any(self._view(view).dtype != args[0].dtype for view in tensors_in(result)):
                 self.block("it reinterprets a tensor's bits")
             return result
         if name in rules.SHAPE_ONLY:
             kind = _Kind.CONSTANT
-        if torch.Tag.nondeterministic_seeded in op.tags:
+        self._require_unchanged(inputs)
+        if _draws(op, args, kwargs):
             self.block(f"it draws random numbers ({name})")
         if op._schema.is_mutable:
             self._before_write(kwargs.get("out", inputs[0]))
@@ -299,7 +348,11 @@ class Tape(TorchDispatchMode):
             if result is not NotImplemented:
                 return result
         result = run_on_kept_copy(op, args, kwargs)
-        self._enter(op, args, kwargs, _tensors(result), kind)
+        if isinstance(result, int | float | complex):
+            for tensor in inputs:
+                self.leaves_torch(tensor, "item" if name == "_local_scalar_dense" else name)
+        else:
+            self._enter(op, args, kwargs, tensors_in(result), kind)
         return result
 
     def _enter(self, op: Any, args: Any, kwargs: Any, results: list[Tensor], kind: _Kind) -> None:
@@ -316,7 +369,7 @@ class Tape(TorchDispatchMode):
                     tensor.zero_()
                 self._keep(tensor, min(kind, _Kind.CAPTURED))
             if not results and kind is not _Kind.CONSTANT:
-                self.escaped += _tensors(args)
+                self.escaped += tensors_in(args)
             return
         named = tuple((key, self._frozen(value)) for key, value in kwargs.items() if key != "out")
         entry = Entry(
@@ -324,64 +377,15 @@ class Tape(TorchDispatchMode):
         )
         if name in _SELECTING and any(
             mask.dtype == torch.bool and self.varies(mask)
-            for mask in _tensors(args[_SELECTING[name]])
+            for mask in tensors_in(args[_SELECTING[name]])
         ):
             self.block("it selects entries by a mask that depends on its data; use torch.where")
+        elif name not in rules.RULES and torch.Tag.dynamic_output_shape in op.tags:
+            # Python can read the shape, so it counts even if the entries are never used.
+            self.block(f"the shape of its result of {name.strip('_')} depends on its data")
         elif name not in rules.RULES or any(tensor.is_complex() for tensor in results):
             self._flaw(f"it uses the operation {name.strip('_')}, which has no kernel")
         elif (size := max(map(Tensor.numel, results), default=0)) > MOST_TERMS:
             self._flaw(f"it makes {size} numbers from one state, more than {MOST_TERMS}")
         self._origins[len(self.entries)] = self._lines.current()
         self.entries.append(entry)
-
-
-class _ExitGuard(TorchFunctionMode):
-    """Sees the ways out of torch that bypass the dispatcher, and puts in the stand-ins."""
-
-    _EXITS = frozenset("numpy __array__ __dlpack__ tolist item __float__ __int__ __bool__".split())
-    _BUILDERS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
-
-    def __init__(self, tape: Tape) -> None:
-        super().__init__()
-        self._tape = tape
-
-    @staticmethod
-    def _validates(name: str) -> bool:
-        """Whether torch.distributions is checking its arguments, as it still does outside kernels."""
-        return name == "_is_all_true" or (
-            name == "__bool__" and origins.is_inside("torch.distributions.constraints")
-        )
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        if self._validates(name) and self._tape.varies(args[0]):
-            if not torch._C._functorch.is_functorch_wrapped_tensor(args[0]):
-                self._tape.checks.append(args[0])
-            return True
-        if name in stand_ins.NAMES:
-            result = stand_ins.stand_in(func, args, kwargs or {}, self._tape.varies)
-            if result is not NotImplemented:
-                return result
-        elif name == "detach" or getattr(func, "__self__", None) is Tensor.data:
-            self._tape.breaks_history(args[0])
-        elif name in self._EXITS:
-            self._tape.leaves_torch(args[0], name)
-        elif name in self._BUILDERS:
-            for tensor in _tensors([arg for arg in args if isinstance(arg, list | tuple)]):
-                self._tape.leaves_torch(tensor, f"torch.{name} of a list")
-        return func(*args, **(kwargs or {}))
-
-
-def record(function: Callable[..., Any], *examples: Tensor) -> Tape:
-    """Run `function`, which returns one tensor or a sequence of them, on copies of `examples`."""
-    tape, outer = Tape(), Tape.current()
-    inputs = [example.detach().clone(memory_format=torch.contiguous_format) for example in examples]
-    tape.mark("input", (), inputs)
-    _active.tape = tape
-    try:
-        with _ExitGuard(tape), tape:
-            outputs = function(*inputs)
-    finally:
-        _active.tape = outer
-    tape.finish(outputs)
-    return tape
