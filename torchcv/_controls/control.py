@@ -14,6 +14,7 @@ from .._foundation.call import Call, Options, calling
 from .._foundation.describing import brief
 from .._foundation.devices import named_device
 from .._foundation.docstrings import with_shared_arguments
+from .._foundation.entry import entry_point
 from .._foundation.functions import Function
 from .._foundation.torch_state import plain_torch
 from .._systems.fast_slow import FastSlow
@@ -61,6 +62,7 @@ class Control(nn.Module):
         # The size of the states that it was trained on, if it is known.
         self._size: int | None = None
 
+    @entry_point
     @with_shared_arguments
     def loss(
         self,
@@ -95,6 +97,7 @@ class Control(nn.Module):
                 residuals = [equation.residual(psi, x) for equation, psi in sides]
                 return torch.cat(residuals, 1).square().sum(1).mean()
 
+    @entry_point
     @with_shared_arguments
     def plot(
         self,

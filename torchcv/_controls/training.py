@@ -14,6 +14,7 @@ from torch.profiler import record_function
 from .._foundation import arguments
 from .._foundation.call import Options, calling
 from .._foundation.docstrings import with_shared_arguments
+from .._foundation.entry import entry_point
 from .._foundation.functions import Function
 from .._sampling.cells import barriers
 from .._systems.fast_slow import FastSlow
@@ -189,6 +190,7 @@ def _widths(hidden: Any) -> list[int]:
     return [arguments.whole("hidden", width, most=4096) for width in widths]
 
 
+@entry_point
 @with_shared_arguments
 def train(
     system: System | FastSlow,

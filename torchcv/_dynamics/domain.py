@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -22,6 +23,9 @@ _ROUNDING = 2e-7
 # The corners of a box are tried this share of the way in. Those of a curved region lie outside it.
 _INSIDE = 1e-3
 _GROWING = frozenset("exp expm1 exp2 cosh sinh pow mul sum prod".split())
+# Whether the dynamics carries a coordinate away for good from all of some positions.
+Repels = Callable[[Tensor, int], bool]
+_FAR_OFF = (1e3, 1e6)
 
 
 class Domain(NamedTuple):
@@ -65,8 +69,8 @@ def _tidied(end: float, inwards: int) -> float:
 
 
 class _Search:
-    def __init__(self, coefficients: Function, walls: Bounds) -> None:
-        self._coefficients, self._walls = coefficients, walls
+    def __init__(self, coefficients: Function, walls: Bounds, repels: Repels) -> None:
+        self._coefficients, self._walls, self._repels = coefficients, walls, repels
 
     def is_defined(self, q: Tensor) -> Tensor:
         return self._coefficients(q).isfinite().all(1)
@@ -77,8 +81,16 @@ class _Search:
             defined = bool(self.is_defined(state[None]))
         return not (defined or overflow.seen)
 
-    def ends(self, anchor: Tensor, inwards: int) -> tuple[float, ...]:
-        """On one side of each axis through `anchor`."""
+    def outside(self, q: Tensor) -> list[Tensor]:
+        """A few of these positions that lie outside the domain."""
+        return list(filter(self.is_outside, q[~self.is_defined(q)][:_MOST_SUSPECTS]))
+
+    def ends(self, anchor: Tensor, inwards: int, outside: list[Tensor]) -> tuple[float, ...]:
+        """On one side of each axis through `anchor`.
+
+        Beyond a gap a formula may be finite again, as √(h/(1 + h)) is below −1. That part is left
+        out if the dynamics could not stay in it. The states `outside` show where gaps may be.
+        """
         wall = self._walls.limits(anchor, strictly=True)[inwards < 0]
         far = wall.clamp(-_FAR, _FAR)
         found = [-inwards * math.inf] * len(anchor)
@@ -86,7 +98,15 @@ class _Search:
         def moved(axes: Tensor, places: Tensor) -> Tensor:
             return anchor.repeat(len(axes), 1).scatter(1, axes[:, None], places[:, None])
 
-        axes = (~self.is_defined(moved(torch.arange(len(anchor)), far))).nonzero()[:, 0]
+        every = torch.arange(len(anchor))
+        ended = ~self.is_defined(moved(every, far))
+        for state in outside:
+            axes = every[~ended & (far.abs() == _FAR) & ((anchor - state) * inwards > 0)]
+            for axis in axes[~self.is_defined(moved(axes, state[axes]))] if len(axes) else ():
+                places = -inwards * (1 + state[axis].abs()) * state.new_tensor(_FAR_OFF)
+                if self._repels(moved(axis.repeat(len(places)), places), int(axis)):
+                    far[axis], ended[axis] = state[axis], True
+        axes = every[ended]
         good, bad = _key(anchor[axes]), _key(far[axes])
         # Most ends are at zero, so the first two trials are on either side of it.
         zero = [_key(torch.full_like(far[axes], side * inwards * _NEAR_ZERO)) for side in (1, -1)]
@@ -113,21 +133,24 @@ def defined_states(coefficients: Function, walls: Bounds, generic: Tensor) -> Te
     return generic[:0]
 
 
-def find_domain(coefficients: Function, walls: Bounds, generic: Tensor) -> Domain:
+def find_domain(coefficients: Function, walls: Bounds, generic: Tensor, repels: Repels) -> Domain:
     """Of `coefficients`, a function of the positions, as far as it lies between the `walls`."""
-    search, whole = _Search(coefficients, walls), Domain(Bounds.none(len(walls.lows)), False)
+    search, whole = (
+        _Search(coefficients, walls, repels),
+        Domain(Bounds.none(len(walls.lows)), False),
+    )
     states = torch.cat([generic, -generic, generic.abs(), -generic.abs()])
     states = walls.clamped(states[states.abs().amax(1).argsort()])
-
-    def leaves_domain(q: Tensor) -> bool:
-        return any(map(search.is_outside, q[~search.is_defined(q)][:_MOST_SUSPECTS]))
-
-    if not leaves_domain(states):
+    if not (outside := search.outside(states)):
         return whole
     with phase("finding the domain"):
         inside = defined_states(coefficients, walls, generic)
         if not len(inside):
             return whole
-        ends = Bounds(search.ends(inside[0], 1), search.ends(inside[0], -1))
-        is_box = not leaves_domain(ends.clamped(states).lerp(inside[0], _INSIDE))
-        return Domain(ends, False) if is_box else whole._replace(curved=True)
+        # The first may lie in a part that is to be left out.
+        mirrored = walls.clamped(torch.cat([inside[:1].abs(), -inside[:1].abs()]))
+        for anchor in (inside[0], *mirrored[search.is_defined(mirrored)]):
+            ends = Bounds(search.ends(anchor, 1, outside), search.ends(anchor, -1, outside))
+            if not search.outside(ends.clamped(states).lerp(anchor, _INSIDE)):
+                return Domain(ends, False)
+        return whole._replace(curved=True)

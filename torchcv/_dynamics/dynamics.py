@@ -8,9 +8,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from .._foundation import arguments
 from .._foundation.functions import UserFunction, fingerprint
-from .._foundation.torch_state import plain_torch
+from .._foundation.given import Given
 from .._foundation.trial_states import generic_states
 from ..kernels import Tape, jet, sent, sent_like
 from .bounds import Bounds
@@ -44,12 +46,39 @@ class Dynamics(abc.ABC):
     def __init__(self, geometry: Geometry) -> None:
         self.geometry, self.dim, self.size = geometry, geometry.dim, len(geometry.periods)
         self.noises = self.dim
-        with plain_torch():
-            self.generic_states = generic_states(self.size)
+        self.generic_states = generic_states(self.size)
         self._on_device: dict[tuple[int, torch.device], Tensor] = {}
+        # The arguments behind its constants, by the attribute that holds each.
+        self._given: dict[str, Given] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_on_device": {}}
+        # Only leaves can be copied. `refresh` joins them to their arguments again.
+        made = {
+            name: getattr(self, name).detach()
+            for name, given in self._given.items()
+            if getattr(self, name) is not given.value
+        }
+        return {**self.__dict__, **made, "_on_device": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"_given": {}, **state})
+
+    def _follow(self, attribute: str, name: str, value: Any) -> None:
+        """Has the constant in `attribute` keep up with the argument that it was made from."""
+        self._given[attribute] = Given(name, value)
+
+    def refresh(self) -> None:
+        """Read the user's tensors again, or raise if one of them can no longer be followed."""
+        for given in self.geometry.given:
+            given.require_unchanged()
+        for attribute, given in self._given.items():
+            given.require_current()
+            held = getattr(self, attribute)
+            is_detached = given.requires_grad != held.requires_grad
+            if held is not given.value and (is_detached or given.has_changed):
+                with torch.enable_grad():
+                    setattr(self, attribute, arguments.real_tensor(given.name, given.value))
+                self._follow(attribute, given.name, given.value)
 
     @property
     def has_momenta(self) -> bool:
@@ -91,22 +120,42 @@ class Dynamics(abc.ABC):
 
     def definition(self, x: Tensor) -> list[Tensor]:
         """All that defines the SDE, evaluated as cheaply as possible."""
-        return [*(function(x[:, : self.dim]) for function in self.functions), *self.constants]
+        q = self.geometry.walls.clamped(x[:, : self.dim])
+        return [*(function(q) for function in self.functions), *self.constants]
 
-    def explore(self) -> None:
-        """Complete the geometry from the functions as they are now."""
-        geometry, generic = self.geometry, generic_states(self.dim)
-        ends, curved = find_domain(self.coefficients, geometry.walls, generic)
-        geometry = replace(geometry, ends=ends if curved else ends & self._poles(), curved=curved)
-        bounded = geometry.bounds.axes
-        lines = [i for i in range(self.dim) if not geometry.periods[i] and i not in bounded]
-        states = (
-            torch.cat([geometry.bounds.spread_over(generic[:5]), generic]) if bounded else generic
+    def explore(self, typical: Tensor | None = None) -> None:
+        """Complete the geometry from the functions as they are now.
+
+        That takes states of all sizes round the origin, where a steep term may hide a gentle one.
+        Once `typical` positions are known, only the directions that are free there too remain so.
+        """
+        generic = generic_states(self.dim)
+        if typical is None:
+            self.geometry = replace(self.geometry, ends=Bounds.none(self.dim), curved=False)
+            ends, curved = find_domain(
+                self.coefficients, self.geometry.walls, generic, self._repels
+            )
+            ends = ends if curved else ends & self._poles()
+            self.geometry = geometry = replace(self.geometry, ends=ends, curved=curved)
+            bounded, centre = geometry.bounds.axes, generic.new_zeros(self.dim)
+            lines = [i for i in range(self.dim) if not geometry.periods[i] and i not in bounded]
+            inside = [self.defined_positions()] if curved else []
+            inside += [geometry.bounds.spread_over(generic[:5])] if bounded else []
+        else:
+            geometry, lines = self.geometry, self.geometry.free.moved
+            centre, inside = typical[0], [typical[1:]]
+        states = geometry.inside(torch.cat([*inside, centre + generic]))
+        free = find_free(
+            lambda q: self.coefficients(centre + q), states - centre, lines, geometry.periods
         )
-        if curved:
-            states = torch.cat([self.defined_positions(), states])
-        free = find_free(self.coefficients, geometry.inside(states), lines, geometry.periods)
-        self.geometry = replace(geometry, free=free)
+        if typical is None or len(free.fixed) < len(geometry.free.fixed):
+            self.geometry = replace(geometry, free=free)
+
+    def _repels(self, q: Tensor, axis: int) -> bool:
+        """Whether at all of these positions the drift carries `axis` off faster than noise returns it."""
+        x, place = functional.pad(q, (0, self.size - self.dim)), self.size - self.dim + axis
+        variance = self.noise(x)[..., place].square().sum(1)
+        return bool((2 * self.drift(x)[:, place] * q[:, axis] > variance).all())
 
     def defined_positions(self) -> Tensor:
         """A few that lie in the domain, for searches to start from where that is curved."""
@@ -257,15 +306,19 @@ class Dynamics(abc.ABC):
         self, name: str, function: Any, shapes: list[tuple[int, ...]] | None, expected: str = ""
     ) -> UserFunction:
         """A function of the positions, which must have one of these `shapes`."""
-        with plain_torch(torch.is_grad_enabled()):
-            adapted = UserFunction(name, function, generic_states(self.dim))
+        adapted = UserFunction(name, function, self._first_positions())
         if shapes:
             adapted.require_shape(shapes, expected)
         return adapted
 
     def _scalar_function(self, name: str, function: Any) -> UserFunction:
-        with plain_torch():
+        with torch.no_grad():
             expected = f"(...) for positions of shape (..., {self.dim})"
             adapted = self._function(name, function, [(), (1,)], expected)
-            adapted.require_gradient(generic_states(self.dim))
+            adapted.require_gradient(self._first_positions())
         return adapted
+
+    def _first_positions(self) -> Tensor:
+        """Of many sizes, between the walls."""
+        walls, generic = self.geometry.walls, generic_states(self.dim)
+        return walls.clamped(torch.cat([walls.spread_over(generic[:5]), generic[5:]]))

@@ -15,7 +15,7 @@ from ..kernels import sent_like
 _MOST_COMBINED = 1024
 # Relative to its terms, a slope or a change below this is rounding, that of float32 constants too.
 _VANISHING = 1e-6
-_SPARE_ROWS = 16
+_SPARE_ROWS, _NUDGES = 16, 4
 # No harmonic of a period repeats after this share of it.
 _ODD_SHARE = 0.37
 
@@ -77,13 +77,16 @@ class Free(NamedTuple):
 def ignores(function: Function, states: Tensor, shifts: Tensor) -> Tensor:
     """For each of the `shifts`, (k, d) or (k, states, d), whether `function` stays as it is."""
     shifts = shifts[:, None] if shifts.ndim == 2 else shifts
-    # Slopes along other directions say how much of a change is the rounding of the shift.
-    nudges = 1 + _VANISHING * torch.linspace(0, 1, states.shape[1]).to(states)
+    # Other directions say how much of a change is rounding, of the shift or within the function.
+    generator = torch.Generator().manual_seed(0)
+    nudges = 1 + _VANISHING * torch.randn(_NUDGES, 1, states.shape[1], generator=generator).to(
+        states
+    )
     # In one batch, since a function may round differently in another.
-    batch = torch.cat([states[None], states[None] * nudges, states + shifts])
+    batch = torch.cat([states[None], states * nudges, states + shifts])
     values = function(batch.flatten(0, 1)).unflatten(0, batch.shape[:2])
-    here, nudged, there = values[0], values[1], values[2:]
-    allowed = 1e-12 * here.abs() + (nudged - here).abs().nan_to_num(0, 0, 0)
+    here, nudged, there = values.split([1, _NUDGES, len(shifts)])
+    allowed = 1e-12 * here.abs() + (nudged - here).abs().nan_to_num(0, 0, 0).sum(0)
     oblique = (shifts != 0).sum(2, keepdim=True) > 1
     same = (there == here) | ((there - here).abs() <= allowed * oblique) | ~here.isfinite()
     return same.flatten(1).all(1) & here.isfinite().any()

@@ -18,8 +18,11 @@ class Frozen(Dynamics):
         self.fast, self.slow = fast, slow
         self.has_density, self.noises = fast.has_density, fast.noises
 
-    def explore(self) -> None:
-        self.fast.explore()
+    def refresh(self) -> None:
+        self.fast.refresh()
+
+    def explore(self, typical: Tensor | None = None) -> None:
+        """`fast` is explored by its own model."""
         self.geometry, self.has_density = self.fast.geometry.after(self.slow), self.fast.has_density
 
     def mirrored(self, x: Tensor) -> Tensor:

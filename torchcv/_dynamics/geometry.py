@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._foundation import arguments
 from .._foundation.functions import Function
+from .._foundation.given import Given
 from ..kernels import sent_like
 from .bounds import Bounds, Walls
 from .freedom import Free
@@ -37,6 +38,7 @@ class Geometry:
     ends: Bounds
     curved: bool = False
     free: Free = field(default_factory=Free)
+    given: tuple[Given, ...] = field(default=(), compare=False)
 
     @classmethod
     def of(cls, dim: int, period: Period, walls: Walls, momenta: bool = False) -> Geometry:
@@ -44,7 +46,8 @@ class Geometry:
         dim = arguments.whole("dim", dim, most=_MOST_DIMENSIONS)
         periods = _periods(period, dim)
         bounds = Bounds.of_walls(walls, periods)
-        return cls(dim, periods + (0.0,) * dim * momenta, bounds, Bounds.none(dim))
+        given = Given("period", period), Given("walls", walls)
+        return cls(dim, periods + (0.0,) * dim * momenta, bounds, Bounds.none(dim), given=given)
 
     def after(self, count: int) -> Geometry:
         """With so many plain positions in front."""

@@ -47,6 +47,7 @@ class Ito(Dynamics):
             self._sigma = self._function("diffusion", diffusion, None)
         else:
             self._sigma = arguments.real_tensor("diffusion", diffusion)
+            self._follow("_sigma", "diffusion", diffusion)
         shape = tuple(self._sigma.shape)
         if shape[:1] not in ((), (dim,)) or len(shape) > 2 or 0 in shape:
             raise ValueError(

@@ -46,7 +46,9 @@ class Kinetic(Thermal):
             )
         else:
             self.friction = matrices.coefficient("friction", friction, dim, or_zero=True)
+            self._follow("friction", "friction", friction)
         self.mass = matrices.coefficient("mass", mass, dim, or_zero=False)
+        self._follow("mass", "mass", mass)
 
     @property
     def is_diagonal(self) -> bool:

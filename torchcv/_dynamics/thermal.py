@@ -22,12 +22,14 @@ class Thermal(Dynamics):
     def __init__(self, potential: Function, beta: Any, force: Any, geometry: Geometry) -> None:
         super().__init__(geometry)
         self.beta, dim = arguments.positive_tensor("beta", beta), self.dim
+        self._follow("beta", "beta", beta)
         self._potential = self._scalar_function("potential", potential)
         self._force: UserFunction | Tensor | None = None
         if callable(force):
             self._force = self._function("force", force, vector_shapes(dim), f"(..., {dim})")
         elif force is not None:
             self._force = arguments.real_tensor("force", force)
+            self._follow("_force", "force", force)
             if self._force.shape not in ((), (1,), (dim,)):
                 raise ValueError(
                     f"force must be a number, have shape ({dim},) or be a function, found shape "
@@ -42,8 +44,8 @@ class Thermal(Dynamics):
             force is not None and (force.requires_grad or bool(force.any()))
         )
 
-    def explore(self) -> None:
-        super().explore()
+    def explore(self, typical: Tensor | None = None) -> None:
+        super().explore(typical)
         self.has_density = not isinstance(self._force, UserFunction)
         if isinstance(self._force, Tensor):
             # A constant force only tilts V, unless there is a way to follow it for ever.

@@ -5,18 +5,24 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator
 
+import torch
+
 from .._foundation.call import Call
 from ..kernels import Loop, Phase
 
-_NUMBERS = {"cpu": 2**22, "cuda": 2**27}
 # Ctrl-C loses only the chunk that is under way.
 _SECONDS = 0.25
 _ALIGNMENT = 64
 
 
+def numbers_at_once(device: torch.device) -> int:
+    """How many one tensor of a piece of work may hold."""
+    return 2**22 if device.type == "cpu" else 2**27
+
+
 def chunk_size(loop: Loop, numbers: int, seconds: float) -> int:
     """For replicas that each hold this many `numbers` besides their carry, and take `seconds`."""
-    fitting = _NUMBERS.get(loop.like.device.type, _NUMBERS["cuda"]) // (numbers + sum(loop.widths))
+    fitting = numbers_at_once(loop.like.device) // (numbers + sum(loop.widths))
     # Eager torch and GPUs need many trajectories at once to be of use.
     on_a_cpu = 256 if loop.backend == "llvm" else 4096
     quick = max(_SECONDS / seconds, on_a_cpu if loop.like.is_cpu else loop.rates().lanes)

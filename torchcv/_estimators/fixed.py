@@ -8,6 +8,7 @@ from .._controls.control import Control
 from .._foundation import arguments
 from .._foundation.call import Options, calling
 from .._foundation.docstrings import with_shared_arguments
+from .._foundation.entry import entry_point
 from .._foundation.functions import Function
 from .._foundation.result import Estimate
 from .._systems.system import System, model_of
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
+@entry_point
 @with_shared_arguments
 def green_kubo(
     system: System,
@@ -65,6 +67,7 @@ def green_kubo(
         return run_fixed(problem.with_control(control, variate), schedule, replicas, None, static)
 
 
+@entry_point
 @with_shared_arguments
 def half_einstein(
     system: System,

@@ -161,7 +161,7 @@ class FixedRun:
                     )
                 )
                 done += length * snapshots
-        self._escapes.add(loop.parts(carry)[-1][:, : self._problem.dynamics.size])
+        self._escapes.add(loop, carry)
         return torch.cat(pieces)
 
     def final_samples(self, record: list[Tensor]) -> Samples:
@@ -230,7 +230,7 @@ class FixedRun:
         with keeping_finished(call, lambda: self.tallies.final.count):
             self._run(replicas)
         call.tell_of_fallback(self.loop)
-        Escapes.require_none(call.team.total(self._escapes.counts), schedule.dt)
+        Escapes.require_none(call.team.total(self._escapes.counts), schedule.dt, call.doubt)
         tallies = _Tallies(*(tally.pooled(call.team) for tally in self.tallies))
         dynamic = Moments(*(moment[0] for moment in tallies.final.moments().on_host()))
         require_finite(dynamic)

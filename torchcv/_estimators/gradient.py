@@ -50,7 +50,28 @@ class _Refused(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
-        raise RuntimeError(f"this transport coefficient has no gradient: {ctx.reason}")
+        raise RuntimeError(f"this transport coefficient has no {ctx.reason}")
+
+
+class _FirstOrder(torch.autograd.Function):
+    """Adds nothing to a value or its gradient, but makes that gradient refuse a derivative."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, *parameters: Tensor) -> Tensor:
+        ctx.parameters = parameters
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        if not torch.is_grad_enabled():
+            return gradient, *[None] * len(ctx.parameters)
+        reason = "second derivative: only the first is computed. Take differences of gradients"
+        return gradient, *(_Refused.apply(torch.zeros_like(p), reason, p) for p in ctx.parameters)
+
+
+def _with_slopes_of(surrogate: Tensor, value: Tensor, thetas: list[Tensor]) -> Tensor:
+    """Beyond the first, the derivatives of `surrogate` are not those of the value."""
+    return _FirstOrder.apply(value + (surrogate - surrogate.detach()), *thetas)
 
 
 def _escape(problem: Problem) -> str | None:
@@ -101,12 +122,11 @@ def with_gradient(value: Tensor, problem: Problem) -> Tensor:
         reason = "it needs a combined control, with psi and psi_adjoint, such as train returns"
     with torch.enable_grad(), record_function("torchcv/static"), phase("differentiating"):
         if reason is not None:
-            return _Refused.apply(value, reason, *thetas)
+            return _Refused.apply(value, f"gradient: {reason}", *thetas)
         surrogate, residual = _frozen_static_term(problem), residual_size(problem)
         if not surrogate.requires_grad:
-            return _Refused.apply(
-                value, "the functions are not differentiable in what they capture", *thetas
-            )
+            reason = "gradient: the functions are not differentiable in what they capture"
+            return _Refused.apply(value, reason, *thetas)
         if residual > _DOUBTFUL_RESIDUAL:
             surrogate.register_hook(
                 lambda _: warn(
@@ -114,7 +134,7 @@ def with_gradient(value: Tensor, problem: Problem) -> Tensor:
                     "residual. Train it further"
                 )
             )
-        return value + (surrogate - surrogate.detach())
+        return _with_slopes_of(surrogate, value, thetas)
 
 
 def _points(problem: Problem, rule: Rule, least_weight: float) -> tuple[Tensor, Tensor]:
@@ -192,9 +212,9 @@ def with_mean_gradient(value: Tensor, problem: Problem, rule: Rule) -> Tensor:
     reason = obstacle(problem, thetas, of_a_mean=True) if moves_law else _escape(problem)
     with torch.enable_grad(), phase("differentiating"):
         if reason is not None:
-            return _Refused.apply(value, reason, *thetas)
+            return _Refused.apply(value, f"gradient: {reason}", *thetas)
         with torch.no_grad():
             x, weights = _points(problem, rule, 0)
         weights = _reweighted(problem, x, weights) if moves_law else weights / weights.sum()
         surrogate = weights @ problem.forward.source.call(x)
-        return value + (surrogate - surrogate.detach())
+        return _with_slopes_of(surrogate, value, thetas)

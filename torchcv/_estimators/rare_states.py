@@ -38,7 +38,9 @@ class RareStates:
         self._none = torch.zeros(problem.widths[2], dtype=torch.float64)
         grid = marginals(problem.law)
         sources = grid.sources(static.residuals_at(grid.states)) if grid else []
-        self._chains = list(zip(grid.chains if grid else [], sources, strict=True))
+        chains = zip(grid.chains if grid else [], sources, strict=True)
+        # Else the part that is not visited would grow with a constant added to the observable.
+        self._chains = [(chain, chain.centred(each)) for chain, each in chains]
         self._cells = cells = barriers(problem.law)
         if cells is not None:
             self._in_cells = static.residuals_at(cells.states)

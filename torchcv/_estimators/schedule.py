@@ -6,8 +6,7 @@ import math
 from typing import NamedTuple
 
 from .._foundation import arguments
-
-_MOST_STEPS = 2**40
+from .._foundation.arguments import MOST_STEPS
 
 
 class Schedule(NamedTuple):
@@ -20,8 +19,8 @@ class Schedule(NamedTuple):
         """`time` is rounded to the nearest whole number of reads, and to one at least."""
         time, dt = arguments.positive("time", time), arguments.positive("dt", dt)
         stride = arguments.whole("stride", stride)
-        if time / dt > _MOST_STEPS:
-            raise ValueError(f"time/dt must be at most {_MOST_STEPS} steps, found {time / dt:.3g}")
+        if time / dt > MOST_STEPS:
+            raise ValueError(f"time/dt must be at most {MOST_STEPS} steps, found {time / dt:.3g}")
         if time / (dt * stride) < 0.5:
             raise ValueError(f"time must be at least dt·stride = {dt * stride:g}, found {time:g}")
         return cls(dt, stride, math.floor(time / (dt * stride) + 0.5))

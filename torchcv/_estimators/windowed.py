@@ -144,7 +144,7 @@ class WindowedRun:
             record = self.close_up.run(
                 loop, carry, settings.pairs, seed=self._seeds[1], replica=first, on_reads=on_reads
             )
-        self._escapes.add(loop.parts(carry)[-1][:, : self.problem.dynamics.size])
+        self._escapes.add(loop, carry)
         parts, width = loop.parts(record), len(kernel.sum.widths)
         windows, f, g = self._by_window(parts[:width], WINDOW if doubled else 2 * WINDOW)
         left = f.sum(0).double() / (settings.reads * settings.blocks)

@@ -10,6 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# Of one run. More would take years, and can only be a mistake.
+MOST_STEPS = 2**40
+
 
 def _scalar(name: str, value: Any, expected: str) -> int | float:
     if isinstance(value, Tensor | np.ndarray | np.generic) and math.prod(value.shape) == 1:
@@ -66,6 +69,8 @@ def real_tensor(name: str, value: Any) -> Tensor:
         raise TypeError(f"{name} must be real, found {value.dtype}")
     if not value.is_floating_point():
         value = value.double()
+    if value.is_inference():
+        value = value.clone()
     if not value.isfinite().all():
         raise ValueError(f"{name} must be finite, found {value.detach()}")
     return value

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import copy
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from ..kernels import Tape, UsingKeptCopies, beat, kept_copies, record, through_
 from . import arguments
 from .branches import for_each_state
 from .modes import Refusals, Tolerant
+from .quiet import quietly
 from .trial_states import trial_states
 
 Function = Callable[[Tensor], Tensor]
@@ -26,6 +26,8 @@ _NUMBERS_AT_ONCE = 2**25
 _LARGE_FUNCTION, _LARGE_BATCH = 2**11, 2**23
 # A coordinate for when any will do. It lies inside the usual domains, such as the unit interval.
 _STAND_IN = 0.75
+# A function that changes with each call is given so many to repeat its values to this share.
+_MOST_CALLS, _ROUNDING = 256, 1e-7
 _HOW_TO_WRITE = (
     "Write it with torch operations for a batch of states of shape (..., d): x[..., 0] for a "
     "coordinate, x.sum(-1) for a sum, torch.cos for np.cos or math.cos, torch.stack([a, b], -1) "
@@ -58,6 +60,8 @@ class UserFunction:
     # Until the function has been recorded.
     leaves_torch, _most_states, _numbers = False, 2**62, 0
     _has_run = False
+    # A state that it has accepted. Systems that were pickled by a release may lack it.
+    _example: Tensor | None = None
     # Why it cannot be fused, if its own operations show that.
     obstacle: str | None = None
     is_too_large = False
@@ -75,12 +79,13 @@ class UserFunction:
         if isinstance(function, torch.nn.Module):
             kept_copies([*function.parameters(), *function.buffers()])
         states = _not_square(states)
-        with warnings.catch_warnings():
-            # What torch and NumPy say of a calling convention that is only being tried is noise.
-            warnings.simplefilter("ignore")
+        # What torch and NumPy say of a calling convention that is only being tried is noise.
+        with quietly():
             self.shape, states = self._accepted(states)
-            self._has_run = True
+            self._has_run, self._example = True, states[:1].detach().clone()
             tape = record(self, states[:1])
+            if any(tensor.is_floating_point() for tensor in tape.outside):
+                self._tolerant = self._slopes_need_casts()
         if tape.uses_numpy:
             raise TypeError(f"{name} passes its argument to NumPy. {_HOW_TO_WRITE}")
         self._tolerant |= any(tensor.is_inference() for tensor in tape.outside) or any(
@@ -106,12 +111,29 @@ class UserFunction:
         try:
             return self._choose_convention(states), states
         except ValueError as error:
-            if not _is_refusal(error.__cause__):
+            if isinstance(error.__cause__, _Misbehaves):
                 raise
             for others in map(_not_square, trial_states(states)):
                 with contextlib.suppress(ValueError, TypeError):
                     return self._choose_convention(others), others
             raise
+
+    def _slopes_need_casts(self) -> bool:
+        """Some operations mix precisions in their value, and refuse to in their derivative."""
+
+        def has_slopes() -> bool:
+            assert self._example is not None
+            try:
+                for dtype in (torch.float32, torch.float64):
+                    gradient(self._at_once, self._example.to(dtype))
+            except Exception:  # It is the user's code, and may raise anything.
+                return False
+            return True
+
+        if has_slopes():
+            return False
+        self._tolerant = True
+        return has_slopes()
 
     def _choose_convention(self, states: Tensor) -> tuple[int, ...]:
         function, problems = self.function, []
@@ -123,7 +145,7 @@ class UserFunction:
         for self._batched in conventions:
             self._failed_on.clear()
             try:
-                together = self._values(states)
+                together = self._settled(states)
                 if together.shape[:1] != (len(states),):
                     raise _Misbehaves(
                         f"states of shape {tuple(states.shape)} gave shape {tuple(together.shape)}"
@@ -144,6 +166,15 @@ class UserFunction:
             f"{cause}{problems[0]}. {_HOW_TO_WRITE}"
         ) from problems[0]
 
+    def _settled(self, states: Tensor) -> Tensor:
+        """Its values once they repeat: spectral normalisation sharpens its estimate at each call."""
+        values = self._values(states)
+        for _ in range(0 if getattr(self.function, "acts_on_each_state", False) else _MOST_CALLS):
+            earlier, values = values, self._values(states)
+            if torch.allclose(values, earlier, _ROUNDING, 0, equal_nan=True):
+                break
+        return values
+
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_captured": None}
 
@@ -153,16 +184,39 @@ class UserFunction:
         twin._captured = self._captured
         return twin
 
+    def _is_refusal(self, error: Exception, x: Tensor) -> bool:
+        """Whether the values of `x` are to blame: with others in their place, it does not fail."""
+        if not self._has_run or isinstance(error, MemoryError | Warning):
+            return False
+        if self._example is None:
+            return type(error) in (ValueError, torch.linalg.LinAlgError)
+        try:
+            self._at_once(self._with_example(x))
+        except Exception:  # It is the user's code, and may raise anything.
+            return False
+        return True
+
+    def _with_example(self, x: Tensor) -> Tensor:
+        """A copy of `x` with the example in each row. Neither autograd nor a tape sees the change."""
+        assert self._example is not None
+        x = x.clone()
+        with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction():
+            x.detach().copy_(self._example)
+        return x
+
     def _values(self, x: Tensor) -> Tensor:
         try:
             return self._at_once(x)
         except Exception as error:
-            if not (self._has_run and _is_refusal(error)) or Tape.current() is not None:
+            if Tape.current() is not None and self._example is not None:
+                # A tape records operations, whatever their values.
+                return self._at_once(self._with_example(x))
+            if Tape.current() is not None or not self._is_refusal(error, x):
                 raise
         beat()
         if len(x) == 1:
             return x.new_full((1, *self.shape), math.nan)
-        with Refusals(len(x)) as refusals, contextlib.suppress(ValueError, RuntimeError):
+        with Refusals(len(x)) as refusals, contextlib.suppress(Exception):
             self._at_once(x)
         if (valid := refusals.valid) is None:
             return torch.cat([self._values(half) for half in x.chunk(2)])
@@ -237,8 +291,7 @@ class UserFunction:
         expected, finer = (
             (self(states + h * step) - self(states - h * step)).sum(1) / (2 * h) for h in (1, 0.3)
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with quietly():
             found = (gradient(self, states) * step).sum(1)
         # At a scale that is not the function's own, the differences do not agree with each other.
         telling = torch.isclose(expected, finer, 3e-3, 0) & expected.isfinite() & (expected != 0)
@@ -258,13 +311,8 @@ def _not_square(states: Tensor) -> Tensor:
 
 def _quietly_for_each(function: Callable[[Tensor], Any], x: Tensor) -> Tensor:
     """The user did not ask for vmap, and a kernel does not take the slow ways that it warns of."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "There is a performance drop")
+    with quietly("There is a performance drop"):
         return for_each_state(function, x)
-
-
-def _is_refusal(error: BaseException | None) -> bool:
-    return type(error) in (ValueError, torch.linalg.LinAlgError)
 
 
 def _close(a: Tensor, b: Tensor) -> bool:

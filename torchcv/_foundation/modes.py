@@ -34,10 +34,13 @@ class Tolerant(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if name in self._CASTS:
             return args[0].to(self._dtype)
-        kwargs = {key: self._matched(value) for key, value in (kwargs or {}).items()}
+        kwargs = dict(kwargs or {})
         # What is written to must stay the same tensor.
+        out = kwargs.pop("out") if isinstance(kwargs.get("out"), Tensor) else None
+        kwargs = {key: self._matched(value) for key, value in kwargs.items()}
         kept = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
-        return func(*args[:kept], *self._matched(args[kept:]), **kwargs)
+        result = func(*args[:kept], *self._matched(args[kept:]), **kwargs)
+        return result if out is None else out.resize_(result.shape).copy_(result)
 
 
 class Refusals(TorchFunctionMode):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import torch
 
 from ..kernels import keeping_copies
+from .quiet import quietly
 
 
 @contextlib.contextmanager
@@ -18,9 +18,8 @@ def _full_precision_products() -> Iterator[None]:
     """TF32 and bfloat16 products ruin second differences."""
     with contextlib.ExitStack() as undo:
         try:
-            with warnings.catch_warnings():
-                # torch 2.9 alone calls this getter deprecated.
-                warnings.filterwarnings("ignore", "Please use the new API")
+            # torch 2.9 alone calls this getter deprecated.
+            with quietly("Please use the new API"):
                 precision = torch.get_float32_matmul_precision()
         except RuntimeError:
             # The caller uses the per-back-end switches, which must not be mixed with that one.

@@ -20,6 +20,7 @@ from .._foundation.call import Call, Options, calling
 from .._foundation.combining import stacked
 from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entries import products, shape_of
+from .._foundation.entry import entry_point
 from .._foundation.functions import Function
 from .._foundation.printing import as_html
 from .._foundation.result import Estimate
@@ -112,6 +113,7 @@ def problem_at(
     )
 
 
+@entry_point
 @with_shared_arguments
 def homogenize(
     system: FastSlow,

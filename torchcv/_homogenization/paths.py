@@ -16,6 +16,7 @@ from .._estimators.schedule import Schedule
 from .._foundation import arguments
 from .._foundation.call import Call, Options, calling
 from .._foundation.docstrings import with_shared_arguments
+from .._foundation.entry import entry_point
 from .._planning.goal import DEFAULT_SECONDS
 from .._planning.memory import measure_memory
 from .._sampling.stability import blow_up, require_stable
@@ -95,6 +96,7 @@ class _Coefficients:
         return (weights / weights.sum()) @ terms.unflatten(0, (len(x), len(y)))
 
 
+@entry_point
 @with_shared_arguments
 def simulate_homogenized(
     system: FastSlow,

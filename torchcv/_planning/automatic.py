@@ -10,6 +10,7 @@ from .._estimators.problem import Problem
 from .._estimators.spreading import Spreading
 from .._foundation.call import Options, calling
 from .._foundation.docstrings import with_shared_arguments
+from .._foundation.entry import entry_point
 from .._foundation.functions import Function
 from .._foundation.result import Estimate
 from .._systems.langevin import Langevin
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
+@entry_point
 @with_shared_arguments
 def estimate(
     system: System,
@@ -58,6 +60,7 @@ def estimate(
         )
 
 
+@entry_point
 @with_shared_arguments
 def effective_diffusion(
     system: System,
@@ -90,6 +93,7 @@ def effective_diffusion(
         return solve(problem, wanted, control, neighbours)
 
 
+@entry_point
 @with_shared_arguments
 def mobility(
     system: Langevin | Overdamped,
@@ -136,6 +140,7 @@ def mobility(
         return solve(problem, wanted, control, neighbours)
 
 
+@entry_point
 @with_shared_arguments
 def asymptotic_variance(
     system: System,
@@ -167,6 +172,7 @@ def asymptotic_variance(
         return solve(problem, wanted, control, neighbours)
 
 
+@entry_point
 @with_shared_arguments
 def average(
     system: System,

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.profiler import record_function
 
+from .._estimators.chunks import numbers_at_once
 from .._estimators.problem import Problem
 from .._foundation.functions import Function
 from .._sampling.cells import barriers
@@ -15,7 +17,7 @@ from .._sampling.idle import idle_directions
 from .._sampling.scales import slow_features
 from .._sampling.stability import Escapes
 from .._schemes.stepping import occasional_starter, time_loop
-from ..kernels import phase, sent, sent_like
+from ..kernels import beat, phase, sent, sent_like
 from .decisions.decay import SNAPSHOTS, pilot_size, read_decay
 
 
@@ -31,15 +33,21 @@ class Memory(NamedTuple):
     step_seconds: float
 
 
-def _correlations(series: Tensor) -> Tensor:
-    """The size of each probe's autocorrelation at each lag, from (time, K, probes)."""
-    series = series - series[:1, :1]
-    series = (series - series.mean((0, 1))).permute(2, 1, 0)
-    count = series.shape[-1]
-    power = torch.view_as_real(torch.fft.rfft(series, 2 * count)).square().sum(-1).mean(1)
-    covariance = torch.fft.irfft(power)[:, : count // 2] / (
-        count - torch.arange(count // 2, device=series.device)
-    )
+def _correlations(pieces: Iterable[Tensor]) -> Tensor:
+    """The size of each probe's autocorrelation at each lag, from pieces (time, replicas, probes)."""
+    origin, replicas = None, 0
+    power = total = torch.zeros(())
+    for series in pieces:
+        origin = series[:1, :1] if origin is None else origin
+        spectra = torch.fft.rfft((series - origin).permute(2, 1, 0), 2 * SNAPSHOTS)
+        power = power + torch.view_as_real(spectra).square().sum(-1).sum(1)
+        total, replicas = total + spectra.sum(1), replicas + series.shape[1]
+        beat()
+    # The mean is known only now, and is taken out of the spectra.
+    offset = total[:, :1] / SNAPSHOTS * torch.fft.rfft(power.new_ones(SNAPSHOTS), 2 * SNAPSHOTS)
+    power = power + (offset.conj() * (offset - 2 * total)).real / replicas
+    pairs = SNAPSHOTS - torch.arange(SNAPSHOTS // 2, device=power.device)
+    covariance = torch.fft.irfft(power)[:, : SNAPSHOTS // 2] / pairs
     return (covariance / covariance[:, :1]).nan_to_num(0).abs()
 
 
@@ -56,9 +64,19 @@ def measure_memory(
     device, call = call.device, call.on_host() if on_host else call
     loop = time_loop(problem.scheme, dt, call, matched=True)
     start = occasional_starter(problem.scheme, call, loop)
-    count, reads = pilot_size(dynamics.size, loop.program is not None)
+    width = max(dynamics.size, *problem.widths[:2])
+    count, reads = pilot_size(width, loop.program is not None)
+    together = max(1, numbers_at_once(device) // (SNAPSHOTS * width))
     sources = list(dict.fromkeys(side.source.call for side in (problem.forward, problem.adjoint)))
     idle = idle_directions(law, sources + controls)
+
+    def probes(states: Tensor) -> Tensor:
+        flat = sent(states.double().flatten(0, 1), device)
+        centre, spread = sent_like(scales.centre, flat), sent_like(scales.spread, flat)
+        coordinates = slow_features(idle.reduced(flat), centre, spread, dynamics.geometry.periods)
+        values = torch.cat([coordinates, *(source(flat) for source in sources)], 1)
+        return values.unflatten(0, states.shape[:2])
+
     x = law.draw_nearly(call.stream("memory"), range(count), count, call.device)
     carry, steps, began = loop.carry(start(x.to(call.dtype))), 0, call.working_seconds
     while True:
@@ -71,21 +89,14 @@ def measure_memory(
                 reads=reads,
                 snapshots=SNAPSHOTS,
             )
-        states = loop.parts(record)[0][..., : dynamics.size].double()
-        escapes = Escapes(law, states)
-        escapes.add(states[-1])
+        states = loop.parts(record)[0][..., : dynamics.size]
+        escapes = Escapes(law, loop.like)
+        escapes.add(loop, carry)
         Escapes.require_none(escapes.counts, dt)
         taken, steps = call.working_seconds - clock, steps + reads * SNAPSHOTS
-        flat = sent(states.flatten(0, 1), device)
-        coordinates = slow_features(
-            idle.reduced(flat),
-            sent_like(scales.centre, flat),
-            sent_like(scales.spread, flat),
-            dynamics.geometry.periods,
-        )
-        probes = torch.cat([coordinates, *(source(flat) for source in sources)], 1)
-        sizes = _correlations(probes.unflatten(0, (SNAPSHOTS, count)))
-        envelope, own = torch.stack([sizes.amax(0), sizes[coordinates.shape[1] :].amax(0)]).tolist()
+        with phase("measuring the memory"):
+            sizes = _correlations(map(probes, states.split(together, 1)))
+        envelope, own = torch.stack([sizes.amax(0), sizes[2 * dynamics.size :].amax(0)]).tolist()
         decay = read_decay(envelope, count)
         late = call.working_seconds - began + decay.growth * taken > seconds
         memory = Memory(

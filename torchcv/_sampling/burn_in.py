@@ -33,6 +33,8 @@ _RUNS, _ROUGH_STEPS = 1.5, 64
 # Euler's error changes a conserved quantity by _STEP or so in each step, at random. So it can pass
 # for mixing after some 1/_STEP² steps, and then takes this many times as long at a finer step.
 _SUSPECT_STEPS, _FINER = 2**13, 8
+# Runs that only bring the states from afar, each with up to four times the last one's step.
+_MOST_LEGS = 64
 _CONSERVED = (
     "the SDE conserves a quantity, such as a length or a sum, so its stationary law depends on the "
     "start. Pass a sampler of the law that you mean"
@@ -50,6 +52,11 @@ def _on_the_sealed_side(dynamics: Dynamics, x: Tensor) -> Tensor:
     return x
 
 
+def _is_travelling(before: Tensor, after: Tensor) -> bool:
+    """Whether the states have left their own range, as they do on their way from afar."""
+    return bool(((after.amin(0) > before.amax(0)) | (after.amax(0) < before.amin(0))).any())
+
+
 class BurnInLaw(Law):
     start_bias = _STEP
 
@@ -58,8 +65,7 @@ class BurnInLaw(Law):
         self._scheme = scheme_for(dynamics)
         self._last: tuple[Any, Loop] | None = None
         first, rate = first_guess(dynamics)
-        if find_invariants(dynamics, first.flip(0), constant=False) is not None:
-            raise NotConfining(_CONSERVED)
+        self._seems_to_conserve = self._conserves(first)
         degenerate = noise_is_degenerate(dynamics, first)
         steps = self._settle(first, _STEP / rate, degenerate)
         self.warm_up = _RUNS * self._time
@@ -77,6 +83,10 @@ class BurnInLaw(Law):
         elif degenerate and steps >= _SUSPECT_STEPS and self._mixed_by_error(first, steps):
             raise NotConfining(_CONSERVED)
 
+    def _conserves(self, x: Tensor) -> bool:
+        """Far from where the states are going, a steep term may hide the one that mixes them."""
+        return find_invariants(self.dynamics, x.flip(0), constant=False) is not None
+
     def _settle(self, x: Tensor, dt: float, degenerate: bool) -> int | None:
         """Doubles the run until it forgets its start, and returns its steps if that happens."""
         steps, failures = _FIRST_STEPS, 0
@@ -84,6 +94,8 @@ class BurnInLaw(Law):
             reached = self._run(x, stream(0, "burn-in", turn), 0, dt, steps)
             if not reached.abs().max() < 1e100:
                 dt, failures = dt / 4, failures + 1
+                if failures > _MOST_FAILURES and self._seems_to_conserve:
+                    raise NotConfining(_CONSERVED)
                 if failures > _MOST_FAILURES:
                     raise NotConfining(
                         "the SDE blew up during its burn-in at every time step tried: the drift does "
@@ -94,10 +106,17 @@ class BurnInLaw(Law):
                 x = _on_the_sealed_side(self.dynamics, x)
                 continue
             resolution = Scales(self.dynamics, reached).resolution
-            fastest = measure_rates(self._scheme, reached[-64:], resolution).fastest
+            rates = measure_rates(self._scheme, reached[-64:], resolution)
+            self._seems_to_conserve = self._seems_to_conserve and self._conserves(reached)
+            if turn < _MOST_LEGS and not failures and _is_travelling(x, reached):
+                # On the way no law has to be resolved, and any stable step will do.
+                x, dt = reached, min(4 * dt, self._scheme.stable_step(rates) / 4)
+                continue
+            if self._seems_to_conserve:
+                raise NotConfining(_CONSERVED)
             # Half of a step that resolves the coefficients.
             step = StepTrial(self._scheme, reached, resolution).resolved(
-                2 * _STEP / fastest / 2**failures
+                2 * _STEP / rates.fastest / 2**failures
             )
             self._pool, self._time, self._dt = reached, steps * dt, step.dt / 2
             if dt < 1.5 * self._dt and self._forgot(x, reached):

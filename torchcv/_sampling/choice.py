@@ -35,8 +35,11 @@ def _kind(law: Law) -> type[Scheme]:
         return SkewedEuler
     if dynamics.is_additive:
         return WeakTwo
+    # Unfused, those terms take a pass of autograd for each entry of the noise.
+    is_fused = not any(function.obstacle for function in dynamics.functions)
+    noises = dynamics.noises if is_fused else dynamics.diffusion(law.probes[:1]).numel()
     # Where the noise is rough, its Taylor terms buy no order.
-    if dynamics.noises > _MOST_VARYING_NOISES or first_step(law, EulerMaruyama(dynamics)).order < 1:
+    if noises > _MOST_VARYING_NOISES or first_step(law, EulerMaruyama(dynamics)).order < 1:
         return EulerMaruyama
     return WeakTwo
 

@@ -34,10 +34,13 @@ class Chain(NamedTuple):
     times: Tensor
     modes: Tensor
 
+    def centred(self, sources: Tensor) -> Tensor:
+        """From ∫hμ in each cell, (cells, n), to the same for h less its mean."""
+        return sources - self.masses[:, None] * sources.sum(0)
+
     def currents(self, sources: Tensor) -> Tensor:
         """From ∫hμ in each cell, (cells, n), to edges whose products sum to ρ(h, h′)."""
-        sources = sources - self.masses[:, None] * sources.sum(0)
-        below, above = _either_side(sources)
+        below, above = _either_side(self.centred(sources))
         # Summed from the lighter side, a current keeps its digits far out in a tail.
         lighter = torch.lt(*_either_side(self.masses))[:, None]
         return below.where(lighter, -above) * self.resistances.sqrt()[:, None]

@@ -92,7 +92,7 @@ class Paths(Rule):
             for done in range(0, states, _STATES):
                 record = run(seed=seed, step=done * self._pairs, snapshots=_STATES)
                 x = torch.cat(loop.parts(record)[0].flatten(0, 1).chunk(2, 1))[:, :size]
-                escapes.add(x[-len(own) :])
+                escapes.add(loop, carry)
                 weights = (2.0**self.bias_order, -1)
                 yield x, torch.cat([x.new_full((len(x) // 2,), weight) for weight in weights])
         Escapes.require_none(escapes.counts, self._dt)

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from .._dynamics.dynamics import Dynamics
 from .._schemes.scheme import Scheme
-from ..kernels import sent_like
+from ..kernels import Loop, sent_like
 from .law import Law
 
 # In units of the law's reach. Tails put a few states beyond the first, and none beyond the second.
 _OUTSIDE, _LOST = 1.5, 1e4
+# Beside the edge of its domain a replica may have every other step refused, but not so many in a row.
+STILL_STEPS = 64
 
 
 class BlowUp(ValueError):
@@ -33,23 +38,50 @@ def blow_up(dt: float) -> BlowUp:
     )
 
 
+def stand_still(dynamics: Dynamics, before: Tensor, after: Tensor) -> Tensor:
+    """For each replica, whether none of its positions has changed."""
+    return (before[:, : dynamics.dim] == after[:, : dynamics.dim]).all(1)
+
+
+def standing_still(count: int, total: int, dt: float) -> str:
+    return (
+        f"{count} of {total} replicas stand still with dt={dt:g}: each of their steps either ends "
+        "where the functions are not defined and is refused, or is lost to rounding. Use a smaller "
+        f"dt, such as {dt / 5:.2g}, for the first, and dtype=torch.float64 for the second"
+    )
+
+
 class Escapes:
-    """Counts, on the device, the final states that lie outside all that μ was seen to reach."""
+    """Counts, on the device, the final states that lie outside all that μ was seen to reach, and
+    those that no step moves any more."""
 
     def __init__(self, law: Law, like: Tensor) -> None:
-        reach = law.scales.reach.clone()
+        reach, self._dynamics = law.scales.reach.clone(), law.dynamics
         if law.may_wander:
             reach[: law.dynamics.dim] *= 100
         self._centre, self._reach = sent_like(law.scales.centre, like), sent_like(reach, like)
-        self.counts = like.new_zeros(3, dtype=torch.float64)
+        self.counts = like.new_zeros(4, dtype=torch.float64)
 
-    def add(self, x: Tensor) -> None:
+    def add(self, loop: Loop, carry: Tensor) -> None:
+        """The last part of `carry` begins with the states."""
+        x = loop.parts(carry)[-1][:, : self._dynamics.size]
         distance = ((x - self._centre) / self._reach).abs().amax(1)
         outside, lost = (distance > _OUTSIDE).sum(), (~(distance < _LOST)).sum()
-        self.counts = self.counts + torch.stack([torch.full_like(lost, len(x)), outside, lost])
+        total, still = torch.full_like(lost, len(x)), torch.zeros_like(lost)
+        # Only there are steps refused. `Law.needs_double` keeps them from being rounded away.
+        if self._dynamics.geometry.curved:
+            later = carry.clone()
+            loop.run(later, stride=STILL_STEPS)
+            still = stand_still(self._dynamics, x, loop.parts(later)[-1]).sum()
+        self.counts = self.counts + torch.stack([total, outside, lost, still])
 
     @staticmethod
-    def require_none(counts: Tensor, dt: float) -> None:
-        total, outside, lost = counts.tolist()
+    def require_none(counts: Tensor, dt: float, doubt: Callable[[str], None] | None = None) -> None:
+        """With a way to `doubt` the result, replicas that stand still are no error."""
+        total, outside, lost, still = map(int, counts.tolist())
         if lost or outside > 2 + 0.02 * total:
             raise blow_up(dt)
+        if still and doubt is None:
+            raise BlowUp(standing_still(still, total, dt))
+        if still and doubt is not None:
+            doubt(standing_still(still, total, dt))

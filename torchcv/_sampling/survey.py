@@ -35,6 +35,12 @@ def _from_density(dynamics: Dynamics) -> Law:
     return DensityLaw(dynamics) if law.doubts else law
 
 
+def _law(dynamics: Dynamics, sampler: Sampler | None) -> Law:
+    if sampler is not None:
+        return GivenLaw(dynamics, sampler)
+    return _from_density(dynamics) if dynamics.has_density else BurnInLaw(dynamics)
+
+
 def require_within_reach(dynamics: Dynamics, sampler: Sampler | None) -> None:
     """Raise if the system is too large to be surveyed. This calls none of its functions."""
     for function in dynamics.functions if sampler is None else ():
@@ -53,11 +59,12 @@ def survey(dynamics: Dynamics, sampler: Sampler | None) -> Law:
     # A search for wells would follow a tilt for ever, so this cannot wait for typical states.
     if sampler is None and any(dynamics.geometry.periods):
         dynamics.require_periodic(_anywhere(dynamics))
-    law: Law
-    if sampler is not None:
-        law = GivenLaw(dynamics, sampler)
-    else:
-        law = _from_density(dynamics) if dynamics.has_density else BurnInLaw(dynamics)
+    law = _law(dynamics, sampler)
+    while not law.fault and (free := dynamics.geometry.free):
+        dynamics.explore(law.probes[:_TRIED_STATES, : dynamics.dim])
+        if dynamics.geometry.free == free:
+            break
+        law = _law(dynamics, sampler)
     if law.fault:
         return law
     if not dynamics.drift(law.probes[:64]).isfinite().all():

@@ -14,6 +14,7 @@ from .._foundation.call import warn
 from .._foundation.combining import merged, stacked
 from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entries import shape_of
+from .._foundation.entry import entry_point
 from .._foundation.evidence import Curve, Evidence
 from .._foundation.history import History
 from .._foundation.record import OF_F, evidence_of
@@ -80,6 +81,7 @@ class SeriesEstimate(Estimate):
         )
 
 
+@entry_point
 @with_shared_arguments
 def from_series(
     f: Tensor | ArrayLike,

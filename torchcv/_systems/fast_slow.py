@@ -10,7 +10,9 @@ from torch import Tensor
 
 from .._foundation import arguments
 from .._foundation.describing import prints_its_arguments
+from .._foundation.entry import entry_point
 from .._foundation.functions import UserFunction, vector_shapes
+from .._foundation.given import Given
 from .._foundation.torch_state import plain_torch
 from .._foundation.trial_states import generic_states
 from .model import FrozenModel, Model
@@ -36,6 +38,7 @@ class FastSlow:
         1
     """
 
+    @entry_point
     def __init__(
         self,
         slow_drift: Callable[[Tensor, Tensor], Tensor],
@@ -48,7 +51,9 @@ class FastSlow:
         self.fast, model = fast, model_of(fast, "fast")
         self.slow_dim = size = arguments.whole("slow_dim", slow_dim)
         with plain_torch():
-            self._joint = None if bounds is None else FrozenModel(model, _box(bounds, size))
+            self._joint = None
+            if bounds is not None:
+                self._joint = FrozenModel(model, _box(bounds, size), Given("bounds", bounds))
             self._slow_drift = UserFunction(
                 "slow_drift",
                 lambda z: slow_drift(z[..., :size], z[..., size:]),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._dynamics.bounds import Walls
@@ -11,8 +12,11 @@ from .._dynamics.geometry import Period
 from .._dynamics.kinetic import Kinetic
 from .._foundation.describing import prints_its_arguments
 from .._foundation.docstrings import with_shared_arguments
+from .._foundation.entry import entry_point
 from .._foundation.functions import Function
+from .._foundation.torch_state import plain_torch
 from .._sampling.given import Sampler
+from ..kernels import Tape
 from .system import System
 
 
@@ -37,6 +41,7 @@ class Langevin(System):
         torch.Size([3, 2])
     """
 
+    @entry_point
     def __init__(
         self,
         potential: Function,
@@ -50,7 +55,8 @@ class Langevin(System):
         walls: Walls = None,
         sampler: Sampler | None = None,
     ) -> None:
-        self._kinetic = Kinetic(potential, dim, beta, force, friction, mass, period, walls)
+        with plain_torch(torch.is_grad_enabled()):
+            self._kinetic = Kinetic(potential, dim, beta, force, friction, mass, period, walls)
         super().__init__(self._kinetic, sampler)
 
     def velocity(self, x: Tensor) -> Tensor:
@@ -64,4 +70,6 @@ class Langevin(System):
             >>> cv.Langevin(lambda q: q[..., 0] ** 2, 1, mass=2).velocity(torch.tensor([0.0, 3.0]))
             tensor([1.5000])
         """
+        if not torch.compiler.is_compiling() and Tape.current() is None:
+            self._kinetic.refresh()
         return self._kinetic.velocity(x)

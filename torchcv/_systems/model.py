@@ -11,6 +11,7 @@ from torch.profiler import record_function
 from .._dynamics.dynamics import Dynamics
 from .._dynamics.frozen import Frozen
 from .._foundation.call import Call
+from .._foundation.given import Given
 from .._sampling.boundaries import require_natural_ends
 from .._sampling.frozen import FrozenLaw
 from .._sampling.given import Sampler
@@ -34,8 +35,10 @@ class Model:
     def current(self) -> tuple[Any, Tape]:
         """The dynamics' `fingerprint`. Whenever that changes, it is checked and explored again."""
         with torch.no_grad():
+            self.dynamics.refresh()
             mark, tape = self.dynamics.fingerprint()
             if self._explored != mark:
+                self._explored = self._surveyed = None
                 self.dynamics.require_valid()
                 with phase("exploring the system"):
                     self.dynamics.explore()
@@ -76,11 +79,21 @@ class Model:
 
 
 class FrozenModel(Model):
-    """`fast` beside a slow variable that stands still, and is uniform in `box`."""
+    """`fast` beside a slow variable that stands still, and is uniform in `box`, the user's `bounds`."""
 
-    def __init__(self, fast: Model, box: tuple[Tensor, Tensor]) -> None:
+    _bounds: Given | None = None
+
+    def __init__(
+        self, fast: Model, box: tuple[Tensor, Tensor], bounds: Given | None = None
+    ) -> None:
         super().__init__(Frozen(fast.dynamics, len(box[0])), None)
-        self._fast, self._box = fast, box
+        self._fast, self._box, self._bounds = fast, box, bounds
+
+    def current(self) -> tuple[Any, Tape]:
+        if self._bounds is not None:
+            self._bounds.require_unchanged()
+        self._fast.law()
+        return super().current()
 
     def law_for(self, call: Call, for_results: bool = False) -> Law:
         self._fast.law_for(call, for_results)

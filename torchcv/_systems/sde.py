@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
+
 from .._dynamics.bounds import Walls
 from .._dynamics.geometry import Period
 from .._dynamics.ito import Ito
 from .._dynamics.thermal import Brownian
 from .._foundation.describing import prints_its_arguments
 from .._foundation.docstrings import with_shared_arguments
+from .._foundation.entry import entry_point
 from .._foundation.functions import Function
+from .._foundation.torch_state import plain_torch
 from .._sampling.given import Sampler
 from .system import System
 
@@ -30,6 +34,7 @@ class Overdamped(System):
         True
     """
 
+    @entry_point
     def __init__(
         self,
         potential: Function,
@@ -41,7 +46,8 @@ class Overdamped(System):
         walls: Walls = None,
         sampler: Sampler | None = None,
     ) -> None:
-        super().__init__(Brownian(potential, dim, beta, force, period, walls), sampler)
+        with plain_torch(torch.is_grad_enabled()):
+            super().__init__(Brownian(potential, dim, beta, force, period, walls), sampler)
 
 
 @prints_its_arguments
@@ -68,6 +74,7 @@ class SDE(System):
         True
     """
 
+    @entry_point
     def __init__(
         self,
         drift: Function,
@@ -80,4 +87,6 @@ class SDE(System):
         walls: Walls = None,
         calculus: str = "ito",
     ) -> None:
-        super().__init__(Ito(drift, diffusion, dim, log_density, period, walls, calculus), sampler)
+        with plain_torch(torch.is_grad_enabled()):
+            dynamics = Ito(drift, diffusion, dim, log_density, period, walls, calculus)
+        super().__init__(dynamics, sampler)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -13,8 +14,9 @@ from .._foundation import arguments
 from .._foundation.call import Options, calling
 from .._foundation.describing import as_call
 from .._foundation.docstrings import with_shared_arguments
+from .._foundation.entry import entry_point
 from .._foundation.torch_state import plain_torch
-from .._sampling.stability import blow_up, require_stable
+from .._sampling.stability import STILL_STEPS, blow_up, require_stable, stand_still, standing_still
 from .._schemes.catalogue import scheme_for
 from .._schemes.stepping import starter, time_loop
 from ..kernels import Loop, Update, phase
@@ -45,6 +47,11 @@ class Simulation:
         (torch.Size([100, 1]), 0.5)
     """
 
+    # The states at an earlier step, and its number, to tell whether a replica stands still.
+    _earlier: tuple[Tensor, int] | None = None
+    _has_warned = False
+
+    @entry_point
     def __init__(
         self,
         system: System,
@@ -94,6 +101,7 @@ class Simulation:
             self._state = value.detach().to(
                 self._state, copy=True, memory_format=torch.contiguous_format
             )
+            self._earlier = None
 
     @property
     def state(self) -> Tensor:
@@ -109,6 +117,7 @@ class Simulation:
         """The steps that have been taken, times dt."""
         return self._steps * self._dt
 
+    @entry_point
     def advance(self, steps: int = 1) -> Tensor:
         """Step, and return the new states (replicas, d). If that fails, the old ones are kept.
 
@@ -121,19 +130,38 @@ class Simulation:
             >>> simulation = cv.Simulation(system, 100, 0.01, seed=0)
             >>> later = simulation.advance(50)
         """
-        steps = arguments.whole("steps", steps, least=0)
+        steps = arguments.whole("steps", steps, 0, arguments.MOST_STEPS)
         size, call = self._scheme.dynamics.size, self._call
         with plain_torch(), call.watched(), phase("stepping", steps) as bar:
             start, loop = self._current_kernels()
             carry = loop.carry(start(self._state))
+            earlier, since = self._earlier or (self._state.clone(), self._steps)
+            run = partial(loop.run, carry, seed=self._seed, on_reads=bar.update)
             with record_function("torchcv/stepping"):
-                loop.run(carry, seed=self._seed, step=self._steps, reads=steps, on_reads=bar.update)
+                if first := max(steps - STILL_STEPS, 0):
+                    run(step=self._steps, reads=first)
+                    earlier, since = carry[:size].T.clone(), self._steps + first
+                run(step=self._steps + first, reads=steps - first)
             call.tell_of_fallback(loop)
-            state = carry[:size].T.contiguous()
-            if not state.isfinite().all():
-                raise blow_up(self._dt)
+            state, is_due = carry[:size].T.contiguous(), self._steps + steps - since >= STILL_STEPS
+            self._check(state, earlier if is_due else None)
         self._state, self._steps = state, self._steps + steps
+        self._earlier = None if is_due else (earlier, since)
         return state
+
+    def _check(self, state: Tensor, earlier: Tensor | None) -> None:
+        """Raise if a replica has blown up, and warn once if one is where it was `earlier`."""
+        dynamics, is_fine = self._scheme.dynamics, state.isfinite().all()
+        watched = earlier is not None and not self._has_warned
+        still = stand_still(dynamics, earlier, state) if earlier is not None and watched else None
+        if is_fine if still is None else is_fine & ~still.any():
+            return
+        if still is None or not is_fine:
+            raise blow_up(self._dt)
+        # Without noise, it may simply have come to rest.
+        if dynamics.geometry.curved or dynamics.noise(state[still]).any():
+            self._call.doubt(standing_still(int(still.sum()), len(state), self._dt))
+            self._has_warned = True
 
     def _current_kernels(self) -> tuple[Update, Loop]:
         """They follow every change to the system, such as an optimizer step on its potential."""

@@ -13,6 +13,7 @@ from .._dynamics.smoothness import require_smooth
 from .._foundation import arguments
 from .._foundation.call import DERIVATIVES, Options, calling
 from .._foundation.docstrings import with_shared_arguments
+from .._foundation.entry import entry_point
 from .._foundation.functions import Function, UserFunction
 from .._foundation.torch_state import plain_torch
 from .._sampling.given import Sampler
@@ -36,6 +37,7 @@ class System:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state if "_model" in state else rebuild(self, state))
 
+    @entry_point
     @with_shared_arguments
     def sample(self, n: int, **options: Unpack[Options]) -> Tensor:
         """Independent states from the stationary law, of shape (n, d). Free coordinates are 0.
@@ -54,6 +56,7 @@ class System:
             law = self._model.law_for(call)
             return law.draw(call.stream("starts"), range(n), n, call.device).to(call.dtype)
 
+    @entry_point
     def generator(self, psi: Function, x: Any, *, derivatives: str = "finite-difference") -> Tensor:
         """Lψ = b·∇ψ + ½σσᵀ:∇²ψ, in the shape of ψ(x).
 
@@ -70,6 +73,7 @@ class System:
         """
         return self._generated(self._model.dynamics.drift, psi, x, derivatives)
 
+    @entry_point
     def adjoint_generator(
         self, psi: Function, x: Any, *, derivatives: str = "finite-difference"
     ) -> Tensor:
