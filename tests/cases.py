@@ -1,6 +1,7 @@
 """Systems with known answers, and the checks that the tests share."""
 
 import contextlib
+import functools
 import io
 import math
 import re
@@ -9,6 +10,7 @@ import subprocess
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
@@ -22,6 +24,27 @@ MASS, FRICTION = [[1, 0.3], [0.3, 2]], [[2, 0.5], [0.5, 1]]
 # From a Fourier–Hermite Galerkin solution of the Poisson equation.
 PAPER_MOBILITY = [[0.6760487, 0], [0, 0.7595461]]
 COSINE_MOBILITY = {10: 0.08831109, 1: 0.81497167, 0.1: 5.0125627, 0.01: 36.59566}
+
+
+_made = {}
+
+
+def shared(make):
+    """Tests that ask for the same system get one object, and so one survey and its kernels."""
+
+    @functools.wraps(make)
+    def made(*args, **kwargs):
+        if _made is None or not all(type(x) in (int, float) for x in (*args, *kwargs.values())):
+            return make(*args, **kwargs)
+        if (key := (make, args, *kwargs.items())) not in _made:
+            _made[key] = make(*args, **kwargs)
+        return _made[key]
+
+    return made
+
+
+def unshared():
+    return mock.patch(f"{__name__}._made", None)
 
 
 def first(x):
@@ -52,6 +75,7 @@ def half_square(x):
     return (x * x).sum(-1) / 2
 
 
+@shared
 def paper(delta=0.5):
     def potential(q):
         a, b = q.unbind(-1)
@@ -60,24 +84,29 @@ def paper(delta=0.5):
     return cv.Langevin(potential, dim=2, period=TAU)
 
 
+@shared
 def cosine(amplitude=0.5, **arguments):
     return cv.Langevin(lambda q: -amplitude * torch.cos(q[..., 0]), 1, period=TAU, **arguments)
 
 
+@shared
 def copies(sites):
     """Independent particles in −cos(q)/2, so ρ of `drifting` is `sites` times the mobility."""
     return cv.Langevin(lambda q: -q.cos().sum(-1) / 2, sites, period=TAU)
 
 
+@shared
 def free(dim=1, period=TAU, **arguments):
     return cv.Langevin(lambda q: 0 * q.sum(-1), dim, period=period, **arguments)
 
 
+@shared
 def ou(dim=1):
     """ρ(x, x) = ρ(x², x²) = 1."""
     return cv.Overdamped(half_square, dim, sampler=lambda n: torch.randn(n, dim))
 
 
+@shared
 def rotating(alpha, **known):
     """The paper's fast process, and its ρ(y, y)."""
     matrix = torch.tensor([[1, alpha], [-alpha, 1]], dtype=torch.float64)
@@ -87,6 +116,7 @@ def rotating(alpha, **known):
     return system, torch.linalg.inv(matrix).T / 2
 
 
+@shared
 def multiplicative(kappa=2.0, a=0.5):
     system = cv.SDE(
         lambda x: -kappa * x,
@@ -97,6 +127,7 @@ def multiplicative(kappa=2.0, a=0.5):
     return system, 1 / (kappa * (2 * kappa - a))
 
 
+@shared
 def twisted():
     """Rectangular, state-dependent noise and a rotation, with a standard normal law."""
 
@@ -116,6 +147,7 @@ def twisted():
     return cv.SDE(drift, sigma, 2, log_density=lambda x: -half_square(x))
 
 
+@shared
 def multiscale(alpha):
     def slow_drift(x, y):
         return torch.stack(

@@ -1,5 +1,8 @@
+import contextlib
+import dataclasses
 import os
 
+import cases
 import numpy as np
 import pytest
 import torch
@@ -17,10 +20,33 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
+@pytest.fixture(scope="session")
+def shared_folder(tmp_path_factory):
+    """One for all workers of this run."""
+    folder = tmp_path_factory.getbasetemp()
+    return folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+
+
 @pytest.fixture(scope="session", autouse=True)
-def private_caches(tmp_path_factory):
+def fresh_caches(shared_folder):
     for name in ("TORCHCV_CACHE", "TRITON_CACHE_DIR"):
-        os.environ[name] = str(tmp_path_factory.mktemp("cache"))
+        os.environ[name] = str(shared_folder / name)
+
+
+@pytest.fixture(autouse=True)
+def shared_systems(request):
+    """A test that patches the package neither meets an earlier survey, nor leaves one."""
+    patches = "monkeypatch" in request.fixturenames
+    with cases.unshared() if patches else contextlib.nullcontext():
+        yield
+
+
+def pytest_collection_modifyitems(items):
+    """Triton's interpreter and the simulated GPU are slow whatever they run."""
+    for item in items:
+        given = getattr(item, "callspec", None)
+        if "gpu" in item.fixturenames or (given and given.params.get("backend") == "triton"):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture
@@ -31,5 +57,7 @@ def rng():
 @pytest.fixture(scope="session", params=["torch", "llvm", "triton"])
 def backend(request):
     if request.param == "triton":
-        pytest.importorskip("triton")
+        interpreter = pytest.importorskip("triton.runtime.interpreter").interpreter_builder
+        # As when the kernels are compiled. Philox overflows on purpose.
+        interpreter.options = dataclasses.replace(interpreter.options, sanitize_overflow=False)
     return request.param

@@ -19,7 +19,10 @@ from torchcv._foundation.call import calling
 from torchcv._systems.system import model_of
 from torchcv.kernels import loop as loop_module
 
-pytestmark = pytest.mark.filterwarnings("ignore:the correlation has not decayed")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:the correlation has not decayed"),
+]
 SYSTEMS = {"baoab": cases.paper, "euler-maruyama": lambda: cases.multiplicative()[0]}
 KINDS = {
     "plain": (cv.green_kubo, {}),

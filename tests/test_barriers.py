@@ -12,6 +12,8 @@ from torchcv._foundation.call import calling
 from torchcv._sampling.cells import barriers
 from torchcv._systems.system import model_of
 
+pytestmark = pytest.mark.slow
+
 
 def wells(height, tilt=0):
     return lambda x: height * (first(x) ** 2 - 1) ** 2 + tilt * first(x)

@@ -10,6 +10,8 @@ from torch.distributions import Beta, Exponential, Gamma, Pareto
 
 import torchcv as cv
 
+pytestmark = pytest.mark.slow
+
 
 def square_root(s, **known):
     """Its law is Gamma(2/s², 2/s²), which for s² > 2 is infinite at zero."""

@@ -8,13 +8,17 @@ import pytest
 from torchcv import check
 from torchcv.kernels.llvm import LlvmKernel
 
+pytestmark = pytest.mark.slow
+
 
 def test_on_a_cpu():
     printed = cases.python("-m", "torchcv.check", "--device", "cpu")
     assert "all passed" in printed and "0.676" in printed and "steps a second" in printed
 
 
-def test_on_a_gpu(gpu):
+def test_on_a_gpu(gpu, monkeypatch):
+    # simulated_gpu/test_planning.py makes that very call.
+    monkeypatch.setattr(check._Trials, "_mobility", lambda _: (True, "left out"))
     assert check.main([]) == 0 and gpu.counts.fused_launches
 
 

@@ -2,15 +2,21 @@
 
 import threading
 import time
+import weakref
 
 import cases
 import pytest
 import torch
 from cases import agrees, first
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcv as cv
+from torchcv._estimators.problem import Problem
+from torchcv._foundation.call import calling
 from torchcv._foundation.report import Report
-from torchcv.kernels import as_written
+from torchcv._planning.memory import measure_memory
+from torchcv._systems.system import model_of
+from torchcv.kernels import as_written, jet
 from torchcv.kernels.heartbeat import listening, patiently
 
 BEFORE_A_RESULT = [
@@ -115,3 +121,51 @@ def test_a_large_batch_reaches_a_heavy_function_in_pieces():
     with as_written():
         cv.green_kubo(cases.ou(), f, time=8, dt=0.05, replicas=2, backend="torch", seed=0)
     assert 64 < max(sizes) < 1000
+
+
+def largest_tensor(work):
+    """The numbers in the largest that torch makes meanwhile."""
+
+    class Watching(TorchDispatchMode):
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            result = op(*args, **(kwargs or {}))
+            if isinstance(result, torch.Tensor) and not op.is_view:
+                sizes.append(result.numel())
+            return result
+
+    sizes = []
+    with Watching():
+        work()
+    return max(sizes)
+
+
+@pytest.mark.parametrize(("dim", "width"), [(1, 3000), (4096, 1)])
+@pytest.mark.slow
+def test_the_memorys_pilot_takes_wide_problems_in_pieces(dim, width):
+    waves = torch.linspace(0.1, 2, width)
+    with calling({"seed": 0, "device": "cpu"}) as call:
+        problem = Problem.of(
+            model_of(cases.ou(dim)), lambda x: (x[..., :1] * waves).sin(), None, call
+        )
+        # Only its record of the states may be larger than a piece.
+        assert largest_tensor(lambda: measure_memory(problem, [], 0.1, 0, False)) < 2**25
+
+
+def test_derivatives_by_autograd_can_be_given_up_and_keep_no_passes():
+    def noise(x):
+        return torch.linalg.cholesky(torch.eye(15) + x[:, :, None] * x[:, None]).flatten(1)[:, :30]
+
+    x, beats, held = torch.randn(4, 15), [], weakref.WeakSet()
+
+    class Saved:
+        def __init__(self, tensor):
+            self.tensor = tensor.detach()
+            held.add(self)
+
+    with (
+        torch.no_grad(),
+        listening(lambda _: beats.append(len(held))),
+        torch.autograd.graph.saved_tensors_hooks(Saved, lambda saved: saved.tensor),
+    ):
+        jet(noise, x, torch.eye(15), x)
+    assert len(beats) > 30 * 15 and max(beats) < 100

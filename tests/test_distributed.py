@@ -7,6 +7,8 @@ import sys
 import cases
 import pytest
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = """
 import json, os, sys
 import torch

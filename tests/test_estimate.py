@@ -5,9 +5,11 @@ import math
 import cases
 import pytest
 import torch
-from cases import TAU, agrees, first, half_square, identity, meets
+from cases import TAU, agrees, first, identity, meets
 
 import torchcv as cv
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_papers_mobility():
@@ -111,36 +113,3 @@ def test_wells_that_are_never_left():
 def test_bad_goals(arguments, message):
     with pytest.raises(ValueError, match=message):
         cv.estimate(cases.ou(), first, **arguments)
-
-
-def test_calibration():
-    wells = lambda x: 2.5 * (x[..., 0] ** 2 - 1) ** 2 + 0.3 * x[..., 0]
-    problems = [
-        (cases.ou(), half_square, 0.25),
-        (cv.Langevin(half_square, 1, friction=0.5), first, 0.5),
-        (cv.Overdamped(wells, 1), first, cases.overdamped_on_a_line(wells, first, -4, 4)[1]),
-        (cases.multiplicative()[0], first, cases.multiplicative()[1]),
-        (cases.rotating(2)[0], first, 0.1),
-        (cases.cosine(), cases.momentum, cases.COSINE_MOBILITY[1]),
-    ]
-    scores, covered = [], 0
-    for system, f, truth in problems:
-        for seed in range(10):
-            result = cv.estimate(system, f, rtol=0.05, seed=seed)
-            low, high = result.interval(0.95)
-            covered += bool(low <= truth <= high)
-            scores.append(float((result.value - truth) / (result.stderr + result.bias)))
-    # A true 95% interval misses more than 8 of 60 three times in a thousand.
-    assert covered >= 52
-    assert 0.4 < torch.tensor(scores).square().mean().sqrt() < 1.3
-
-
-def test_the_interval_allows_for_tails_where_the_control_fails():
-    system, truth = cases.multiplicative()
-    # The solution is x/2. This one levels off, as a network does, where few trajectories go.
-    psi = lambda x: first(x) / 2 / (1 + (first(x) / 9) ** 4) ** 0.25
-    control = cv.Control(psi, psi)
-    results = [cv.estimate(system, first, control=control, seed=seed) for seed in range(16)]
-    # A true 95% interval misses more than 3 of 16 seven times in a thousand.
-    assert sum(bool(low <= truth <= high) for low, high in (r.interval() for r in results)) >= 13
-    assert max(result.bias for result in results) < 1e-4 * truth

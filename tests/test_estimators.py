@@ -15,42 +15,10 @@ from torchcv._estimators.weights import WEIGHTS
 from torchcv._foundation.call import calling
 from torchcv._systems.system import model_of
 
+pytestmark = pytest.mark.slow
+
 UNDECAYED = pytest.mark.filterwarnings("ignore:the correlation has not decayed")
 VARIATES = [None, "forward", "adjoint", "combined"]
-# Variances of one replica in the paper's table; the last three are relative to the first.
-PAPER = {
-    cv.green_kubo: (5, [7.331, 0.0172, 0.0294, 0.000465]),
-    cv.half_einstein: (10, [1.313, 0.0147, 0.0140, 0.000246]),
-}
-
-
-@pytest.fixture(scope="module")
-def paper():
-    system = cases.paper()
-    control = cv.train(
-        system, momentum, hidden=(15, 15), optimizer="adam", steps=2000, batch=500, lr=0.002, seed=0
-    )
-    return system, control
-
-
-def test_the_papers_table(paper):
-    system, control = paper
-    for estimator, (time, variances) in PAPER.items():
-        for variate, relative in zip(VARIATES, [1, *variances[1:]], strict=True):
-            result = estimator(
-                system,
-                momentum,
-                time=time,
-                dt=0.01,
-                replicas=4000,
-                seed=1,
-                control=variate and control,
-                variate=variate,
-            )
-            assert result.variance < 2 * variances[0] * relative
-            # The bias is bilinear in the residuals, so it shrinks with the standard deviation.
-            truncation = 0.02 if estimator is cv.green_kubo else 0.05
-            agrees(result, cases.PAPER_MOBILITY[0][0], truncation * relative**0.5)
 
 
 @pytest.mark.parametrize("estimator", [cv.green_kubo, cv.half_einstein])

@@ -8,10 +8,11 @@ import cases
 import pytest
 from cases import EXAMPLES, ROOT
 
+pytestmark = pytest.mark.slow
+
+# The README's example runs from an installed package.
 PAGES = [
-    path
-    for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
-    if "```python" in path.read_text(encoding="utf-8")
+    path for path in sorted((ROOT / "docs").glob("*.md")) if "```python" in path.read_text("utf-8")
 ]
 
 

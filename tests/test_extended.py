@@ -12,6 +12,8 @@ import torchcv as cv
 from torchcv._sampling.extended import ExtendedLaw
 from torchcv._systems.system import model_of
 
+pytestmark = pytest.mark.slow
+
 
 def law_of(system):
     return model_of(system).law()

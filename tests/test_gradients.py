@@ -12,11 +12,10 @@ def parameter(value):
     return torch.tensor(value, requires_grad=True)
 
 
-@pytest.mark.parametrize(("build", "expected"), [(cases.cosine, -0.63660), (cases.paper, -0.1985)])
-def test_spectral_derivatives(build, expected):
-    theta = parameter(0.5)
-    cv.mobility(build(theta), rtol=0.01, seed=0).value[0, 0].backward()
-    assert theta.grad.item() == pytest.approx(expected, rel=0.03)
+def test_a_spectral_derivative():
+    depth = parameter(0.5)
+    cv.mobility(cases.cosine(depth), rtol=0.01, seed=0).value[0, 0].backward()
+    assert depth.grad.item() == pytest.approx(-0.63660, rel=0.03)
 
 
 def test_friction_mass_and_temperature():

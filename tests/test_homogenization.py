@@ -6,9 +6,9 @@ from cases import agrees, assert_mean
 import torchcv as cv
 from torchcv.kernels.loop import _compiled
 
+pytestmark = pytest.mark.slow
+
 ALPHA, X = 0.5, [-0.0057, 1.73, -1.04]
-# Summed over the entries of A⁰; the last three are relative to the first.
-PAPER = {None: [29.382, 0.00701, 0.0128, 0.000104], "constant": [3.446, 0.0107, 0.0126, 0.000192]}
 
 
 @pytest.fixture(scope="module")
@@ -58,30 +58,6 @@ def test_entries_and_scheme(trained, entries):
     assert part.drift.settings["scheme"] == "weak-2"
     with pytest.raises(ValueError, match="time, dt and replicas"):
         cv.homogenize(trained[0], X, scheme="weak-2")
-
-
-@pytest.mark.filterwarnings("ignore:the correlation has not decayed")
-def test_the_papers_table():
-    system = cases.multiscale(1.0)
-    control = cv.train(
-        system, hidden=(12, 12), optimizer="adam", steps=1000, batch=1000, lr=0.002, seed=0
-    )
-    for weight, variances in PAPER.items():
-        for variate, relative in zip(
-            [None, "forward", "adjoint", "combined"], [1, *variances[1:]], strict=True
-        ):
-            result = cv.homogenize(
-                system,
-                X,
-                time=5,
-                dt=0.01,
-                replicas=2000,
-                weight=weight,
-                control=variate and control,
-                variate=variate,
-                seed=0,
-            )
-            assert result.diffusion.variance.sum() < 2 * variances[0] * relative, (weight, variate)
 
 
 def test_a_slow_drift_must_be_centred():

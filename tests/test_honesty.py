@@ -10,6 +10,8 @@ from torch.nn import functional
 
 import torchcv as cv
 
+pytestmark = pytest.mark.slow
+
 FIXED = {"time": 8, "replicas": 2000, "seed": 0}
 
 

@@ -15,6 +15,8 @@ from torchcv._foundation.call import calling
 from torchcv._systems.system import model_of
 from torchcv.kernels import jet
 
+pytestmark = pytest.mark.slow
+
 
 def springs(q):
     return (q**2 + (q.roll(-1, -1) - q) ** 2).sum(-1) / 2
@@ -114,7 +116,7 @@ def test_a_stored_control_serves_a_larger_ring(on_eight, tmp_path):
 
 
 def test_both_residuals_are_centred_whatever_the_rough_mean(on_eight):
-    with calling({"seed": 0, "derivatives": "exact"}) as call:
+    with calling({"seed": 0, "derivatives": "exact"}) as call, cases.unshared():
         problem = Problem.of(model_of(copies(8)), drifting, None, call)
         problem.forward.mean = problem.adjoint.mean = problem.forward.mean + 1
         problem = problem.with_control(on_eight.control)

@@ -10,6 +10,8 @@ from scipy.special import i0, i1
 import torchcv as cv
 from profiles import solvers
 
+pytestmark = pytest.mark.slow
+
 
 def cells(x, library=torch):
     a, b = x[..., 0], x[..., 1]

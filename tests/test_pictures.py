@@ -14,6 +14,8 @@ import torchcv as cv
 from torchcv._estimators import close_up
 from torchcv._foundation.record import evidence_of
 
+pytestmark = pytest.mark.slow
+
 FIXED = {"time": 8, "dt": 0.01, "replicas": 2000, "seed": 0}
 
 

@@ -6,6 +6,8 @@ import sys
 import pytest
 from cases import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def problems(monkeypatch):

@@ -9,6 +9,8 @@ import torchcv as cv
 from torchcv._sampling import chains
 from torchcv._systems.system import model_of
 
+pytestmark = pytest.mark.slow
+
 
 def sample(system, n=40_000):
     return system.sample(n, seed=0, dtype=torch.float64).cpu()

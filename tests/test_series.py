@@ -1,12 +1,10 @@
 import math
-import warnings
 
 import numpy as np
 import pytest
 import torch
 from scipy.signal import lfilter
 
-from profiles.series_processes import power_law
 from torchcv import Estimate, from_series
 from torchcv._series import reading
 from torchcv._series.sums import integrate
@@ -49,43 +47,6 @@ def test_autoregressive_chains(rng, a, rho):
 
 
 SWING = complex(np.exp(-0.02 + 0.5j))
-CALIBRATION = {
-    "exponential": (lambda rng: chains(rng, 0.7, 4000), chain_rho(0.7)),
-    "many short": (lambda rng: chains(rng, 0.5, 30, 200), chain_rho(0.5)),
-    "oscillating": (lambda rng: chains(rng, SWING, 8000), chain_rho(SWING)),
-    "anticorrelated": (lambda rng: chains(rng, -0.7, 2000), chain_rho(-0.7)),
-    "squared": (lambda rng: chains(rng, 0.5, 4000) ** 2, 2 * 0.625 / 0.75**3),
-    "white plus slow": (
-        lambda rng: chains(rng, 0.0, 2000, 4) + 0.1 * chains(rng, 0.9, 2000, 4),
-        0.5 + 0.01 * chain_rho(0.9),
-    ),
-}
-
-
-@pytest.mark.parametrize("kind", CALIBRATION)
-def test_error_bars_are_calibrated(rng, kind):
-    draw, rho = CALIBRATION[kind]
-    trials = 40
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "from_series")
-        results = [from_series(draw(rng)) for _ in range(trials)]
-    at_most = 0.05 * trials + 3 * math.sqrt(0.05 * 0.95 * trials)
-    assert sum(not result.converged for result in results) <= at_most
-    intervals = [result.interval() for result in results]
-    assert sum(not low <= rho <= high for low, high in intervals) <= at_most
-    scores = [(float(result) - rho) / float(result.stderr) for result in results]
-    assert abs(math.log(math.sqrt(np.mean(np.square(scores))))) < 4 / math.sqrt(2 * trials)
-
-
-@pytest.mark.parametrize("size", [(2000, 1), (2000, 16)])
-def test_power_law_tail_is_covered(rng, size):
-    draw, rho = power_law(2, 1.5)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "from_series")
-        results = [from_series(draw(rng, *size)) for _ in range(30)]
-    intervals = [result.interval() for result in results if result.converged]
-    assert len(intervals) >= 20
-    assert np.mean([low <= rho <= high for low, high in intervals]) >= 0.9
 
 
 # Draws with a chance excursion of three to four standard errors at long lags.

@@ -9,6 +9,8 @@ from scipy.signal import lfilter
 
 from torchcv import from_series
 
+pytestmark = pytest.mark.slow
+
 
 def filtered(noise, a):
     """AR(1) driven by `noise`, less 300 steps of burn-in."""

@@ -16,6 +16,8 @@ from torchcv._foundation.call import calling
 from torchcv._sampling.walks import walks
 from torchcv._systems.system import model_of
 
+pytestmark = pytest.mark.slow
+
 
 def coupled():
     potential = lambda q: -q.cos().sum(-1) / 2 - 0.3 * (q[..., 0] - q[..., 1]).cos()

@@ -11,6 +11,8 @@ from cases import agrees, first, flat, meets, slope_of
 import torchcv as cv
 from profiles import solvers
 
+pytestmark = pytest.mark.slow
+
 SETTINGS = {"time": 1, "dt": 1e-3, "replicas": 500, "seed": 0}
 SLAB, CORRELATED = [(0, 1), None], [[1, 0], [0.6, 0.8]]
 

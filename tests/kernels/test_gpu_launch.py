@@ -3,6 +3,8 @@
 import cases
 import pytest
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = """
 import contextlib, sys
 from concurrent.futures import ThreadPoolExecutor

@@ -16,6 +16,8 @@ from torchcv.kernels.graph import ordered
 from torchcv.kernels.sweeps import Sweep, planned
 from torchcv.kernels.tracing import lowering
 
+pytestmark = pytest.mark.slow
+
 CLOSE = {"rtol": 1e-10, "atol": 1e-10}
 
 

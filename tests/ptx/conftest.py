@@ -12,10 +12,9 @@ from ptx import kinds
 
 
 @pytest.fixture(scope="session")
-def once(tmp_path_factory):
+def once(shared_folder):
     pytest.importorskip("triton")
-    folder = tmp_path_factory.getbasetemp()
-    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    folder = shared_folder
 
     def stored(name, write):
         path, unfinished = folder / f"{name}.pickle", folder / f"{name}.unfinished"

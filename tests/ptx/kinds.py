@@ -171,7 +171,7 @@ def trials():
             found[kind].append(Trial(loop.program, loop.widths, start, captured, *ends))
         return run(loop, carry, **arguments)
 
-    with mock.patch.object(Loop, "run", watched), warnings.catch_warnings():
+    with mock.patch.object(Loop, "run", watched), warnings.catch_warnings(), cases.unshared():
         # The runs are far too short for their estimates to mean anything.
         warnings.simplefilter("ignore")
         for kind, make in KINDS.items():

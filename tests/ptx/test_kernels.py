@@ -13,6 +13,8 @@ from torchcv.kernels.program import Launch
 from torchcv.kernels.self_check import check
 from torchcv.kernels.triton import launcher, thread_instructions
 
+pytestmark = pytest.mark.slow
+
 
 def agrees(trial, binary):
     """In every trajectory, to a small multiple of what rounding does to torch's own result."""

@@ -32,11 +32,12 @@ def _described(error, test):
 
 def _run(gpu, path, name, given, filters):
     import torch
+    from cases import unshared
 
     test = _module(str(path))[name]
     torch.cuda.set_device(0)
     gpu.reset()
-    with pytest.MonkeyPatch.context() as monkeypatch, warnings.catch_warnings():
+    with pytest.MonkeyPatch.context() as monkeypatch, warnings.catch_warnings(), unshared():
         for text in filters:
             warnings.filterwarnings(*parse_warning_filter(text, escape=False))
         if "monkeypatch" in inspect.signature(test).parameters:
