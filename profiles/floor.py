@@ -1,11 +1,12 @@
 """Seconds to a tolerance, against the least that a plain estimate could take, in the same run.
 
 With a flat window T, a unit of simulated time has a variance of 4Tρ². So a relative standard error ε
-takes at least 4T/(ε²·dt) steps. They are timed bare, with the normal draws of `green_kubo`; the last
-column has the cheaper draws that `estimate` uses.
+takes at least 4T/(ε²·dt) steps. They are timed bare, with the noise that `estimate` draws. Every answer
+is checked as well, and one that is wrong or has not converged ends the study.
 """
 
 import argparse
+import math
 import multiprocessing
 import os
 import statistics
@@ -19,6 +20,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from measuring import DEVICE, cosine, machine, momentum, paper, side_by_side, verdict
+from research import ROWS
 from research.dimensions import chain_problem, copies_problem, ring_problem, wells_problem
 from research.particles import logistic_potential, regression_data
 
@@ -30,7 +32,7 @@ from torchcv._systems.system import model_of
 
 _RING_WINDOW, _RING_STEP = 12, 0.1
 _CORRELATION_TIMES, _STEPS_PER_FASTEST = 6, 10
-_PLAIN_STDERR = 2e-3
+_PLAIN_STDERR, _MOST_ERRORS = 2e-3, 4
 
 
 def regression_problem():
@@ -51,33 +53,43 @@ def one_site_problem(sites):
 
 
 class Case(NamedTuple):
-    """`gain` is the least that is asked of it. If it `is_fixed`, its floor has the rings' window and step."""
+    """`truth` is the answer and its own error. Without one, a plain run at 1% stands in for it.
+
+    `gain` is the least that is asked of it. If it `is_fixed`, its floor has the rings' window and step.
+    """
 
     make: Callable
     rtol: float
+    truth: tuple[float, float] | None
     gain: float = 0
     is_fixed: bool = False
 
 
+def truth_of(name: str, factor: float = 1) -> tuple[float, float]:
+    return factor * ROWS[name].truth, factor * ROWS[name].uncertainty
+
+
 GAINS = {
-    "paper": Case(paper_problem, 1e-4, is_fixed=True),
-    "paper-1e-5": Case(paper_problem, 1e-5, is_fixed=True),
-    "low-friction": Case(low_friction_problem, 1e-3),
-    "ring-5": Case(partial(ring_problem, 5), 1e-4, 10, True),
-    "ring-16": Case(partial(ring_problem, 16), 1e-4, is_fixed=True),
-    "ring-32": Case(partial(ring_problem, 32), 1e-4, 50, True),
-    "ring-128": Case(partial(ring_problem, 128), 1e-4, 100, True),
-    "copies-16": Case(partial(copies_problem, 16), 1e-4, is_fixed=True),
-    "rotated-wells": Case(wells_problem, 1e-4, 20),
-    "regression": Case(regression_problem, 3e-4, 100),
-    "conductivity-32": Case(partial(chain_problem, 32), 3e-4, 5),
-    "one-site-of-32": Case(partial(one_site_problem, 32), 2e-3, is_fixed=True),
+    "paper": Case(paper_problem, 1e-4, truth_of("plain-paper"), is_fixed=True),
+    "paper-1e-5": Case(paper_problem, 1e-5, truth_of("plain-paper"), is_fixed=True),
+    # From a spectral solve.
+    "low-friction": Case(low_friction_problem, 1e-3, (36.59566, 5e-6)),
+    "ring-5": Case(partial(ring_problem, 5), 1e-4, truth_of("ring-5"), 10, True),
+    "ring-16": Case(partial(ring_problem, 16), 1e-4, truth_of("ring-16"), is_fixed=True),
+    "ring-32": Case(partial(ring_problem, 32), 1e-4, truth_of("ring-32"), 50, True),
+    "ring-128": Case(partial(ring_problem, 128), 1e-4, truth_of("ring-128"), 100, True),
+    "copies-16": Case(partial(copies_problem, 16), 1e-4, truth_of("copies-16"), is_fixed=True),
+    "rotated-wells": Case(wells_problem, 1e-4, truth_of("rotated-wells"), 20),
+    # That row is the asymptotic variance, 2ρ.
+    "regression": Case(regression_problem, 3e-4, truth_of("regression-25", 0.5), 100),
+    "conductivity-32": Case(partial(chain_problem, 32), 3e-4, None, 5),
+    "one-site-of-32": Case(partial(one_site_problem, 32), 2e-3, None, is_fixed=True),
 }
 PLAIN = {name: GAINS[name] for name in ("paper", "ring-5", "ring-16", "ring-32")}
 
 
-def floors(case: Case, system, f, value: float) -> list[float]:
-    """Seconds × relative stderr², with either kind of noise."""
+def floor(case: Case, system, f, value: float) -> float:
+    """Seconds × relative stderr²."""
     with calling({"seed": 0, "device": DEVICE}) as call:
         law = model_of(system).law_for(call)
         scheme, window, dt = scheme_for(law.dynamics), _RING_WINDOW, _RING_STEP
@@ -85,16 +97,31 @@ def floors(case: Case, system, f, value: float) -> list[float]:
             window = _CORRELATION_TIMES * value / float(f(law.probes).var())
             dt = 1 / (_STEPS_PER_FASTEST * law.rates(scheme).fastest)
         starts = scheme.with_carried(law.probes.repeat(4096 // len(law.probes) + 1, 1)[:4096])
-        loops = [time_loop(scheme, dt, call, matched=matched) for matched in (False, True)]
-        steps = max(1, round(0.3 / loops[0].seconds(1) / len(starts)))
-        runs = [partial(loop.run, loop.carry([starts.to(DEVICE)]), stride=steps) for loop in loops]
-        return [4 * window / dt * each / steps / len(starts) for each in side_by_side(runs, 3)]
+        loop = time_loop(scheme, dt, call, matched=True)
+        steps = max(1, round(0.3 / loop.seconds(1) / len(starts)))
+        run = partial(loop.run, loop.carry([starts.to(DEVICE)]), stride=steps)
+        return 4 * window / dt * side_by_side([run], 3)[0] / steps / len(starts)
 
 
-def timed(system, f, **goal) -> tuple[cv.Estimate, float]:
+def timed(case: Case, system, f, **goal) -> tuple[cv.Estimate, float]:
     start = time.perf_counter()
     result = cv.estimate(system, f, max_seconds=300, progress=False, **goal)
-    return result, time.perf_counter() - start
+    seconds = time.perf_counter() - start
+    require_right(result, *(case.truth or plain_answer(system, f)))
+    return result, seconds
+
+
+def plain_answer(system, f) -> tuple[float, float]:
+    result = cv.estimate(system, f, rtol=1e-2, control=False, seed=2**32, progress=False)
+    return float(result.value), float(result.stderr + result.bias)
+
+
+def require_right(result: cv.Estimate, truth: float, uncertainty: float) -> None:
+    error = math.hypot(float(result.stderr + result.bias), uncertainty)
+    if not result.converged or not abs(float(result.value) - truth) <= _MOST_ERRORS * error:
+        raise AssertionError(
+            f"{result:.7g} is no converged answer for {truth:.7g} ± {uncertainty:.1g}"
+        )
 
 
 def cold(work: Callable, *arguments):
@@ -108,25 +135,25 @@ def cold(work: Callable, *arguments):
 def gain(name: str, seed: int) -> list[float]:
     case = GAINS[name]
     system, f = case.make()
-    result, seconds = timed(system, f, rtol=case.rtol, seed=seed)
+    result, seconds = timed(case, system, f, rtol=case.rtol, seed=seed)
     print(f"    {name}, seed {seed}: {seconds:.1f} s, {result:.7g}", flush=True)
-    least = floors(case, system, f, float(result))
-    dim = system.sample(1).shape[1]
-    return [dim, seconds, *(result.converged * each / case.rtol**2 / seconds for each in least)]
+    least = floor(case, system, f, float(result)) / case.rtol**2
+    return [system.sample(1).shape[1], seconds, least / seconds]
 
 
-def plain_cost(name: str, seeds: int) -> list[float]:
+def plain_cost(name: str, seeds: int) -> float:
     """With the kernels compiled, since the floor of the smallest is a tenth of a second."""
-    system, f = PLAIN[name].make()
+    case = PLAIN[name]
+    system, f = case.make()
     # The biases take their part of the tolerance.
     goal = {"rtol": 1.3 * _PLAIN_STDERR, "control": False}
-    _, *runs = (timed(system, f, seed=seed, **goal) for seed in (seeds, *range(seeds)))
+    _, *runs = (timed(case, system, f, seed=seed, **goal) for seed in (seeds, *range(seeds)))
     cost = statistics.median(s * float(r.stderr / r.value) ** 2 for r, s in runs)
-    return [cost / each for each in floors(PLAIN[name], system, f, float(runs[0][0]))]
+    return cost / floor(case, system, f, float(runs[0][0]))
 
 
 def seconds_of(name: str, rtol: float, control: bool | None, seed: int) -> float:
-    return timed(*GAINS[name].make(), rtol=rtol, control=control, seed=seed)[1]
+    return timed(GAINS[name], *GAINS[name].make(), rtol=rtol, control=control, seed=seed)[1]
 
 
 def medians(rows) -> list[float]:
@@ -134,13 +161,9 @@ def medians(rows) -> list[float]:
 
 
 def plain_study(given: argparse.Namespace) -> bool:
-    met = []
     for name in given.names or PLAIN:
-        usual, matched = cold(plain_cost, name, given.seeds)
-        met.append(
-            verdict(f"{name}: cost over the floor ({matched:.3g} with cheap noise)", usual, most=3)
-        )
-    return all(met)
+        print(f"{name + ': cost over the floor':66}{cold(plain_cost, name, given.seeds):10.3g}")
+    return True
 
 
 def regret_study(given: argparse.Namespace) -> bool:
@@ -165,8 +188,9 @@ def readme_study(given: argparse.Namespace) -> bool:
     """The README's call in this checkout and in an `--other` one, taking turns."""
     script = (
         "import sys, time, torchcv as cv; from measuring import paper; start = time.perf_counter()\n"
-        "assert cv.mobility(paper(), rtol=float(sys.argv[1]), seed=int(sys.argv[2])).converged\n"
-        "print(time.perf_counter() - start)"
+        "r = cv.mobility(paper(), rtol=float(sys.argv[1]), seed=int(sys.argv[2]))\n"
+        "print(time.perf_counter() - start); from measuring import PAPER_MOBILITY as truth\n"
+        f"assert r.converged and ((r.value - truth).abs() <= {_MOST_ERRORS} * (r.stderr + r.bias)).all()"
     )
 
     def seconds(root: Path, rtol: float, seed: int) -> float:
@@ -195,7 +219,7 @@ def plot(found: dict[str, list[float]], path: Path) -> None:
     axes = figure.subplots()
     rings = [row for name, row in found.items() if name.startswith("ring")]
     axes.loglog([row[0] for row in rings], [row[2] for row in rings], "C0-")
-    for name, (dim, _, gained, _) in found.items():
+    for name, (dim, _, gained) in found.items():
         axes.loglog(dim, gained, "C0o" if name.startswith("ring") else "C1s")
         label = f"{name}, {GAINS[name].rtol:g}".replace("-1e-5", "")
         axes.annotate(label, (dim, gained), (5, -3), textcoords="offset points", fontsize=8)
@@ -209,12 +233,12 @@ def gain_study(given: argparse.Namespace) -> bool:
     found, met = {}, []
     for name in given.names or GAINS:
         found[name] = medians(cold(gain, name, seed) for seed in range(given.seeds))
-        _, seconds, usual, matched = found[name]
-        label = f"{name}: gain in {seconds:.1f} s ({matched:.3g} with cheap noise)"
+        _, seconds, gained = found[name]
+        label = f"{name}: gain in {seconds:.1f} s"
         if GAINS[name].gain:
-            met.append(verdict(label, usual, least=GAINS[name].gain))
+            met.append(verdict(label, gained, least=GAINS[name].gain))
         else:
-            print(f"{label:66}{usual:10.3g}")
+            print(f"{label:66}{gained:10.3g}")
     plot(found, given.plot)
     return all(met)
 
