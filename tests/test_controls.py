@@ -20,7 +20,10 @@ from torchcv._controls.gauss_newton import GaussNewton
 from torchcv._foundation.call import calling
 from torchcv.kernels.loop import _compiled
 
-pytestmark = pytest.mark.filterwarnings("ignore:the correlation has not decayed")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:the correlation has not decayed"),
+]
 SHORT = {"time": 6, "dt": 0.05, "replicas": 200, "seed": 0}
 
 

@@ -39,6 +39,7 @@ def test_a_function_of_one_state_may_hold_python_numbers(potential):
     meets(second_moment(cv.Overdamped(potential, 2)), 1, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_branch_that_equal_coordinates_take_is_not_frozen():
     """tests/kernels/test_exits.py has the other ways to write it."""
 

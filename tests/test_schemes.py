@@ -14,6 +14,8 @@ import torchcv as cv
 from torchcv._schemes.scheme import Scheme
 from torchcv._systems.system import model_of
 
+pytestmark = pytest.mark.slow
+
 for path in (ROOT / "torchcv/_schemes").glob("[a-z]*.py"):
     importlib.import_module(f"torchcv._schemes.{path.stem}")
 # The others wrap one of these.

@@ -14,6 +14,8 @@ from simulated_gpu import plugin
 from torchcv.kernels import Loop, Noise
 from torchcv.kernels.program import Launch
 
+pytestmark = pytest.mark.slow
+
 REFUSED = {
     "a host array in a sum": (lambda x: x + torch.ones(3), "same device"),
     "a host array in a product": (lambda x: x[None] @ torch.ones(3, 3), "same device"),

@@ -84,7 +84,7 @@ class UserFunction:
             self.shape, states = self._accepted(states)
             self._has_run, self._example = True, states[:1].detach().clone()
             tape = record(self, states[:1])
-            if any(tensor.is_floating_point() for tensor in tape.outside):
+            if not self._is_ours and any(tensor.is_floating_point() for tensor in tape.outside):
                 self._tolerant = self._slopes_need_casts()
         if tape.uses_numpy:
             raise TypeError(f"{name} passes its argument to NumPy. {_HOW_TO_WRITE}")
@@ -105,6 +105,11 @@ class UserFunction:
             for view in entry.results
         )
         self._most_states = max(1, _NUMBERS_AT_ONCE // max(self._numbers, 1))
+
+    @property
+    def _is_ours(self) -> bool:
+        """The package's own networks need no trials."""
+        return getattr(self.function, "acts_on_each_state", False)
 
     def _accepted(self, states: Tensor) -> tuple[tuple[int, ...], Tensor]:
         """The shape of a value, from these states or from others that it does not refuse."""
@@ -150,7 +155,7 @@ class UserFunction:
                     raise _Misbehaves(
                         f"states of shape {tuple(states.shape)} gave shape {tuple(together.shape)}"
                     )
-                if not getattr(function, "acts_on_each_state", False):
+                if not self._is_ours:
                     alone = torch.cat([self(state[None]) for state in states])
                     if not _close(together.reshape(alone.shape), alone):
                         raise _Misbehaves(
@@ -169,7 +174,7 @@ class UserFunction:
     def _settled(self, states: Tensor) -> Tensor:
         """Its values once they repeat: spectral normalisation sharpens its estimate at each call."""
         values = self._values(states)
-        for _ in range(0 if getattr(self.function, "acts_on_each_state", False) else _MOST_CALLS):
+        for _ in range(0 if self._is_ours else _MOST_CALLS):
             earlier, values = values, self._values(states)
             if torch.allclose(values, earlier, _ROUNDING, 0, equal_nan=True):
                 break
