@@ -8,15 +8,20 @@ import threading
 import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.profiler import record_function
 
+from .graph import node
 from .heartbeat import patiently, phase
+from .noise import Noise
 from .program import Kernel, Launch, Program
 from .self_check import check
+from .transfers import fetched
+from .triton import TritonKernel
 
 _faults: weakref.WeakKeyDictionary[Kernel, dict[torch.device, str | None]]
 _faults = weakref.WeakKeyDictionary()
@@ -64,8 +69,25 @@ def faults_met() -> Iterator[list[str]]:
         _thread.faults = outer
 
 
-def triton_obstacle() -> str | None:
-    """Why Triton can launch nothing on this machine's GPUs and what would cure that, or None."""
+@cache
+def _trial_launch(device: torch.device) -> str | None:
+    """A card, a driver or an assembler that Triton does not suit shows only now."""
+    doubled = node("input", detail=0) * 2
+    kernel = TritonKernel(Program(1, 0, Noise(), torch.float32, (), (doubled,), 0, 0))
+    try:
+        carry = torch.ones((1, 1), dtype=torch.float32, device=device)
+        kernel(Launch(carry, carry.new_empty((1, 0, 1)), 0, 0, 0, 0, 1), [])
+        cause = None if fetched([carry])[0].item() == 2 else "it gave a wrong result"
+    except Exception as error:  # Triton and the drivers below it raise many unrelated types.
+        cause = f"{type(error).__name__}: {error}"
+    return cause and (
+        f"a trial launch on {device} failed ({cause}). Check that this build of torch and its "
+        "Triton support the card and its driver"
+    )
+
+
+def triton_obstacle(device: torch.device) -> str | None:
+    """Why Triton can launch nothing on this GPU and what would cure that, or None."""
     with compiling():
         try:
             import triton
@@ -79,7 +101,7 @@ def triton_obstacle() -> str | None:
                 f"Triton cannot start ({type(error).__name__}: {error}). It needs a C compiler and "
                 "Python's headers, as from `apt install gcc python3-dev`, and the GPU's driver"
             )
-    return None
+        return _trial_launch(device)
 
 
 def _prepare(kernel: Any, device: torch.device) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
@@ -20,6 +21,16 @@ _ROUNDING = 1e-3
 def _side_stream(device: torch.device) -> Any:
     """The default stream cannot be captured. There is one, since cuBLAS keeps memory for each."""
     return torch.cuda.Stream(device)
+
+
+class _Latest(threading.local):
+    """The last graph of each device. It keeps alive the pool of memory that all of them share."""
+
+    def __init__(self) -> None:
+        self.graphs: dict[torch.device, Any] = {}
+
+
+_latest = _Latest()
 
 
 class Replayed:
@@ -56,16 +67,23 @@ class Replayed:
             with torch.cuda.stream(side), without_collection():
                 # Libraries set themselves up in a first call, which they cannot in a capture.
                 expected = self._function()
+                # Outside the pool, where no other graph's replay can overwrite them.
+                results = [torch.empty_like(tensor) for tensor in expected]
+                pool = (
+                    _latest.graphs[self._device].pool() if self._device in _latest.graphs else None
+                )
                 # Other threads, such as a data loader's, may go on using the GPU.
-                graph.capture_begin(capture_error_mode="thread_local")
+                graph.capture_begin(pool, capture_error_mode="thread_local")
                 try:
-                    results = self._function()
+                    for result, tensor in zip(results, self._function(), strict=True):
+                        result.copy_(tensor)
                 finally:
                     graph.capture_end()
         except RuntimeError:
             return
         finally:
             main.wait_stream(side)
+        _latest.graphs[self._device] = graph
         graph.replay()
         if _agree(results, expected):
             self._graph, self._results = graph, results

@@ -30,6 +30,10 @@ class Counts:
     longest_launch: float = 0.0
     # How long the host could do nothing else because a binary was being compiled.
     held_by_compiler: float = 0.0
+    # The seconds of fused launches, by the blocks that were resident on each processor.
+    seconds_by_blocks: collections.Counter = dataclasses.field(default_factory=collections.Counter)
+    # Launches whose threads add to one place in the order in which they arrive.
+    atomic_sums: int = 0
 
 
 class Gpu:
@@ -38,6 +42,8 @@ class Gpu:
     def __init__(self, library):
         self.timeline = Timeline(library.get_seconds_simulating)
         self.binaries = {}
+        # The memory of CUDA graphs, which is kept when they are gone, as by torch's allocator.
+        self.pools = []
         # The CUDA graph that is being captured, and whether one is being replayed.
         self.capturing, self.replaying = None, False
         # Both must outlive the calls from C++ that use them.
@@ -94,6 +100,7 @@ class Gpu:
         except Exception as error:  # ctypes would print it and let the operation go ahead.
             self._refusal = ctypes.create_string_buffer(str(error).encode())
             return ctypes.addressof(self._refusal)
+        self.count("atomic_sums", name in operations.ATOMIC)
         if self.capturing:
             self.capturing.costs.append(cost)
             self.timeline.spend(_DRIVER_SECONDS * cost.launches)

@@ -18,6 +18,7 @@ _READ_BACK = frozenset(
     "_unique2 unique_dim unique_consecutive unique_dim_consecutive _linalg_eigh _linalg_svd "
     "linalg_eig linalg_lstsq linalg_matrix_exp".split()
 )
+ATOMIC = frozenset("index_add index_add_ scatter_add scatter_add_ put_".split())
 _INDEXING = frozenset({"index", "_index_put_impl_"})
 _PRODUCTS = frozenset("mm bmm mv dot addmm baddbmm addmv".split())
 _FACTORISATIONS = frozenset(

@@ -1,6 +1,7 @@
 """Events, streams and CUDA graphs. All streams share one queue, so races cannot show."""
 
 import contextlib
+import weakref
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -38,12 +39,20 @@ def _on_device(values):
     return [each for each in tree_leaves(values) if isinstance(each, torch.Tensor) and each.is_cuda]
 
 
+class Pool:
+    """Memory for what graphs allocate. Those that share it may overwrite each other's tensors."""
+
+    def __init__(self):
+        self.bytes, self.graphs = 0, weakref.WeakSet()
+
+
 class Graph(TorchDispatchMode):
     """As in CUDA, a capture computes nothing, and a replay uses the memory of the capture."""
 
     def __init__(self):
         super().__init__()
         self.costs, self._steps, self._overwritten = [], [], []
+        self._is_spoiled = True
 
     @classmethod
     def _should_skip_dynamo(cls):
@@ -62,6 +71,12 @@ class Graph(TorchDispatchMode):
     def capture_begin(self, pool=None, capture_error_mode="global"):
         if len(self._streams) == 1:
             raise RuntimeError("CUDA graphs must be captured on a non-default stream")
+        if pool is None:
+            self._gpu.pools.append(pool := Pool())
+        elif not pool.graphs:
+            raise RuntimeError("a pool cannot be used again once all its graphs are gone")
+        self._pool = pool
+        pool.graphs.add(self)
         self._gpu.capturing = self
         self.__enter__()
 
@@ -89,13 +104,28 @@ class Graph(TorchDispatchMode):
         with self._uncounted():
             for tensor, before in reversed(self._overwritten):
                 tensor.data.copy_(before)
-            for op, _, _, result in self._steps:
-                for tensor in [] if op._schema.is_mutable else _on_device(result):
-                    tensor.data.fill_(torch.nan if tensor.is_floating_point() else 0)
+            self._spoil()
+        self._pool.bytes = max(self._pool.bytes, sum(tensor.nbytes for tensor in self._allocated()))
         self._gpu.timeline.spend(_INSTANTIATING_SECONDS * len(self._steps))
+
+    def pool(self):
+        return self._pool
+
+    def _allocated(self):
+        made = (result for op, _, _, result in self._steps if not op._schema.is_mutable)
+        return _on_device(list(made))
+
+    def _spoil(self):
+        for tensor in self._allocated():
+            tensor.data.fill_(torch.nan if tensor.is_floating_point() else 0)
+        self._is_spoiled = True
 
     def replay(self):
         with self._uncounted():
+            for other in self._pool.graphs:
+                if other is not self and not other._is_spoiled:
+                    other._spoil()
+            self._is_spoiled = False
             for op, args, kwargs, result in self._steps:
                 # A kernel writes to memory, and leaves torch's version counters alone.
                 args, kwargs = tree_map_only(torch.Tensor, lambda t: t.data, (args, kwargs))

@@ -66,6 +66,7 @@ def patch(library, gpu):
         "get_device_name": lambda device=None: gpu.card.name,
         "get_device_capability": lambda device=None: (gpu.card.major, gpu.card.minor),
         "synchronize": lambda device=None: gpu.wait(gpu.timeline.idle_at),
+        "memory_reserved": lambda device=None: sum(pool.bytes for pool in gpu.pools),
         **streams.replacements(gpu),
         "default_generators": generators,
         "manual_seed_all": manual_seed_all,

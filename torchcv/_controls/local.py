@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._dynamics.dynamics import Dynamics
-from ..kernels import jet
+from ..kernels import added_at, jet
 from .lattice import Lattice, Ring, with_momenta
 from .network import Network, Reflected
 
@@ -91,7 +91,7 @@ class Local(nn.Module):
             return value.sum(1), slopes.sum(1), generated.sum(1)
         noises = (columns[:, -slopes.shape[2] :] - (dynamics.size - dynamics.noises)).flatten()
         empty = slopes.new_zeros(len(x), dynamics.noises, slopes.shape[-1])
-        return value.sum(1), empty.index_add(1, noises, slopes.flatten(1, 2)), generated.sum(1)
+        return value.sum(1), added_at(empty, 1, noises, slopes.flatten(1, 2)), generated.sum(1)
 
 
 def local_form(psi: Any) -> tuple[Local, Tensor | None, Tensor | None] | None:

@@ -27,6 +27,8 @@ def chunk_size(loop: Loop, numbers: int, seconds: float) -> int:
     on_a_cpu = 256 if loop.backend == "llvm" else 4096
     quick = max(_SECONDS / seconds, on_a_cpu if loop.like.is_cpu else loop.rates().lanes)
     size = int(min(fitting, quick))
+    if loop.like.is_cuda and size >= (wave := loop.rates().lanes):
+        return size - size % wave
     return (
         size - size % _ALIGNMENT if size >= _ALIGNMENT else max(size, 16 if numbers < 2**20 else 1)
     )

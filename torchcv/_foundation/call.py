@@ -111,7 +111,11 @@ class Call:
             device = torch.device("cpu")
         if self.backend == "llvm" and device.type != "cpu":
             raise ValueError(f"backend='llvm' needs device='cpu', found {device}")
-        if device.type != "cuda" or self.backend == "torch" or not (cause := triton_obstacle()):
+        if (
+            device.type != "cuda"
+            or self.backend == "torch"
+            or not (cause := triton_obstacle(device))
+        ):
             return device
         if given is None and self.backend == "auto":
             self._tell(f"this call runs on the CPU, since nothing can be fused on the GPU: {cause}")
@@ -210,7 +214,6 @@ def calling(options: Mapping[str, Any]) -> Iterator[Call]:
     with (
         contextlib.closing(call.report),
         call.watched(),
-        call.team.exchanging(),
         plain_torch(),
         faults_met() as faults,
     ):

@@ -11,9 +11,9 @@ import torch
 def own_gpu(distributed: bool) -> torch.device:
     """The current GPU or, under torchrun, the one of this process's local rank."""
     rank = os.environ.get("LOCAL_RANK") if distributed else None
-    # A launcher may also show each process only its own GPU.
-    if rank and int(rank) < torch.cuda.device_count():
-        return torch.device("cuda", int(rank))
+    # Ranks may outnumber the GPUs, or each be shown only its own.
+    if rank:
+        return torch.device("cuda", int(rank) % torch.cuda.device_count())
     return torch.device("cuda", torch.cuda.current_device())
 
 

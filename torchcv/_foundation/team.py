@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import atexit
 import contextlib
+import datetime
 import importlib
 import os
+import weakref
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -14,9 +16,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .clock import OutOfTime
-from .devices import own_gpu
 
 T = TypeVar("T")
+_PATIENCE = datetime.timedelta(days=365)
+_groups: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 def _make_default_group(device: torch.device) -> None:
@@ -25,17 +28,17 @@ def _make_default_group(device: torch.device) -> None:
     importlib.import_module("torch.distributed.nn")
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    dist.init_process_group("gloo")
     atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
 
 
-def _wire(device: torch.device) -> torch.device:
-    """Where tensors are exchanged: on the call's device, if the default group is made for that."""
-    # Such as "cpu:gloo,cuda:nccl". The group's own name may be "undefined".
-    backends = dict(entry.split(":") for entry in str(dist.get_backend_config()).split(","))
-    if device.type in backends and backends[device.type] != "gloo":
-        return device
-    return torch.device("cpu") if "cpu" in backends else own_gpu(distributed=True)
+def _own_group() -> Any:
+    """On the host, whatever the default group is: NCCL would end a process that waits ten minutes
+    for the leader's training, and refuses two ranks on one GPU. A rank that dies is still noticed."""
+    world = dist.group.WORLD
+    if world not in _groups:
+        _groups[world] = dist.new_group(backend="gloo", timeout=_PATIENCE)
+    return _groups[world]
 
 
 class Team:
@@ -47,12 +50,6 @@ class Team:
             _make_default_group(device)
         if dist.is_initialized():
             self.rank, self.size = dist.get_rank(), dist.get_world_size()
-            self._wire = _wire(device)
-
-    def exchanging(self) -> Any:
-        """A block in which exchanges may be made: torch sends objects through the current GPU."""
-        on_gpu = self.size > 1 and self._wire.type == "cuda"
-        return torch.cuda.device(self._wire) if on_gpu else contextlib.nullcontext()
 
     @property
     def leads(self) -> bool:
@@ -68,11 +65,11 @@ class Team:
         """Comes before every exchange, so that none waits for a process that ran out of time."""
         if self.size == 1:
             return
-        count = torch.full((), late is not None, dtype=torch.int64, device=self._wire)
-        dist.all_reduce(count)
+        count = torch.full((), late is not None, dtype=torch.int64, device="cpu")
+        dist.all_reduce(count, group=_own_group())
         if count:
             activities = [None] * self.size
-            dist.all_gather_object(activities, late and late.activity)
+            dist.all_gather_object(activities, late and late.activity, _own_group())
             raise OutOfTime(next(filter(None, activities), ""), shared=True) from None
 
     @contextlib.contextmanager
@@ -90,15 +87,15 @@ class Team:
         if self.size == 1:
             return part
         self._meet()
-        total = part.to(self._wire, copy=True).contiguous()
-        dist.all_reduce(total)
+        total = part.to("cpu", copy=True).contiguous()
+        dist.all_reduce(total, group=_own_group())
         return total.to(part.device)
 
     def gather(self, value: T) -> list[T]:
         values = [value] * self.size
         if self.size > 1:
             self._meet()
-            dist.all_gather_object(values, value)
+            dist.all_gather_object(values, value, _own_group())
         return values
 
     def agree(self, value: T) -> T:
@@ -107,7 +104,7 @@ class Team:
             return value
         self._meet()
         box = [value]
-        dist.broadcast_object_list(box, 0, device=self._wire)
+        dist.broadcast_object_list(box, 0, _own_group())
         return box[0]
 
     def copy_weights(self, module: torch.nn.Module) -> None:

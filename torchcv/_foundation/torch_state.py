@@ -4,34 +4,12 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
 
 from ..kernels import keeping_copies
-from .quiet import quietly
-
-
-@contextlib.contextmanager
-def _full_precision_products() -> Iterator[None]:
-    """TF32 and bfloat16 products ruin second differences."""
-    with contextlib.ExitStack() as undo:
-        try:
-            # torch 2.9 alone calls this getter deprecated.
-            with quietly("Please use the new API"):
-                precision = torch.get_float32_matmul_precision()
-        except RuntimeError:
-            # The caller uses the per-back-end switches, which must not be mixed with that one.
-            backends: Any = torch.backends
-            for switch in (backends.cuda.matmul, backends.mkldnn.matmul):
-                undo.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
-                switch.fp32_precision = "ieee"
-        else:
-            if precision != "highest":
-                undo.callback(torch.set_float32_matmul_precision, precision)
-                torch.set_float32_matmul_precision("highest")
-        yield
+from .precision import full_precision_products
 
 
 @contextlib.contextmanager
@@ -41,7 +19,7 @@ def plain_torch(gradients: bool = False) -> Iterator[None]:
         stack.enter_context(keeping_copies())
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.set_grad_enabled(gradients))
-        stack.enter_context(_full_precision_products())
+        stack.enter_context(full_precision_products())
         for kind in ("cpu", "cuda"):
             if torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
