@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .graph import Matrix, Node, ordered
+from .scattering import added_at
 from .tables import Table
 from .transfers import sent
 
@@ -44,7 +45,7 @@ def _scattered(current: Node, args: Sequence[Tensor], inputs: Tensor) -> Tensor:
         if scatter.largest:
             total = total.scatter_reduce(0, places[:, None, None].expand_as(terms), terms, "amax")
         else:
-            total = total.index_add(0, places, terms)
+            total = added_at(total, 0, places, terms)
     return total
 
 
@@ -64,10 +65,15 @@ def _indexed(
 
 
 class Evaluator:
-    """A node's value has the shape (K or 1, width or 1), with its terms as an axis before these."""
+    """A node's value has the shape (K or 1, width or 1), with its terms as an axis before these.
 
-    def __init__(self, roots: Sequence[Node]) -> None:
-        self.roots = list(roots)
+    `rounding` may alter each value as soon as it is computed.
+    """
+
+    def __init__(
+        self, roots: Sequence[Node], rounding: Callable[[Node, Tensor], Tensor] | None = None
+    ) -> None:
+        self.roots, self._rounding = list(roots), rounding
         self._order = ordered(roots)
         self._last_reader = {arg: reader for reader in self._order for arg in reader.args}
         for root in roots:
@@ -105,7 +111,7 @@ class Evaluator:
                 value = _MEANING[op](*args)
             else:
                 value = _indexed(current, args, inputs, flat)
-            values[current] = value
+            values[current] = self._rounding(current, value) if self._rounding else value
             for arg in current.args:
                 if self._last_reader.get(arg) is current:
                     values.pop(arg, None)

@@ -57,6 +57,11 @@ class TorchKernel:
     ) -> None:
         self._advance, self._observe, self._widths, self._noise = advance, observe, widths, noise
 
+    @property
+    def stepping(self) -> TorchKernel:
+        """The same steps, without reads."""
+        return TorchKernel(self._advance, None, self._widths, self._noise)
+
     def _draws(self, launch: Launch) -> Iterator[Tensor]:
         carry = launch.carry
         replicas = torch.arange(carry.shape[1], device=carry.device) + launch.replica

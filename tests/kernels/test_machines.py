@@ -124,12 +124,11 @@ def failing(launch, captured):
 def test_a_gpu_kernel_is_checked_before_use(monkeypatch, fault, cause):
     pytest.importorskip("triton")
     monkeypatch.setattr(Loop, "_on_gpu", property(lambda loop: loop.backend == "triton"))
-    monkeypatch.setattr(first_use, "triton_obstacle", lambda: None)
+    monkeypatch.setattr(first_use, "triton_obstacle", lambda _: None)
     loop = walk("triton")
     loop._kernel = fault or loop._kernel
     torch.testing.assert_close(end_of(loop), end_of(walk("torch")))
-    assert (
-        (loop.backend, loop.obstacle) == ("triton", None)
-        if fault is None
-        else cause in loop.obstacle
-    )
+    if fault is None:
+        assert (loop.backend, loop.obstacle) == ("triton", None)
+    else:
+        assert cause in loop.obstacle

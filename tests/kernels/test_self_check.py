@@ -6,6 +6,7 @@ import cases
 import pytest
 import torch
 from cases import COSINE_MOBILITY
+from simulated_gpu.cards import A100
 
 import torchcv as cv
 from torchcv.kernels import Loop, Noise, first_use
@@ -66,6 +67,12 @@ FAULTS = {
     "repeated noise": (noise_repeated_in_each_snapshot, STEPS),
     "a last block left out": (spoiled(lambda launch: launch.carry[:, 64:].fill_(1)), STEPS),
     "NaN": (spoiled(lambda launch: launch.carry[3].fill_(math.nan)), STEPS),
+    "one lane of each warp": (spoiled(lambda launch: launch.carry[:, 31::32].fill_(1e30)), STEPS),
+    "a row of each tile": (spoiled(lambda launch: launch.carry[:, 15::16].fill_(math.nan)), STEPS),
+    "garbage in the last block": (spoiled(lambda launch: launch.carry[:, -4:].mul_(1.001)), STEPS),
+    "one trajectory": (spoiled(lambda launch: launch.carry[2, 7].add_(0.01)), STEPS),
+    "only on a full card": (spoiled(lambda launch: launch.carry[2, 100:101].add_(1e-3)), STEPS),
+    "a record only there": (spoiled(lambda launch: launch.record[..., 100:].zero_()), RECORD),
     "no record": (changed(record=torch.zeros_like), RECORD),
     "a late record": (spoiled(lambda launch: launch.record[0].copy_(launch.record[1])), RECORD),
     "rows swapped": (spoiled(lambda launch: launch.record.copy_(launch.record.flip(1))), RECORD),
@@ -85,6 +92,33 @@ def test_faults_are_found_whatever_the_first_launch(start, stride):
     assert verdict(None, STARTS[start], stride=stride) is None
     for name, (fault, symptom) in FAULTS.items():
         assert symptom in str(verdict(fault, STARTS[start], stride=stride)), name
+
+
+@pytest.mark.parametrize(("dt", "factor"), [(1e-4, 1.5), (1e-5, -1), (1e-5, 1.5), (1e-2, 1.001)])
+def test_a_wrong_force_is_found_however_short_the_step(dt, factor):
+    def loop_with(strength):
+        advance = lambda x, z: [x - strength * dt * x.sin() + (2 * dt) ** 0.5 * z]
+        return Loop([2], torch.empty(0), advance=advance, noise=Noise(2))
+
+    right, start = loop_with(1), torch.linspace(-3, 3, 400).view(2, -1)
+    launch = Launch(start, start.new_empty(1, 0, 200), 0, 0, 0, 1, 1)
+    verdicts = [
+        check(x._kernel, right.program, launch, [], [2]) for x in (right, loop_with(factor))
+    ]
+    assert verdicts[0] is None and STEPS in verdicts[1]
+
+
+def test_the_launch_fills_the_card(gpu):
+    gpu.card, start = A100, torch.ones(4, 5, device="cuda:0")
+    loop = Loop([2, 2], start[:0, 0], advance=step, observe=read, noise=Noise(2), recorded=1)
+
+    def last_processor_fails(launch, captured):
+        loop._kernel(launch, captured)
+        launch.carry[:, 64 * (A100.multi_processor_count - 1) :] += 1
+
+    launch = Launch(start, start[None, :2], 0, 0, 0, 0, 1)
+    found = check(last_processor_fails, loop.program, launch, loop._arguments(), loop.widths)
+    assert "elsewhere on the card" in found
 
 
 def second_difference(total, x):
@@ -117,7 +151,7 @@ def test_a_faulty_kernel_does_not_reach_green_kubo(monkeypatch, fault):
 
     monkeypatch.setattr(LlvmKernel, "__call__", faulty)
     monkeypatch.setattr(Loop, "_on_gpu", property(lambda loop: loop.program is not None))
-    monkeypatch.setattr(first_use, "triton_obstacle", lambda: None)
+    monkeypatch.setattr(first_use, "triton_obstacle", lambda _: None)
     monkeypatch.setattr(first_use, "_faults", {})
     with pytest.warns(UserWarning, match="disagreed with torch"):
         found = cv.green_kubo(
@@ -133,5 +167,5 @@ def test_the_device_sees_few_launches_and_one_wait(gpu):
     launch, captured = Launch(start, start[None, :2], 0, 0, 0, 0, 1), loop._arguments()
     gpu.recount()
     assert check(loop._kernel, loop.program, launch, captured, loop.widths) is None
-    assert gpu.counts.waits == gpu.counts.fused_launches == 1
-    assert gpu.counts.eager_launches < 10
+    assert gpu.counts.waits == 1 and gpu.counts.fused_launches == 2
+    assert gpu.counts.eager_launches < 40
