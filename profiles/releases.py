@@ -6,6 +6,7 @@ then either a break, or a result that has been corrected since. Other arguments 
 
 import argparse
 import ast
+import contextlib
 import io
 import os
 import re
@@ -14,6 +15,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -25,12 +27,16 @@ _PRIVATE = re.compile(
 )
 
 
-def extract(release: str, folder: Path) -> None:
-    """All but the package itself."""
-    archive = subprocess.check_output(["git", "archive", release], cwd=ROOT)
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        kept = [m for m in files if m.name.partition("/")[0] not in ("torchcv", "kernels")]
-        files.extractall(folder, kept)
+@contextlib.contextmanager
+def checked_out(release: str) -> Iterator[Path]:
+    """A temporary folder with the files of that commit."""
+    archive = subprocess.run(["git", "archive", release], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        sys.exit(f"release must be a commit of this clone, found {release!r}")
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        yield Path(folder)
 
 
 def _defined(statement: ast.stmt) -> set[str]:
@@ -105,17 +111,14 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("release", help="a commit, such as 3ee8e98")
     given, for_pytest = parser.parse_known_args()
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        try:
-            extract(given.release, folder)
-        except subprocess.CalledProcessError:
-            parser.error(f"release must be a commit of this clone, found {given.release!r}")
+    with checked_out(given.release) as folder:
+        for package in ("torchcv", "kernels"):
+            shutil.rmtree(folder / package)
         (folder / "torchcv").symlink_to(ROOT / "torchcv")
         keep_public_pages(folder / "docs")
         print(f"{keep_public_tests(folder / 'tests')} test functions are not public", flush=True)
         command = [sys.executable, "-m", "pytest", *for_pytest]
-        return subprocess.call(command, cwd=folder, env=os.environ | {"PYTHONPATH": name})
+        return subprocess.call(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(folder)})
 
 
 if __name__ == "__main__":
