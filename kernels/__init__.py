@@ -8,6 +8,7 @@ from .loop import BACKENDS, Loop, Map
 from .noise import Noise
 from .pricing import Rates, eager_seconds, prices
 from .replay import Replayed
+from .scattering import added_at
 from .torch_kernel import Update, as_written
 from .tracing import Tape, Unchanging, record
 from .transfers import UsingKeptCopies, fetched, keeping_copies, kept_copies, sent, sent_like
@@ -24,6 +25,7 @@ __all__ = [
     "Unchanging",
     "Update",
     "UsingKeptCopies",
+    "added_at",
     "as_written",
     "beat",
     "compiling_seconds",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from .graph import ZERO, Node, ordered
@@ -12,7 +12,7 @@ from .sweeps import Sweep
 _DEAREST_TEST = 0.6
 # In operations: adding a term to what is in memory, and a division or root.
 _WRITE, _DIVISION = 3, 5
-_LEAST_TERMS, _MOST_CANDIDATES = 128, 8
+_LEAST_TERMS, _MOST_CANDIDATES = 128, 32
 
 
 class Cutoff(NamedTuple):
@@ -22,14 +22,14 @@ class Cutoff(NamedTuple):
     inside: bool
 
 
-def _vanish(values: Sequence[Node], cutoff: Cutoff) -> bool:
-    """Whether they are zero beyond the cutoff, if their factors are finite."""
-    zeros = {ZERO}
+def vanish(values: Sequence[Node], cutoffs: Collection[Cutoff]) -> bool:
+    """Whether they are zero beyond all of the cutoffs, if their factors are finite."""
+    zeros, sides = {ZERO}, dict(cutoffs)
     for current in ordered(values):
         op, args = current.op, [arg in zeros for arg in current.args]
         if op == "where":
-            is_it = current.args[0] is cutoff.condition
-            is_zero = args[1 + cutoff.inside] if is_it else all(args[1:])
+            inside = sides.get(current.args[0])
+            is_zero = all(args[1:]) if inside is None else args[1 + inside]
         elif op in ("mul", "unfused_mul", "fma"):
             is_zero = any(args[:2]) and all(args[2:])
         elif op in ("add", "sub", "pack"):
@@ -46,17 +46,21 @@ def _cost(roots: Sequence[Node]) -> int:
     return sum(max(n.width, 1) * (_DIVISION if n.op in ("div", "sqrt") else 1) for n in nodes)
 
 
-def cutoff_of(sweep: Sweep) -> Cutoff | None:
-    """The cheapest, if testing it first is worth while."""
+def masks_of(sweep: Sweep) -> list[Cutoff]:
+    """The conditions that might end its terms, the cheapest first."""
     if sweep.count < _LEAST_TERMS or not all(write.adds for write in sweep.writes):
-        return None
-    values = sweep.values
-    masks = (n for n in ordered(values) if n.op == "where" and ZERO in n.args[1:])
+        return []
+    masks = (n for n in ordered(sweep.values) if n.op == "where" and ZERO in n.args[1:])
     found = dict.fromkeys(
         Cutoff(n.args[0], n.args[2] is ZERO) for n in masks if not n.args[0].width
     )
-    most = _DEAREST_TEST * (_cost(values) + _WRITE * len(values))
-    for cutoff in sorted(found, key=lambda each: _cost([each.condition]))[:_MOST_CANDIDATES]:
-        if 0 < _cost([cutoff.condition]) <= most and _vanish(values, cutoff):
+    return sorted(found, key=lambda each: _cost([each.condition]))
+
+
+def cutoff_of(sweep: Sweep) -> Cutoff | None:
+    """The cheapest, if testing it first is worth while."""
+    for cutoff in masks_of(sweep)[:_MOST_CANDIDATES]:
+        most = _DEAREST_TEST * (_cost(sweep.values) + _WRITE * len(sweep.values))
+        if 0 < _cost([cutoff.condition]) <= most and vanish(sweep.values, [cutoff]):
             return cutoff
     return None

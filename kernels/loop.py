@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -25,6 +26,10 @@ BACKENDS = ("auto", "triton", "llvm", "torch")
 _MOST_UNROLLED_ROWS, _MOST_ROWS = 2048, 2**16
 # Short enough for Ctrl-C and progress bars to get their turn.
 _LAUNCH_SECONDS = 0.1
+# A longer read is split, at the price of a second kernel. A display's watchdog allows 2 s.
+_LONGEST_LAUNCH = 0.5
+# Each launch makes its neighbour lists anew.
+_LEAST_LOOPED_STEPS = 32
 
 
 @lru_cache(maxsize=128)
@@ -71,7 +76,7 @@ class Loop:
         if backend != "torch":
             try:
                 with first_use.compiling(), torch.no_grad():
-                    if self._on_gpu and (cause := first_use.triton_obstacle()):
+                    if self._on_gpu and (cause := first_use.triton_obstacle(like.device)):
                         raise CannotFuse(cause)
                     with phase("tracing"):
                         self.program = self._trace(advance, observe, noise)
@@ -176,22 +181,75 @@ class Loop:
         launch = Launch(carry, record, seed, replica, step, stride, reads)
         if self._on_gpu and count:
             self._check(launch)
-        read_seconds = self.rates().run_seconds(count, stride, 1)
+        if not count:
+            return record
+        width = self._columns_at_once(launch)
+        read_seconds = self.rates().run_seconds(min(width, count), stride, 1)
         most_reads = max(1, math.floor(_LAUNCH_SECONDS / read_seconds))
         together = max(1, most_reads // max(reads, 1))
-        for first in range(0, snapshots if count else 0, together):
+        for first in range(0, snapshots, together):
             piece = record[first : first + together]
             for done in range(0, reads, most_reads):
                 now = min(most_reads, reads - done)
                 start = step + (first * reads + done) * stride
-                self._kernel(
-                    launch._replace(record=piece, step=start, reads=now), self._arguments()
-                )
-                launch_queue.keep_short(carry.device, read_seconds * now * len(piece))
-                beat()
+                self._by_columns(launch._replace(record=piece, step=start, reads=now), width)
                 if on_reads:
                     on_reads(now * len(piece))
         return record
+
+    def _columns_at_once(self, launch: Launch) -> int:
+        """All of them, unless that would leave a launch too few steps. Then whole waves of them."""
+        count, rates = launch.carry.shape[1], self.rates()
+        if self.program is None or not launch.stride:
+            return count
+        reads = _LEAST_LOOPED_STEPS // launch.stride if self.program.has_loops else 1
+        reads = max(1, min(reads, launch.reads * len(launch.record)))
+        wave = rates.lanes * (torch.get_num_threads() if self.like.is_cpu else 1)
+        return wave * max(
+            1, math.floor(_LAUNCH_SECONDS / rates.run_seconds(wave, launch.stride, reads))
+        )
+
+    def _by_columns(self, launch: Launch, width: int) -> None:
+        carry, record = launch.carry, launch.record
+        if width >= carry.shape[1]:
+            return self._launch(launch)
+        for first in range(0, carry.shape[1], width):
+            whole = [each[..., first : first + width] for each in (carry, record)]
+            own = whole[0].contiguous(), record.new_empty(whole[1].shape)
+            self._launch(Launch(*own, launch.seed, launch.replica + first, *launch[4:]))
+            for target, part in zip(whole, own, strict=True):
+                target.copy_(part)
+        return None
+
+    def _launch(self, launch: Launch) -> None:
+        """A read that is too long for one launch has all but its last step taken beforehand."""
+        seconds = partial(self.rates().run_seconds, launch.carry.shape[1])
+        ahead = launch.stride - 1
+        if self.program is not None and ahead > 0 and seconds(ahead, 1) > _LONGEST_LAUNCH:
+            self._stepping.run(
+                launch.carry,
+                seed=launch.seed,
+                replica=launch.replica,
+                step=launch.step,
+                reads=ahead,
+            )
+            launch = launch._replace(step=launch.step + ahead, stride=1)
+        self._kernel(launch, self._arguments())
+        reads = launch.reads * len(launch.record)
+        launch_queue.keep_short(launch.carry.device, seconds(launch.stride, reads))
+        beat()
+
+    @cached_property
+    def _stepping(self) -> Loop:
+        assert self.program is not None
+        if not self.program.observe:
+            return self
+        loop, program = copy.copy(self), self.program.stepping
+        loop.program, loop._recorded, loop._rates = program, 0, {}
+        loop._captured, loop._reference = self._captured[: program.slots], self._reference.stepping
+        with first_use.compiling(), phase("compiling"):
+            loop._kernel = _compiled(program, self.backend)
+        return loop
 
     def _arguments(self) -> list[Tensor]:
         # No copy is made of a contiguous tensor with the kernel's dtype and device.

@@ -9,6 +9,7 @@ import torch
 from .graph import ordered
 from .program import Program
 from .triton import thread_instructions, threads_per_trajectory
+from .triton.layout import layout, resident_blocks
 
 # Streaming processors start so many float32 and float64 instructions a cycle, by architecture.
 _LANES = {(6, 0): (64, 32), (7, 0): (64, 32), (7, 5): (64, 2), (8, 0): (64, 32)}
@@ -104,6 +105,9 @@ def fused_rates(program: Program, device: torch.device) -> Rates:
     instruction = prices(program.dtype, device).multiply_add
     # A warp of 32 threads is the least that a processor works on.
     resident = max(32.0, lanes * _GPU_EFFICIENCY * _THREAD_CYCLES)
+    if program.has_loops:
+        # These wait for memory, which only all the warps that fit can hide.
+        resident = resident_blocks(program) * layout(program).threads
     return Rates(
         step * instruction,
         read * instruction,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .elementary import Elementary
 from .graph import Node, node, ordered, rewrite
+from .neighbours import listed_shares
 from .noise import Noise
 from .rewrites import (
     drop_thresholds,
@@ -21,6 +22,7 @@ from .rewrites import (
     share_angles,
     spread_inputs,
 )
+from .sweeps import changes
 
 
 class Launch(NamedTuple):
@@ -97,8 +99,18 @@ class Program:
                 return 0
             return terms * max(current.width, 1) * (16 if hasattr(Elementary, current.op) else 1)
 
-        step, read = (sum(map(cost, ordered(roots))) for roots in (self.advance, self.observe))
+        def total(roots: tuple[Node, ...]) -> float:
+            shares = listed_shares(roots) if self.advance else {}
+            terms = lambda n: len(n.detail.tables[0]) if n.op == "scatter" else n.count
+            return sum(cost(n) * shares.get(terms(n), 1) for n in ordered(roots))
+
+        step, read = total(self.advance), total(self.observe)
         return step + (15 if self.noise.matched else 50) * self.noise.draws + 1, read + 1
+
+    @property
+    def stepping(self) -> Program:
+        """The same steps, without reads or a record."""
+        return replace(self, recorded=0, observe=(), slots=self.advance_slots)
 
     @property
     def description(self) -> str:
@@ -152,17 +164,6 @@ def lowered(roots: Sequence[Node], elementary: Elementary, missing: Collection[s
     if elementary.single:
         roots = drop_thresholds(roots, elementary.limits.eps)
     return fuse_multiply_adds(elementary.expand(set_apart(roots, missing), missing))
-
-
-def changes(roots: Sequence[Node]) -> dict[int, Node]:
-    """The roots that do not leave the carry as it is, by their first row."""
-    changed, row = {}, 0
-    for root in roots:
-        same = node("inputs", detail=(row, root.count)) if root.count else node("input", detail=row)
-        if (root.args[0] if root.count else root) is not same:
-            changed[row] = root
-        row += max(root.count, 1)
-    return changed
 
 
 def is_indexed(roots: Iterable[Node]) -> bool:

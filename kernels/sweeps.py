@@ -60,6 +60,17 @@ class Plan(NamedTuple):
     results: list[Node]
 
 
+def changes(roots: Sequence[Node]) -> dict[int, Node]:
+    """The roots that do not leave the carry as it is, by their first row."""
+    changed, row = {}, 0
+    for root in roots:
+        same = node("inputs", detail=(row, root.count)) if root.count else node("input", detail=row)
+        if (root.args[0] if root.count else root) is not same:
+            changed[row] = root
+        row += max(root.count, 1)
+    return changed
+
+
 def read_by(leaf: Node) -> tuple[Node, Table]:
     """The node in whose memory an indexed leaf lies, and where."""
     return (leaf.args[0], leaf.detail) if leaf.op == "take" else (leaf, Table.counting(leaf.count))
@@ -77,7 +88,7 @@ def planned(roots: Sequence[Node]) -> Plan:
     read_elsewhere = (n.args[0] for n in order if n.op in ("take", "entry", "product"))
     for array in dict.fromkeys([*read_elsewhere, *results]):
         if array.count and array.op not in IN_MEMORY:
-            sweep(levels[array], array.count).writes.append(_whole(array, array))
+            sweep(levels[array], array.count).writes.append(whole(array, array))
     homes: dict[Node, Sweep] = {}
     for current in order:
         if current.op == "scatter":
@@ -108,7 +119,7 @@ def _holder(root: Node) -> Node:
     return value if value.count and value.op not in GIVEN else root
 
 
-def _whole(array: Node, value: Node) -> Write:
+def whole(array: Node, value: Node) -> Write:
     return Write(array, Table.counting(array.count), value)
 
 
@@ -187,7 +198,7 @@ def _close(sweep: Sweep, homes: dict[Node, Sweep]) -> None:
         if leaf in homes and not leaf.count:
             homes[leaf].kept[leaf] = leaf
         elif leaf in homes and all(write.array is not leaf for write in homes[leaf].writes):
-            homes[leaf].writes.append(_whole(leaf, leaf))
+            homes[leaf].writes.append(whole(leaf, leaf))
 
 
 def _with_fills(steps: Iterable[Sweep | Node]) -> list[Sweep | Node]:
@@ -199,6 +210,6 @@ def _with_fills(steps: Iterable[Sweep | Node]) -> list[Sweep | Node]:
             if array.op == "scatter" and array not in begun:
                 begun.add(array)
                 if combines or array.detail.terms < array.count:
-                    filled.append(Sweep(array.count, [_whole(array, const(array.detail.empty))]))
+                    filled.append(Sweep(array.count, [whole(array, const(array.detail.empty))]))
         filled.append(step)
     return filled

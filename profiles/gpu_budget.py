@@ -5,24 +5,23 @@ this machine, and seconds on the A100 are a model. It exits with status 1 if a b
 """
 
 import argparse
-import io
 import json
 import math
 import os
 import statistics
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
-ROOT = Path(__file__).parent.parent
+from releases import ROOT, checked_out
+
 RELEASE = "4e868fe"
 # A label and the most that is allowed, for each figure.
 BUDGETS = {
-    "binaries": ("binaries", 4),
+    "binaries": ("binaries, besides that of the trial launch", 4),
     "compile_ratio": ("their compile time for sm_80, over the release's", 1 / 3),
     "held_share": ("the share of that time in which the host does nothing else", 0.9),
     "cold_launches": ("eager launches, cold", 12_000),
@@ -82,10 +81,10 @@ def example(seed: int) -> dict[str, float]:
     binaries = [compiled(gpu, binary) for binary in gpu.binaries.values()]
     seconds = sum(binary.seconds for binary in binaries)
     return found | {
-        "binaries": len(binaries),
+        "binaries": len(binaries) - 1,
         "compile_seconds": seconds,
         "held_share": found["cold_held"] / seconds,
-        "spilled": max(binary.usage.spilled for binary in binaries),
+        "spilled": max(binary.code.usage.spilled for binary in binaries),
     }
 
 
@@ -172,13 +171,7 @@ def in_a_fresh_process(part: str, seed: int = 0, package: Path | str = ROOT) -> 
 
 
 def of_the_release() -> dict[str, float]:
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        print(f"commit {RELEASE} is not in this clone, so its compile time is unknown")
-        return {"release_seconds": math.nan}
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
+    with checked_out(RELEASE) as folder:
         return in_a_fresh_process("release", package=folder)
 
 

@@ -2,6 +2,7 @@
 
 All use float32 and normal noise, but LAMMPS, which has float64 and uniform noise. A peer that is
 not installed is left out. Each peer is timed in several forms, and its fastest counts.
+With OMP_NUM_THREADS=1, all run on one core.
 """
 
 import argparse
@@ -30,13 +31,16 @@ from torchcv.kernels.sweeps import planned
 CORES = torch.get_num_threads()
 FLUID_DT, REGRESSION_DT = 0.004, 1e-3
 _SKINS, _JAX_BLOCKS = (0.3, 0.5), (16, 128)
-_SECONDS = 0.3
+_SECONDS, _MELTING = 0.3, 300
+_LEAST_LEADS = {108: 3.7, 256: 3, 500: 2.5, 864: 2}
 
 
 class Ours:
     """The system's own time step, from given positions. It runs for about `_SECONDS`."""
 
-    def __init__(self, system: cv.Langevin | cv.Overdamped, start: Tensor, dt: float) -> None:
+    def __init__(
+        self, system: cv.Langevin | cv.Overdamped, start: Callable[[], Tensor], dt: float
+    ) -> None:
         self.dynamics = dynamics = model_of(system).dynamics
         scheme, like, began = (
             scheme_for(dynamics),
@@ -51,15 +55,16 @@ class Ours:
         self.compile_seconds = time.process_time() - began
         self.replicas = max(64 * CORES, self.loop.rates().lanes)
         momenta = torch.randn(self.replicas, dynamics.size - dynamics.dim)
-        self._carry = self.loop.like.new_zeros(width, self.replicas)
-        self._carry[: dynamics.size] = torch.cat([start.expand(self.replicas, -1), momenta], 1).T
+        positions = torch.stack([start() for _ in range(self.replicas)])
+        self.carry = self.loop.like.new_zeros(width, self.replicas)
+        self.carry[: dynamics.size] = torch.cat([positions, momenta], 1).T
         self.steps = math.ceil(_SECONDS / self.loop.seconds(64))
         self._done = 0
 
     def __call__(self, steps: int | None = None) -> Tensor:
-        self.loop.run(self._carry, step=self._done, stride=steps or self.steps)
+        self.loop.run(self.carry, step=self._done, stride=steps or self.steps)
         self._done += steps or self.steps
-        return self._carry[: self.dynamics.dim].T.cpu()
+        return self.carry[: self.dynamics.dim].T.cpu()
 
     def rate(self) -> float:
         return self.replicas * self.steps / side_by_side([self], 3)[0]
@@ -81,14 +86,20 @@ def lattice(count: int) -> Tensor:
     return (torch.tensor(sites)[chosen] + 0.5) * box_of(count) / (2 * cells)
 
 
-def fluid(count: int) -> Ours:
-    return Ours(wca_fluid(count)[0], lattice(count).flatten(), FLUID_DT)
+def fluid(count: int, cutoff: float = 2 ** (1 / 6)) -> Ours:
+    """Melted. Each replica numbers its particles in an order of its own, as independent starts do:
+    replicas that began alike would flatter a list that they share."""
+    sites = lattice(count)
+    start = lambda: sites[torch.randperm(count)].flatten()
+    ours = Ours(wca_fluid(count, cutoff)[0], start, FLUID_DT)
+    ours(_MELTING)
+    return ours
 
 
 def regression(features: int, rows: int) -> Ours:
     data = (part.float() for part in regression_data(features, rows))
     system = cv.Overdamped(logistic_potential(*data), features)
-    return Ours(system, torch.zeros(features), REGRESSION_DT * 1000 / rows)
+    return Ours(system, lambda: torch.zeros(features), REGRESSION_DT * 1000 / rows)
 
 
 def lammps(count: int) -> tuple[float, float]:
@@ -118,7 +129,9 @@ def against_lammps(counts: list[int]) -> bool:
         if ahead > 1 >= behind:
             share = math.log(ahead) / math.log(ahead / behind)
             print(f"LAMMPS overtakes at about {few * (many / few) ** share:.0f} particles")
-    return 108 not in leads or verdict("108 WCA particles, over LAMMPS", leads[108], least=2)
+    judged = {count: least for count, least in _LEAST_LEADS.items() if count in leads}
+    met = [verdict(f"{n} WCA particles, over LAMMPS", leads[n], least=x) for n, x in judged.items()]
+    return all(met)
 
 
 def against_jax(
@@ -166,7 +179,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parts = ["lammps", "jax", "growth"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--counts", nargs="+", type=int, default=[32, 108, 256, 500, 864])
+    parser.add_argument("--counts", nargs="+", type=int, default=[32, 108, 256, 500, 864, 1180])
     given, met = parser.parse_args(), []
     print(machine())
     if "lammps" in given.parts and with_lammps.program():

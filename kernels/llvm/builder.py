@@ -87,6 +87,7 @@ class Builder:
         self._format = Elementary(dtype)
         self.bits = 8 * dtype.itemsize
         self._lanes_per_vector = target.vector_bits // self.bits
+        self.epsilon = self._format.limits.eps
         self.scalar = "float" if self._format.single else "double"
         self._stack: list[str] = []
         self._lines: list[str] = []
@@ -177,6 +178,12 @@ class Builder:
     def store(self, value: str, pointer: str, kind: str | None = None) -> None:
         self.statement(f"store {kind or self.vector} {value}, ptr {pointer}, align 4")
 
+    def append(self, entries: str, length: str, number: str, wanted: str = "true") -> None:
+        """To a list of 32-bit integers with a spare place. No branch could be predicted here."""
+        end = self.load(length, "i64")
+        self.store(self.value(f"trunc i64 {number} to i32"), self.at(entries, end, "i32"), "i32")
+        self.store(self.index("add", end, self.value(f"zext i1 {wanted} to i64")), length, "i64")
+
     def keep(self, value: str, pointer: str, kind: str) -> None:
         """A store that LLVM may not turn back into a register."""
         self.statement(f"store volatile {kind} {value}, ptr {pointer}")
@@ -202,8 +209,11 @@ class Builder:
     def index(self, op: str, a: str | int, b: str | int) -> str:
         return self.value(f"{op} i64 {a}, {b}")
 
+    def choice(self, condition: str, yes: str | int, no: str | int, kind: str = "i64") -> str:
+        return self.value(f"select i1 {condition}, {kind} {yes}, {kind} {no}")
+
     def minimum(self, a: str | int, b: str | int) -> str:
-        return self.value(f"select i1 {self.index('icmp slt', a, b)}, i64 {a}, i64 {b}")
+        return self.choice(self.index("icmp slt", a, b), a, b)
 
     def splat(self, value: str, scalar: str | None = None) -> str:
         scalar = scalar or self.scalar

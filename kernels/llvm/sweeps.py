@@ -2,45 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import NamedTuple
 
 from ..cutoffs import Cutoff, cutoff_of
 from ..graph import Node, node, ordered, rewrite
+from ..neighbours import neighbourhood_of
 from ..rewrites import factored
 from ..sweeps import Sweep, Write, planned, read_by
 from ..tables import Table
 from .builder import Builder
 from .expressions import Expressions
+from .neighbours import NeighbourList
 
 # A short body takes several terms at a turn, so that their chains of instructions overlap.
 _OPERATIONS_PER_TURN, _MOST_TERMS_PER_TURN = 320, 4
 # A cutoff that more than this share of the terms lie within is not tested for so many runs.
-_MOST_LISTED, _UNTESTED_RUNS = 0.6, 64
+_MOST_PERCENT, _UNTESTED_RUNS = 60, 64
 
 # A term of the loop: the counter, and what is added to it.
 Term = tuple[str | int, int]
 
 
-class Sweeps:
-    """`given` points at a row of the carry or at a draw. `tables` is shared within a kernel."""
+class Shared(NamedTuple):
+    """What all updates of a kernel have in common. Without `is_brief` they keep no lists."""
 
-    def __init__(
-        self,
-        builder: Builder,
-        captured: Sequence[str],
-        hoisted: dict[Node, str],
-        tables: dict[Table, str],
-        given: Callable[[int], str],
-    ) -> None:
-        self._b, self._captured, self._hoisted = builder, captured, hoisted
-        self._tables, self._given = tables, given
+    captured: Sequence[str]
+    hoisted: dict[Node, str]
+    tables: dict[Table, str]
+    lists: dict[Hashable, NeighbourList]
+    is_brief: str | None
+
+
+class Sweeps:
+    """`given` points at a row of the carry or at a draw."""
+
+    def __init__(self, builder: Builder, shared: Shared, given: Callable[[int], str]) -> None:
+        self._b, self._shared, self._given = builder, shared, given
+        self._captured, self._hoisted, self._tables = shared[:3]
         self._memory: dict[Node, int] = {}
         self._kept: dict[Node, str] = {}
         # What the current turn has loaded from tables.
         self._places: dict[tuple[Table, Term], str] = {}
 
-    def write(self, changes: dict[int, Node]) -> None:
-        b, (steps, results) = self._b, planned(list(changes.values()))
+    def _run(self, roots: Sequence[Node]) -> list[Node]:
+        """Returns the nodes that hold their values."""
+        steps, results = planned(roots)
         for step in steps:
             if isinstance(step, Node):
                 self._expressions().product(step, self._array(step.args[0]), self._array(step))
@@ -49,6 +56,28 @@ class Sweeps:
             else:
                 (values,) = self._values(step.values, step.leaves, [(0, 0)])
                 self._kept.update(zip(step.kept, values, strict=True))
+        return results
+
+    def scalars(self, roots: Sequence[Node]) -> list[str]:
+        """Apart from all that is under way, so that they may stand in a branch."""
+        apart = Sweeps(self._b, self._shared, self._given)
+        return [apart._kept[result] for result in apart._run(roots)]
+
+    def formula(self, make: Callable[..., Sequence[Node]], *values: str) -> list[str]:
+        roots = make(*(node("input", detail=place) for place in range(len(values))))
+        expressions = self._expressions()
+        expressions.write(roots, lambda leaf: values[leaf.detail])
+        return list(map(expressions.entry, roots))
+
+    def load(self, array: Node, places: Table, term: str) -> str:
+        self._places.clear()
+        return self._b.load(self._cell(array, places, (term, 0)))
+
+    def whole_number(self, table: Table, term: str) -> str:
+        return self._whole_number(self._table(table), (term, 0))
+
+    def write(self, changes: dict[int, Node]) -> None:
+        b, results = self._b, self._run(list(changes.values()))
         for row, result in zip(changes, results, strict=True):
             if not result.count:
                 b.store(self._kept[result], self._given(row))
@@ -137,44 +166,66 @@ class Sweeps:
             with b.loop(left) as counter:
                 yield [(b.index("add", counter, full), 0)]
 
-    def _within(self, sweep: Sweep, cutoff: Cutoff) -> tuple[str, str]:
+    def _listed_turns(
+        self, roots: Sequence[Node], entries: str, length: str
+    ) -> Iterator[list[Term]]:
+        for places in self._turns(roots, length):
+            yield [(self._whole_number(entries, place), 0) for place in places]
+
+    def _neighbours(self, sweep: Sweep) -> tuple[str, str, str] | None:
+        """As `NeighbourList.current`, if it can have one."""
+        shared = self._shared
+        if shared.is_brief is None or (near := neighbourhood_of(sweep)) is None:
+            return None
+        if near.key not in shared.lists:
+            shared.lists[near.key] = NeighbourList(self._b, near, shared.is_brief)
+        return shared.lists[near.key].current(self, near)
+
+    def _within(
+        self, sweep: Sweep, cutoff: Cutoff | None, neighbours: tuple[str, str, str] | None
+    ) -> tuple[str, str]:
         """A list of the terms that count in any lane, and its length.
 
-        Listing takes no branch, which could not be predicted. Where it leaves out too few, all
-        terms are listed for a while.
+        Where the `cutoff` leaves out too few, it is not tested for a while.
         """
         b, count = self._b, sweep.count
-        listed = b.on_heap(b.reserve(count + 1))
-        length, rest = (b.counter() for _ in range(2))
+        every, within = (b.on_heap(b.reserve(count + 1)) for _ in range(2))
+        is_listed, entries, length = neighbours or ("false", every, count)
+        counted, kept, rest = (b.counter() for _ in range(3))
+        with b.when(b.index("icmp eq", b.load(counted, "i64"), 0)), b.loop(count) as each:
+            b.append(every, counted, each)
+        entries, length = (
+            b.choice(is_listed, entries, every, "ptr"),
+            b.choice(is_listed, length, count),
+        )
+        if cutoff is None:
+            return entries, length
         waiting = b.load(rest, "i64")
         b.store(b.index("sub", waiting, 1), rest, "i64")
 
-        def enter(term: str, place: str) -> None:
-            b.store(b.value(f"trunc i64 {term} to i32"), b.at(listed, place, "i32"), "i32")
-
-        with b.when(b.index("icmp sle", waiting, 0)):
-            b.store("0", length, "i64")
-            for terms in self._turns([cutoff.condition], count):
+        def test(turns: Iterator[list[Term]]) -> None:
+            for terms in turns:
                 masks = self._values([cutoff.condition], sweep.leaves, terms)
                 for term, (mask,) in zip(terms, masks, strict=True):
-                    end = b.load(length, "i64")
-                    enter(b.index("add", *term), end)
-                    counts = b.value(f"zext i1 {b.any_lane(mask, cutoff.inside)} to i64")
-                    b.store(b.index("add", end, counts), length, "i64")
-            with b.when(b.index("icmp sgt", b.load(length, "i64"), int(_MOST_LISTED * count))):
-                with b.loop(count) as each:
-                    enter(each, each)
-                b.store(str(count), length, "i64")
+                    b.append(within, kept, b.index("add", *term), b.any_lane(mask, cutoff.inside))
+
+        with b.when(tests := b.index("icmp sle", waiting, 0)):
+            b.store("0", kept, "i64")
+            with b.when(b.value(f"xor i1 {is_listed}, true")):
+                test(self._turns([cutoff.condition], count))
+            if neighbours:
+                with b.when(is_listed):
+                    test(self._listed_turns([cutoff.condition], entries, length))
+            percent = b.index("mul", b.load(kept, "i64"), 100)
+            with b.when(b.index("icmp sgt", percent, b.index("mul", length, _MOST_PERCENT))):
                 b.store(str(_UNTESTED_RUNS), rest, "i64")
-        return listed, b.load(length, "i64")
+        return b.choice(tests, within, entries, "ptr"), b.choice(tests, b.load(kept, "i64"), length)
 
     def _counting_turns(self, sweep: Sweep) -> Iterator[list[Term]]:
-        if (cutoff := cutoff_of(sweep)) is None:
-            yield from self._turns(sweep.values, sweep.count)
-            return
-        listed, length = self._within(sweep, cutoff)
-        for places in self._turns(sweep.values, length):
-            yield [(self._whole_number(listed, place), 0) for place in places]
+        cutoff, neighbours = cutoff_of(sweep), self._neighbours(sweep)
+        if cutoff is None and neighbours is None:
+            return self._turns(sweep.values, sweep.count)
+        return self._listed_turns(sweep.values, *self._within(sweep, cutoff, neighbours))
 
     def _sweep(self, sweep: Sweep) -> None:
         b = self._b
@@ -207,7 +258,5 @@ class Sweeps:
         elif write.adds:
             value = b.operation("add" if factor > 0 else "sub", b.load(cell), value)
         elif write.combines:
-            both, expressions = (b.load(cell), value), self._expressions()
-            expressions.write([combined := write.combined()], lambda leaf: both[leaf.detail])
-            value = expressions.entry(combined)
+            (value,) = self.formula(lambda *_: [write.combined()], b.load(cell), value)
         b.store(value, cell)

@@ -11,12 +11,12 @@ from collections.abc import Callable, Iterator
 
 from ..elementary import EXPANDABLE
 from ..graph import Node, ordered
+from ..neighbours import FEWEST_STEPS, listed_shares
 from ..program import Program, is_indexed
-from ..tables import Table
 from .builder import Builder
 from .expressions import Expressions
 from .machine import Target
-from .sweeps import Sweeps
+from .sweeps import Shared, Sweeps
 from .words import Words
 
 # The function's one argument is an array of these 64-bit words, then the captured tensors.
@@ -62,7 +62,9 @@ def _block_vectors(program: Program, target: Target) -> int:
         return _BLOCK_VECTORS
     if program.widest_row:
         return target.registers // 16
-    return 1 if target.vector_bits == 512 else 2
+    # A pair that is close in one lane is computed in all.
+    has_lists = listed_shares(program.advance) or listed_shares(program.observe)
+    return 1 if target.vector_bits == 512 or has_lists else 2
 
 
 class TimeLoop:
@@ -71,7 +73,6 @@ class TimeLoop:
         self._b = b = Builder(program.dtype, target)
         self._vectors = _block_vectors(program, target)
         self._block = self._vectors * b.lanes
-        self._tables: dict[Table, str] = {}
 
         def argument(place: int, kind: str) -> str:
             return b.load(b.at("%arguments", place, "i64"), kind)
@@ -82,6 +83,11 @@ class TimeLoop:
         }
         self._captured = [argument(len(ARGUMENTS) + slot, "ptr") for slot in range(program.slots)]
         self._hoisted = Expressions(b, self._captured, {}).hoist(self._sections.hoisted)
+        reads = b.index("mul", self._given["reads"], self._given["snapshots"])
+        is_brief = b.index("icmp slt", b.index("mul", reads, self._given["stride"]), FEWEST_STEPS)
+        self._shared = Shared(
+            self._captured, self._hoisted, {}, {}, is_brief if program.advance else None
+        )
         self._cells = self._rows(program.rows)
         self._pool = self._rows(4 * program.noise.blocks_per_refill)
         self._words = Words(b, self._given["seed"]) if program.noise.draws else None
@@ -164,7 +170,7 @@ class TimeLoop:
             def given(row: int) -> str:
                 return self._place(*((self._cells, row) if row < rows else (draws, row - rows)))
 
-            Sweeps(b, self._captured, self._hoisted, self._tables, given).write(changes)
+            Sweeps(b, self._shared, given).write(changes)
             return
         nodes = [n for n in ordered(changes.values()) if not n.uniform]
         vectors = b.target.registers // 16 if any(n.width for n in nodes) else _pass_vectors(nodes)

@@ -120,6 +120,7 @@ class Tape(TorchDispatchMode):
         self._storages: dict[int, int] = {}
         self._kinds: dict[int, _Kind] = {}
         self._foreign: set[int] = set()
+        self._zeros: set[int] = set()
         # The constants on a GPU, by their entry. They come to the host together, at the end.
         self._unread: dict[int, Tensor] = {}
         # Holding every tensor keeps its id and its storage's address from being reused.
@@ -355,6 +356,9 @@ class Tape(TorchDispatchMode):
             self._enter(op, args, kwargs, tensors_in(result), kind)
         return result
 
+    def _is_zeros(self, value: Any) -> bool:
+        return isinstance(value, Tensor) and self._storage(value) in self._zeros
+
     def _enter(self, op: Any, args: Any, kwargs: Any, results: list[Tensor], kind: _Kind) -> None:
         name = rules.name_of(op)
         in_kernel = (
@@ -362,7 +366,11 @@ class Tape(TorchDispatchMode):
             # Moving entries around in the kernel keeps known zeros known.
             or (kind is _Kind.UNIFORM and name in rules.RULES)
             or (kind is _Kind.CAPTURED and (name in rules.MOVES or op._schema.is_mutable))
+            # So it does with the zero slope of a rounding, as over the sides of a box.
+            or (kind is _Kind.CAPTURED and name in ("mul", "div") and self._is_zeros(args[0]))
         )
+        if name == "zeros_like":
+            self._zeros.add(self._storage(results[0]))
         if not in_kernel:
             for tensor in results:
                 if "empty" in name:

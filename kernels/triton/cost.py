@@ -11,8 +11,9 @@ from functools import lru_cache
 
 from ..elementary import EXPANDABLE
 from ..graph import ZERO, Node, ordered
-from ..program import Program, changes
-from ..sweeps import Sweep, planned
+from ..neighbours import listed_shares
+from ..program import Program
+from ..sweeps import Sweep, changes, planned
 from .layout import FEW_OUTPUTS, lanes, padded, threads_per_trajectory
 from .passes import Pass, passes
 
@@ -22,7 +23,7 @@ _FUNCTION, _DIVISION, _DRAW, _MATCHED_DRAW = 24, 12, 45, 14
 # For each weight, with its loads: in a matrix product, and in a sum across threads.
 _PRODUCT, _SUM = 1.7, 7
 # In a loop over an index: a load or store with its address, and a weight times a term.
-_MOVE, _TERM_OF_A_PRODUCT = 4, 6
+_MOVE, _TERM_OF_A_PRODUCT = 4, 3
 
 
 @lru_cache(maxsize=128)
@@ -51,17 +52,18 @@ def _with_loops(program: Program) -> tuple[float, float]:
         if isinstance(step, Node):
             return threads * _TERM_OF_A_PRODUCT * filled(step.count) * step.detail.inputs
         total = 0.0
-        for each in passes(step) if step.count else [Pass([], None)]:
+        for each in passes(step, width) if step.count else [Pass([], None)]:
             values = [write.value for write in each.writes] if step.count else step.values
             moves = len(values) + sum(current.op == "input" for current in ordered(values))
-            terms = each.segments.terms(width) if each.segments else filled(step.count)
+            terms = each.segments.terms if each.segments else filled(step.count)
             total += terms * (_total(values, threads) + threads * _MOVE * (moves + 1))
         return total
 
     def update_cost(roots: Sequence[Node]) -> float:
         steps, results = planned(list(changes(roots).values()))
         copies = 3 * threads * _MOVE * sum(filled(result.count) for result in results)
-        return sum(map(step_cost, steps)) + copies + 1
+        shares = listed_shares(tuple(roots)) if program.advance else {}
+        return sum(step_cost(step) * shares.get(step.count, 1) for step in steps) + copies + 1
 
     noise = threads * 4 * (_DRAW + _MOVE) * filled(program.noise.blocks_per_refill)
     return update_cost(program.advance) + noise, update_cost(program.observe)

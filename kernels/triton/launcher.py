@@ -20,14 +20,14 @@ from ..noise import WORD_MASK
 from ..program import Launch, Program
 from ..transfers import sent
 from .functions import INTEGERS
-from .layout import TILE, WIDEST_ROW, lanes, layout, padded
+from .layout import TILE, WIDEST_ROW, lanes, layout, padded, registers
 from .source import Source
 from .sweeps import SweepSource
 from .text import OUT_OF_LINE
 
 _INTERPRETER_BLOCK = 4096
-# Enough for many times the trajectories that a GPU runs at once; more take several grids.
-_MOST_SCRATCH = 2**25
+# The numbers of scratch for one grid, and the share of a GPU's memory that it may take if more.
+_MOST_SCRATCH, _SCRATCH_SHARE = 2**25, 1 / 8
 
 
 def _options(program: Program, backend: str, warp: int) -> dict[str, Any]:
@@ -43,7 +43,7 @@ def _options(program: Program, backend: str, warp: int) -> dict[str, Any]:
         "sanitize_overflow": False,
     }
     # Left to itself, ptxas spills a little to fit more blocks on a processor.
-    return options | ({"maxnreg": 255} if backend == "cuda" else {})
+    return options | ({"maxnreg": registers(program)} if backend == "cuda" else {})
 
 
 class TritonKernel:
@@ -59,7 +59,7 @@ class TritonKernel:
         self._prepared: dict[torch.device, dict[str, Any]] = {}
         source = SweepSource(program) if program.has_loops else Source(program)
         self._tables = {torch.device("cpu"): source.tables}
-        self.source, self.networks, self._scratch = source.text, source.networks, source.scratch
+        self.source, self.networks, self._scratch = source.module, source.networks, source.scratch
 
     def _functions(self) -> dict[str, Any]:
         """A fresh namespace that holds the functions of the source."""
@@ -130,7 +130,9 @@ class TritonKernel:
         """The blocks and the arguments of each grid that `launch` takes, in turn."""
         carry, columns = launch.carry, launch.carry.shape[1]
         blocks = math.ceil(columns / block)
-        at_once = max(1, min(blocks, _MOST_SCRATCH // max(1, self._scratch * block)))
+        memory = torch.cuda.get_device_properties(carry.device).total_memory if carry.is_cuda else 0
+        room = max(_MOST_SCRATCH, int(_SCRATCH_SHARE * memory) // carry.element_size())
+        at_once = max(1, min(blocks, room // max(1, self._scratch * block)))
         # An empty tensor has no address, so the carry stands in for it.
         scratch = carry.new_empty(at_once * block * self._scratch) if self._scratch else carry
         tensors = [carry, launch.record if launch.record.numel() else carry, scratch, *captured]

@@ -24,6 +24,7 @@ _ENTRIES = 4
 # With loops a block has few trajectories, which together fill the 32 bytes that are loaded at once
 # in float64. Its other threads take different terms.
 _LOOPED_BLOCK, _LOOPED_THREADS = 4, 128
+_PROCESSOR_REGISTERS, _MOST_REGISTERS = 2**16, 255
 
 
 class Layout(NamedTuple):
@@ -44,6 +45,17 @@ def layout(program: Program) -> Layout:
     if program.has_loops:
         return Layout(_LOOPED_BLOCK, _LOOPED_THREADS)
     return Layout(_PLAIN_BLOCK, _PLAIN_BLOCK)
+
+
+def registers(program: Program) -> int:
+    """The most that a thread is given. Loops wait for memory, so they need many blocks at once."""
+    is_light = program.has_loops and not program.widest_row
+    return 16 * program.dtype.itemsize if is_light else _MOST_REGISTERS
+
+
+def resident_blocks(program: Program) -> int:
+    """So many fit one processor's registers at once, however ptxas uses them."""
+    return _PROCESSOR_REGISTERS // (registers(program) * layout(program).threads)
 
 
 def lanes(program: Program) -> int:

@@ -29,7 +29,7 @@ def load_rows(text: Text, first: str, rows: Sequence[str]) -> None:
     """Defines the variables `rows`, from `columns` numbers apart."""
     ring, at_once = _ring(text, rows)
     # Each has a zero of its own: Triton takes a variable that is given its own value for constant.
-    _shift(text, rows, [_zeros(text) for _ in rows])
+    _shift(text, rows, [text.zeros() for _ in rows])
     start = text.value(first)
     with _turns(text, len(ring) // at_once) as turn:
         # The spare variables take the last row again.
@@ -62,7 +62,7 @@ def _ring(text: Text, rows: Sequence[str]) -> tuple[list[str], int]:
     """
     turns = min(_MOST_TURNS, math.ceil(len(rows) / _FEWEST_ROWS_IN_A_TURN))
     at_once = math.ceil(len(rows) / turns)
-    return [*rows, *(_zeros(text) for _ in range(-len(rows) % at_once))], at_once
+    return [*rows, *(text.zeros() for _ in range(-len(rows) % at_once))], at_once
 
 
 @contextlib.contextmanager
@@ -70,10 +70,6 @@ def _turns(text: Text, count: int) -> Iterator[str]:
     # The hidden zero keeps the compilers from unrolling the loop.
     with text.repeat(f"{count} + {HIDDEN_ZERO}") as turn:
         yield turn
-
-
-def _zeros(text: Text) -> str:
-    return text.value(f"tl.full([BLOCK], 0, {text.real})")
 
 
 def _shift(text: Text, names: Sequence[str], values: Sequence[str]) -> None:

@@ -38,7 +38,7 @@ class Source:
         self._time_loop()
         # The numbers of scratch that each trajectory needs.
         self.scratch = self._functions.scratch
-        self.text = self._functions.module(self._kernel)
+        self.module = self._functions.module(self._kernel)
 
     def _time_loop(self) -> None:
         program, text = self._program, self._kernel

@@ -11,8 +11,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ..graph import CONDITIONS, ONE, ZERO, Matrix, Node, node, ordered, where
-from ..program import changes
 from ..rewrites import MOST_SPREAD
+from ..sweeps import changes
 
 Lower = Callable[[Sequence[Node]], list[Node]]
 

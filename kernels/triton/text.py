@@ -17,6 +17,7 @@ from ..graph import Node, node, ordered
 MISSING = frozenset({"expm1", "tanh", "log1p", "atan", "pow", "sigmoid"})
 # What depends on this cannot be hoisted out of the time loop, where it would hold registers.
 HIDDEN_ZERO = "tl.minimum(step, 0)"
+BARRIER = "tl.debug_barrier()"
 _OPERATIONS = {
     "add": "{0} + {1}",
     "sub": "{0} - {1}",
@@ -133,6 +134,13 @@ class Text:
         name = f"v{len(self._lines)}"
         self.line(f"{name} = {text}")
         return name
+
+    def zeros(self) -> str:
+        return self.value(f"tl.full([BLOCK], 0, {self.real})")
+
+    def largest(self, vector: str) -> str:
+        """Over the whole block, as a scalar."""
+        return self.value(f"tl.reduce({vector}, 0, tl.standard._elementwise_max)")
 
     @contextlib.contextmanager
     def indented(self, head: str) -> Iterator[None]:

@@ -19,8 +19,9 @@ def box_of(n):
     return (n / DENSITY) ** (1 / 3)
 
 
-def wca_fluid(n):
-    """The system, and its shear stress times the volume."""
+def wca_fluid(n, cutoff=2 ** (1 / 6), **options):
+    """The system, and its shear stress times the volume. A longer cutoff adds the attraction."""
+    shift = -4 * cutoff**-6 * (cutoff**-6 - 1)
     box, (i, j) = box_of(n), torch.triu_indices(n, n, 1)
 
     def pairs(q):
@@ -28,18 +29,18 @@ def wca_fluid(n):
         gap = q[..., i, :] - q[..., j, :]
         gap = gap - box * (gap / box).round()
         square = gap.square().sum(-1)
-        return gap, square, square**-3, square < 2 ** (1 / 3)
+        return gap, square, square**-3, square < cutoff**2
 
     def potential(q):
         _, _, s, near = pairs(q)
-        return torch.where(near, 4 * s * (s - 1) + 1, 0).sum(-1)
+        return torch.where(near, 4 * s * (s - 1) + shift, 0).sum(-1)
 
     def stress(x):
         (gap, square, s, near), p = pairs(x[..., : 3 * n]), x[..., 3 * n :].unflatten(-1, (n, 3))
         virial = torch.where(near, 24 * s * (2 * s - 1) / square, 0) * gap[..., 0] * gap[..., 1]
         return (p[..., 0] * p[..., 1]).sum(-1) + virial.sum(-1)
 
-    return cv.Langevin(potential, 3 * n, period=box), stress
+    return cv.Langevin(potential, 3 * n, period=box, **options), stress
 
 
 @row(0.1013, "LAMMPS", rtol=1e-2, uncertainty=5e-4, seconds=60)

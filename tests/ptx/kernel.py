@@ -25,12 +25,15 @@ class Binary(NamedTuple):
 class PtxKernel:
     """Takes a launch on the host, with the grids and arguments that a GPU would get."""
 
-    def __init__(self, program: Program, binary: Binary):
+    def __init__(self, program: Program, binary: Binary, clock=None):
+        self._clock = clock
         self.source, self._shared = binary.ptx, binary.usage.shared
         self._kernel, self._module = TritonKernel(program), parse(binary.ptx)
         self.thread_instructions = 0
 
     def __call__(self, launch, captured):
+        # Too few would shift the integers, and the kernel would take no step.
+        assert len(captured) == self._kernel.program.slots
         block, threads = layout(self._kernel.program)
         own = len(self._module.functions[self._module.entry].parameters)
         for blocks, arguments in self._kernel.grids(launch, captured, block):
@@ -43,15 +46,18 @@ class PtxKernel:
             # Triton appends pointers to scratch of its own, which these kernels do not use.
             values += [0] * (own - len(values))
             self.thread_instructions += machine.run(
-                self._module, blocks, threads, self._shared, values
+                self._module, blocks, threads, self._shared, values, self._clock
             )
 
 
+def binary_of(kernel, backend="cuda", architecture=80):
+    stages = kernel.compile_for(backend, architecture).asm
+    size = len(stages.get("cubin") or stages["hsaco"])
+    return Binary(stages.get("ptx", ""), size, measure(kernel, backend, architecture))
+
+
 def compile_all(programs, backend, architecture):
-    for kernel in map(TritonKernel, programs):
-        stages = kernel.compile_for(backend, architecture).asm
-        size = len(stages.get("cubin") or stages["hsaco"])
-        yield Binary(stages.get("ptx", ""), size, measure(kernel, backend, architecture))
+    return (binary_of(TritonKernel(program), backend, architecture) for program in programs)
 
 
 def compile_file(path):

@@ -132,6 +132,28 @@ def looped(name):
     loop.run(loop.carry({1: large.normals(TRAJECTORIES, large.SIZE)}))
 
 
+def listed():
+    """Forces and an energy with a cutoff, of which some lists overflow."""
+    count = 34
+    first, second = torch.triu_indices(count, count, 1)
+
+    def energy(x):
+        q = x.view(-1, count, 3)
+        square = large.nearest(q[:, first] - q[:, second]).square().sum(-1)
+        return (0.3 - square).relu().square().sum(-1, keepdim=True)
+
+    loop = Loop(
+        [1, 3 * count],
+        torch.empty(0),
+        advance=lambda total, x, z: [total, x - 0.01 * gradient(energy, x) + 0.01 * z],
+        observe=lambda total, x: [total + energy(x), x],
+        noise=Noise(3 * count),
+        recorded=1,
+    )
+    spreads = torch.logspace(-1, 0, LOOPED_TRAJECTORIES)[:, None]
+    loop.run(loop.carry({1: spreads * large.normals(LOOPED_TRAJECTORIES, 3 * count)}))
+
+
 def local_generator():
     x = large.normals(TRAJECTORIES, large.SIZE)
     Map(lambda y: [large.local_generator(y)], large.SIZE, x[:0])(x)
@@ -139,6 +161,7 @@ def local_generator():
 
 KINDS = {
     "pairs": lambda: looped("species"),
+    "neighbour lists": listed,
     "rows of data": lambda: looped("regression"),
     "sites": lambda: looped("chain"),
     "local network": local_generator,

@@ -15,20 +15,21 @@ _GAP = 4096
 _PARAMETER_BYTES = 16
 # Where generic addresses see a thread's stack.
 _STACK_WINDOW = 2**48
-# All threads must reach these together.
+# All threads of a block must reach these together.
 _COLLECTIVE = ("bar", "shfl", "mma", "ldmatrix")
 # Far more than any test needs; it ends a kernel that would never end.
 _MOST_INSTRUCTIONS = 2_000_000
 
 
-def run(module, blocks, threads, shared, arguments):
+def run(module, blocks, threads, shared, arguments, clock=None):
     """Launches the kernel on integers and on NumPy arrays, which it updates in place.
 
-    Returns the instructions that were executed, summed over the threads.
+    Returns the instructions that were executed, summed over the threads. With a `clock` the launch
+    is timed, and is neither watched for races nor cut short.
     """
     arrays = {id(each): each for each in arguments if isinstance(each, np.ndarray)}
     arrays |= {name: np.frombuffer(table, np.uint8) for name, table in module.tables.items()}
-    grid = Grid(module, blocks, threads, shared, arrays)
+    grid = Grid(module, blocks, threads, shared, arrays, clock)
     values = [grid.addresses.get(id(each), each) for each in arguments]
     parameters = [np.full((grid.size, 1), int(x) % 2**64, np.uint64).view(np.uint8) for x in values]
     with np.errstate(all="ignore"):
@@ -40,7 +41,8 @@ def run(module, blocks, threads, shared, arguments):
 
 
 class Grid:
-    def __init__(self, module, blocks, threads, shared, arrays):
+    def __init__(self, module, blocks, threads, shared, arrays, clock):
+        self.clock, self.blocks = clock, blocks
         self.functions, self.size = module.functions, blocks * threads
         self.thread = np.arange(self.size)
         block = self.thread // threads
@@ -58,10 +60,13 @@ class Grid:
         for key, array in arrays.items():
             everywhere.bytes[self.span(key, array)] = array.reshape(-1).view(np.uint8)
             everywhere.allocated[self.span(key, array)] = True
-        everywhere.watch(block, "blocks")
-        self.ordered_by_barriers = [
-            self.memory[space].watch(self.thread // WARP, "warps") for space in ("global", "shared")
-        ]
+        self.ordered_by_barriers = []
+        if clock is None:
+            everywhere.watch(block, "blocks")
+            for space in ("global", "shared"):
+                self.ordered_by_barriers.append(
+                    self.memory[space].watch(self.thread // WARP, "warps")
+                )
         symbols = {name: self.addresses[name] for name in module.tables} | on_stack
         self.symbols = {name: np.full(self.size, at) for name, at in symbols.items()}
         self.symbols |= {
@@ -104,7 +109,7 @@ class Call:
             free = [place for place in waiting if code[place].name not in _COLLECTIVE]
             place = min(free or waiting)
             instruction, here = code[place], waiting.pop(place)
-            self._count(here)
+            self._count(instruction, here)
             guard = instruction.guard
             active = here & self._registers.get(guard, "pred") if guard else here
             if instruction.name == "bra":
@@ -114,10 +119,12 @@ class Call:
             go(place + 1, here & ~active if instruction.name in ("bra", "ret") else here)
         return self._parameters["func_retval0"]
 
-    def _count(self, threads):
+    def _count(self, instruction, threads):
         self._grid.thread_instructions += np.count_nonzero(threads)
         self._grid.instructions += 1
-        if self._grid.instructions > _MOST_INSTRUCTIONS:
+        if self._grid.clock is not None:
+            self._grid.clock.note(instruction)
+        elif self._grid.instructions > _MOST_INSTRUCTIONS:
             raise Fault("the kernel does not end")
 
     def _execute(self, instruction, active):
@@ -125,7 +132,8 @@ class Call:
         registers, self._active = self._registers, active
         registers.active = None if active.all() else active
         try:
-            if name in _COLLECTIVE and registers.active is not None:
+            by_block = active.reshape(self._grid.blocks, -1)
+            if name in _COLLECTIVE and (by_block.any(1) != by_block.all(1)).any():
                 raise Fault("not all threads arrive")
             if name in ("addc", "subc", "madc") or "cc" in modifiers:
                 self._with_carry(name, modifiers, *operands)

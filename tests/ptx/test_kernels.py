@@ -9,6 +9,7 @@ import torch
 from ptx.kernel import PtxKernel
 from ptx.kinds import KINDS, after, sines
 from ptx.memory import Fault
+from torchcv.kernels.llvm import LlvmKernel
 from torchcv.kernels.program import Launch
 from torchcv.kernels.self_check import check
 from torchcv.kernels.triton import launcher, thread_instructions
@@ -33,7 +34,7 @@ def test_every_kind_of_kernel_compiles_without_spills(binaries, target):
     compiled = binaries(*target).values()
     assert len(compiled) > 20
     assert all(binary.size > 1000 for binary in compiled)
-    assert [binary.usage.spilled for binary in compiled] == [0] * len(compiled)
+    assert [binary.usage for binary in compiled if binary.usage.spilled] == []
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -135,6 +136,14 @@ def test_little_scratch_takes_several_grids(network_kernel, monkeypatch):
     monkeypatch.setattr(launcher, "_MOST_SCRATCH", 1)
     assert len(launcher.TritonKernel(trial.program).grids(trial.expected, [], 32)) == 3
     agrees(trial, binary)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_first_use_check_passes_every_kind(trials, kind):
+    """LLVM's kernels stand in: their rounding is no closer to torch's than that of the PTX."""
+    for trial in trials[kind]:
+        launch, kernel = trial.expected._replace(carry=trial.start), LlvmKernel(trial.program)
+        assert check(kernel, trial.program, launch, trial.captured, trial.widths) is None
 
 
 def test_the_first_use_check_passes_ptx_and_fails_a_fault(network_kernel):

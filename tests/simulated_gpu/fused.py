@@ -2,28 +2,21 @@
 
 import ctypes
 import dataclasses
-import math
 import os
 import threading
 
 import torch
 import triton
+from ptx.kernel import binary_of
 from triton.backends.compiler import GPUTarget
 
 from torchcv.kernels.llvm import LlvmKernel
-from torchcv.kernels.triton import (
-    TritonKernel,
-    measure,
-    thread_instructions,
-    threads_per_trajectory,
-)
+from torchcv.kernels.triton import TritonKernel
 
-# What Triton's launcher takes from the host, and the least that a kernel takes on the device.
-_LAUNCHER_SECONDS, _LEAST_SECONDS = 40e-6, 5e-6
-# Cycles between two instructions of a warp that has its scheduler to itself.
-_LONE_WARP_CYCLES = 3
-# The share of a processor's peak that such kernels are taken to reach.
-_EFFICIENCY = 0.7
+from . import speed
+
+# What Triton's launcher takes from the host.
+_LAUNCHER_SECONDS = 40e-6
 # Measured: importing Triton and building its driver module, and the share of a compilation that
 # holds Python's lock, and so overlaps with nothing.
 _DRIVER_SECONDS, _LOCKED_SHARE = 0.9, 1 / 3
@@ -34,8 +27,9 @@ class Binary:
     kernel: TritonKernel
     asked_at: float
     seconds: float | None = None
-    # What its machine code shows, if it was compiled.
-    usage: object = None
+    # Its PTX and what its machine code shows, if it was compiled.
+    code: object = None
+    work: speed.Work | None = None
     launches: int = 0
     twin: LlvmKernel | None = None
 
@@ -67,20 +61,8 @@ def compiled(gpu, binary):
             began = sum(os.times()[:4])
             binary.kernel.compile_for("cuda", _architecture(gpu.card))
             binary.seconds = sum(os.times()[:4]) - began
-            binary.usage = measure(binary.kernel, "cuda", _architecture(gpu.card))
+            binary.code = binary_of(binary.kernel, "cuda", _architecture(gpu.card))
     return binary
-
-
-def _device_seconds(binary, launch, card):
-    program = binary.kernel.program
-    threads, (step, read) = threads_per_trajectory(program), thread_instructions(program)
-    known = binary.usage and binary.usage.thread_instructions
-    counted = known / (step + read) if known else 1
-    per_read = counted * (launch.stride * step + read) / threads
-    warps = math.ceil(launch.carry.shape[1] * threads / card.warp_size / card.multi_processor_count)
-    lanes = card.float64_lanes if program.dtype == torch.float64 else card.float32_lanes
-    cycles = max(_LONE_WARP_CYCLES, warps * card.warp_size / lanes / _EFFICIENCY)
-    return _LEAST_SECONDS + len(launch.record) * launch.reads * per_read * cycles / card.hertz
 
 
 def _same_memory_on_host(tensor):
@@ -122,8 +104,15 @@ def patch(gpu):
         with gpu.timeline.stopped():
             binary.twin = binary.twin or LlvmKernel(program)
             carry, record = map(_same_memory_on_host, (launch.carry, launch.record))
-            binary.twin(launch._replace(carry=carry, record=record), captured)
-            seconds = _device_seconds(binary, launch, gpu.card)
+            launch = launch._replace(carry=carry, record=record)
+            if binary.work is None and binary.code is not None:
+                on_host = list(map(_same_memory_on_host, captured))
+                binary.work = speed.counted(program, binary.code, launch, on_host)
+            binary.work = work = binary.work or speed.guessed(program)
+            binary.twin(launch, captured)
+            seconds = speed.device_seconds(program, work, launch, gpu.card)
+        resident = speed.resident_blocks(program, work, carry.shape[1], gpu.card)[1]
+        gpu.counts.seconds_by_blocks[resident] += seconds
         binary.launches += 1
         gpu.count("fused_launches")
         gpu.counts.longest_launch = max(gpu.counts.longest_launch, seconds)

@@ -126,3 +126,18 @@ def test_what_cannot_be_replayed_runs_as_written(gpu, fault):
     assert replayed()[0].tolist() == [1] * 3
     x += 1
     assert replayed()[0].tolist() == [4] * 3
+
+
+def test_a_long_stride_takes_short_launches(gpu):
+    like = torch.empty(0, device="cuda:0")
+    loop = Loop(
+        [1, 1],
+        like,
+        advance=lambda total, x, z: [total, (x + z).sin()],
+        observe=lambda total, x: [total + 1, x],
+        noise=Noise(1),
+        recorded=1,
+    )
+    record = loop.run(loop.carry([torch.zeros(4, 1)]), stride=10**7, snapshots=2)
+    assert record[:, 0, 0].tolist() == [1, 2]
+    assert gpu.counts.longest_launch < 0.3 < sum(gpu.counts.seconds_by_blocks.values()) / 10

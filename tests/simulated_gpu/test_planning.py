@@ -8,6 +8,7 @@ import torch
 
 import torchcv as cv
 from simulated_gpu import cards
+from torchcv.kernels import triton_obstacle
 
 
 def same_plan(a, b):
@@ -17,6 +18,7 @@ def same_plan(a, b):
 def test_the_readmes_example_keeps_to_its_counts_however_slow_the_compiler(gpu):
     # No other test has compiled this coupling.
     gpu.card, gpu.compile_seconds, system = cards.A100, 30.0, cases.paper(0.500001)
+    assert triton_obstacle(torch.device("cuda:0")) is None
     known, results = len(gpu.binaries), []
     for most_launches in (12_000, 6_000):
         gpu.recount()
@@ -56,5 +58,6 @@ def test_a_deadline_follows_the_device(gpu):
     with pytest.warns(UserWarning, match="max_seconds"):
         result = cv.estimate(system, cases.first, rtol=1e-4, max_seconds=2, control=False, seed=0)
     torch.cuda.synchronize()
-    assert 2 < time.perf_counter() - began < 1.2 * 2 + 5 and gpu.counts.deepest_queue < 0.5
+    assert 2 < time.perf_counter() - began < 1.2 * 2 + 5
+    assert gpu.counts.deepest_queue < 0.5, gpu.counts
     cases.agrees(result, 1)
