@@ -206,8 +206,8 @@ class _Solver:
         factor, value = self._peeled(value)
         weight = weight.times(factor)
         if value.op == "add":
-            (a, first), (b, second) = (self._squares(arg, weight) for arg in value.args)
-            return a + b, first + second
+            (gaps, first), (more, second) = (self._squares(arg, weight) for arg in value.args)
+            return gaps + more, first + second
         if value.op == "mul":
             (a, left), (b, right) = map(self._peeled, value.args)
             if left is right:

@@ -43,7 +43,7 @@ class Particles(NamedTuple):
     places: tuple[Table, ...]
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.places[0])
 
 
@@ -105,8 +105,8 @@ class Neighbourhood(NamedTuple):
         return self[1:]
 
     @property
-    def count(self) -> int:
-        return sum(group.count for group in self.particles)
+    def size(self) -> int:
+        return sum(group.size for group in self.particles)
 
     @property
     def terms(self) -> int:
@@ -170,9 +170,9 @@ def _neighbourhood(sweep: Sweep, found: Sequence[Nearness]) -> Neighbourhood | N
     ends: list[Table] = []
     for arrays, places in groups.items():
         distinct, numbers = _numbered(np.concatenate(places, 1))
-        ends += map(Table, np.split(numbers + sum(p.count for p in particles), len(places)))
+        ends += map(Table, np.split(numbers + sum(p.size for p in particles), len(places)))
         particles.append(Particles(arrays, tuple(map(Table, distinct))))
-    if sweep.count < _LEAST_TERMS_PER_PARTICLE * sum(group.count for group in particles):
+    if sweep.count < _LEAST_TERMS_PER_PARTICLE * sum(group.size for group in particles):
         return None
     bound = found[0].bound
     for each in found[1:]:
@@ -212,4 +212,4 @@ def listed_shares(roots: tuple[Node, ...]) -> dict[int, float]:
         step for step in planned(list(changes(roots).values())).steps if isinstance(step, Sweep)
     )
     nears = filter(None, map(neighbourhood_of, sweeps))
-    return {near.terms: min(1, _USUAL_TERMS * near.count / near.terms) for near in nears}
+    return {near.terms: min(1, _USUAL_TERMS * near.size / near.terms) for near in nears}

@@ -70,7 +70,8 @@ def check(
         return f"Triton could not compile or launch it ({type(error).__name__}: {error})"
     differences, start, results, captured = found[:2], found[2], found[3:5], found[5:]
     expected, allowed = _expectation(program, whole._replace(carry=start), captured, widths)
-    places = (-1, slice(None)), (slice(None), slice(program.recorded))
+    places: list[tuple[int | slice, slice]]
+    places = [(-1, slice(None)), (slice(None), slice(program.recorded))]
     for symptom, result, place in zip(_SYMPTOMS, results, places, strict=True):
         agrees = (result.double() - expected[place]).abs() <= allowed[place]
         if not (agrees | ~allowed[place].isfinite()).all():

@@ -86,7 +86,7 @@ def main() -> int:
     with checked_out(RELEASE) as release:
         turns = [[measured(package, "rates") for package in (ROOT, release)] for _ in range(2)]
         # Without lists every step is the same.
-        counts = measured(ROOT, "instructions", 64), measured(release, "instructions", 2)
+        counts = measured(ROOT, "instructions", 64), measured(release, "instructions", 1)
     now, then = (
         [max(both) for both in zip(*side, strict=True)] for side in zip(*turns, strict=True)
     )

@@ -39,7 +39,7 @@ class NeighbourList:
     def __init__(self, builder: Builder, near: Neighbourhood, is_brief: str) -> None:
         self._b, self._is_brief, self._terms = builder, is_brief, near.terms
         self._axes = len(near.scales)
-        self._positions = builder.reserve(near.count * self._axes * builder.lanes)
+        self._positions = builder.reserve(near.size * self._axes * builder.lanes)
         self._entries = builder.reserve(self._terms + 1)
         self._length, self._has_begun = builder.counter(), builder.counter()
         self._upkeep = [builder.allocate(builder.vector) for _ in Upkeep._fields]
@@ -88,11 +88,11 @@ class NeighbourList:
         """Inside a loop over them: the position now, and the cells of the earlier one."""
         b, done = self._b, 0
         for group in near.particles:
-            with b.loop(group.count) as each:
+            with b.loop(group.size) as each:
                 x = [writer.load(*axis, each) for axis in zip(*group, strict=True)]
                 cells = self._cells(b.index("mul", b.index("add", each, done), self._axes))
                 yield writer.formula(lambda *x: near.position(x), *x), cells
-            done += group.count
+            done += group.size
 
     def _farthest(self, writer: Writer, near: Neighbourhood) -> str:
         b, farthest = self._b, self._b.allocate(self._b.vector)

@@ -76,7 +76,7 @@ class NeighbourList:
 
     def __init__(self, writer: Writer, near: Neighbourhood, passes: Sequence[Segments]) -> None:
         self._writer, self._axes = writer, len(near.scales)
-        self._positions = writer.reserve(near.count * self._axes)
+        self._positions = writer.reserve(near.size * self._axes)
         self._upkeep = writer.reserve(len(Upkeep._fields))
         self._passes = {each: _Lists.of(writer, each) for each in passes}
         self._is_there = ""
@@ -141,18 +141,18 @@ class NeighbourList:
 
     def _earlier(self, near: Neighbourhood, particle: str) -> list[str]:
         """The cells with its position from when the lists were made."""
-        firsts = (self._positions + axis * near.count for axis in range(self._axes))
+        firsts = (self._positions + axis * near.size for axis in range(self._axes))
         return [f"{self._writer.cell(particle)} + {self._writer.offset(first)}" for first in firsts]
 
     def _particles(self, near: Neighbourhood) -> Iterator[tuple[list[str], list[str], str]]:
         """Inside a loop over them: the position now, the earlier one's cells, and whether it is one."""
         writer, done = self._writer, 0
         for group in near.particles:
-            with writer.terms(group.count) as (each, live):
+            with writer.terms(group.size) as (each, live):
                 x = [writer.load(*axis, each) for axis in zip(*group, strict=True)]
                 position = writer.formula(lambda *x: near.position(x), *x)
                 yield position, self._earlier(near, f"{done} + {each}"), live
-            done += group.count
+            done += group.size
 
     def _farthest(self, near: Neighbourhood) -> str:
         text, farthest = self._writer.text, self._writer.text.zeros()

@@ -72,11 +72,12 @@ class SweepSource:
     def _time_loop(self) -> None:
         program, text = self._program, self.text
         widen_integers(text)
-        text.line("column = first_column + first + own")
+        text.line("first += first_column")
         text.line("step = first_step")
         # Threads beyond the last trajectory repeat it, and store nothing.
         with self.terms(program.rows) as (row, live):
-            value = text.value(f"load(carry + {row} * columns + tl.minimum(column, columns - 1))")
+            column = f"tl.minimum({self._column()}, columns - 1)"
+            value = text.value(f"load(carry + {row} * columns + {column})")
             text.line(f"tl.store({self.cell(row)}, {value}, {live})")
         advance, observe = map(changes, program.updates)
         with text.repeat("snapshots") as snapshot:
@@ -90,12 +91,17 @@ class SweepSource:
             self._copy_out(f"record + {snapshot} * {program.recorded} * columns", program.recorded)
         self._copy_out("carry", program.rows)
 
+    def _column(self, zero: str = "0") -> str:
+        """Made where it is needed, so that it holds no registers through the loops."""
+        return self.text.value(f"first + (tl.arange(0, BLOCK) + {zero}) % {self._trajectories}")
+
     def _copy_out(self, tensor: str, rows: int) -> None:
         if not rows:
             return
+        column = self._column(f"{HIDDEN_ZERO}.to(tl.int32)")
         with self.terms(rows) as (row, live):
-            target, value = f"{tensor} + {row} * columns + column", f"load({self.cell(row)})"
-            self.text.line(f"tl.store({target}, {value}, {live} & (column < columns))")
+            target, value = f"{tensor} + {row} * columns + {column}", f"load({self.cell(row)})"
+            self.text.line(f"tl.store({target}, {value}, {live} & ({column} < columns))")
 
     def _call(self, name: str, roots: dict[int, Node]) -> None:
         """As a function, since Triton reads the body of a loop twice for every loop around it."""
@@ -114,7 +120,7 @@ class SweepSource:
             "scratch",
             "step",
             "replica",
-            "column",
+            "first",
             "seed_low",
             "seed_high",
         ]
@@ -148,11 +154,12 @@ class SweepSource:
     def _draws(self) -> None:
         noise, text = self._program.noise, self.text
         refill = text.value(f"step >> {noise.steps_per_refill.bit_length() - 1}")
+        column = self._column(f"{HIDDEN_ZERO}.to(tl.int32)")
         with self.terms(noise.blocks_per_refill) as (part, live):
             made = [f"{part}_draw{place}" for place in range(4)]
             block = f"{refill} * {noise.blocks_per_refill} + {part}"
             text.line(
-                f"{', '.join(made)} = four_draws({block}, replica + column, seed_low, seed_high)"
+                f"{', '.join(made)} = four_draws({block}, replica + {column}, seed_low, seed_high)"
             )
             for place, draw in enumerate(self._functions.draws(text, made)):
                 cell = self.cell(f"{self._program.rows + place} + 4 * {part}")

@@ -54,9 +54,10 @@ def test_the_plan_depends_on_the_cards_float64(gpu):
 
 
 def test_a_deadline_follows_the_device(gpu):
+    """The tolerance is out of reach, but not so far that the call gives up."""
     system, began = cases.ou(41), time.perf_counter()
     with pytest.warns(UserWarning, match="max_seconds"):
-        result = cv.estimate(system, cases.first, rtol=1e-4, max_seconds=2, control=False, seed=0)
+        result = cv.estimate(system, cases.first, rtol=2e-3, max_seconds=2, control=False, seed=0)
     torch.cuda.synchronize()
     assert 2 < time.perf_counter() - began < 1.2 * 2 + 5
     assert gpu.counts.deepest_queue < 0.5, gpu.counts

@@ -80,8 +80,9 @@ class Quadrature(Weighted):
         (low, high), (_, _, centre, scale, finest) = self._ends(axis), self._box[axis]
         if axis in self._chart.dummies:
             return shifts.new_zeros(len(shifts), 1, 2)
-        places = torch.arange(count, dtype=torch.float64, device=shifts.device) + shifts[:, None]
-        t = low + (high - low) / count * places
+        width = (high - low) / count
+        edges = torch.linspace(low, high - width, count, dtype=torch.float64, device=shifts.device)
+        t = edges.add(shifts[:, None], alpha=width)
         if self._periods[axis]:
             return torch.stack([t, torch.zeros_like(t)], -1)
         x, log_volume = centre + scale * t.sinh(), t.cosh().log()
