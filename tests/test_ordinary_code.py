@@ -350,11 +350,11 @@ def test_a_thread_that_tries_a_function_hides_no_other_threads_warning():
     assert warnings_of(lambda: cv.Overdamped(potential, 1))[1] == ["from elsewhere"]
 
 
-def test_an_inherited_precision_is_switched_off_and_stays_inherited(monkeypatch):
+def test_an_inherited_precision_is_switched_off_and_stays_inherited(request):
     seen, switch = set(), torch.backends.cuda.matmul
     noting = lambda x: seen.add(switch.fp32_precision) or first(x)
-    monkeypatch.setattr(switch, "fp32_precision", "none")
-    monkeypatch.setattr(torch.backends, "fp32_precision", "tf32")
+    request.addfinalizer(lambda: setattr(torch.backends, "fp32_precision", "none"))
+    switch.fp32_precision, torch.backends.fp32_precision = "none", "tf32"
     cv.average(cases.ou(), noting, atol=0.1, seed=0)
     assert seen == {"ieee"} and switch.fp32_precision == "tf32"
     torch.backends.fp32_precision = "ieee"
