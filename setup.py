@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from setuptools import setup
+from setuptools import find_packages, setup
 
 setup(
     name="torchcv",
@@ -10,22 +10,8 @@ setup(
     long_description_content_type="text/markdown",
     python_requires=">=3.10",
     packages=[
-        "torchcv",
-        "torchcv._controls",
-        "torchcv._dynamics",
-        "torchcv._estimators",
-        "torchcv._foundation",
-        "torchcv._homogenization",
-        "torchcv._planning",
-        "torchcv._planning.decisions",
-        "torchcv._sampling",
-        "torchcv._schemes",
-        "torchcv._series",
-        "torchcv._systems",
-        "torchcv.kernels",
-        "torchcv.kernels.llvm",
-        "torchcv.kernels.tracing",
-        "torchcv.kernels.triton",
+        *find_packages(include=["torchcv*"], exclude=["torchcv.kernels*"]),
+        *(f"torchcv.{name}" for name in find_packages(include=["kernels*"])),
     ],
     # A top-level package named `kernels` would shadow Hugging Face's.
     package_dir={"torchcv": "torchcv", "torchcv.kernels": "kernels"},
@@ -42,6 +28,7 @@ setup(
         "scipy>=1.11",
         "tensorboard>=2.21",
         "tqdm>=4.66",
+        "typing-extensions>=4.10",
     ],
     extras_require={"peers": ["diffrax", "jax>=0.10", "numba", "stacie", "torchsde"]},
 )

@@ -6,7 +6,7 @@ from .first_use import compiling_seconds, faults_met, triton_obstacle
 from .heartbeat import Phase, beat, listening, phase
 from .loop import BACKENDS, Loop, Map
 from .noise import Noise
-from .pricing import Rates, eager_seconds, prices
+from .pricing import Timing, eager_seconds, prices
 from .replay import Replayed
 from .scattering import added_at
 from .torch_kernel import Update, as_written
@@ -19,9 +19,9 @@ __all__ = [
     "Map",
     "Noise",
     "Phase",
-    "Rates",
     "Replayed",
     "Tape",
+    "Timing",
     "Unchanging",
     "Update",
     "UsingKeptCopies",

@@ -14,7 +14,7 @@ from . import first_use, launch_queue
 from .graph import CannotFuse
 from .heartbeat import beat, phase
 from .noise import Noise
-from .pricing import Rates, eager_rates, fused_rates
+from .pricing import Timing, eager_timing, fused_timing
 from .program import Kernel, Launch, Program
 from .torch_kernel import TorchKernel, Update, as_written
 from .tracing import trace
@@ -68,7 +68,7 @@ class Loop:
         self._reference = TorchKernel(advance, observe, self.widths, noise)
         self._kernel: Kernel = self._reference
         self._captured: list[Tensor] = []
-        self._rates: dict[torch.device, Rates] = {}
+        self._timings: dict[torch.device, Timing] = {}
         self.program: Program | None = None
         if backend == "auto":
             backend = {"cpu": "llvm", "cuda": "triton"}.get(like.device.type, "torch")
@@ -138,21 +138,21 @@ class Loop:
         spans = [(end - width, end) for end, width in zip(ends, self.widths, strict=True)]
         return [carry[..., a:b, :].mT for a, b in spans if b <= carry.shape[-2]]
 
-    def rates(self, device: torch.device | None = None) -> Rates:
+    def timing(self, device: torch.device | None = None) -> Timing:
         """What it costs where it is, or would cost on another `device`."""
         device = device or self.like.device
         if self.program is None or (self.backend, device.type) == ("triton", "cpu"):
-            return eager_rates(sum(self.widths), self.like.dtype, device)
-        if device not in self._rates:
-            self._rates[device] = fused_rates(self.program, device)
-        return self._rates[device]
+            return eager_timing(sum(self.widths), self.like.dtype, device)
+        if device not in self._timings:
+            self._timings[device] = fused_timing(self.program, device)
+        return self._timings[device]
 
     def seconds(self, stride: int) -> float:
         """A rough model of the time for one more trajectory to make `stride` steps and be observed.
 
         It is not measured, so that whatever is planned with it depends on the seed alone.
         """
-        return self.rates().seconds(stride)
+        return self.timing().seconds(stride)
 
     def compile_ahead(self) -> None:
         """Have another thread compile for the GPU, while this one does something else."""
@@ -184,7 +184,7 @@ class Loop:
         if not count:
             return record
         width = self._columns_at_once(launch)
-        read_seconds = self.rates().run_seconds(min(width, count), stride, 1)
+        read_seconds = self.timing().run_seconds(min(width, count), stride, 1)
         most_reads = max(1, math.floor(_LAUNCH_SECONDS / read_seconds))
         together = max(1, most_reads // max(reads, 1))
         for first in range(0, snapshots, together):
@@ -199,14 +199,14 @@ class Loop:
 
     def _columns_at_once(self, launch: Launch) -> int:
         """All of them, unless that would leave a launch too few steps. Then whole waves of them."""
-        count, rates = launch.carry.shape[1], self.rates()
+        count, timing = launch.carry.shape[1], self.timing()
         if self.program is None or not launch.stride:
             return count
         reads = _LEAST_LOOPED_STEPS // launch.stride if self.program.has_loops else 1
         reads = max(1, min(reads, launch.reads * len(launch.record)))
-        wave = rates.lanes * (torch.get_num_threads() if self.like.is_cpu else 1)
+        wave = timing.lanes * (torch.get_num_threads() if self.like.is_cpu else 1)
         return wave * max(
-            1, math.floor(_LAUNCH_SECONDS / rates.run_seconds(wave, launch.stride, reads))
+            1, math.floor(_LAUNCH_SECONDS / timing.run_seconds(wave, launch.stride, reads))
         )
 
     def _by_columns(self, launch: Launch, width: int) -> None:
@@ -223,7 +223,7 @@ class Loop:
 
     def _launch(self, launch: Launch) -> None:
         """A read that is too long for one launch has all but its last step taken beforehand."""
-        seconds = partial(self.rates().run_seconds, launch.carry.shape[1])
+        seconds = partial(self.timing().run_seconds, launch.carry.shape[1])
         ahead = launch.stride - 1
         if self.program is not None and ahead > 0 and seconds(ahead, 1) > _LONGEST_LAUNCH:
             self._stepping.run(
@@ -245,7 +245,7 @@ class Loop:
         if not self.program.observe:
             return self
         loop, program = copy.copy(self), self.program.stepping
-        loop.program, loop._recorded, loop._rates = program, 0, {}
+        loop.program, loop._recorded, loop._timings = program, 0, {}
         loop._captured, loop._reference = self._captured[: program.slots], self._reference.stepping
         with first_use.compiling(), phase("compiling"):
             loop._kernel = _compiled(program, self.backend)

@@ -44,7 +44,7 @@ class Prices(NamedTuple):
     multiply_add: float
 
 
-class Rates(NamedTuple):
+class Timing(NamedTuple):
     """Seconds for a time loop: `step` and `read` are for one more trajectory on a full device."""
 
     step: float
@@ -88,18 +88,18 @@ def eager_seconds(on_a_cpu: float, device: torch.device) -> float:
     )
 
 
-def eager_rates(rows: int, dtype: torch.dtype, device: torch.device) -> Rates:
+def eager_timing(rows: int, dtype: torch.dtype, device: torch.device) -> Timing:
     """For a loop that carries `rows` numbers, and whose functions run as they are written."""
     launch, entry, _ = prices(dtype, device)
     step = rows**2 / 8 + _UNFUSED_STEP
     lanes = max(1, round(_UNFUSED_STEP * launch / (step * entry))) if launch else _CPU_EAGER_LANES
-    return Rates(step * entry, _UNFUSED_READ * entry, lanes)
+    return Timing(step * entry, _UNFUSED_READ * entry, lanes)
 
 
-def fused_rates(program: Program, device: torch.device) -> Rates:
+def fused_timing(program: Program, device: torch.device) -> Timing:
     if device.type != "cuda":
         step, read = (work * program.dtype.itemsize / 4 / _CPU_FUSED for work in program.work)
-        return Rates(step, read, _CPU_FUSED_LANES)
+        return Timing(step, read, _CPU_FUSED_LANES)
     threads, (step, read) = threads_per_trajectory(program), thread_instructions(program)
     processors, lanes = _processors_and_lanes(program.dtype, device)
     instruction = prices(program.dtype, device).multiply_add
@@ -108,7 +108,7 @@ def fused_rates(program: Program, device: torch.device) -> Rates:
     if program.has_loops:
         # These wait for memory, which only all the warps that fit can hide.
         resident = resident_blocks(program) * layout(program).threads
-    return Rates(
+    return Timing(
         step * instruction,
         read * instruction,
         round(processors * resident / threads),

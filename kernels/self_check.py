@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .evaluator import Evaluator
 from .graph import Node, ordered
-from .pricing import fused_rates
+from .pricing import fused_timing
 from .program import Kernel, Launch, Program
 from .torch_kernel import TorchKernel, Update
 from .transfers import fetched
@@ -52,7 +52,7 @@ def check(
     terms = max([1, *(n.count for n in ordered(program.advance + program.observe))])
     # An odd number, so that no block is full at the end and no lane keeps its trajectory.
     few = max(_LEAST_REPEATED, min(_MOST_REPEATED, _NUMBERS // terms // (1 + _TWINS))) | 1
-    count = fused_rates(program, launch.carry.device).lanes + _MOST_REPEATED
+    count = fused_timing(program, launch.carry.device).lanes + _MOST_REPEATED
     start = _starts(launch.carry, count + few)
 
     def trial(first: int) -> Launch:

@@ -53,7 +53,7 @@ class Sweep:
         return [*(write.value for write in self.writes), *self.kept.values()]
 
 
-class Plan(NamedTuple):
+class SweepOrder(NamedTuple):
     """A step that is a node is a `product`. Each result is in memory, or kept by the last step."""
 
     steps: list[Sweep | Node]
@@ -76,7 +76,7 @@ def read_by(leaf: Node) -> tuple[Node, Table]:
     return (leaf.args[0], leaf.detail) if leaf.op == "take" else (leaf, Table.counting(leaf.count))
 
 
-def planned(roots: Sequence[Node]) -> Plan:
+def planned(roots: Sequence[Node]) -> SweepOrder:
     results = [_holder(root) if root.count else root for root in roots]
     order = [current for current in ordered(results) if not current.uniform]
     levels = _levels(order)
@@ -110,7 +110,9 @@ def planned(roots: Sequence[Node]) -> Plan:
         _close(sweeps[key], homes)
     steps: list[tuple[int, Sweep | Node]] = [(levels[n] - 1, n) for n in order if n.op == "product"]
     steps += [(key[0], sweeps[key]) for key in in_turn if sweeps[key].values]
-    return Plan(_with_fills(step for _, step in sorted(steps, key=lambda pair: pair[0])), results)
+    return SweepOrder(
+        _with_fills(step for _, step in sorted(steps, key=lambda pair: pair[0])), results
+    )
 
 
 def _holder(root: Node) -> Node:

@@ -28,10 +28,10 @@ from peers.workloads import ALPHA, DT, STEPS, X1, X2
 from torch import Tensor
 
 import torchcv as cv
+from torchcv._call import calling
 from torchcv._estimators import sums
 from torchcv._estimators.problem import Problem
 from torchcv._estimators.windowed_kernel import WindowedKernel
-from torchcv._foundation.call import calling
 from torchcv._systems.system import model_of
 from torchcv.kernels import Loop, Noise
 
@@ -60,8 +60,10 @@ def double_sums(
 ) -> Callable[[], Tensor]:
     """The very loop that `estimate` runs, from given starts to each replica's double sum."""
     with calling({"seed": 0, "derivatives": "exact", "device": DEVICE}) as call:
-        kernel = WindowedKernel(Problem.of(model_of(system), f, None, call).with_control(control))
-        loop = kernel.loop(DT)
+        kernel = WindowedKernel(
+            Problem.of(model_of(system).survey(), f, None, call).with_control(control)
+        )
+        loop = kernel.loop(DT, False)
         states = kernel.states(starts, loop)
 
     def run() -> Tensor:

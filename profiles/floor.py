@@ -25,8 +25,9 @@ from research.dimensions import chain_problem, copies_problem, ring_problem, wel
 from research.particles import logistic_potential, regression_data
 
 import torchcv as cv
-from torchcv._foundation.call import calling
+from torchcv._call import calling
 from torchcv._schemes.catalogue import scheme_for
+from torchcv._schemes.rates import rates_of
 from torchcv._schemes.stepping import time_loop
 from torchcv._systems.system import model_of
 
@@ -91,12 +92,14 @@ PLAIN = {name: GAINS[name] for name in ("paper", "ring-5", "ring-16", "ring-32")
 def floor(case: Case, system, f, value: float) -> float:
     """Seconds × relative stderr²."""
     with calling({"seed": 0, "device": DEVICE}) as call:
-        law = model_of(system).law_for(call)
-        scheme, window, dt = scheme_for(law.dynamics), _RING_WINDOW, _RING_STEP
+        structure = model_of(system).survey_for(call).structure
+        scheme, window, dt = scheme_for(structure.dynamics), _RING_WINDOW, _RING_STEP
         if not case.is_fixed:
-            window = _CORRELATION_TIMES * value / float(f(law.probes).var())
-            dt = 1 / (_STEPS_PER_FASTEST * law.rates(scheme).fastest)
-        starts = scheme.with_carried(law.probes.repeat(4096 // len(law.probes) + 1, 1)[:4096])
+            window = _CORRELATION_TIMES * value / float(f(structure.states).var())
+            dt = 1 / (_STEPS_PER_FASTEST * rates_of(structure, scheme).fastest)
+        starts = scheme.with_carried(
+            structure.states.repeat(4096 // len(structure.states) + 1, 1)[:4096]
+        )
         loop = time_loop(scheme, dt, call, matched=True)
         steps = max(1, round(0.3 / loop.seconds(1) / len(starts)))
         run = partial(loop.run, loop.carry([starts.to(DEVICE)]), stride=steps)

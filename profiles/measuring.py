@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 import torchcv as cv
+from torchcv._call import calling
 from torchcv._estimators.fixed_run import FixedRun
 from torchcv._estimators.problem import Problem
 from torchcv._estimators.schedule import Schedule
-from torchcv._foundation.call import calling
 from torchcv._systems.system import model_of
 from torchcv.kernels.llvm.machine import host
 
@@ -88,6 +88,8 @@ def trajectories(
 ) -> Callable[[], Tensor]:
     """Green–Kubo to T = 5 from given starts to each replica's value: no sampling, no static term."""
     with calling({"seed": 0, "derivatives": "exact", "device": DEVICE}) as call:
-        problem = Problem.of(model_of(system), f, None, call).with_control(control, variate)
-        run = FixedRun(problem, (problem.left, problem.right), Schedule(0.01, 1, 500), None)
+        problem = Problem.of(model_of(system).survey(), f, None, call).with_control(
+            control, variate
+        )
+        run = FixedRun(problem, Schedule(0.01, 1, 500), None)
     return lambda: run.final_samples(run.record(starts, 0)).values.flatten().cpu()

@@ -11,7 +11,8 @@ from cases import identity, made
 from torch.testing import assert_close
 
 import torchcv as cv
-from torchcv._foundation.record import ENTRYWISE, evidence_of
+from torchcv._results.evidence import total_bias, total_noise
+from torchcv._results.record import ENTRYWISE, evidence_of
 
 SETTINGS = {"time": 8, "dt": 0.05, "replicas": 200}
 
@@ -69,8 +70,8 @@ def test_errors_and_curves_follow(matrix, change, slope):
     assert_close(new.integral.value[9], change(old.integral.value[9]))
     assert_close(new.correlation.value[9], slope * old.correlation.value[9])
     assert_close(new.tolerance, slope.abs() * old.tolerance)
-    assert_close(sum(new.biases.values()), found.bias)
-    assert_close(sum(part**2 for part in new.noises.values()).sqrt(), found.stderr)
+    assert_close(total_bias(new.errors), found.bias)
+    assert_close(total_noise(new.errors), found.stderr)
     assert str(pickle.loads(pickle.dumps(found))) == str(found)
 
 
@@ -89,7 +90,7 @@ def test_an_inverse_holds_the_inverted_interval(matrix):
         [6 / 1.75 - 3, 6 / 1.75 - 3, math.inf]
     )
     inverse = 1 / matrix
-    assert_close(sum(evidence_of(inverse).biases.values()), inverse.bias)
+    assert_close(total_bias(evidence_of(inverse).errors), inverse.bias)
     assert inverse.plot().axes
     value = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
     (1 / made(value, 0.1)).value.backward()

@@ -9,13 +9,13 @@ from cases import device_for
 from fusing import compiled_backends
 
 import torchcv as cv
+from torchcv._call import calling
 from torchcv._estimators.fixed_run import FixedRun
 from torchcv._estimators.problem import Problem
 from torchcv._estimators.schedule import Schedule
 from torchcv._estimators.settings import Settings
 from torchcv._estimators.static import Static
 from torchcv._estimators.windowed import WindowedRun
-from torchcv._foundation.call import calling
 from torchcv._systems.system import model_of
 from torchcv.kernels import loop as loop_module
 
@@ -80,8 +80,8 @@ def test_same_coupled_runs(problem, backend):
         with calling(
             {"backend": name, "device": device_for(name), "seed": 0, "dtype": torch.float64}
         ) as call:
-            plain = Problem.of(model_of(problem[0]), problem[1], None, call)
-            run = WindowedRun(plain, Static(plain), Settings(0.01, 0.02, 0.1), "test")
+            plain = Problem.of(model_of(problem[0]).survey(), problem[1], None, call)
+            run = WindowedRun(plain, Static.of(plain), Settings(0.01, 0.02, 0.1), "test")
             run.extend(20, 20, lambda: False)
             sums = run.sums()
             return torch.stack([*sums.dynamic, *sums.window, *sums.stride, *sums.step])
@@ -92,20 +92,18 @@ def test_same_coupled_runs(problem, backend):
 def test_samplers_and_static_terms_on_triton(monkeypatch):
     """They follow the device, so on a CPU they reach Triton only when forced."""
     pytest.importorskip("triton")
-    wells = cv.Overdamped(lambda x: (x[..., 0] ** 2 - 1) ** 2, 1)
-    systems, control = [cases.cosine(), wells], cv.train(wells, cases.first, steps=1, seed=0)
+    double_well = lambda: cv.Overdamped(lambda x: (x[..., 0] ** 2 - 1) ** 2, 1)
+    control = cv.train(double_well(), cases.first, steps=1, seed=0)
 
     def results():
+        systems = cases.cosine(), (wells := double_well())
         with calling({"seed": 0, "device": "cpu"}) as call:
-            static = Static(
-                Problem.of(model_of(wells), cases.first, None, call).with_control(control)
+            static = Static.of(
+                Problem.of(model_of(wells).survey(), cases.first, None, call).with_control(control)
             )
         return [static.value, *(system.sample(9, seed=0, device="cpu") for system in systems)]
 
     expected = results()
-    for system in systems:
-        model_of(system).law()._remembered.clear()
-    model_of(wells).law()._chains._loops.clear()
     compiled = loop_module._compiled
     monkeypatch.setattr(
         loop_module, "_compiled", lambda program, backend: compiled(program, "triton")
@@ -131,10 +129,10 @@ def test_a_run_needs_no_host(system, weight, derivatives):
     options = {"seed": 0, "device": "meta", "backend": "torch", "derivatives": derivatives}
     with calling(options) as call:
         both = replace(
-            Problem.of(model_of(system), f, None, call),
+            Problem.of(model_of(system).survey(), f, None, call),
             psi=control.psi,
             psi_adjoint=control.psi_adjoint,
         )
-        run = FixedRun(both, (both.left, both.right), Schedule(0.01, 1, 3), weight)
+        run = FixedRun(both, Schedule(0.01, 1, 3), weight)
         run.run_chunk(range(8), 8, watched=True)
         assert run.tallies.final.moments().mean.device.type == "meta"

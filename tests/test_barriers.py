@@ -8,8 +8,7 @@ import torch
 from cases import first, half_square, meets, overdamped_on_a_line
 
 import torchcv as cv
-from torchcv._foundation.call import calling
-from torchcv._sampling.cells import barriers
+from torchcv._call import calling
 from torchcv._systems.system import model_of
 
 pytestmark = pytest.mark.slow
@@ -25,7 +24,7 @@ def three_wells(x):
 
 def cells_of(system):
     with calling({"seed": 0}) as call:
-        return barriers(model_of(system).law_for(call))
+        return model_of(system).survey_for(call).finite_volume
 
 
 @pytest.mark.parametrize(
@@ -50,7 +49,9 @@ def test_the_grid_finds_the_slow_time_and_no_other():
     cells = cells_of(cv.Overdamped(wells(10), 1))
     variance = overdamped_on_a_line(wells(10), lambda y: first(y) ** 2, -3, 3)[0]
     time = overdamped_on_a_line(wells(10), first, -3, 3)[1] / variance
-    assert cells.times.tolist() == pytest.approx([time], rel=0.03) and cells.fast_time < 0.1
+    assert (
+        cells.slow.times.tolist() == pytest.approx([time], rel=0.03) and cells.slow.fast_time < 0.1
+    )
     assert cells_of(cv.Overdamped(half_square, 2)) is cells_of(cv.Langevin(wells(10), 1)) is None
 
 

@@ -5,7 +5,8 @@ import math
 import pytest
 import torch
 
-from torchcv._estimators.biases import Change, extrapolated, measured_bias, stride_bias
+from torchcv._errors.biases import extrapolated, measured_bias, stride_bias
+from torchcv._estimators.tally import Change
 
 
 def found(error, highest, noise=1e-6):

@@ -14,10 +14,8 @@ from storing import own_features
 from torch import nn
 
 import torchcv as cv
-from torchcv._controls.batches import Batches
+from torchcv._call import calling
 from torchcv._controls.equation import training_equations
-from torchcv._controls.gauss_newton import GaussNewton
-from torchcv._foundation.call import calling
 from torchcv.kernels.loop import _compiled
 
 pytestmark = [
@@ -58,15 +56,14 @@ def test_gauss_newton_jacobian(derivatives, activation):
     system, options = cases.rotating(2)[0], {"seed": 0, "dtype": torch.float64}
     psi = cv.train(system, identity, hidden=(4, 3), activation=activation, steps=0, **options).psi
     with calling({**options, "derivatives": derivatives}) as call:
-        optimizer = GaussNewton(
-            psi, Batches(psi, training_equations(system, identity, None, call)[0], 0), 6
+        loss, weights = (
+            psi.loss(training_equations(system, identity, None, call)[0], 0, 6),
+            psi.vector(),
         )
-        batch = next(optimizer._fresh)
-        jacobian = optimizer._jacobian(batch)[1]
+        batch = next(loss.validation_and_fresh(6)[1])
+        jacobian = loss.form.jacobian(weights, batch)[1]
         direction = torch.linspace(-1, 1, len(jacobian)).to(jacobian).sin()
-        ends = [
-            optimizer._residuals(optimizer.weights + h * direction, batch) for h in (1e-3, -1e-3)
-        ]
+        ends = [loss.form.residuals(weights + h * direction, batch) for h in (1e-3, -1e-3)]
     torch.testing.assert_close(
         (ends[0] - ends[1]) / 2e-3, direction @ jacobian, rtol=1e-3, atol=1e-4
     )

@@ -11,10 +11,10 @@ from cases import agrees, first
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcv as cv
+from torchcv._call import calling
 from torchcv._estimators.problem import Problem
-from torchcv._foundation.call import calling
-from torchcv._foundation.report import Report
-from torchcv._planning.memory import measure_memory
+from torchcv._planning.correlation_time import correlation_times
+from torchcv._results.report import Report
 from torchcv._systems.system import model_of
 from torchcv.kernels import as_written, jet
 from torchcv.kernels.heartbeat import listening, patiently
@@ -145,10 +145,10 @@ def test_the_memorys_pilot_takes_wide_problems_in_pieces(dim, width):
     waves = torch.linspace(0.1, 2, width)
     with calling({"seed": 0, "device": "cpu"}) as call:
         problem = Problem.of(
-            model_of(cases.ou(dim)), lambda x: (x[..., :1] * waves).sin(), None, call
+            model_of(cases.ou(dim)).survey(), lambda x: (x[..., :1] * waves).sin(), None, call
         )
         # Only its record of the states may be larger than a piece.
-        assert largest_tensor(lambda: measure_memory(problem, [], 0.1, 0, False)) < 2**25
+        assert largest_tensor(lambda: correlation_times(problem, [], 0.1, 0, False)) < 2**25
 
 
 def test_derivatives_by_autograd_can_be_given_up_and_keep_no_passes():

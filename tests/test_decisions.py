@@ -122,8 +122,8 @@ def test_a_stall_is_a_round_in_which_neither_loss_nor_cost_falls():
 
 
 def test_widths():
-    assert [training.wider([w, w], 4, 1) for w in (15, 22, 32, 44)] == [24, 32, 44, None]
-    assert training.wider([32, 32], 60, 2) is training.wider([15] * 3, 7, 2) is None
+    assert [training.wider([w, w], 4, 1, 2400) for w in (15, 22, 32, 44)] == [24, 32, 44, None]
+    assert training.wider([32, 32], 60, 2, 2400) is training.wider([15] * 3, 7, 2, 2400) is None
 
 
 @pytest.mark.parametrize("time", [2, 5, 10])

@@ -7,7 +7,7 @@ import re
 import pytest
 
 import torchcv as cv
-from torchcv._foundation.call import Options
+from torchcv._call import Options
 
 
 def public():

@@ -8,11 +8,11 @@ from scipy.integrate import quad
 from scipy.special import i0, i1
 
 import torchcv as cv
+from torchcv._call import calling
 from torchcv._estimators import chunks, fixed_run
 from torchcv._estimators.problem import Problem
 from torchcv._estimators.static import Static
 from torchcv._estimators.weights import WEIGHTS
-from torchcv._foundation.call import calling
 from torchcv._systems.system import model_of
 
 pytestmark = pytest.mark.slow
@@ -187,8 +187,9 @@ def test_static_rules_have_true_error_bars(rule, confined):
     scores = []
     for seed in range(40):
         with calling({"seed": seed}) as call:
-            static = Static(
-                Problem.of(model_of(system), f, None, call).with_control(cv.Control(psi)), rule
+            static = Static.of(
+                Problem.of(model_of(system).survey(), f, None, call).with_control(cv.Control(psi)),
+                rule,
             )
         scores.append(float((static.value - truth) / static.stderr))
     # Student's law with 15 degrees of freedom has a spread of 1.07, known here to 13%.

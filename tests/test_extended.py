@@ -9,14 +9,10 @@ from scipy import special
 from torch.nn.functional import pad, softplus
 
 import torchcv as cv
-from torchcv._sampling.extended import ExtendedLaw
+from torchcv._sampling.extended import ExtendedEnsemble
 from torchcv._systems.system import model_of
 
 pytestmark = pytest.mark.slow
-
-
-def law_of(system):
-    return model_of(system).law()
 
 
 def particles(count, density, pair, space=3):
@@ -38,7 +34,8 @@ def wca(square):
 def test_a_dense_fluid_has_the_temperature_of_its_bath():
     """E|∇V|² = E[∇²V], which holds for no other temperature."""
     system, squares = particles(32, 0.7, wca)
-    assert isinstance(law_of(system), ExtendedLaw) and not law_of(system).doubts
+    survey = model_of(system).survey()
+    assert isinstance(survey.ensemble, ExtendedEnsemble) and not survey.warnings
     q = system.sample(512, seed=0, dtype=torch.float64)[:, :96]
     square = squares(q)
     s = square**-3
@@ -99,6 +96,6 @@ def test_a_posterior_with_nearly_equal_features():
     data = torch.randn(300, 15, dtype=torch.float64, generator=generator)
     data = data[:, :1] + 0.05 * data[:, 1:]
     system = cv.Overdamped(lambda w: softplus(w @ data.T).sum(-1) + w.square().sum(-1) / 2, 14)
-    assert law_of(system).rule().name == "qmc"
+    assert model_of(system).survey().rule().name == "qmc"
     w = system.sample(2048, seed=0, dtype=torch.float64)
     assert_mean(-(w * model_of(system).dynamics.force(w)).sum(1), 14)

@@ -7,11 +7,11 @@ from cases import TAU, agrees, copies, drifting, meets
 from fusing import compiled_backends
 
 import torchcv as cv
+from torchcv._call import calling
 from torchcv._controls.building import lattice_of
 from torchcv._controls.equation import poisson_equations
 from torchcv._estimators.problem import Problem
-from torchcv._estimators.static import Static
-from torchcv._foundation.call import calling
+from torchcv._estimators.static import Static, residuals_of
 from torchcv._systems.system import model_of
 from torchcv.kernels import jet
 
@@ -24,7 +24,7 @@ def springs(q):
 
 def ring_of(system, f):
     with calling({"seed": 0}) as call:
-        lattice = lattice_of(*poisson_equations(model_of(system), f, None, call), None)
+        lattice = lattice_of(*poisson_equations(model_of(system).survey(), f, None, call), None)
     return lattice and tuple(lattice.ring)
 
 
@@ -70,10 +70,10 @@ def test_the_generator_of_a_sum_is_exact_for_any_table(name, table):
     system, f = SYSTEMS[name](), lambda x: torch.stack([x.cos().sum(-1), x.sin().sum(-1)], -1)
     control = cv.train(system, f, hidden=4, steps=0, neighbours=table, seed=0)
     with calling({"seed": 0}) as call:
-        equations = poisson_equations(model_of(system), f, None, call)
+        equations = poisson_equations(model_of(system).survey(), f, None, call)
         for equation, psi in zip(equations, (control.psi, control.psi_adjoint), strict=True):
             if psi is not None:
-                x = equation.law.probes[:5]
+                x = equation.structure.states[:5]
                 whole = jet(psi, x, equation.dynamics.noise(x), equation.drift(x))
                 torch.testing.assert_close(equation.tangents(equation.solution(psi), x), whole)
 
@@ -117,11 +117,12 @@ def test_a_stored_control_serves_a_larger_ring(on_eight, tmp_path):
 
 def test_both_residuals_are_centred_whatever_the_rough_mean(on_eight):
     with calling({"seed": 0, "derivatives": "exact"}) as call, cases.unshared():
-        problem = Problem.of(model_of(copies(8)), drifting, None, call)
+        problem = Problem.of(model_of(copies(8)).survey(), drifting, None, call)
         problem.forward.mean = problem.adjoint.mean = problem.forward.mean + 1
         problem = problem.with_control(on_eight.control)
-        for residual in Static(problem).residuals():
-            values = residual(problem.law.probes)
+        Static.of(problem).centre_residuals()
+        for residual in (residuals_of(problem).left, residuals_of(problem).right):
+            values = residual(problem.structure.states)
             assert values.mean().abs() < 5 * values.std() / len(values) ** 0.5
 
 

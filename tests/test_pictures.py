@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 
 import torchcv as cv
 from torchcv._estimators import close_up
-from torchcv._foundation.record import evidence_of
+from torchcv._results.record import evidence_of
 
 pytestmark = pytest.mark.slow
 

@@ -10,8 +10,8 @@ from cases import first
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchcv as cv
-from torchcv._foundation import report
-from torchcv._foundation.progress import Line
+from torchcv._results import report
+from torchcv._results.progress import Line
 from torchcv.kernels import Phase
 
 

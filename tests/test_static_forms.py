@@ -6,14 +6,12 @@ import torch
 from cases import TAU, meets
 
 import torchcv as cv
-from torchcv._controls.building import untrained_field
-from torchcv._controls.fields import balance_of
+from torchcv._call import calling
+from torchcv._controls.building import stein_variate, untrained_field
 from torchcv._controls.lattice import declared
 from torchcv._estimators import dirichlet
 from torchcv._estimators.pairing import Pairing
 from torchcv._estimators.problem import Factors, Problem
-from torchcv._foundation.call import calling
-from torchcv._sampling.walks import walks
 from torchcv._systems.system import model_of
 
 pytestmark = pytest.mark.slow
@@ -34,14 +32,14 @@ def current(x):
 
 def integrated(problem, form):
     """By quadrature, with its standard error."""
-    law = problem.law
-    centres = Factors(*(law.mean(lambda x, i=i: form(problem, x)[1][i])[0] for i in range(4)))
+    rule = problem.survey.rule()
+    centres = Factors(*(rule.mean(lambda x, i=i: form(problem, x)[1][i])[0] for i in range(4)))
 
     def integrand(x):
         squares, factors = form(problem, x)
         return squares + Factors(*map(torch.sub, factors, centres)).product(problem.pair)
 
-    return law.mean(integrand)
+    return rule.mean(integrand)
 
 
 @pytest.mark.parametrize(
@@ -57,7 +55,9 @@ def test_a_form_has_the_same_mean(system, f, g, entries, neighbours, form):
     system = system()
     control = cv.train(system, f, g, hidden=4, steps=0, neighbours=neighbours, seed=0)
     with calling({"seed": 0, "derivatives": "exact"}) as call:
-        problem = Problem.of(model_of(system), f, g, call, Pairing(entries)).with_control(control)
+        problem = Problem.of(model_of(system).survey(), f, g, call, Pairing(entries)).with_control(
+            control
+        )
         assert dirichlet.best_form(problem) is getattr(dirichlet, form)
         found, error = integrated(problem, dirichlet.best_form(problem))
         expected, other = integrated(problem, Problem.static_terms)
@@ -68,22 +68,22 @@ def test_a_form_has_the_same_mean(system, f, g, entries, neighbours, form):
 @pytest.mark.parametrize("table", [[[0, 1], [1, 0]], [[0, 0], [1, 0]]])
 def test_a_field_has_mean_zero(table):
     with calling({"seed": 0}) as call:
-        equation = Problem.of(model_of(coupled()), current, None, call).forward
-        balance = balance_of(untrained_field(equation, [4], declared(table, 2)), equation)
-        mean, error = equation.law.mean(balance)
-        assert mean.abs() <= 4 * error + 1e-7 < 1e-3 * balance(equation.law.probes).std()
+        equation = Problem.of(model_of(coupled()).survey(), current, None, call).forward
+        variate = stein_variate(untrained_field(equation, [4], declared(table, 2)), equation)
+        mean, error = equation.survey.rule().mean(variate)
+        assert mean.abs() <= 4 * error + 1e-7 < 1e-3 * variate(equation.structure.states).std()
 
 
 @pytest.mark.parametrize(
     "system",
     [coupled, lambda: cv.Overdamped(lambda x: (x**4 - x).sum(-1), 2, walls=[(0.3, None), None])],
 )
-def test_walks_keep_the_law(system):
+def test_hmc_keeps_the_law(system):
     with calling({"seed": 0}) as call:
-        law, moments = model_of(system()).law_for(call), lambda x: torch.cat([x.cos(), x.sin()], 1)
-        rule = walks(law)
+        survey, moments = model_of(system()).survey(), lambda x: torch.cat([x.cos(), x.sin()], 1)
+        rule = survey.hmc
         sums = rule.sums(moments, 0, 5.5, range(16), call.device)[:, 0]
-        means, truth = sums[:, 1:] / sums[:, :1], law.mean(moments, 2)[0]
+        means, truth = sums[:, 1:] / sums[:, :1], survey.rule().mean(moments, 2)[0]
     assert sums[:, 0].sum() == rule.size(5.5) > 500_000
     assert ((means.mean(0) - truth).abs() <= 4.5 * means.std(0) / 4).all()
 

@@ -4,7 +4,6 @@ from . import _pickles  # noqa: F401
 from ._controls.control import Control
 from ._controls.training import train
 from ._estimators.fixed import green_kubo, half_einstein
-from ._foundation.result import Estimate
 from ._homogenization.coefficients import homogenize
 from ._homogenization.paths import simulate_homogenized
 from ._planning.automatic import (
@@ -14,6 +13,7 @@ from ._planning.automatic import (
     estimate,
     mobility,
 )
+from ._results.result import Estimate
 from ._series.estimator import from_series
 from ._systems.fast_slow import FastSlow
 from ._systems.langevin import Langevin

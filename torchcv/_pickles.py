@@ -1,20 +1,28 @@
-"""Pickles name a class by its module, so the modules of earlier releases must still be found."""
+"""Pickles name a class by its module, so the names of earlier releases must still be found."""
 
 import sys
 from types import ModuleType
 
+from ._controls.ansatz.dense import Dense
+from ._controls.ansatz.reflected import Reflected
+from ._controls.ansatz.site_sum import SiteSum
+from ._controls.networks import features
 from ._foundation import functions
-from ._foundation.history import History
-from ._foundation.result import Estimate
 from ._homogenization import coefficients
+from ._results import evidence, result
 
-_result = ModuleType("torchcv._result")
-vars(_result).update(Estimate=Estimate, History=History)
+_MOVED = {
+    "_controls.features": vars(features),
+    "_controls.local": {"Local": SiteSum},
+    "_controls.network": {"Network": Dense, "Reflected": Reflected},
+    "_estimators.homogenization": vars(coefficients),
+    "_foundation.evidence": vars(evidence),
+    "_foundation.history": vars(evidence),
+    "_foundation.result": vars(result),
+    "_functions": vars(functions),
+    "_result": vars(evidence) | vars(result),
+}
 
-sys.modules.update(
-    {
-        "torchcv._estimators.homogenization": coefficients,
-        "torchcv._functions": functions,
-        "torchcv._result": _result,
-    }
-)
+for name, members in _MOVED.items():
+    sys.modules[f"torchcv.{name}"] = module = ModuleType(f"torchcv.{name}")
+    vars(module).update({key: each for key, each in members.items() if isinstance(each, type)})

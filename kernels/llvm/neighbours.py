@@ -21,7 +21,7 @@ _MAKING = 0.6
 _ROUNDED = partial(node, "round")
 
 
-class Writer(Protocol):
+class LoopBuilder(Protocol):
     """What a list needs of the loops that it serves."""
 
     def formula(self, make: Callable[..., Sequence[Node]], *values: str) -> list[str]: ...
@@ -33,7 +33,7 @@ class Writer(Protocol):
     def whole_number(self, table: Table, term: str) -> str: ...
 
 
-class NeighbourList:
+class BlockNeighbours:
     """It lasts for a launch, through all the blocks of one thread. `is_brief` launches keep none."""
 
     def __init__(self, builder: Builder, near: Neighbourhood, is_brief: str) -> None:
@@ -44,7 +44,7 @@ class NeighbourList:
         self._length, self._has_begun = builder.counter(), builder.counter()
         self._upkeep = [builder.allocate(builder.vector) for _ in Upkeep._fields]
 
-    def current(self, writer: Writer, near: Neighbourhood) -> tuple[str, str, str]:
+    def current(self, writer: LoopBuilder, near: Neighbourhood) -> tuple[str, str, str]:
         """Whether there is a list for the positions as they are now, its terms, and its length."""
         b = self._b
         with b.when(b.index("icmp eq", b.load(self._has_begun, "i64"), 0)):
@@ -64,13 +64,13 @@ class NeighbourList:
         return is_there, b.on_heap(self._entries), b.load(self._length, "i64")
 
     def _of_upkeep(
-        self, writer: Writer, make: Callable[..., Sequence[Node]], *values: str
+        self, writer: LoopBuilder, make: Callable[..., Sequence[Node]], *values: str
     ) -> list[str]:
         size = len(self._upkeep)
         own = map(self._b.load, self._upkeep)
         return writer.formula(lambda *x: make(Upkeep(*x[:size]), *x[size:]), *own, *values)
 
-    def _holds(self, writer: Writer, condition: Callable[..., Node], *values: str) -> str:
+    def _holds(self, writer: LoopBuilder, condition: Callable[..., Node], *values: str) -> str:
         return self._b.any_lane(self._of_upkeep(writer, lambda *x: [condition(*x)], *values)[0])
 
     def _keep(self, values: Sequence[str]) -> None:
@@ -83,7 +83,7 @@ class NeighbourList:
         return [self._b.at(start, axis) for axis in range(self._axes)]
 
     def _particles(
-        self, writer: Writer, near: Neighbourhood
+        self, writer: LoopBuilder, near: Neighbourhood
     ) -> Iterator[tuple[list[str], list[str]]]:
         """Inside a loop over them: the position now, and the cells of the earlier one."""
         b, done = self._b, 0
@@ -94,7 +94,7 @@ class NeighbourList:
                 yield writer.formula(lambda *x: near.position(x), *x), cells
             done += group.size
 
-    def _farthest(self, writer: Writer, near: Neighbourhood) -> str:
+    def _farthest(self, writer: LoopBuilder, near: Neighbourhood) -> str:
         b, farthest = self._b, self._b.allocate(self._b.vector)
         b.store(b.constant(0), farthest)
 
@@ -107,7 +107,7 @@ class NeighbourList:
             b.store(most, farthest)
         return b.load(farthest)
 
-    def _make(self, writer: Writer, near: Neighbourhood) -> None:
+    def _make(self, writer: LoopBuilder, near: Neighbourhood) -> None:
         b, extent = self._b, self._b.allocate(self._b.vector)
         b.store(b.constant(0), extent)
         for position, cells in self._particles(writer, near):
@@ -128,7 +128,7 @@ class NeighbourList:
         listed = b.value(f"uitofp i64 {b.load(self._length, 'i64')} to {b.scalar}")
         b.store(b.splat(listed), self._upkeep[Upkeep._fields.index("listed")])
 
-    def _pairs(self, writer: Writer, near: Neighbourhood) -> Iterator[tuple[str, list[str]]]:
+    def _pairs(self, writer: LoopBuilder, near: Neighbourhood) -> Iterator[tuple[str, list[str]]]:
         """Inside a loop over them: the term, and the earlier positions of both ends.
 
         It goes by runs in which the first end stays and the second counts up.

@@ -13,7 +13,7 @@ from ..sweeps import Sweep, Write, planned, read_by
 from ..tables import Table
 from .builder import Builder
 from .expressions import Expressions
-from .neighbours import NeighbourList
+from .neighbours import BlockNeighbours
 
 # A short body takes several terms at a turn, so that their chains of instructions overlap.
 _OPERATIONS_PER_TURN, _MOST_TERMS_PER_TURN = 320, 4
@@ -30,7 +30,7 @@ class Shared(NamedTuple):
     captured: Sequence[str]
     hoisted: dict[Node, str]
     tables: dict[Table, str]
-    lists: dict[Hashable, NeighbourList]
+    lists: dict[Hashable, BlockNeighbours]
     is_brief: str | None
 
 
@@ -173,12 +173,12 @@ class Sweeps:
             yield [(self._whole_number(entries, place), 0) for place in places]
 
     def _neighbours(self, sweep: Sweep) -> tuple[str, str, str] | None:
-        """As `NeighbourList.current`, if it can have one."""
+        """As `BlockNeighbours.current`, if it can have one."""
         shared = self._shared
         if shared.is_brief is None or (near := neighbourhood_of(sweep)) is None:
             return None
         if near.key not in shared.lists:
-            shared.lists[near.key] = NeighbourList(self._b, near, shared.is_brief)
+            shared.lists[near.key] = BlockNeighbours(self._b, near, shared.is_brief)
         return shared.lists[near.key].current(self, near)
 
     def _within(

@@ -83,7 +83,7 @@ def reduction(
     return array(totals, shape)
 
 
-class Layout(NamedTuple):
+class Placement(NamedTuple):
     """Where a tensor lies in a captured one."""
 
     slot: int
@@ -91,7 +91,7 @@ class Layout(NamedTuple):
     strides: list[int]
 
 
-def strided(slot: int, places: np.ndarray) -> Layout | None:
+def strided(slot: int, places: np.ndarray) -> Placement | None:
     offset = int(places.flat[0])
     strides = [
         int(places.take(1 % n, axis).flat[0]) - offset for axis, n in enumerate(places.shape)
@@ -99,10 +99,10 @@ def strided(slot: int, places: np.ndarray) -> Layout | None:
     steps = np.ix_(
         *(stride * np.arange(n) for stride, n in zip(strides, places.shape, strict=True))
     )
-    return Layout(slot, offset, strides) if (places == sum(steps, offset)).all() else None
+    return Placement(slot, offset, strides) if (places == sum(steps, offset)).all() else None
 
 
-def layout(x: np.ndarray) -> Layout | None:
+def layout(x: np.ndarray) -> Placement | None:
     first = x.flat[0]
     if any(entry.op != "param" or entry.detail[0] != first.detail[0] for entry in x.flat):
         return None

@@ -19,7 +19,7 @@ import torch
 from ..graph import ZERO, CannotFuse, Matrix, Node, const, maximum, minimum, node
 from ..tables import Table
 from . import arrays
-from .arrays import Layout, array
+from .arrays import Placement, array
 from .sources import Sources, distinct_sources, has_one_source, place_of, source_of
 
 SHORTEST_LOOP = 5
@@ -63,7 +63,7 @@ def constants(x: np.ndarray) -> np.ndarray | None:
     return arrays.constants(x) if (sources := _sources.get()) is None else sources.constants(x)
 
 
-def layout(x: np.ndarray) -> Layout | None:
+def layout(x: np.ndarray) -> Placement | None:
     """Where `x` lies, if it is a strided part of one captured tensor."""
     if (sources := _sources.get()) is None:
         return arrays.layout(x)

@@ -8,7 +8,7 @@ import torch
 
 from ..graph import ordered
 from ..program import Program
-from .stages import Network
+from .stages import Subnetwork
 
 WIDEST_ROW = 64
 # The trajectories in a tile, which is the fewest that `tl.dot` takes.
@@ -70,7 +70,7 @@ def threads_per_trajectory(program: Program) -> int:
     return threads // block
 
 
-def takes_whole_block(network: Network, dtype: torch.dtype) -> bool:
+def takes_whole_block(network: Subnetwork, dtype: torch.dtype) -> bool:
     """Whether a tile holds a block, and not `TILE` trajectories.
 
     Weights that are used once cost much to load, and a narrow layer has the registers for more.

@@ -71,7 +71,7 @@ class _Lists(NamedTuple):
         )
 
 
-class NeighbourList:
+class ThreadNeighbours:
     """It lasts for a launch. All trajectories of a block make theirs anew together."""
 
     def __init__(self, writer: Writer, near: Neighbourhood, passes: Sequence[Segments]) -> None:

@@ -12,14 +12,14 @@ import torch
 
 from ..graph import ONE, Matrix, Node, node
 from .layout import FEW_OUTPUTS, padded, takes_whole_block
-from .stages import Evaluation, Network
+from .stages import Evaluation, Subnetwork
 from .text import Text
 
 
 class Area:
     """A network's part of the scratch, which begins `start` times BLOCK numbers into it."""
 
-    def __init__(self, network: Network, start: int) -> None:
+    def __init__(self, network: Subnetwork, start: int) -> None:
         self.network, self._start = network, start
         self.end = start + network.places * len(network.evaluations)
 

@@ -27,7 +27,7 @@ class Evaluation(NamedTuple):
     results: dict[Node, tuple[int, int]]
 
 
-class Network(NamedTuple):
+class Subnetwork(NamedTuple):
     """Rows in terms of `input` nodes and slots of their own, each numbered from 0."""
 
     rows: list[Node]
@@ -52,11 +52,11 @@ class Network(NamedTuple):
 class Update(NamedTuple):
     """The networks of a stage need results of earlier stages only. All else is scalars."""
 
-    stages: list[list[Network]]
+    stages: list[list[Subnetwork]]
     changes: dict[int, Node]
 
     @property
-    def networks(self) -> list[Network]:
+    def networks(self) -> list[Subnetwork]:
         return [network for stage in self.stages for network in stage]
 
     @property
@@ -95,7 +95,7 @@ def staged(roots: Sequence[Node], inputs: int, lower: Lower) -> Update:
     for each in evaluations:
         each.inputs[:] = [lowered[x] for x in each.inputs]
     return Update(
-        [[Network(lower(rows), alike) for rows, alike in stage.items()] for stage in stages],
+        [[Subnetwork(lower(rows), alike) for rows, alike in stage.items()] for stage in stages],
         changes([lowered[root] for root in roots]),
     )
 

@@ -19,10 +19,10 @@ from ..sweeps import Sweep, Write, changes, planned, read_by, whole
 from ..tables import Table
 from .functions import SIZE_PARAMETERS, SIZES, Functions, prepared, widen_integers
 from .layout import lanes
-from .neighbours import NeighbourList
+from .neighbours import ThreadNeighbours
 from .passes import Pass, Segments, is_total, passes, rounds
 from .products import write_product
-from .stages import Network
+from .stages import Subnetwork
 from .text import BARRIER, HIDDEN_ZERO, Text
 
 _TABLES = ("places", "constants")
@@ -37,14 +37,14 @@ class SweepSource:
         self._program, self._functions = program, Functions(program)
         self.lanes, self.text = lanes(program), Text(program.dtype)
         self._trajectories = f"(BLOCK // {self.lanes})"
-        self.networks: list[Network] = []
+        self.networks: list[Subnetwork] = []
         self._cells = program.rows + 4 * program.noise.blocks_per_refill
         self._memory: dict[Node, int] = {}
         self._kept: dict[Node, str] = {}
         self._places: dict[tuple[Table, str], str] = {}
         # Where each table begins among those of its kind.
         self._tables: dict[str, dict[Table, int]] = {name: {} for name in _TABLES}
-        self._lists: dict[Hashable, NeighbourList] = {}
+        self._lists: dict[Hashable, ThreadNeighbours] = {}
         self._time_loop()
         # The numbers of scratch that each trajectory needs.
         self.scratch = self._cells + self.lanes * self._functions.scratch
@@ -326,7 +326,7 @@ class SweepSource:
             ]
             if listed := tuple(each.segments for each in every if each.segments):
                 if (key := (near.key, listed)) not in self._lists:
-                    self._lists[key] = NeighbourList(self, near, listed)
+                    self._lists[key] = ThreadNeighbours(self, near, listed)
                 lists = self._lists[key]
                 lists.refresh(near)
         for each in every:
@@ -385,7 +385,7 @@ class SweepSource:
         return known
 
     def _segmented(
-        self, sweep: Sweep, writes: list[Write], segments: Segments, lists: NeighbourList | None
+        self, sweep: Sweep, writes: list[Write], segments: Segments, lists: ThreadNeighbours | None
     ) -> None:
         roots, totals = [write.value for write in writes], list(map(self._empty, writes))
         by_lane = is_total(writes[0])

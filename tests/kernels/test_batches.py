@@ -53,7 +53,7 @@ def kernels_made():
 
 def test_parameters_and_the_torch_back_end_are_left_to_torch(kernels_made):
     weight = torch.ones((), dtype=torch.float64, requires_grad=True)
-    function = UserFunction("f", lambda x: (weight * x).sum(-1), STATES[:5])
+    function = UserFunction.adapted("f", lambda x: (weight * x).sum(-1), STATES[:5])
     kernels_made.reset_mock()
     assert torch.autograd.grad(function(STATES).sum(), weight)[0] == pytest.approx(STATES.sum())
     Map(lambda x: [function(x)], SIZE, STATES[:0], "torch")(STATES)

@@ -5,15 +5,13 @@ import torch
 from cases import agrees, first
 
 import torchcv as cv
-from torchcv._controls.building import untrained_field
+from torchcv._call import calling
+from torchcv._controls.building import stein_variate, untrained_field
 from torchcv._controls.equation import Equation
-from torchcv._controls.fields import balance_of
 from torchcv._controls.training import Trainer
 from torchcv._estimators.problem import Problem
 from torchcv._estimators.static import Controlled, Static
-from torchcv._foundation.call import calling
-from torchcv._sampling.observables import observable
-from torchcv._sampling.walks import walks
+from torchcv._systems.observables import observable
 from torchcv._systems.system import model_of
 
 
@@ -38,12 +36,14 @@ def test_a_ring_with_a_field(gpu):
     truth = 8 * cases.COSINE_MOBILITY[1]
     agrees(cv.green_kubo(system, f, control=control, time=6, dt=0.1, replicas=64, seed=0), truth)
     with calling({"seed": 0, "derivatives": "exact"}) as call:
-        problem = Problem.of(model_of(system), f, None, call).with_control(control)
-        plain = Static(problem, walks(problem.law))
+        problem = Problem.of(model_of(system).survey(), f, None, call).with_control(control)
+        plain = Static.of(problem, problem.survey.hmc)
         integrand = plain.integrand
-        equation = Equation(observable("integrand", integrand, problem.law, call), call, False)
+        equation = Equation.of(observable("integrand", integrand, problem.survey, call), call)
         field = untrained_field(equation, [8], problem.control.psi.lattice)
-        Trainer(field, (equation, equation)).run(10)
-        helped = Static(problem, plain.rule, 1, Controlled(integrand, balance_of(field, equation)))
+        Trainer.of(field, (equation, equation)).run(10)
+        helped = Static.of(
+            problem, plain.rule, 1, Controlled(integrand, stein_variate(field, equation))
+        )
     assert field.psi.columns.device == torch.device("cuda:0") and helped.stderr < plain.stderr / 5
     assert (helped.value - plain.value).abs() < 4 * plain.stderr

@@ -51,7 +51,7 @@ def test_launches_and_their_queue_are_short(gpu, count):
     loop, lags = fresh_loop(), []
     run(loop)
     gpu.recount()
-    reads = round(2 / loop.rates().run_seconds(count, 1, 1))
+    reads = round(2 / loop.timing().run_seconds(count, 1, 1))
     run(loop, count, reads=reads, on_reads=lambda _: lags.append(gpu.timeline.backlog))
     counts = gpu.counts
     assert counts.fused_launches * counts.longest_launch > 1
@@ -67,7 +67,7 @@ def test_prices_follow_the_card_its_precision_and_its_occupancy(gpu, card, dtype
     run(loop)
     gpu.recount()
     run(loop, count, reads=300)
-    assert 0.5 < loop.rates().run_seconds(count, 1, 300) / gpu.counts.longest_launch < 2
+    assert 0.5 < loop.timing().run_seconds(count, 1, 300) / gpu.counts.longest_launch < 2
 
 
 def test_tensors_come_to_the_host_together(gpu):

@@ -6,14 +6,14 @@ import copy
 
 import torch
 
+from .ansatz.reflected import Reflected, reflection_of
+from .ansatz.site_sum import SiteSum
 from .control import Control, sized, trained_size
 from .equation import Equation
 from .lattice import Lattice, with_momenta
-from .local import Local
-from .network import Reflected
 
 
-def _lattice_for(local: Local, equation: Equation, given: Lattice | None) -> Lattice | None:
+def _lattice_for(local: SiteSum, equation: Equation, given: Lattice | None) -> Lattice | None:
     dynamics = equation.dynamics
     if local.size * dynamics.dim != dynamics.size * local.dim:
         return None
@@ -27,10 +27,14 @@ def _lattice_for(local: Local, equation: Equation, given: Lattice | None) -> Lat
 
 
 @torch.no_grad()
-def _moved(local: Local, lattice: Lattice, equation: Equation) -> Local:
+def _moved(local: SiteSum, lattice: Lattice, equation: Equation) -> SiteSum:
     """An observable may be a sum or a mean over the sites, so each output's size is fitted anew."""
-    dynamics, network, x = equation.dynamics, copy.deepcopy(local.network), equation.law.probes
-    moved = Local(network, lattice, dynamics.dim, dynamics.size).to(local.columns.device)
+    dynamics, network, x = (
+        equation.dynamics,
+        copy.deepcopy(local.network),
+        equation.structure.states,
+    )
+    moved = SiteSum(network, lattice, dynamics.dim, dynamics.size).to(local.columns.device)
     if len(network.scale) == equation.source.size:
         generated, source = equation.tangents(moved, x)[2], equation.source.values
         factors = -((source - source.mean(0)) * generated).sum(0) / generated.square().sum(0)
@@ -43,19 +47,19 @@ def carried_over(
 ) -> Control:
     """`control` itself, unless it is for another size and can be made to fit."""
     dynamics, own = equations[0].dynamics, control.psi
-    if trained_size(control) == dynamics.size or not isinstance(own, Local):
+    if trained_size(control) == dynamics.size or not isinstance(own, SiteSum):
         return control
     if (lattice := _lattice_for(own, equations[0], given)) is None:
         return control
     psi, mirror = _moved(own, lattice, equations[0]), control.psi_adjoint
-    adjoint: Local | Reflected | None = None
+    adjoint: SiteSum | Reflected | None = None
     if mirror is own:
         adjoint = psi
-    elif isinstance(mirror, Reflected) and mirror.network is own:
+    elif reflected := reflection_of(own, mirror):
         firsts = with_momenta(torch.zeros(1, dtype=torch.long), own.dim, own.size)
-        signs = mirror.signs[firsts.to(mirror.signs.device)].repeat_interleave(dynamics.dim)
-        adjoint = Reflected(psi, signs, mirror.parity)
-    elif isinstance(mirror, Local):
+        signs = reflected.signs[firsts.to(reflected.signs.device)].repeat_interleave(dynamics.dim)
+        adjoint = Reflected(psi, signs, reflected.parity)
+    elif isinstance(mirror, SiteSum):
         adjoint = _moved(mirror, lattice, equations[1])
     elif mirror is not None:
         return control

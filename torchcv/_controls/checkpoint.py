@@ -16,12 +16,11 @@ import torch
 from torch import Tensor, nn
 
 from .._foundation.functions import Function
-from .._foundation.trial_states import generic_states
 from ..kernels.cache import write_atomically
-from .features import DefaultFeatures, OwnFeatures
-from .lattice import Lattice, Ring
-from .local import Local
-from .network import Network, Reflected
+from .ansatz.catalogue import RESTORERS
+from .ansatz.dense import missing_code
+from .ansatz.reflected import Reflected, reflection_of
+from .protocols import Ansatz
 
 # Version 1 is version 2 without walls, free directions, bonds, linear parts or sums over sites.
 _VERSION = 2
@@ -38,21 +37,9 @@ class Contents(NamedTuple):
 
 
 def _describe(side: Any) -> dict[str, Any] | None:
-    if isinstance(side, Local):
-        lattice = {"dim": side.dim, "ring": side.ring}
-        return {**(_describe(side.network) or {}), "kind": "local", **lattice}
-    if not isinstance(side, Network):
-        return None if side is None else {"kind": "own"}
-    features = side.features
-    default = features.description() if isinstance(features, DefaultFeatures) else None
-    return {
-        "kind": "network",
-        "features": default,
-        "hidden": side.hidden,
-        "shape": side.shape,
-        "activation": side.activation,
-        **({"direct": True} if side.direct else {}),
-    }
+    if isinstance(side, Ansatz):
+        return side.description()
+    return None if side is None else {"kind": "own"}
 
 
 def _checksum(description: dict[str, Any], tensors: dict[str, Tensor]) -> str:
@@ -71,7 +58,7 @@ def save(contents: Contents, path: str | os.PathLike[str]) -> None:
     adjoint = _describe(psi_adjoint)
     if psi_adjoint is psi:
         adjoint = {"kind": "same"}
-    elif isinstance(psi_adjoint, Reflected) and psi_adjoint.network is psi:
+    elif reflection_of(psi, psi_adjoint):
         adjoint = {"kind": "reflected"}
     description = {
         "version": _VERSION,
@@ -109,53 +96,18 @@ def _read(path: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
     return description, tensors
 
 
-def _network(
-    side: dict[str, Any], inputs: DefaultFeatures | OwnFeatures, first_weights: Tensor
-) -> Network:
-    network = Network(
-        inputs, side["hidden"], side["shape"], side["activation"], first_weights.dtype
-    )
-    if side.get("direct"):
-        network.add_linear(first_weights.new_zeros(len(network.scale), inputs.size))
-    return network
-
-
-def _local(side: dict[str, Any], name: str, size: int, tensors: dict[str, Tensor]) -> Local:
-    inputs, columns = DefaultFeatures(**side["features"]), tensors[f"{name}.columns"]
-    network = _network(side, inputs, tensors[f"{name}.network.weights.0"])
-    ring = side["ring"] and Ring(*side["ring"])._replace(offsets=tuple(side["ring"][-1]))
-    table = columns[:, : columns.shape[1] * side["dim"] // size]
-    return Local(network, Lattice(table, ring), side["dim"], size)
-
-
 def load(
-    path: str | os.PathLike[str],
-    features: Function | None,
-    *own: Function | None,
+    path: str | os.PathLike[str], features: Function | None, *own: Function | None
 ) -> Contents:
-    def missing(argument: str) -> ValueError:
-        return ValueError(
-            f"this control was made with your own {argument}: pass it again, as "
-            f"Control.load(path, {argument}=...)"
-        )
-
     description, tensors = _read(os.fspath(path))
     sides: list[Any] = []
     for name, given in zip(_SIDES, own, strict=True):
         side = description[name] or {"kind": None}
         if side["kind"] == "own" and given is None:
-            raise missing(name)
-        if side["kind"] == "network":
-            inputs: DefaultFeatures | OwnFeatures
-            if side["features"] is not None:
-                inputs = DefaultFeatures(**side["features"])
-            elif features is None:
-                raise missing("features")
-            else:
-                inputs = OwnFeatures(features, generic_states(description["size"]))
-            sides.append(_network(side, inputs, tensors[f"{name}.weights.0"]))
-        elif side["kind"] == "local":
-            sides.append(_local(side, name, description["size"], tensors))
+            raise missing_code(name)
+        if side["kind"] in RESTORERS:
+            own_tensors = {key.removeprefix(f"{name}."): tensor for key, tensor in tensors.items()}
+            sides.append(RESTORERS[side["kind"]](side, own_tensors, description["size"], features))
         elif side["kind"] == "reflected":
             sides.append(Reflected(sides[0], tensors[f"{name}.signs"], tensors[f"{name}.parity"]))
         else:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Unpack
 
+from .._call import Call, Options, calling
 from .._foundation import arguments
-from .._foundation.call import Call, Options, calling
 from .._foundation.describing import brief
 from .._foundation.devices import named_device
 from .._foundation.docstrings import with_shared_arguments
@@ -21,13 +23,12 @@ from .._systems.fast_slow import FastSlow
 from .._systems.system import System
 from ..kernels import kept_copies
 from . import checkpoint
-from .equation import Equation, training_equations
-from .local import Local
-from .network import Network, Reflected
+from .ansatz.reflected import reflection_of
+from .equation import Equation, termwise, training_equations
+from .protocols import Ansatz
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from typing_extensions import Unpack
 
 
 class Control(nn.Module):
@@ -92,7 +93,7 @@ class Control(nn.Module):
         batch = arguments.whole("batch", batch)
         with calling(self._where_it_is(options)) as call:
             sides = self._sides(system, f, g, call)
-            x = sides[0][0].draw(call.stream("loss"), batch).to(call.dtype)
+            x = sides[0][0].draw(call.stream("loss"), batch).to(sides[0][0].call.dtype)
             with torch.set_grad_enabled(call.wants_gradient):
                 residuals = [equation.residual(psi, x) for equation, psi in sides]
                 return torch.cat(residuals, 1).square().sum(1).mean()
@@ -155,14 +156,17 @@ class Control(nn.Module):
         equations = training_equations(system, f, g, call)
         require_size(self, equations[0].dynamics.size)
         pairs = zip(equations, (self.psi, self.psi_adjoint), strict=True)
-        return [(equation, equation.solution(psi)) for equation, psi in pairs if psi is not None]
+        sides = [(equation, equation.solution(psi)) for equation, psi in pairs if psi is not None]
+        call = equations[0].call.in_double(
+            next(filter(None, (psi.needs_double for _, psi in sides)), None)
+        )
+        return [(replace(equation, call=call), psi.function) for equation, psi in sides]
 
     def _relation(self) -> str | None:
         """How ψ* follows from ψ, if it does."""
-        adjoint = self.psi_adjoint
-        if isinstance(adjoint, Reflected) and adjoint.network is self.psi:
+        if reflection_of(self.psi, self.psi_adjoint):
             return "psi reflected"
-        return "psi" if adjoint is self.psi else None
+        return "psi" if self.psi_adjoint is self.psi else None
 
     def __repr__(self) -> str:
         words = [f"psi={_in_words(self.psi)}"] * (self.psi is not None)
@@ -227,12 +231,7 @@ class Control(nn.Module):
 
 
 def _in_words(side: Any) -> str:
-    if isinstance(side, Local):
-        return f"{_in_words(side.network)} on each of {len(side.columns)} sites"
-    if not isinstance(side, Network):
-        return brief(side)
-    widths = side.features.size, *side.hidden, len(side.scale)
-    return f"{side.activation} network {'-'.join(map(str, widths))}"
+    return side.in_words() if isinstance(side, Ansatz) else brief(side)
 
 
 def sized(control: Control, size: int, losses: Sequence[float] = ()) -> Control:
@@ -253,7 +252,7 @@ def require_size(control: Control, size: int) -> None:
             f"control must be for this system's states, of dimension {size}, found one "
             f"trained for dimension {control._size}"
             + ". To carry it over, pass neighbours"
-            * isinstance(control.psi, Local)
+            * bool(termwise(control.psi))
         )
 
 

@@ -11,14 +11,16 @@ from torch import Tensor
 
 from .._dynamics.freedom import Free
 from .._dynamics.geometry import Geometry
+from .._foundation.caching import cached
 from .._foundation.functions import Function
-from .._sampling.law import Law
+from .._structure.interactions import drift_and_noise
+from .._structure.scales import FEW
+from .._structure.structure import Structure
 
 _LEAST_SITES, _MOST_PER_SITE = 4, 8
 # A network on a wider window costs more than it gains.
 _MOST_POSITIONS = 24
 _MOST_NEIGHBOURS = 64
-_TRIED_STATES = 4
 # Relative to the largest entry: sums that were shifted differ by rounding, float32 constants' too.
 _ALIKE = 1e-6
 
@@ -121,72 +123,51 @@ def with_momenta(positions: Tensor, dim: int, size: int) -> Tensor:
     return torch.cat([positions + first for first in range(0, size, dim)], -1)
 
 
-def _coefficients(law: Law, x: Tensor) -> Tensor:
-    """The drift and the size of the noise, (K, quantities, dim)."""
-    dynamics = law.dynamics
-    shaking = dynamics.own_noise(x)
-    shaking = dynamics.diffusion(x).square().sum(2) if shaking is None else shaking
-    both = torch.cat([dynamics.drift(x), shaking.expand(len(x), -1)], 1)
-    return both.unflatten(1, (-1, dynamics.dim))
-
-
-def coupling(law: Law) -> Tensor:
-    """Whether moving the position of a row, and its momentum, acts on that of a column."""
-
-    def found() -> Tensor:
-        dynamics, dim = law.dynamics, law.dynamics.dim
-        nudges = torch.eye(dim, dtype=torch.float64).repeat(1, dynamics.size // dim)
-        felt = torch.eye(dim, dtype=torch.bool)
-        for x in law.probes[:_TRIED_STATES, None]:
-            moved = dynamics.geometry.inside(x + 0.1 * law.resolution * nudges)
-            both = _coefficients(law, torch.cat([x, moved]))
-            felt |= ((both[1:] - both[0]).abs() > 1e-12 * both[0].abs().amax(1, True)).any(1)
-        return felt
-
-    return law.remember("coupling", found)
-
-
 def _alike(a: Tensor, b: Tensor) -> bool:
     return bool(((a - b).abs() <= _ALIKE * b.abs().amax((0, -1), True)).all())
 
 
-def _is_symmetry(law: Law, source: Function, order: Tensor) -> bool:
+def _is_symmetry(structure: Structure, source: Function, order: Tensor) -> bool:
     """Whether the SDE and the source stay as they are when the positions are taken in this order."""
-    geometry, x = law.dynamics.geometry, law.probes[:_TRIED_STATES]
+    geometry, x = structure.dynamics.geometry, structure.states[: FEW // 2]
     if not torch.equal(_kinds(geometry)[order], _kinds(geometry)):
         return False
     moved = x[:, with_momenta(order, geometry.dim, x.shape[1])]
-    return _alike(_coefficients(law, moved), _coefficients(law, x)[..., order]) and _alike(
-        source(moved)[..., None], source(x)[..., None]
-    )
+    return _alike(
+        drift_and_noise(structure.dynamics, moved),
+        drift_and_noise(structure.dynamics, x)[..., order],
+    ) and _alike(source(moved)[..., None], source(x)[..., None])
 
 
-def _reach(law: Law, ring: Ring) -> int:
+def _reach(structure: Structure, ring: Ring) -> int:
     """Of the forces, in sites."""
-    places, felt = ring.places(law.dynamics.dim), coupling(law)
+    places, felt = ring.places(structure.dynamics.dim), structure.coupling
     partners = (felt | felt.T)[places[0]].any(0)[places].any(1).nonzero()[:, 0]
     return int(torch.minimum(partners, len(places) - partners).max())
 
 
-def found_ring(law: Law, source: Function) -> Lattice | None:
-    """If a shift of the sites is seen to leave the SDE and `source` as they are.
+@cached
+def found_ring(structure: Structure, *sources: Function) -> Lattice | None:
+    """If a shift of the sites is seen to leave the SDE and the `sources` as they are.
 
     Its windows reach as far as the forces do.
     """
-    dim = law.dynamics.dim
-    if dim < _LEAST_SITES or law.dynamics.own_noise(law.probes[:1]) is None:
+    dim, source = structure.dynamics.dim, lambda x: torch.cat([each(x) for each in sources], 1)
+    if dim < _LEAST_SITES or structure.dynamics.own_noise(structure.states[:1]) is None:
         return None
     counts = [n for n in range(1, min(_MOST_PER_SITE, dim // _LEAST_SITES) + 1) if not dim % n]
     for ring in (Ring(n, blocked, ()) for n in counts for blocked in (False, True)[:n]):
         places, order = ring.places(dim), torch.empty(dim, dtype=torch.long)
         order[places] = places.roll(1, 0)
-        if _is_symmetry(law, source, order):
-            felt, width = coupling(law), 2 * _reach(law, ring) + 1
+        if _is_symmetry(structure, source, order):
+            felt, width = structure.coupling, 2 * _reach(structure, ring) + 1
             # Like particles have this symmetry too, but no partners that they keep.
             if width >= len(places) or not torch.equal(felt[order][:, order], felt):
                 return None
             found = ring.with_width(width, dim)
             return (
-                found if found and ignores_free(law.dynamics.geometry.free, found.table) else None
+                found
+                if found and ignores_free(structure.dynamics.geometry.free, found.table)
+                else None
             )
     return None

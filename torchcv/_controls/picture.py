@@ -13,10 +13,10 @@ from torch import Tensor
 
 from .._foundation import arguments
 from .._foundation.describing import brief
-from .._foundation.digits import rough
-from .._foundation.figure import Picture
 from .._foundation.functions import Function
-from .._sampling.law import Law
+from .._results.digits import rough
+from .._results.figure import Picture
+from .._structure.structure import Structure
 from .equation import Equation
 
 # Along each axis, by the number of axes.
@@ -43,14 +43,14 @@ class _Cut(NamedTuple):
     samples: np.ndarray
 
     @classmethod
-    def of(cls, law: Law, along: Any, at: Any) -> _Cut:
-        dynamics, probes = law.dynamics, law.probes
+    def of(cls, structure: Structure, along: Any, at: Any) -> _Cut:
+        dynamics, states = structure.dynamics, structure.states
         size, periods = dynamics.size, dynamics.geometry.periods
         axes = _axes(along, size, dynamics.dim)
-        at = _typical(probes) if at is None else arguments.real_tensor("at", at).detach().to(probes)
+        at = _typical(states) if at is None else arguments.real_tensor("at", at).detach().to(states)
         if at.shape != (size,):
             raise ValueError(f"at must be one state, of shape ({size},), found {tuple(at.shape)}")
-        samples = dynamics.geometry.wrapper(probes, size)(probes)[:, axes].numpy()
+        samples = dynamics.geometry.wrapper(states, size)(states)[:, axes].numpy()
         grids = []
         for axis, column in zip(axes, samples.T, strict=True):
             low, high = (
@@ -126,8 +126,8 @@ def _map(axes: Axes, cut: _Cut, values: np.ndarray) -> None:
 def draw(
     sides: Sequence[tuple[Equation, Function]], along: Any, at: Any, component: Any
 ) -> Picture:
-    law = sides[0][0].law
-    cut, size, dim = _Cut.of(law, along, at), law.dynamics.size, law.dynamics.dim
+    structure = sides[0][0].structure
+    cut, size, dim = _Cut.of(structure, along, at), structure.dynamics.size, structure.dynamics.dim
     most = max(equation.source.size for equation, _ in sides) - 1
     component = arguments.whole("component", component, 0, most)
     sides = [side for side in sides if component < side[0].source.size]
@@ -137,7 +137,7 @@ def draw(
     figure = Picture(3 * _PANEL_WIDTH, _ROW_HEIGHT * len(sides) + 0.3)
     rows = figure.subplots(len(sides), 3, squeeze=False)
     for row, (equation, psi) in zip(rows, sides, strict=True):
-        typical, source, residual = _fields(equation, psi, law.probes, component)
+        typical, source, residual = _fields(equation, psi, structure.states, component)
         solution, given, left = _TITLES[equation.adjoint]
         left = f"residual {left}"
         if source.std():

@@ -5,52 +5,43 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.profiler import record_function
+from typing_extensions import Unpack
 
+from .._call import Call, Options, calling
 from .._foundation import arguments
-from .._foundation.call import Options, calling
 from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entry import entry_point
 from .._foundation.functions import Function
-from .._sampling.cells import barriers
 from .._systems.fast_slow import FastSlow
 from .._systems.system import System
-from ..kernels import Phase, phase
-from .adam import Adam
-from .batches import Batches
+from ..kernels import Phase, beat, phase
+from .ansatz.reflected import reflection_of
 from .building import default_hidden, lattice_of, untrained_control
 from .carrying import carried_over
 from .control import Control, require_control, require_size
-from .energy import EnergyBatches, EnergyGaussNewton, sketch
 from .equation import Equation, training_equations
-from .features import OwnFeatures
-from .fields import Field, FieldBatches
-from .gauss_newton import MOST_PARAMETERS, GaussNewton
 from .lattice import declared
-from .local import Local, network_of
-from .local_batches import LocalBatches
-from .network import ACTIVATIONS, Network, Reflected
+from .networks.features import OwnFeatures
+from .networks.network import ACTIVATIONS, SMALL_NETWORK, Network
+from .optimizers.adam import Adam
+from .optimizers.gauss_newton import MOST_PARAMETERS, GaussNewton
+from .protocols import Ansatz, Loss, Optimizer
 
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
-
-OPTIMIZERS = ("adam", "gauss-newton")
-_SMALL_NETWORK = 2500
 _DEFAULT_STEPS = {"adam": 2000, "gauss-newton": 200}
 # Gauss–Newton is validated this often, and stops after this many checks without a gain of 5%.
 _CHECK_EVERY, _PATIENCE = 5, 8
+_SKETCH_STEPS, _DEFAULT_RATE = 40, 0.002
 
 
 def trainable_sides(control: Control) -> list[tuple[nn.Module, bool]]:
     """The modules with weights of their own, and whether each solves the adjoint equation."""
     adjoint = control.psi_adjoint
-    shared = adjoint is control.psi or (
-        isinstance(adjoint, Reflected) and adjoint.network is control.psi
-    )
+    shared = adjoint is control.psi or reflection_of(control.psi, adjoint)
     sides = [(control.psi, False), (None if shared else adjoint, True)]
     return [
         (m, is_adjoint)
@@ -59,67 +50,74 @@ def trainable_sides(control: Control) -> list[tuple[nn.Module, bool]]:
     ]
 
 
-def _gauss_newton(
-    module: nn.Module,
-    network: Network,
-    equation: Equation,
-    rows: int | None,
-    seed: int,
-    is_new: bool,
-) -> GaussNewton:
-    if isinstance(module, Field):
-        return GaussNewton(network, FieldBatches(module, equation, seed), rows)
-    if isinstance(module, Local):
-        return GaussNewton(network, LocalBatches(module, equation, seed), rows)
-    if not network.direct and (cells := barriers(equation.law)):
-        if is_new:
-            sketch(network, equation, seed, cells)
-        return EnergyGaussNewton(network, EnergyBatches(network, equation, seed, cells))
-    return GaussNewton(network, Batches(network, equation, seed), rows)
+def networks_of(control: Control) -> list[Network]:
+    """The layers of each side that `train` made."""
+    return [side.network for side, _ in trainable_sides(control) if isinstance(side, Ansatz)]
+
+
+def default_optimizer(control: Control, given: str | None = None) -> str:
+    """Raises if the `given` one cannot train it."""
+    if not (sides := trainable_sides(control)):
+        raise ValueError("control must have parameters to train, found none")
+    largest = max(side.network.size if isinstance(side, Ansatz) else math.inf for side, _ in sides)
+    if given == "gauss-newton" and largest > MOST_PARAMETERS:
+        found = "a module of your own" if largest == math.inf else largest
+        raise ValueError(
+            f"optimizer='gauss-newton' needs a network from train with at most {MOST_PARAMETERS} "
+            f"parameters, found {found}. Use optimizer='adam'"
+        )
+    return given or ("gauss-newton" if largest <= SMALL_NETWORK else "adam")
+
+
+def _gauss_newton(network: Network, loss: Loss, is_new: bool) -> GaussNewton:
+    if is_new and loss.sketch:
+        first = GaussNewton(network, loss.sketch)
+        for _ in range(_SKETCH_STEPS):
+            beat()
+            first.step()
+        network.assign(first.weights)
+    return GaussNewton(network, loss)
 
 
 class Trainer:
-    """Trains `control` in place, in as many rounds as wanted. Only the leading process works."""
+    """Trains `control` in place, in as many rounds as wanted. Only the leading process works.
+
+    `loss` is the mean square residual over the source's variance, on samples never trained on.
+    """
 
     def __init__(
-        self,
+        self, control: Control, call: Call, optimizers: list[Optimizer], loss: float
+    ) -> None:
+        self.control, self._call, self._optimizers, self.loss = control, call, optimizers, loss
+
+    @classmethod
+    def of(
+        cls,
         control: Control,
         equations: tuple[Equation, Equation],
-        optimizer: str | None = None,
+        name: str | None = None,
         batch: int | None = None,
-        lr: float = 0.002,
-    ) -> None:
-        self.control, self._call = control, equations[0].call
-        sides = [(module, equations[is_adjoint]) for module, is_adjoint in trainable_sides(control)]
-        if not sides:
-            raise ValueError("control must have parameters to train, found none")
-        largest = max(
-            sum(p.numel() for p in m.parameters()) if network_of(m) else math.inf for m, _ in sides
+        lr: float = _DEFAULT_RATE,
+    ) -> Trainer:
+        name, call, optimizers = (
+            default_optimizer(control, name),
+            equations[0].call,
+            list[Optimizer](),
         )
-        self.optimizer = optimizer or ("gauss-newton" if largest <= _SMALL_NETWORK else "adam")
-        if self.optimizer == "gauss-newton" and largest > MOST_PARAMETERS:
-            found = "a module of your own" if largest == math.inf else largest
-            raise ValueError(
-                f"optimizer='gauss-newton' needs a network from train with at most {MOST_PARAMETERS} "
-                f"parameters, found {found}. Use optimizer='adam'"
-            )
-        self._optimizers: list[Adam | GaussNewton] = []
-        for module, equation in sides:
-            if not isinstance(module, Field):
-                equation.solution(module)
-            seed = equation.call.stream(len(control.losses), equation.adjoint)
-            if (network := network_of(module)) and self.optimizer == "gauss-newton":
-                self._optimizers.append(
-                    _gauss_newton(module, network, equation, batch, seed, not control.losses)
-                )
+        for side, is_adjoint in trainable_sides(control):
+            equation, seed = equations[is_adjoint], call.stream(len(control.losses), is_adjoint)
+            if name == "gauss-newton" and isinstance(side, Ansatz):
+                loss = side.loss(equation, seed, batch)
+                optimizers.append(_gauss_newton(side.network, loss, not control.losses))
             else:
-                self._optimizers.append(Adam(module, equation, batch, lr, seed))
-        self.step_seconds = sum(optimizer.step_seconds for optimizer in self._optimizers)
-        # The mean square residual relative to the source's variance, on samples never trained on.
-        self.loss = self._call.team.agree(self._validation_loss())
+                optimizers.append(
+                    Adam(side, equation.solution(side).function, equation, seed, batch, lr)
+                )
+        return cls(control, call, optimizers, call.team.broadcast(_validation_loss(optimizers)))
 
-    def _validation_loss(self) -> float:
-        return _mean([optimizer.validation_loss() for optimizer in self._optimizers])
+    @property
+    def step_seconds(self) -> float:
+        return sum(optimizer.step_seconds for optimizer in self._optimizers)
 
     def run(self, steps: int, out_of_time: Callable[[], bool] = lambda: False) -> None:
         team, control = self._call.team, self.control
@@ -130,12 +128,13 @@ class Trainer:
             ):
                 self._run(steps, out_of_time, bar)
         team.copy_weights(control)
-        self.loss, control.losses = team.agree((self.loss, control.losses))
+        self.loss, control.losses = team.broadcast((self.loss, control.losses))
 
     def _run(self, steps: int, out_of_time: Callable[[], bool], bar: Phase) -> None:
         control, milestone, idle = self.control, self.loss, 0
-        validated = [each for each in self._optimizers if isinstance(each, GaussNewton)]
-        best: Sequence[Tensor] = [optimizer.load() for optimizer in validated]
+        best: Sequence[Callable[[], None]] | None = None
+        for optimizer in self._optimizers:
+            optimizer.resume()
         for step in range(1, steps + 1):
             loss = sum(optimizer.step() for optimizer in self._optimizers) / len(self._optimizers)
             if not math.isfinite(loss):
@@ -149,32 +148,32 @@ class Trainer:
             control.losses.append(loss)
             bar.update()
             last = step == steps or out_of_time()
-            if validated and (last or step % _CHECK_EVERY == 0):
-                loss, weights = _best_candidate(validated)
-                if loss < self.loss:
-                    self.loss, best = loss, weights
-                milestone, idle = (loss, 0) if loss < 0.95 * milestone else (milestone, idle + 1)
+            if (last or step % _CHECK_EVERY == 0) and (found := _best_candidate(self._optimizers)):
+                self.loss, best = found if found[0] < self.loss else (self.loss, best or ())
+                milestone, idle = (
+                    (found[0], 0) if found[0] < 0.95 * milestone else (milestone, idle + 1)
+                )
             if last or idle == _PATIENCE:
                 break
-        for optimizer, vector in zip(validated, best, strict=True):
-            optimizer.store(vector)
-        if not validated:
-            self.loss = self._validation_loss()
+        for adopt in best or ():
+            adopt()
+        if best is None:
+            self.loss = _validation_loss(self._optimizers)
 
 
-def _mean(losses: Sequence[Tensor] | Tensor) -> float:
-    return sum(map(float, losses)) / len(losses)
+def _validation_loss(optimizers: Sequence[Optimizer]) -> float:
+    return sum(float(optimizer.validation_loss()) for optimizer in optimizers) / len(optimizers)
 
 
-def _best_candidate(optimizers: Sequence[GaussNewton]) -> tuple[float, Sequence[Tensor]]:
-    """The least validation loss, and the weights of each optimizer that have it."""
-    candidates = list(zip(*(optimizer.candidates() for optimizer in optimizers), strict=True))
-    losses = [
-        [optimizer.validation_loss(w) for optimizer, w in zip(optimizers, each, strict=True)]
-        for each in candidates
-    ]
-    means = map(_mean, torch.stack([torch.stack(row) for row in losses]).cpu())
-    return min(zip(means, candidates, strict=True), key=lambda pair: pair[0])
+def _best_candidate(
+    optimizers: Sequence[Optimizer],
+) -> tuple[float, list[Callable[[], None]]] | None:
+    """The least validation loss of all sides together, and what adopts it."""
+    if not (rows := list(zip(*(each.candidates() for each in optimizers), strict=True))):
+        return None
+    losses = torch.stack([torch.stack([loss for loss, _ in row]) for row in rows]).tolist()
+    least, row = min(zip(map(sum, losses), rows, strict=True), key=lambda pair: pair[0])
+    return least / len(optimizers), [adopt for _, adopt in row]
 
 
 def warm_copy(control: Control, equations: tuple[Equation, Equation]) -> Control:
@@ -239,10 +238,10 @@ def train(
     require_control(control)
     arguments.choice("activation", activation, ACTIVATIONS)
     if optimizer is not None:
-        arguments.choice("optimizer", optimizer, OPTIMIZERS)
+        arguments.choice("optimizer", optimizer, _DEFAULT_STEPS)
     elif lr is not None:
         optimizer = "adam"
-    lr = 0.002 if lr is None else arguments.positive("lr", lr)
+    lr = _DEFAULT_RATE if lr is None else arguments.positive("lr", lr)
     batch = None if batch is None else arguments.whole("batch", batch)
     steps = None if steps is None else arguments.whole("steps", steps, least=0)
     with calling(options) as call:
@@ -256,6 +255,9 @@ def train(
             control = untrained_control(*equations, widths, activation, features, lattice)
         else:
             control = warm_copy(carried_over(control, equations, given), equations)
-        trainer = Trainer(control, equations, optimizer, batch, lr)
-        trainer.run(_DEFAULT_STEPS[trainer.optimizer] if steps is None else steps)
+        optimizer = default_optimizer(control, optimizer)
+        for side, is_adjoint in trainable_sides(control):
+            equations[is_adjoint].solution(side)
+        trainer = Trainer.of(control, equations, optimizer, batch, lr)
+        trainer.run(_DEFAULT_STEPS[optimizer] if steps is None else steps)
         return control

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import abc
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from .._foundation import arguments
 from .._foundation.functions import UserFunction, fingerprint
@@ -16,8 +14,6 @@ from .._foundation.given import Given
 from .._foundation.trial_states import generic_states
 from ..kernels import Tape, jet, sent, sent_like
 from .bounds import Bounds
-from .domain import defined_states, find_domain
-from .freedom import find_free
 from .geometry import Geometry
 from .matrices import as_rows
 
@@ -33,13 +29,11 @@ class Dynamics(abc.ABC):
 
     Attributes:
         noises: the number m of Brownian motions.
-        has_density: whether `log_density` and `adjoint_drift` are known; `explore` may change it.
         density_name: the user's argument that the density comes from.
         missing_density: what to say if it is not known.
         generic_states: states of many sizes, for when the scales are not known yet.
     """
 
-    has_density = True
     density_name = "potential"
     missing_density = "give the SDE its log_density"
 
@@ -79,6 +73,19 @@ class Dynamics(abc.ABC):
                 with torch.enable_grad():
                     setattr(self, attribute, arguments.real_tensor(given.name, given.value))
                 self._follow(attribute, given.name, given.value)
+
+    def within(self, geometry: Geometry) -> Dynamics:
+        """The same SDE with this geometry. `copy` would cut its constants off from autograd."""
+        if geometry == self.geometry:
+            return self
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), geometry=geometry, _given=dict(self._given), _on_device={})
+        return other
+
+    @property
+    @abc.abstractmethod
+    def has_density(self) -> bool:
+        """Whether `log_density` and `adjoint_drift` are known."""
 
     @property
     def has_momenta(self) -> bool:
@@ -123,47 +130,13 @@ class Dynamics(abc.ABC):
         q = self.geometry.walls.clamped(x[:, : self.dim])
         return [*(function(q) for function in self.functions), *self.constants]
 
-    def explore(self, typical: Tensor | None = None) -> None:
-        """Complete the geometry from the functions as they are now.
-
-        That takes states of all sizes round the origin, where a steep term may hide a gentle one.
-        Once `typical` positions are known, only the directions that are free there too remain so.
-        """
-        generic = generic_states(self.dim)
-        if typical is None:
-            self.geometry = replace(self.geometry, ends=Bounds.none(self.dim), curved=False)
-            ends, curved = find_domain(
-                self.coefficients, self.geometry.walls, generic, self._repels
-            )
-            ends = ends if curved else ends & self._poles()
-            self.geometry = geometry = replace(self.geometry, ends=ends, curved=curved)
-            bounded, centre = geometry.bounds.axes, generic.new_zeros(self.dim)
-            lines = [i for i in range(self.dim) if not geometry.periods[i] and i not in bounded]
-            inside = [self.defined_positions()] if curved else []
-            inside += [geometry.bounds.spread_over(generic[:5])] if bounded else []
-        else:
-            geometry, lines = self.geometry, self.geometry.free.moved
-            centre, inside = typical[0], [typical[1:]]
-        states = geometry.inside(torch.cat([*inside, centre + generic]))
-        free = find_free(
-            lambda q: self.coefficients(centre + q), states - centre, lines, geometry.periods
-        )
-        if typical is None or len(free.fixed) < len(geometry.free.fixed):
-            self.geometry = replace(geometry, free=free)
-
-    def _repels(self, q: Tensor, axis: int) -> bool:
-        """Whether at all of these positions the drift carries `axis` off faster than noise returns it."""
-        x, place = functional.pad(q, (0, self.size - self.dim)), self.size - self.dim + axis
-        variance = self.noise(x)[..., place].square().sum(1)
-        return bool((2 * self.drift(x)[:, place] * q[:, axis] > variance).all())
-
-    def defined_positions(self) -> Tensor:
-        """A few that lie in the domain, for searches to start from where that is curved."""
-        return defined_states(self.coefficients, self.geometry.walls, generic_states(self.dim))
-
-    def _poles(self) -> Bounds:
+    def poles(self) -> Bounds:
         """Ends that the functions do not show, since they are finite on both sides."""
         return Bounds.none(self.dim)
+
+    def drives(self, geometry: Geometry) -> bool:
+        """Whether a constant force can be followed for ever. Otherwise it only tilts the potential."""
+        return False
 
     def position_drift(self, x: Tensor) -> Tensor:
         """The positions' part of b."""
@@ -284,6 +257,10 @@ class Dynamics(abc.ABC):
         self._on_device.clear()
         return fingerprint(self.definition, self.generic_states)
 
+    def log_mu(self, x: Tensor) -> Tensor:
+        """log μ of whole states, up to a constant."""
+        return self.log_density(x[:, : self.dim]) - self.kinetic_energy(x)
+
     def held(self, tensor: Tensor, x: Tensor) -> Tensor:
         """One of its own tensors, like `x`, with no copy from the host inside a run."""
         if tensor.device != x.device and not torch.is_grad_enabled():
@@ -306,7 +283,7 @@ class Dynamics(abc.ABC):
         self, name: str, function: Any, shapes: list[tuple[int, ...]] | None, expected: str = ""
     ) -> UserFunction:
         """A function of the positions, which must have one of these `shapes`."""
-        adapted = UserFunction(name, function, self._first_positions())
+        adapted = UserFunction.adapted(name, function, self._first_positions())
         if shapes:
             adapted.require_shape(shapes, expected)
         return adapted

@@ -15,15 +15,11 @@ class Frozen(Dynamics):
 
     def __init__(self, fast: Dynamics, slow: int) -> None:
         super().__init__(fast.geometry.after(slow))
-        self.fast, self.slow = fast, slow
-        self.has_density, self.noises = fast.has_density, fast.noises
+        self.fast, self.slow, self.noises = fast, slow, fast.noises
 
-    def refresh(self) -> None:
-        self.fast.refresh()
-
-    def explore(self, typical: Tensor | None = None) -> None:
-        """`fast` is explored by its own model."""
-        self.geometry, self.has_density = self.fast.geometry.after(self.slow), self.fast.has_density
+    @property
+    def has_density(self) -> bool:
+        return self.fast.has_density
 
     def mirrored(self, x: Tensor) -> Tensor:
         return torch.cat([x[:, : self.slow], self.fast.mirrored(x[:, self.slow :])], 1)

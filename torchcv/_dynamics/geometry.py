@@ -29,7 +29,8 @@ class Geometry:
 
     The user gives those and the `walls`. The rest is found from the functions: the `ends` of the
     box in which they are defined, unless that region is `curved`, and the directions that have no
-    period and are `free`.
+    period and are `free`. It `is_driven` if a constant force points along one of those, or round a
+    circle.
     """
 
     dim: int
@@ -38,6 +39,7 @@ class Geometry:
     ends: Bounds
     curved: bool = False
     free: Free = field(default_factory=Free)
+    is_driven: bool = False
     given: tuple[Given, ...] = field(default=(), compare=False)
 
     @classmethod
@@ -53,7 +55,8 @@ class Geometry:
         """With so many plain positions in front."""
         bounds = self.walls.after(count), self.ends.after(count)
         periods = (0.0,) * count + self.periods
-        return Geometry(count + self.dim, periods, *bounds, self.curved, self.free.after(count))
+        free = self.free.after(count)
+        return Geometry(count + self.dim, periods, *bounds, self.curved, free, self.is_driven)
 
     @cached_property
     def bounds(self) -> Bounds:

@@ -55,9 +55,12 @@ class Ito(Dynamics):
                 f"state, found {shape}"
             )
         self.noises = shape[1] if len(shape) == 2 else dim
-        self.has_density = log_density is not None
         if log_density is not None:
             self._log_mu = self._scalar_function("log_density", log_density)
+
+    @property
+    def has_density(self) -> bool:
+        return hasattr(self, "_log_mu")
 
     def drift(self, x: Tensor) -> Tensor:
         drift = self._b(self.geometry.inside(x))
@@ -67,9 +70,9 @@ class Ito(Dynamics):
         along = self.noise_slopes(x)[1].diagonal(0, 1, -1).nan_to_num(0)
         return drift + (along if along.ndim == 2 else along.sum(-1)) / 2
 
-    def _poles(self) -> Bounds:
+    def poles(self) -> Bounds:
         """A drift such as 2/x, which repels from zero, is that of a radius: it means x > 0."""
-        none, x = super()._poles(), self.generic_states[:1].abs()
+        none, x = super().poles(), self.generic_states[:1].abs()
         if self.has_density:
             return none
         lows = list(none.lows)

@@ -44,15 +44,17 @@ class Thermal(Dynamics):
             force is not None and (force.requires_grad or bool(force.any()))
         )
 
-    def explore(self, typical: Tensor | None = None) -> None:
-        super().explore(typical)
-        self.has_density = not isinstance(self._force, UserFunction)
-        if isinstance(self._force, Tensor):
-            # A constant force only tilts V, unless there is a way to follow it for ever.
-            periodic = [axis for axis, period in enumerate(self.geometry.periods) if period]
-            ways = self.geometry.free.joined(Free(tuple(periodic))).directions(self.dim)
-            work = ways @ self._force.detach().to(ways).expand(self.dim)
-            self.has_density = not (work.any() or (len(ways) and self._force.requires_grad))
+    @property
+    def has_density(self) -> bool:
+        return not (isinstance(self._force, UserFunction) or self.geometry.is_driven)
+
+    def drives(self, geometry: Geometry) -> bool:
+        if not isinstance(self._force, Tensor):
+            return False
+        periodic = [axis for axis, period in enumerate(geometry.periods) if period]
+        ways = geometry.free.joined(Free(tuple(periodic))).directions(self.dim)
+        work = ways @ self._force.detach().to(ways).expand(self.dim)
+        return bool(work.any() or (len(ways) and self._force.requires_grad))
 
     def force(self, q: Tensor) -> Tensor:
         """F − ∇V."""

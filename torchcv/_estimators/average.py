@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import torch
 from torch import Tensor
 
 from .._controls.equation import Equation
+from .._foundation.caching import cached_by
 from .._foundation.functions import Function
-from .._sampling.quadrature import Quadrature
-from ..kernels import sent
+from .._quadrature.product import ProductRule
+from .._systems.survey import Survey
+from ..kernels import Map, sent
 from .mean import Mean
 
 # A grid is widened, so many times at most, until the tails beyond it hold this share of the target.
@@ -30,28 +32,34 @@ class Average(Mean):
     activity = "averaging"
 
     def __init__(self, equation: Equation, phi: Function | None, label: object) -> None:
-        law, call, size = equation.law, equation.call, equation.source.size
-        super().__init__(law, call, size, "auto", label)
+        size, rule = equation.source.size, equation.survey.rule()
+        super().__init__(equation.call, rule, label, size, size, torch.float64)
         self._equation, self.phi, self.tail = equation, phi, torch.zeros_like(self.bias)
-        key = ("average", equation.source, phi, call.device, call.backend, call.derivatives)
-        self._begin(law.remember(key, self._fused), size)
+
+    def _place(self) -> tuple[Survey, Hashable]:
+        source, call = self._equation.source, self._call
+        return source.survey, (source, self.phi, call.device, call.backend, call.derivatives)
+
+    @cached_by(_place)
+    def _fused(self) -> Map:
+        return self._traced(self._equation.dynamics.size)
 
     def _columns(self, x: Tensor) -> Tensor:
-        values = self._equation.source.call(x)
+        values = self._equation.source(x)
         return values if self.phi is None else values + self._equation.generated(self.phi, x)[1]
 
     def _values(self, means: Tensor) -> Tensor:
         return means
 
-    def _integrate(self) -> None:
+    def integrate(self) -> None:
         """Work stops when an error is small, if only by chance. So the level before has a say."""
         earlier = self.stderr.square() * self.points
-        super()._integrate()
+        super().integrate()
         if self.rule.name == "samples":
             pooled = (self.stderr.square() + earlier / self.points) / 2
             self.stderr = self.stderr.maximum(pooled.sqrt())
 
-    def _beyond(self, rule: Quadrature) -> Tensor:
+    def _beyond(self, rule: ProductRule) -> Tensor:
         """The size of what a wider grid would add."""
         centre = sent(self.value, self._call.device)
 
@@ -64,13 +72,13 @@ class Average(Mean):
     def cover_tails(self, target: Callable[[], Tensor]) -> None:
         """A grid ends where μ has no weight left, but f may grow fast enough to make up for that."""
         for widenings in range(_MOST_WIDENINGS + 1):
-            if not isinstance(self.rule, Quadrature):
+            if not isinstance(self.rule, ProductRule):
                 return
             beyond = self._beyond(self.rule)
             self.tail = (_WHOLE_TAIL * beyond).where(beyond <= _TAIL_SHARE * target(), math.inf)
-            if widenings == _MOST_WIDENINGS or self._call.team.agree(
+            if widenings == _MOST_WIDENINGS or self._call.team.broadcast(
                 self.tail.isfinite().all().item()
             ):
                 return
             self.rule = self.rule.wider()
-            self._integrate()
+            self.integrate()

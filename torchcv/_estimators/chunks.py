@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import torch
 
-from .._foundation.call import Call
+from .._call import Call
 from ..kernels import Loop, Phase
 
 # Ctrl-C loses only the chunk that is under way.
@@ -25,9 +25,9 @@ def chunk_size(loop: Loop, numbers: int, seconds: float) -> int:
     fitting = numbers_at_once(loop.like.device) // (numbers + sum(loop.widths))
     # Eager torch and GPUs need many trajectories at once to be of use.
     on_a_cpu = 256 if loop.backend == "llvm" else 4096
-    quick = max(_SECONDS / seconds, on_a_cpu if loop.like.is_cpu else loop.rates().lanes)
+    quick = max(_SECONDS / seconds, on_a_cpu if loop.like.is_cpu else loop.timing().lanes)
     size = int(min(fitting, quick))
-    if loop.like.is_cuda and size >= (wave := loop.rates().lanes):
+    if loop.like.is_cuda and size >= (wave := loop.timing().lanes):
         return size - size % wave
     return (
         size - size % _ALIGNMENT if size >= _ALIGNMENT else max(size, 16 if numbers < 2**20 else 1)
@@ -50,5 +50,5 @@ def keeping_finished(call: Call, finished: Callable[[], int]) -> Iterator[None]:
     except KeyboardInterrupt:
         if finished() < 2 or call.team.size > 1:
             raise
-        call.interrupted = True
-        call.doubt(f"interrupted: the result is from the {finished()} replicas that had finished")
+        call.notices.interrupted = True
+        call.warn(f"interrupted: the result is from the {finished()} replicas that had finished")

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
 
-from .._foundation.evidence import Curve
+from .._results.evidence import Curve
 from ..kernels import Loop, sent
 from . import sums
 from .problem import Problem
@@ -30,20 +30,22 @@ _MOST_PRODUCTS_AT_ALL = 2**22
 class CloseUp:
     """For a loop that begins with Σf and any other Σg, in blocks of `reads` reads `spacing` apart."""
 
-    def __init__(self, problem: Problem, blocks: int, reads: int, spacing: float) -> None:
+    def __init__(
+        self, problem: Problem, blocks: int, reads: int, spacing: float, wanted: bool
+    ) -> None:
         self._problem, self._blocks, self._reads = problem, blocks, reads
         self._slices = min(reads, min(_SLICES, key=lambda slices: reads % slices))
         self._lag = reads * spacing / self._slices
         products = _SLICED_BLOCKS * self._slices * max(problem.widths)
         self._replicas = max(_LEAST_REPLICAS, _MOST_PRODUCTS // products)
-        self.wanted = self._replicas * products <= _MOST_PRODUCTS_AT_ALL
+        self._wanted = wanted and self._replicas * products <= _MOST_PRODUCTS_AT_ALL
         self._totals: Tensor | None = None
         self._widths = [2 * width for width in problem.widths[: 1 if problem.is_symmetric else 2]]
 
     def run(self, loop: Loop, carry: Tensor, stride: int, **launch: Any) -> Tensor:
         """`loop.run` with a snapshot after each block. The first time, it also keeps the slices."""
         reads, slices = self._reads, self._slices
-        if not self.wanted or self._totals is not None or carry.shape[1] < _LEAST_REPLICAS:
+        if not self._wanted or self._totals is not None or carry.shape[1] < _LEAST_REPLICAS:
             return loop.run(carry, stride=stride, reads=reads, snapshots=self._blocks, **launch)
         ends, kept, (each, over) = [], [], divmod(reads, slices)
         sliced = _SLICED_BLOCKS * reads * stride
@@ -70,7 +72,7 @@ class CloseUp:
         count = len(windows.mean)
         each = None if self._totals is None else self._correlations(count * self._slices)
         if team.size > 1:
-            each = team.agree(None if each is None else each.cpu())
+            each = team.broadcast(None if each is None else each.cpu())
         if each is None:
             return None, None
         each, lags = sent(each, device), torch.arange(len(each), dtype=torch.float64)

@@ -11,8 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._controls.equation import Equation
-from .._controls.local import local_form
+from .._controls.equation import Equation, termwise
 from .._dynamics.kinetic import Kinetic
 from .._foundation.functions import Function, gradient
 from .pairing import Pairing
@@ -78,14 +77,14 @@ def of_two_sides(problem: Problem, x: Tensor) -> tuple[Tensor, Factors]:
 def _as_current(equation: Equation, x: Tensor) -> tuple[Tensor, Tensor]:
     """The c, (K, dim, n), and the rest, for which the source is p·c(q) + rest."""
     (q, p), source = x.chunk(2, 1), equation.source
-    carried = _slopes(source.call, torch.cat([q, torch.zeros_like(p)], 1), source.size).chunk(2, 1)[
-        1
-    ]
+    carried = _slopes(source.function, torch.cat([q, torch.zeros_like(p)], 1), source.size).chunk(
+        2, 1
+    )[1]
     return carried, equation.centred(x) - (p[..., None] * carried).sum(1)
 
 
 def _is_current(equation: Equation) -> bool:
-    rest = _as_current(equation, equation.law.probes[:8])[1]
+    rest = _as_current(equation, equation.structure.states[:8])[1]
     return bool((rest.std(0) <= _LINEAR * equation.source.spread).all())
 
 
@@ -116,7 +115,7 @@ def best_form(problem: Problem) -> Form:
     if problem.has_squares:
         return Problem.static_terms
     # This form's own variance is a little larger, but a local field can cancel all of it.
-    is_lattice = isinstance(dynamics, Kinetic) and dynamics.is_diagonal and local_form(problem.psi)
+    is_lattice = isinstance(dynamics, Kinetic) and dynamics.is_diagonal and termwise(problem.psi)
     if has_both and is_lattice and all(map(_is_current, (problem.forward, problem.adjoint))):
         return of_currents
     if _is_square(problem):

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing_extensions import Unpack
 
+from .._call import Options, calling
 from .._controls.control import Control
 from .._foundation import arguments
-from .._foundation.call import Options, calling
 from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entry import entry_point
 from .._foundation.functions import Function
-from .._foundation.result import Estimate
+from .._results.result import Estimate
 from .._systems.system import System, model_of
 from .fixed_run import run_fixed
 from .pairing import Pairing
 from .problem import Problem
 from .schedule import Schedule
 from .weights import Weight, weights_at_lags
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 
 @entry_point
@@ -63,7 +60,9 @@ def green_kubo(
         arguments.whole("replicas", replicas, least=2),
     )
     with calling(options) as call:
-        problem = Problem.of(model_of(system), f, g, call, Pairing(entries), scheme)
+        problem = Problem.of(
+            model_of(system).survey_for(call), f, g, call, Pairing(entries), scheme
+        )
         return run_fixed(problem.with_control(control, variate), schedule, replicas, None, static)
 
 
@@ -112,5 +111,7 @@ def half_einstein(
     )
     with calling(options) as call:
         weights_at_lags(weight, 2)
-        problem = Problem.of(model_of(system), f, g, call, Pairing(entries), scheme)
+        problem = Problem.of(
+            model_of(system).survey_for(call), f, g, call, Pairing(entries), scheme
+        )
         return run_fixed(problem.with_control(control, variate), schedule, replicas, weight, static)

@@ -4,27 +4,31 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.profiler import record_function
 
-from .._foundation.evidence import Curve, Evidence
-from .._foundation.functions import Function
-from .._foundation.result import Estimate
-from .._sampling.stability import Escapes, require_stable
+from .._foundation import arguments
+from .._foundation.caching import cached_by
+from .._quadrature.rules import RULES
+from .._results.evidence import Curve, Evidence
+from .._results.result import Estimate
+from .._schemes.stability import Escapes, require_stable
 from .._schemes.stepping import time_loop
+from .._systems.survey import Survey
 from ..kernels import Loop, Map, phase, sent
 from .chunks import advancing, chunk_size, chunks, keeping_finished
-from .fixed_doubts import doubt_step, doubt_stride, doubt_time
+from .fixed_warnings import warn_of_step, warn_of_stride, warn_of_time
 from .formulas import Formula, GreenKubo, HalfEinstein, WeightedHalfEinstein
 from .pairing import Pair, Pairing
 from .problem import Problem
-from .results import make_estimate, require_finite, so_far
+from .results import make_estimate, measured_errors, require_finite, so_far
 from .schedule import Schedule
-from .static import Static
+from .static import Static, residuals_of
 from .tally import Moments, Samples, Tally
 from .weights import Weight
 
@@ -56,7 +60,6 @@ class FixedRun:
     def __init__(
         self,
         problem: Problem,
-        residuals: tuple[Function, Function],
         schedule: Schedule,
         weight: str | Weight | None,
     ) -> None:
@@ -75,11 +78,7 @@ class FixedRun:
         self._device_lags = sent(torch.tensor(self._lags), call.device)
         if isinstance(formula, WeightedHalfEinstein):
             formula.prepare(self._marks)
-        self.loop, self._start = problem.remember(
-            (type(formula), schedule.dt), lambda: self._kernels(*residuals)
-        )
-        call.tell_of_fallback(self.loop)
-        self._escapes = Escapes(problem.law, call.like)
+        self._escapes = Escapes(problem.structure, call.like)
         pair = problem.pair
         # Products of single entries, whose spread says how large the correlation could be.
         whole = not isinstance(pair, Pairing) or pair.entries == "all"
@@ -88,7 +87,19 @@ class FixedRun:
         pairs: list[Pair] = [pair, pair, self._products, pair, pair]
         self.tallies = _Tallies(*map(Tally, pairs))
 
-    def _kernels(self, f: Function, g: Function) -> tuple[Loop, Map]:
+    @cached_property
+    def loop(self) -> Loop:
+        return self._kernels()[0]
+
+    def _place(self) -> tuple[Survey, Hashable]:
+        return self._problem.place(
+            residuals_of(self._problem), type(self._formula), self._schedule.dt
+        )
+
+    @cached_by(_place)
+    def _kernels(self) -> tuple[Loop, Map]:
+        """The time loop, and what makes its first carry."""
+        f, g = residuals_of(self._problem).left, residuals_of(self._problem).right
         call, scheme, formula = self._problem.call, self._problem.scheme, self._formula
         size = scheme.dynamics.size
 
@@ -116,11 +127,11 @@ class FixedRun:
         return WeightedHalfEinstein(problem, schedule.interval, weight)
 
     def _carry(self, x: Tensor) -> Tensor:
-        state, *f = self._start(x.to(self.loop.like.dtype))
+        state, *f = self._kernels()[1](x.to(self.loop.like.dtype))
         return self.loop.carry({-1: state, **dict(enumerate(f))})
 
     def _opening(self, carry: Tensor, first: int) -> Samples:
-        """The rows that `doubt_stride` takes, from the first two reads and one between them."""
+        """The rows that `warn_of_stride` takes, from the first two reads and one between them."""
         stride = self._schedule.stride
         inner, seed = math.floor(_INNER_READ * stride + 0.5), self._problem.call.stream("noise")
         reads = [
@@ -177,7 +188,9 @@ class FixedRun:
     ) -> None:
         """Nothing here waits for the device."""
         problem, call = self._problem, self._problem.call
-        x = problem.law.draw(call.stream("starts"), replicas, total, call.device, self._schedule.dt)
+        x = problem.survey.ensemble.draw(
+            call.stream("starts"), replicas, total, call.device, self._schedule.dt
+        )
         carry, (final, history, decay, opening, correlation) = self._carry(x), self.tallies
         if watched:
             opening = opening.plus(self._opening(carry.clone(), replicas.start))
@@ -204,7 +217,7 @@ class FixedRun:
         own = call.team.share(range(replicas))
         watched = (
             len(own)
-            if call.team.agree(call.report.logs)
+            if call.team.broadcast(call.report.logs)
             else max(0, min(_WATCHED, _WATCHED_PRODUCTS // products) - own.start)
         )
         with phase(formula.name, len(own) * reads * stride) as bar:
@@ -226,22 +239,23 @@ class FixedRun:
 
     def estimate(self, static: Static, replicas: int) -> Estimate:
         problem, call, schedule = self._problem, self._problem.call, self._schedule
+        static.centre_residuals()
         call.report.follow(lambda: so_far(problem, static, self.tallies.final, 0))
         with keeping_finished(call, lambda: self.tallies.final.count):
             self._run(replicas)
         call.tell_of_fallback(self.loop)
-        Escapes.require_none(call.team.total(self._escapes.counts), schedule.dt, call.doubt)
+        Escapes.require_none(call.team.total(self._escapes.counts), schedule.dt, call.warn)
         tallies = _Tallies(*(tally.pooled(call.team) for tally in self.tallies))
         dynamic = Moments(*(moment[0] for moment in tallies.final.moments().on_host()))
         require_finite(dynamic)
-        if not call.interrupted:
+        if not call.notices.interrupted:
             with keeping_finished(call, lambda: tallies.final.count):
                 self._sharpen(static, dynamic, replicas)
         curves = (
             torch.cat([curve[:-1], end[None]])
             for curve, end in zip(tallies.history.moments().on_host(), dynamic, strict=True)
         )
-        self._doubt(tallies, dynamic, static)
+        self._warn(tallies, dynamic, static)
         weight = self._weight if isinstance(self._weight, str | None) else "custom"
         settings = {
             "estimator": self._formula.name,
@@ -254,7 +268,6 @@ class FixedRun:
             problem,
             static,
             dynamic,
-            bias=torch.zeros_like(dynamic.mean),
             time=schedule.reads * schedule.interval,
             replicas=tallies.final.count,
             settings={**settings, "backend": self.loop.backend},
@@ -263,6 +276,7 @@ class FixedRun:
             evidence=Evidence(
                 self._curve(self._device_lags, tallies.correlation),
                 self._curve(self._device_marks, tallies.history),
+                measured_errors(static, dynamic),
             ),
         )
 
@@ -284,18 +298,18 @@ class FixedRun:
             ),
         )
 
-    def _doubt(self, tallies: _Tallies, dynamic: Moments, static: Static) -> None:
+    def _warn(self, tallies: _Tallies, dynamic: Moments, static: Static) -> None:
         problem, schedule, value = self._problem, self._schedule, dynamic.mean + static.value
         last, opening = (tally.moments().on_host() for tally in (tallies.decay, tallies.opening))
-        doubt_time(problem, schedule.reads * schedule.interval, last, tallies.decay.count, value)
-        if not doubt_step(problem, schedule.dt, dynamic.mean, value):
+        warn_of_time(problem, schedule.reads * schedule.interval, last, tallies.decay.count, value)
+        if not warn_of_step(problem, schedule.dt, dynamic.mean, value):
             reach = value.abs() + dynamic.stderr
-            doubt_stride(problem, schedule.interval, opening, tallies.opening.count, reach)
+            warn_of_stride(problem, schedule.interval, opening, tallies.opening.count, reach)
 
 
 def run_fixed(
     problem: Problem, schedule: Schedule, replicas: int, weight: str | Weight | None, rule: str
 ) -> Estimate:
-    require_stable(problem.law, problem.scheme, schedule.dt)
-    static = Static(problem, rule)
-    return FixedRun(problem, static.residuals(), schedule, weight).estimate(static, replicas)
+    require_stable(problem.structure, problem.scheme, schedule.dt)
+    static = Static.of(problem, problem.survey.rule(arguments.choice("static", rule, RULES)))
+    return FixedRun(problem, schedule, weight).estimate(static, replicas)

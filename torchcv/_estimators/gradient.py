@@ -14,14 +14,14 @@ from torch import Tensor
 from torch.profiler import record_function
 
 from .._dynamics.generator import apply_generator
-from .._foundation.call import warn
-from .._sampling.boundaries import parameter_turns_a_wall
-from .._sampling.rules import REPLICATES, Rule
+from .._foundation.warning import warn
+from .._quadrature.rules import REPLICATES, Rule
+from .._structure.boundaries import parameter_turns_a_wall
 from ..kernels import phase, record
 from .problem import Factors, Problem
 
-# The root mean square residual, relative to the source, above which a gradient is doubted.
-_DOUBTFUL_RESIDUAL = 0.05
+# The root mean square residual, relative to the source, above which a gradient comes with a warning.
+_LARGE_RESIDUAL = 0.05
 _POINTS = {"quadrature": 2**13, "qmc": 2**16, "samples": 2**17}
 _PIECE = 4096
 # Of the largest weight: lighter points are not worth differentiating a network at.
@@ -32,7 +32,7 @@ def parameters(problem: Problem) -> list[Tensor]:
     """What the system and the observables capture that requires a gradient."""
     if not problem.call.wants_gradient:
         return []
-    tapes = (problem.law.definition, problem.forward.source.tape, problem.adjoint.source.tape)
+    tapes = (problem.survey.definition, problem.forward.source.tape, problem.adjoint.source.tape)
     return list(
         {
             id(t): t for tape in tapes for t in (*tape.outside, *tape.escaped) if t.requires_grad
@@ -78,11 +78,11 @@ def _escape(problem: Problem) -> str | None:
     """Why autograd loses sight of a parameter, if it does."""
     functions = (
         problem.dynamics.definition,
-        problem.forward.source.call,
-        problem.adjoint.source.call,
+        problem.forward.source.function,
+        problem.adjoint.source.function,
     )
     with torch.enable_grad():
-        tapes = [record(function, problem.law.probes[:1]) for function in functions]
+        tapes = [record(function, problem.structure.states[:1]) for function in functions]
     if any(tensor.requires_grad for tape in tapes for tensor in tape.escaped):
         return "a tensor that requires a gradient is turned into a Python number or a new tensor"
     return None
@@ -96,9 +96,11 @@ def obstacle(problem: Problem, thetas: list[Tensor], of_a_mean: bool = False) ->
     if reason := _escape(problem):
         return reason
     with torch.enable_grad():
-        if not of_a_mean and parameter_turns_a_wall(problem.law):
+        if not of_a_mean and parameter_turns_a_wall(problem.structure):
             return "a parameter changes the direction in which a wall reflects"
-        if not dynamics.density_follows(thetas, problem.law.probes, problem.law.resolution):
+        if not dynamics.density_follows(
+            thetas, problem.structure.states, problem.structure.resolution
+        ):
             return "log_density must depend on the same tensors as the drift and the diffusion"
     return None
 
@@ -106,9 +108,9 @@ def obstacle(problem: Problem, thetas: list[Tensor], of_a_mean: bool = False) ->
 @torch.no_grad()
 def residual_size(problem: Problem) -> float:
     """The largest root mean square of any residual, relative to that of its source."""
-    x = problem.law.probes.to(problem.call.device)
+    x = problem.structure.states.to(problem.call.device)
     sides = ((problem.left, problem.adjoint), (problem.right, problem.forward))
-    return problem.call.team.agree(
+    return problem.call.team.broadcast(
         max(float((r(x).std(0) / e.spread.to(x)).max()) for r, e in sides)
     )
 
@@ -127,7 +129,7 @@ def with_gradient(value: Tensor, problem: Problem) -> Tensor:
         if not surrogate.requires_grad:
             reason = "gradient: the functions are not differentiable in what they capture"
             return _Refused.apply(value, reason, *thetas)
-        if residual > _DOUBTFUL_RESIDUAL:
+        if residual > _LARGE_RESIDUAL:
             surrogate.register_hook(
                 lambda _: warn(
                     f"the gradient may be off by as much as {residual:.0%}, the size of the control's "
@@ -151,8 +153,7 @@ def _points(problem: Problem, rule: Rule, least_weight: float) -> tuple[Tensor, 
 
 def _reweighted(problem: Problem, x: Tensor, weights: Tensor) -> Tensor:
     """The same weights with a sum of 1, as functions of θ."""
-    dynamics = problem.dynamics
-    log_mu = dynamics.log_density(x[:, : dynamics.dim]) - dynamics.kinetic_energy(x)
+    log_mu = problem.dynamics.log_mu(x)
     weights = weights * (log_mu - log_mu.detach()).exp()
     return weights / weights.sum()
 
@@ -182,7 +183,7 @@ def _frozen_static_term(problem: Problem) -> Tensor:
     dynamics, forward, adjoint = problem.dynamics, problem.forward, problem.adjoint
     assert problem.psi_adjoint is not None
     with torch.no_grad():
-        x, weights = _points(problem, problem.law.rule(), _LEAST_WEIGHT)
+        x, weights = _points(problem, problem.survey.rule(), _LEAST_WEIGHT)
         psi_adjoint = problem.psi_adjoint(x)
     drift, noise = dynamics.drift(x), dynamics.noise(x).expand(len(x), -1, -1)
     pieces = (
@@ -193,9 +194,7 @@ def _frozen_static_term(problem: Problem) -> Tensor:
     coefficients = torch.cat([drift, noise.flatten(1)], 1)
     generated = generated + (slopes * (coefficients - coefficients.detach())[:, None]).sum(-1)
     weights = _reweighted(problem, x, weights)
-    factors = problem.factors(
-        adjoint.source.call(x), psi, psi_adjoint, forward.source.call(x) + generated
-    )
+    factors = problem.factors(adjoint.source(x), psi, psi_adjoint, forward.source(x) + generated)
     products = Factors(*(factor - weights @ factor for factor in factors)).product(problem.pair)
     # The derivative of Lψ with respect to the drift is ∇ψ.
     squares = problem.squares(noise, lambda: noise @ slopes[..., : dynamics.size].mT)
@@ -207,7 +206,7 @@ def with_mean_gradient(value: Tensor, problem: Problem, rule: Rule) -> Tensor:
     thetas = parameters(problem)
     if not thetas:
         return value
-    tape = problem.law.definition
+    tape = problem.survey.definition
     moves_law = any(tensor.requires_grad for tensor in (*tape.outside, *tape.escaped))
     reason = obstacle(problem, thetas, of_a_mean=True) if moves_law else _escape(problem)
     with torch.enable_grad(), phase("differentiating"):
@@ -216,5 +215,5 @@ def with_mean_gradient(value: Tensor, problem: Problem, rule: Rule) -> Tensor:
         with torch.no_grad():
             x, weights = _points(problem, rule, 0)
         weights = _reweighted(problem, x, weights) if moves_law else weights / weights.sum()
-        surrogate = weights @ problem.forward.source.call(x)
+        surrogate = weights @ problem.forward.source(x)
         return _with_slopes_of(surrogate, value, thetas)

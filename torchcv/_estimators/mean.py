@@ -5,18 +5,20 @@ from __future__ import annotations
 import abc
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.profiler import record_function
 
-from .._foundation.call import Call, stream
-from .._sampling.law import Law, double
-from .._sampling.rules import REPLICATES, Rule
-from .._sampling.stability import BlowUp
+from .._call import Call
+from .._foundation.seeds import stream
+from .._quadrature.rules import REPLICATES, Rule
+from .._sampling.ensemble import double
+from .._schemes.stability import BlowUp
 from ..kernels import Map, eager_seconds, phase
-from .biases import Change
+from .tally import Change
 
 # Of float64 differences, and of cutting quadrature off in the tails.
 _ROUNDING = {torch.float64: 3e-8, torch.float32: 1e-6}
@@ -43,21 +45,14 @@ class Mean(abc.ABC):
     activity: str
 
     def __init__(
-        self,
-        law: Law,
-        call: Call,
-        entries: int,
-        rule: str | Rule,
-        label: object,
-        dtype: torch.dtype = torch.float64,
+        self, call: Call, rule: Rule, label: object, entries: int, columns: int, dtype: torch.dtype
     ) -> None:
-        self._law, self._call, self._seed = law, call, call.stream("static", label)
-        self.rule, self._dtype = law.rule(rule) if isinstance(rule, str) else rule, dtype
+        self._call, self._seed = call, call.stream("static", label)
+        self.rule, self._width, self._dtype = rule, columns, dtype
         self.level: Any = 0
         self.points, self._pooled = 0, double("cpu").new_zeros(())
         self.value, self.stderr, self.bias, self._found_bias = double("cpu").new_zeros(4, entries)
-        self._map_seconds = self.measured_seconds = 0.0
-        self._begun = False
+        self.measured_seconds = 0.0
 
     @abc.abstractmethod
     def _columns(self, x: Tensor) -> Tensor:
@@ -67,23 +62,26 @@ class Mean(abc.ABC):
     def _values(self, means: Tensor) -> Tensor:
         """From the columns' means, by jackknife row and weighting, to the entries."""
 
+    @abc.abstractmethod
     def _fused(self) -> Map:
-        backend = "torch" if self._call.backend == "torch" else "auto"
-        like = double(self._call.device).to(self._dtype)
-        return Map(lambda x: [self._columns(x)], self._law.dynamics.size, like, backend)
+        """`_traced`, from where it is cached."""
 
-    def _begin(self, fused: Map, width: int) -> None:
-        """`fused` gives `width` columns."""
-        self._map, self._width, self._begun = fused, width, True
-        unfused = eager_seconds(_UNFUSED_POINT_SECONDS, self._call.device)
-        self._map_seconds = fused.loop.seconds(0) if fused.loop.program else unfused
-        self._integrate()
+    def _traced(self, size: int) -> Map:
+        backend = "torch" if self._call.backend == "torch" else "auto"
+        return Map(
+            lambda x: [self._columns(x)], size, double(self._call.device).to(self._dtype), backend
+        )
+
+    @cached_property
+    def _map(self) -> Map:
+        return self._fused()
 
     def _evaluated(self, x: Tensor) -> Tensor:
         return self._map(x.to(self._dtype))[0].double()
 
     def _sums(self) -> Tensor:
         call = self._call
+        self._map.loop.compile_ahead()
         sums = double(call.device).new_zeros(REPLICATES, self.rule.weightings, 1 + self._width)
         with record_function("torchcv/static"), phase(self.activity):
             if own := call.team.share(range(REPLICATES)):
@@ -100,7 +98,7 @@ class Mean(abc.ABC):
                     sums[..., 0] = math.nan
         return call.team.total(sums).cpu()
 
-    def _integrate(self) -> None:
+    def integrate(self) -> None:
         began, sums = self._call.working_seconds, self._sums()
         for _ in range(_MOST_RETREATS):
             if self.rule.bias_order and sums[..., 0].isnan().any():
@@ -140,8 +138,13 @@ class Mean(abc.ABC):
 
     @property
     def modelled_seconds(self) -> float:
-        making = eager_seconds(self.rule.point_seconds, self._call.device)
-        return (making + self._map_seconds) * self.points
+        if not self.points:
+            return 0.0
+        loop, device = self._map.loop, self._call.device
+        evaluating = (
+            loop.seconds(0) if loop.program else eager_seconds(_UNFUSED_POINT_SECONDS, device)
+        )
+        return (eager_seconds(self.rule.point_seconds, device) + evaluating) * self.points
 
     def seconds_to(self, target: Tensor) -> float:
         """What is left to do for an error of `target`."""
@@ -158,7 +161,7 @@ class Mean(abc.ABC):
         while True:
             aim = target() if callable(target) else target
             excess, finer = self._excess(self.stderr, aim), self._refinement(aim)
-            if max(excess, finer) <= 1 or (growth := self._call.team.agree(room())) < least:
+            if max(excess, finer) <= 1 or (growth := self._call.team.broadcast(room())) < least:
                 return
             if self.rule.adds_up:
                 wanted = max(_LEAST_GROWTH, _OVERSHOOT * excess**2)
@@ -173,4 +176,4 @@ class Mean(abc.ABC):
                 levels = math.ceil(math.log2(min(excess, 1e9)) / self.rule.order)
                 most = _MOST_LEVELS[self.rule.order > 0.5]
                 self.level += min(levels, math.floor(math.log2(growth)), most)
-            self._integrate()
+            self.integrate()

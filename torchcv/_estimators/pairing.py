@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from .._dynamics.dynamics import Dynamics
 from .._dynamics.thermal import Thermal
 from .._foundation.entries import products
 
@@ -17,7 +18,7 @@ Pair = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Pairing:
-    """Equal from call to call, since kernels are remembered by it.
+    """Equal from call to call, since kernels are cached by it.
 
     Attributes:
         entries: those of the matrix that are wanted.
@@ -27,7 +28,7 @@ class Pairing:
 
     entries: str = "all"
     symmetrised: float = 0
-    thermal: Thermal | None = None
+    thermal: Dynamics | None = None
 
     def __call__(self, u: Tensor, v: Tensor) -> Tensor:
         result, factor = products(self.entries, u, v), self.symmetrised
@@ -36,7 +37,8 @@ class Pairing:
         else:
             factor *= 2
         result = result if factor in (0, 1) else result * factor
-        return result * self.thermal.held(self.thermal.beta, u) if self.thermal else result
+        bath = self.thermal
+        return result * bath.held(bath.beta, u) if isinstance(bath, Thermal) else result
 
 
 def like_products(pair: Pair, entries: Tensor) -> Tensor:

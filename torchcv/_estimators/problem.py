@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._call import Call
 from .._controls.carrying import carried_over
 from .._controls.control import Control, require_control, require_size
 from .._controls.equation import Equation, poisson_equations
 from .._dynamics.dynamics import Dynamics
 from .._foundation import arguments
-from .._foundation.call import Call
 from .._foundation.entries import shape_of
 from .._foundation.functions import Function
-from .._sampling.law import Law
 from .._schemes.catalogue import scheme_for
+from .._schemes.rates import rates_of
 from .._schemes.scheme import Rates, Scheme
-from .._systems.model import Model
+from .._structure.structure import Structure
+from .._systems.survey import Survey
 from .pairing import Pair, Pairing
 
-T = TypeVar("T")
 VARIATES = ("forward", "adjoint", "combined")
 
 
@@ -61,7 +60,7 @@ class Problem:
     @classmethod
     def of(
         cls,
-        model: Model,
+        survey: Survey,
         f: Any,
         g: Any,
         call: Call,
@@ -69,9 +68,9 @@ class Problem:
         scheme: str | None = None,
     ) -> Problem:
         """With no control."""
-        forward, adjoint = poisson_equations(model, f, g, call)
+        forward, adjoint = poisson_equations(survey, f, g, call)
         shape = shape_of(pairing.entries, adjoint.source.shape, forward.source.shape)
-        return cls(forward, adjoint, scheme_for(model.dynamics, scheme), shape, pairing)
+        return cls(forward, adjoint, scheme_for(survey.dynamics, scheme), shape, pairing)
 
     @property
     def call(self) -> Call:
@@ -82,12 +81,16 @@ class Problem:
         return self.forward.dynamics
 
     @property
-    def law(self) -> Law:
-        return self.forward.law
+    def survey(self) -> Survey:
+        return self.forward.survey
+
+    @property
+    def structure(self) -> Structure:
+        return self.forward.structure
 
     @property
     def rates(self) -> Rates:
-        return self.law.rates(self.scheme)
+        return rates_of(self.structure, self.scheme)
 
     @property
     def widths(self) -> tuple[int, int, int]:
@@ -163,42 +166,32 @@ class Problem:
                     f"variate={variate!r} needs a control with {name}, found one without"
                 )
         self.call.team.copy_weights(control)
-        return replace(
-            self,
-            control=control,
-            psi=None if psi is None or variate == "adjoint" else self.forward.solution(psi),
-            psi_adjoint=None
-            if psi_adjoint is None or variate == "forward"
-            else self.adjoint.solution(psi_adjoint),
+        wanted = (self.forward, psi, "adjoint"), (self.adjoint, psi_adjoint, "forward")
+        sides = [
+            None if side is None or variate == unused else e.solution(side)
+            for e, side, unused in wanted
+        ]
+        call = self.call.in_double(
+            next((s.needs_double for s in sides if s and s.needs_double), None)
         )
+        psi, psi_adjoint = (side and side.function for side in sides)
+        return replace(self.with_call(call), control=control, psi=psi, psi_adjoint=psi_adjoint)
 
-    def on_host(self) -> Problem:
-        """For a problem without a control."""
-        call = self.call.on_host()
+    def with_call(self, call: Call) -> Problem:
+        """With other options. Only one without a control can change its device."""
         forward, adjoint = (
-            Equation(e.source, call, e.adjoint) for e in (self.forward, self.adjoint)
+            replace(e, call=call)
+            if call.device == e.call.device
+            else Equation.of(e.source, call, e.adjoint)
+            for e in (self.forward, self.adjoint)
         )
         return replace(self, forward=forward, adjoint=adjoint)
 
-    def with_exact_derivatives(self) -> Problem:
-        forward, adjoint = copy.copy(self.forward), copy.copy(self.adjoint)
-        forward.derivatives = adjoint.derivatives = "exact"
-        return replace(self, forward=forward, adjoint=adjoint)
-
-    def remember(self, key: Hashable, build: Callable[[], T]) -> T:
-        """Saves tracing again. The checked functions in the key are replaced when they change."""
+    def place(self, *more: object) -> tuple[Survey, Any]:
+        """For `cached_by`: where its loops are kept. A checked function is replaced when it changes."""
         call, sources = self.call, (self.forward.source, self.adjoint.source)
-        options = (
-            type(self).__name__,
-            self.scheme.kind,
-            call.dtype,
-            call.device,
-            call.backend,
-            call.derivatives,
-        )
-        return self.law.remember(
-            (key, sources, self.psi, self.psi_adjoint, self.pair, options), build
-        )
+        options = type(self), self.scheme, call.dtype, call.device, call.backend, call.derivatives
+        return self.survey, (sources, self.psi, self.psi_adjoint, self.pair, options, more)
 
     def left(self, x: Tensor) -> Tensor:
         """f + L*ψ*, with f centred."""

@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from .._controls.control import Control
-from .._foundation.evidence import Curve, Evidence
-from .._foundation.history import History
-from .._foundation.record import MOST_FREEDOM
-from .._foundation.result import Estimate, with_evidence, with_freedom
-from .._sampling.rules import REPLICATES
+from .._quadrature.rules import REPLICATES
+from .._results.evidence import Curve, ErrorTerm, Evidence, History, total_bias, total_noise
+from .._results.record import MOST_FREEDOM
+from .._results.result import Estimate, with_evidence, with_freedom
 from ..kernels import sent
 from .average import Average
 from .gradient import with_gradient, with_mean_gradient
@@ -47,17 +46,18 @@ def so_far(
     )
 
 
-def _completed(evidence: Evidence, static: Static, dynamic: Moments) -> Evidence:
-    """With the static term's share in it."""
-    if (integral := evidence.integral) is not None:
-        value, stderr = sent(torch.stack([static.value, static.stderr]), integral.value.device)
-        integral = Curve(integral.time, integral.value + value, integral.stderr.hypot(stderr))
-    return replace(
-        evidence,
-        integral=integral,
-        noises={"trajectories": dynamic.stderr, "static term": static.stderr},
-        biases={**evidence.biases, "static term": static.bias},
+def measured_errors(static: Static, dynamic: Moments) -> tuple[ErrorTerm, ...]:
+    """Those that any run knows."""
+    return (
+        ErrorTerm("trajectories", dynamic.stderr, is_noise=True),
+        ErrorTerm("static term", static.stderr, is_noise=True),
+        ErrorTerm("static term", static.bias),
     )
+
+
+def _with_static(integral: Curve, static: Static) -> Curve:
+    value, stderr = sent(torch.stack([static.value, static.stderr]), integral.value.device)
+    return Curve(integral.time, integral.value + value, integral.stderr.hypot(stderr))
 
 
 def _shared_settings(problem: Problem, variate: str | None, mean: Mean | None) -> dict[str, Any]:
@@ -69,7 +69,7 @@ def _shared_settings(problem: Problem, variate: str | None, mean: Mean | None) -
         "dtype": str(call.dtype).removeprefix("torch."),
         "device": str(call.device),
         "seed": call.seed,
-        "seconds": call.team.agree(call.seconds),
+        "seconds": call.team.broadcast(call.seconds),
     }
 
 
@@ -84,7 +84,7 @@ def _shaped(problem: Problem, entries: Tensor) -> Tensor:
 
 
 def average_estimate(
-    problem: Problem, average: Average, control: Control | None, bias: Tensor, tolerance: Tensor
+    problem: Problem, average: Average, control: Control | None, evidence: Evidence
 ) -> Estimate:
     """Its `replicas` are the rule's points, and its `variance` is as if they were independent."""
     call, shaped, points = problem.call, partial(_shaped, problem), average.points
@@ -98,10 +98,10 @@ def average_estimate(
     estimate = Estimate(
         value=value,
         stderr=shaped(average.stderr),
-        bias=shaped(bias),
+        bias=shaped(total_bias(evidence.errors)),
         static=shaped(average.value),
         variance=shaped(average.stderr.square() * points),
-        converged=not call.doubts,
+        converged=not call.notices.warnings,
         time=0.0,
         replicas=points,
         settings={
@@ -112,8 +112,7 @@ def average_estimate(
         },
         control=control,
     )
-    noises, biases = {"points": average.stderr}, {"time step": average.bias}
-    evidence = Evidence(None, None, noises, biases, tolerance, tuple(call.doubts))
+    evidence = replace(evidence, warnings=tuple(call.notices.warnings))
     estimate = with_evidence(with_freedom(estimate, REPLICATES - 1), evidence.mapped(shaped))
     call.report.result(estimate)
     return estimate
@@ -124,7 +123,6 @@ def make_estimate(
     static: Static,
     dynamic: Moments,
     *,
-    bias: Tensor,
     time: float,
     replicas: int,
     settings: dict[str, Any],
@@ -134,10 +132,10 @@ def make_estimate(
 ) -> Estimate:
     """All but `times` and the evidence's curves are on the host; the result is on the call's device.
 
-    `evidence` is for the dynamic part alone, with flat entries.
+    The evidence has flat entries, and its curves are of the dynamic part alone.
     """
     call, shaped = problem.call, partial(_shaped, problem)
-    stderr = dynamic.stderr.hypot(static.stderr)
+    stderr = total_noise(evidence.errors)
     history = History(
         times,
         *map(
@@ -146,7 +144,7 @@ def make_estimate(
         ),
     )
     # Welch and Satterthwaite, for the entry whose error is the least well known.
-    doubt = (static.stderr / stderr) ** 4 / (REPLICATES - 1) + (dynamic.stderr / stderr) ** 4 / (
+    inverse = (static.stderr / stderr) ** 4 / (REPLICATES - 1) + (dynamic.stderr / stderr) ** 4 / (
         replicas - 1
     )
     with torch.enable_grad():
@@ -156,10 +154,10 @@ def make_estimate(
     estimate = Estimate(
         value=value,
         stderr=shaped(stderr),
-        bias=shaped(bias + static.bias),
+        bias=shaped(total_bias(evidence.errors)),
         static=shaped(static.value),
         variance=shaped(dynamic.variance),
-        converged=not call.doubts,
+        converged=not call.notices.warnings,
         time=time,
         replicas=replicas,
         settings={
@@ -169,8 +167,9 @@ def make_estimate(
         history=history,
         control=problem.control,
     )
-    estimate = with_freedom(estimate, 1 / max(float(doubt.nan_to_num(0).max()), 1 / MOST_FREEDOM))
-    evidence = replace(_completed(evidence, static, dynamic), doubts=tuple(call.doubts))
+    estimate = with_freedom(estimate, 1 / max(float(inverse.nan_to_num(0).max()), 1 / MOST_FREEDOM))
+    integral = evidence.integral and _with_static(evidence.integral, static)
+    evidence = replace(evidence, integral=integral, warnings=tuple(call.notices.warnings))
     estimate = with_evidence(estimate, evidence.mapped(shaped))
     call.report.result(estimate)
     return estimate

@@ -7,6 +7,8 @@ from typing import NamedTuple
 BLOCKS, WINDOW = 32, 4
 # Where time is short. Half of these blocks still begin a lag of twice the window.
 FEWEST_BLOCKS = 4 * WINDOW
+# An error of order 2 is this share of the change that doubling makes.
+STRIDE_CORRECTION = 1 / 3
 
 
 class Settings(NamedTuple):

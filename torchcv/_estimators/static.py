@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._controls.local import local_form
+from .._controls.ansatz.reflected import reflection_of
+from .._controls.equation import termwise
+from .._foundation.caching import cached_by
 from .._foundation.functions import Function
-from .._sampling.law import double
-from .._sampling.rules import Rule
-from ..kernels import sent, sent_like
-from .dirichlet import best_form, of_currents
+from .._quadrature.rules import Rule
+from .._sampling.ensemble import double
+from ..kernels import Map, sent, sent_like
+from .dirichlet import Form, best_form, of_currents
 from .mean import Mean, jackknife
 from .pairing import like_products
 from .problem import Factors, Problem
@@ -24,7 +28,7 @@ _MOST_EAGER_STATES = 400
 
 
 class Residuals:
-    """f + L*ψ* and g + Lψ, less `offsets`, which remembered kernels read from these very tensors."""
+    """f + L*ψ* and g + Lψ, less `offsets`, which cached kernels read from these very tensors."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -37,8 +41,9 @@ class Residuals:
         return self._problem.right(x) - self.offsets[1]
 
 
+@cached_by(Problem.place)
 def residuals_of(problem: Problem) -> Residuals:
-    return problem.remember("residuals", lambda: Residuals(problem))
+    return Residuals(problem)
 
 
 class Integrand:
@@ -68,7 +73,7 @@ class Controlled(NamedTuple):
     """An integrand, and a function of mean zero that nearly cancels its variation."""
 
     integrand: Integrand
-    balance: Function
+    variate: Function
 
 
 class Static(Mean):
@@ -79,52 +84,67 @@ class Static(Mean):
     def __init__(
         self,
         problem: Problem,
-        rule: str | Rule = "auto",
-        label: object = None,
-        controlled: Controlled | None = None,
+        rule: Rule,
+        label: object,
+        controlled: Controlled | None,
+        means: Tensor | None,
     ) -> None:
         m, n, p = problem.widths
-        rule = problem.law.rule(rule) if isinstance(rule, str) else rule
         # A product rule is more precise than float32, whatever was asked for.
         dtype = problem.call.dtype if problem.is_coarse and rule.order < 1 else torch.float64
-        super().__init__(problem.law, problem.call, p, rule, label, dtype)
-        small = problem.dynamics.size <= _MOST_EXACT_SIZE
+        super().__init__(problem.call, rule, label, p, p + 4 * (m + n), dtype)
         self.problem, self.controlled = problem, controlled
         # Exact derivatives cost half as much.
-        self._exact = problem.with_exact_derivatives() if small else problem
-        # A product rule gains nothing from a smaller variance.
-        has_slopes = small or problem.call.derivatives == "exact" or local_form(problem.psi)
-        is_sampled = self.rule.order < 1
-        self._form = best_form(problem) if is_sampled and has_slopes else Problem.static_terms
+        is_small = problem.dynamics.size <= _MOST_EXACT_SIZE
+        self._exact = (
+            problem.with_call(replace(problem.call, derivatives="exact")) if is_small else problem
+        )
         self.powers = double("cpu").new_zeros(m + n)
-        self._offsets = list(self.powers.split([m, n]))
-        self._centres = Factors(*self._offsets, *self._offsets)
+        self._offsets = list((self.powers if means is None else means).split([m, n]))
+        self._centres = Factors(*self.powers.split([m, n]) * 2)
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        rule: Rule | None = None,
+        label: object = None,
+        controlled: Controlled | None = None,
+        means: Tensor | None = None,
+    ) -> Static:
+        """At the rule's first level. Without a static term, trajectories may have found the `means`."""
+        static = cls(problem, rule or problem.survey.rule(), label, controlled, means)
         if problem.has_static:
-            key = "static", controlled, self._form, dtype
-            self._begin(problem.remember(key, self._fused), p + 4 * (m + n))
+            static.integrate()
+        return static
+
+    @cached_property
+    def _form(self) -> Form:
+        """A product rule gains nothing from a smaller variance."""
+        has_slopes = self._exact.call.derivatives == "exact" or termwise(self.problem.psi)
+        return (
+            best_form(self.problem) if self.rule.order < 1 and has_slopes else Problem.static_terms
+        )
+
+    @cached_by(lambda self: self.problem.place(self.controlled, self._form, self._dtype))
+    def _fused(self) -> Map:
+        return self._traced(self.problem.dynamics.size)
 
     @property
     def integrand(self) -> Integrand:
         """For a control of its own, centred as well as is known now."""
         return self.controlled.integrand if self.controlled else Integrand(self, self._centres)
 
-    def recentre(self, means: Tensor) -> None:
-        """Without a control, take off what trajectories found of the observables' `means`."""
-        if not self._begun:
-            self._offsets = list(means.split(list(self.problem.widths[:2])))
-
-    def residuals(self) -> tuple[Function, Function]:
-        """What is correlated. Their own means are known far better than those of f and g."""
-        residuals = residuals_of(self.problem)
-        for held, offset in zip(residuals.offsets, self._offsets, strict=True):
+    def centre_residuals(self) -> None:
+        """Hands their means to the time loops. Those are known far better than the means of f and g."""
+        for held, offset in zip(residuals_of(self.problem).offsets, self._offsets, strict=True):
             held.copy_(sent_like(offset, held))
-        return residuals.left, residuals.right
 
     def residuals_at(self, x: Tensor) -> Tensor:
         """Both side by side, at states on the host."""
         problem, (m, n, p) = self.problem, self.problem.widths
         if problem.variate is None:
-            return torch.cat([problem.adjoint.source.call(x), problem.forward.source.call(x)], 1)
+            return torch.cat([problem.adjoint.source(x), problem.forward.source(x)], 1)
         return self._evaluated(sent(x, self._call.device))[:, p + m + n : p + 2 * (m + n)].cpu()
 
     def terms(self, x: Tensor) -> tuple[Tensor, Factors]:
@@ -142,26 +162,26 @@ class Static(Mean):
         """Of the integrand's variance, the part that a better control would remove."""
         if self._form is Problem.static_terms and not self.problem.has_squares:
             return 0.0
-        squares, factors = self.fused_terms(self._law.probes)
+        squares, factors = self.fused_terms(self.problem.structure.states)
         products = Factors(*(each - each.mean(0) for each in factors)).product(self.problem.pair)
         share = products.var(0).max() / (products.var(0) + squares.var(0)).max()
-        return self._call.team.agree(float(share.nan_to_num(0)))
+        return self._call.team.broadcast(float(share.nan_to_num(0)))
 
     def _left(self, x: Tensor, right: Tensor) -> Tensor:
         """Only its mean and its power are used, and a reflected ψ has those of the other side."""
         problem = self._exact
-        psi, mirror = local_form(problem.psi), local_form(problem.psi_adjoint)
+        psi, psi_adjoint = (termwise(side) for side in (problem.psi, problem.psi_adjoint))
         is_one = problem.forward.source is problem.adjoint.source and not problem.has_squares
-        if is_one and psi and mirror and psi[0] is mirror[0] and mirror[2] is not None:
+        if is_one and psi and (mirror := reflection_of(psi, psi_adjoint)):
             # The rough mean that was taken off does not change its sign.
             centre = problem.forward.mean.to(x)
-            return mirror[2].to(x).flatten() * (right + centre) - centre
+            return mirror.parity.to(x).flatten() * (right + centre) - centre
         return problem.left(x)
 
     def _columns(self, x: Tensor) -> Tensor:
         if self.controlled:
             product, factors = self.controlled.integrand.terms(x)
-            product = product + like_products(self.problem.pair, self.controlled.balance(x))
+            product = product + like_products(self.problem.pair, self.controlled.variate(x))
         else:
             squares, factors = self.terms(x)
             product = squares + factors.product(self.problem.pair)

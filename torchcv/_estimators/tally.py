@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -72,3 +73,19 @@ class Tally:
         # Products between different replicas estimate pair(a, b) without bias.
         offset = exposure / count * (self._pair(left, right) - own) / (count * (count - 1))
         return Moments(mean - offset, variance, (variance / count).sqrt())
+
+
+class Change(NamedTuple):
+    """What doubling a step does to each entry of a result."""
+
+    mean: Tensor
+    stderr: Tensor
+
+    def beyond_chance(self) -> Tensor:
+        """Less two errors or more, for a change that is as noisy as the result and should be small."""
+        return self.beyond_noise((2.0**2 + 2 * math.log(self.mean.shape[-1])) ** 0.5)
+
+    def beyond_noise(self, errors: float | None = None) -> Tensor:
+        """Its size, less what noise adds to it: by default to the largest of all entries."""
+        chance = errors**2 if errors else 1 + 2 * math.log(self.mean.shape[-1])
+        return (self.mean.square() - chance * self.stderr.square()).clamp_min(0).sqrt()

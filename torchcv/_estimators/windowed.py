@@ -18,18 +18,17 @@ from torch import Tensor
 from torch.nn import functional
 from torch.profiler import record_function
 
-from .._foundation.call import stream
-from .._sampling.stability import Escapes, require_stable
-from ..kernels import eager_seconds, phase
-from .biases import STRIDE_CORRECTION, Change
+from .._foundation.seeds import stream
+from .._schemes.stability import Escapes, require_stable
+from ..kernels import Loop, eager_seconds, phase
 from .chunks import advancing, chunk_size, chunks
 from .close_up import CloseUp
 from .pairing import Pair
 from .problem import Problem
 from .results import require_finite, so_far
-from .settings import WINDOW, Settings
+from .settings import STRIDE_CORRECTION, WINDOW, Settings
 from .static import Static
-from .tally import Moments, Samples, Tally
+from .tally import Change, Moments, Samples, Tally
 from .windowed_kernel import kernel_of
 
 # What reducing one recorded number takes a CPU, and how many copies of it that holds at once.
@@ -66,45 +65,58 @@ def _lagged(pair: Pair, f: Tensor, g: Tensor, widest: int, entries: int) -> Tens
 
 
 class WindowedRun:
-    """`planned` replicas have been asked for, and `twinned` of them with a path at twice the step."""
+    """`planned` replicas have been asked for, and `paired` of them with a path at twice the step."""
 
-    def __init__(self, problem: Problem, static: Static, settings: Settings, label: object) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        static: Static,
+        settings: Settings,
+        label: object,
+        pictured: bool = False,
+    ) -> None:
         self.problem, self.settings, self._label, self._static = problem, settings, label, static
         call = problem.call
-        require_stable(problem.law, problem.scheme, 2 * settings.dt)
+        require_stable(problem.structure, problem.scheme, 2 * settings.dt)
         self._seeds = [call.stream(use, label) for use in ("starts", "noise", "warming")]
         self._kernel = kernel = kernel_of(problem)
-        self.loop = kernel.loop(settings.dt)
-        self._escapes, self.planned, self.twinned = Escapes(problem.law, call.like), 0, 0
-        self._tally, self._twins = Tally(problem.pair), Tally(problem.pair)
+        self._escapes, self.planned, self.paired = Escapes(problem.structure, call.like), 0, 0
+        self._tally, self._pairs = Tally(problem.pair), Tally(problem.pair)
         self._recorded = sum(kernel.sum.widths) * kernel.sums
         self._powers = torch.zeros(sum(problem.widths[:2]), dtype=torch.float64, device=call.device)
         # The sums of the first four powers of the replicas' values.
         self._moments = self._powers.new_zeros(4, problem.widths[2])
-        self.close_up = CloseUp(problem, settings.blocks, settings.reads, settings.spacing)
+        self.close_up = CloseUp(
+            problem, settings.blocks, settings.reads, settings.spacing, pictured
+        )
         blocks = torch.arange(_WINDOWS, dtype=torch.float64, device=call.device)
         # The integral of each window.
         self.lags = (
             (blocks + 0.5) * settings.reads + kernel.sum.own_weight - 0.5
         ) * settings.spacing
 
-    def doubled(self) -> WindowedRun:
+    @property
+    def loop(self) -> Loop:
+        return self._kernel.loop(self.settings.dt, False)
+
+    def coarser(self) -> WindowedRun:
         """An independent run with twice the time step and twice the time between reads."""
         old = self.settings
         settings = Settings(2 * old.dt, 2 * old.spacing, old.time, old.blocks)
-        run = WindowedRun(self.problem, self._static, settings, (self._label, "doubled"))
-        run.close_up.wanted = False
-        return run
+        return WindowedRun(self.problem, self._static, settings, (self._label, "doubled"))
 
     def replica_seconds(self, settings: Settings, device: torch.device | None = None) -> float:
         """Of one path, where it runs or on another `device`."""
-        rates, warming = self.loop.rates(device), self.problem.law.warm_up / (2 * settings.dt)
-        stepping = rates.seconds(settings.pairs) * settings.reads * settings.blocks
+        timing, warming = (
+            self.loop.timing(device),
+            self.problem.survey.ensemble.warm_up / (2 * settings.dt),
+        )
+        stepping = timing.seconds(settings.pairs) * settings.reads * settings.blocks
         reducing = _NUMBER_SECONDS * settings.blocks * self._recorded
         eager = eager_seconds(
-            reducing + self.problem.law.start_seconds, device or self.loop.like.device
+            reducing + self.problem.survey.ensemble.start_seconds, device or self.loop.like.device
         )
-        return stepping + warming * rates.step + eager
+        return stepping + warming * timing.step + eager
 
     @property
     def finished(self) -> int:
@@ -113,32 +125,31 @@ class WindowedRun:
     def so_far(self) -> tuple[Tensor, Tensor] | None:
         return so_far(self.problem, self._static, self._tally, WINDOW)
 
-    def extend(self, count: int, twins: int, out_of_time: Callable[[], bool]) -> None:
-        """Run `count` more replicas, the first `twins` of them twice, or as many as time allows."""
+    def extend(self, count: int, pairs: int, out_of_time: Callable[[], bool]) -> None:
+        """Run `count` more replicas, the first `pairs` of them twice, or as many as time allows."""
         call, settings, first = self.problem.call, self.settings, self.planned
-        self.planned, self.twinned = first + count, self.twinned + twins
-        # This gives the loop the residuals' means.
-        self._static.residuals()
+        self.planned, self.paired = first + count, self.paired + pairs
+        self._static.centre_residuals()
         numbers = _COPIES * settings.blocks * self._recorded
         size = chunk_size(self.loop, numbers, self.replica_seconds(settings))
-        twinned, single = map(call.team.share, (range(twins), range(twins, count)))
-        reads = (2 * len(twinned) + len(single)) * settings.reads * settings.blocks
+        paired, single = map(call.team.share, (range(pairs), range(pairs, count)))
+        reads = (2 * len(paired) + len(single)) * settings.reads * settings.blocks
         with phase("estimating", reads) as bar:
-            for places in (*chunks(twinned, size), *chunks(single, size)):
+            for places in (*chunks(paired, size), *chunks(single, size)):
                 if self.finished > 1 and out_of_time():
                     break
                 # Each extension has starts of its own, since a sampler is called in blocks.
                 seed = stream(self._seeds[0], first)
-                x = self.problem.law.draw_nearly(seed, places, count, call.device)
+                x = self.problem.survey.ensemble.draw_nearly(seed, places, count, call.device)
                 on_reads = advancing(bar, len(places))
-                self._run_chunk(x, first + places.start, places.start < twins, on_reads)
+                self._run_chunk(x, first + places.start, places.start < pairs, on_reads)
 
     def _path(
-        self, states: Tensor, first: int, doubled: bool, on_reads: Callable[[int], None]
+        self, states: Tensor, first: int, coarse: bool, on_reads: Callable[[int], None]
     ) -> tuple[Samples, Tensor]:
         """Each replica's rows, and the sums of the residuals' squares."""
         kernel, settings = self._kernel, self.settings
-        loop = kernel.loop(settings.dt, doubled)
+        loop = kernel.loop(settings.dt, coarse)
         with record_function("torchcv/stepping"):
             carry = kernel.begun(loop, states, settings, seed=self._seeds[2], replica=first)
             record = self.close_up.run(
@@ -146,7 +157,7 @@ class WindowedRun:
             )
         self._escapes.add(loop, carry)
         parts, width = loop.parts(record), len(kernel.sum.widths)
-        windows, f, g = self._by_window(parts[:width], WINDOW if doubled else 2 * WINDOW)
+        windows, f, g = self._by_window(parts[:width], WINDOW if coarse else 2 * WINDOW)
         left = f.sum(0).double() / (settings.reads * settings.blocks)
         right = left if g is f else g.sum(0).double() / (settings.reads * settings.blocks)
         stride = torch.zeros_like(windows[:1])
@@ -156,17 +167,17 @@ class WindowedRun:
         return Samples(rows, left, right, 0), kernel.powers(carry, loop)
 
     def _run_chunk(
-        self, x: Tensor, first: int, twinned: bool, on_reads: Callable[[int], None]
+        self, x: Tensor, first: int, paired: bool, on_reads: Callable[[int], None]
     ) -> None:
         states, lags = self._kernel.states(x, self.loop), self.lags[:, None]
         (rows, left, right, _), powers = self._path(states, first, False, on_reads)
         values = rows[WINDOW]
-        if twinned:
-            twin = self._path(states, first, True, on_reads)[0]
+        if paired:
+            other = self._path(states, first, True, on_reads)[0]
             # The third row is the difference, of which only the variance is used.
-            three = torch.stack([values, twin.values[WINDOW], twin.values[WINDOW] - values])
-            means = (torch.stack([a, b, a]) for a, b in ((left, twin.left), (right, twin.right)))
-            self._twins = self._twins.plus(Samples(three, next(means), next(means), lags[WINDOW]))
+            three = torch.stack([values, other.values[WINDOW], other.values[WINDOW] - values])
+            means = (torch.stack([a, b, a]) for a, b in ((left, other.left), (right, other.right)))
+            self._pairs = self._pairs.plus(Samples(three, next(means), next(means), lags[WINDOW]))
 
         def with_changes(windows: Tensor, stride: Tensor) -> Tensor:
             changes = windows[WINDOW::WINDOW] - windows[WINDOW // 2 : WINDOW + 1 : WINDOW // 2]
@@ -191,12 +202,12 @@ class WindowedRun:
         """Of all processes; None until two replicas have finished twice."""
         team = self.problem.call.team
         self.problem.call.tell_of_fallback(self.loop)
-        tally, twins = self._tally.pooled(team), self._twins.pooled(team)
-        if min(tally.count, twins.count) < 2:
+        tally, pairs = self._tally.pooled(team), self._pairs.pooled(team)
+        if min(tally.count, pairs.count) < 2:
             return None
         own = self._escapes.counts, self._powers, self._moments.flatten()
         # One copy brings everything to the host.
-        rows = torch.cat([torch.stack(tally.moments()), torch.stack(twins.moments())], 1)
+        rows = torch.cat([torch.stack(tally.moments()), torch.stack(pairs.moments())], 1)
         parts = *own, tally.means(), rows.flatten()
         everything = torch.cat([team.total(torch.cat(own)), *parts[len(own) :]]).cpu()
         counts, powers, raw, means, flat = everything.split(list(map(len, parts)))

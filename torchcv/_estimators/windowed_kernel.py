@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._foundation.caching import cached, cached_by
+from .._schemes.scheme import Scheme
 from .._schemes.stepping import occasional_starter, paired_loop, paired_steps
+from .._structure.structure import Structure
 from ..kernels import Loop, Unchanging, Update
 from . import sums
 from .problem import Problem
 from .settings import Settings
 from .static import residuals_of
 
-# A run and its companion have two loops each.
-_KEPT_LOOPS, _KEPT_STEPS = 4, 8
 # While a path warms up nothing is kept, so its reads need only keep launches short.
 _WARMING_STRIDE = 256
 
@@ -42,7 +42,6 @@ class WindowedKernel:
         # The reads are traced once for all steps, since they take far longer to trace than a step.
         self._observe = Unchanging(self._at_increments if self._increments else self._at_points)
         self._scheme = problem.scheme.unwrapping() if self._increments else problem.scheme
-        self._loops: dict[tuple[float, bool], Loop] = {}
 
     def _squares(self, left: Tensor, right: Tensor) -> Tensor:
         return (left if self._problem.is_symmetric else torch.cat([left, right], 1)).square()
@@ -71,44 +70,26 @@ class WindowedKernel:
         powers = powers + self._squares(left, right)
         return [*self.sum.add(totals, left, right), powers, helper, torch.cat([q, rest], 1)]
 
-    def _steps(self, dt: float, doubled: bool) -> Update:
-        """They are traced once for all controls."""
+    @cached
+    def loop(self, dt: float, coarse: bool) -> Loop:
+        """Two steps of `dt` at a time, or if `coarse` one of twice that on the same noise."""
         problem, call = self._problem, self._problem.call
-        kind = problem.scheme.kind, self._increments, call.dtype, call.device
-        steps = problem.law.remember(
-            ("steps", *kind),
-            lambda: lru_cache(_KEPT_STEPS)(partial(paired_steps, self._scheme, like=call.like)),
-        )
-        return steps(dt, doubled)
+        steps = _steps(problem.structure, self._scheme, dt, coarse, call.dtype, call.device)
+        recorded = len(self.sum.widths) * self.sums
+        return paired_loop(self._scheme, steps, call, self._kept, recorded, self._observe)
 
-    def loop(self, dt: float, doubled: bool = False) -> Loop:
-        """Two steps of `dt` at a time, or if `doubled` one of twice that on the same noise."""
-        if (dt, doubled) not in self._loops:
-            if len(self._loops) == _KEPT_LOOPS:
-                del self._loops[next(iter(self._loops))]
-            problem, recorded = self._problem, len(self.sum.widths) * self.sums
-            self._loops[dt, doubled] = paired_loop(
-                self._scheme,
-                self._steps(dt, doubled),
-                problem.call,
-                self._kept,
-                recorded,
-                self._observe,
-            )
-        return self._loops[dt, doubled]
+    @cached
+    def _starter(self, backend: str) -> Update:
+        return occasional_starter(self._problem.scheme, self._problem.call, backend)
 
     def states(self, x: Tensor, loop: Loop) -> Tensor:
         """As the loop carries them."""
-        problem = self._problem
-        start = problem.remember(
-            ("start", loop.backend), lambda: occasional_starter(problem.scheme, problem.call, loop)
-        )
-        return start(x.to(loop.like.dtype))[0]
+        return self._starter(loop.backend)(x.to(loop.like.dtype))[0]
 
     def begun(self, loop: Loop, states: Tensor, settings: Settings, **noise: Any) -> Tensor:
-        """A carry with empty sums, after any warming up that the law's starts need."""
+        """A carry with empty sums, after any warming up that the ensemble's starts need."""
         carry = loop.carry({-1: states})
-        pairs = math.ceil(self._problem.law.warm_up / (2 * settings.dt))
+        pairs = math.ceil(self._problem.survey.ensemble.warm_up / (2 * settings.dt))
         if pairs or self._increments:
             reads = max(1, math.ceil(pairs / _WARMING_STRIDE))
             loop.run(carry, stride=math.ceil(pairs / reads), reads=reads, **noise)
@@ -122,5 +103,14 @@ class WindowedKernel:
         return total.repeat(2) if self._problem.is_symmetric else total
 
 
+@cached
+def _steps(
+    _: Structure, scheme: Scheme, dt: float, coarse: bool, dtype: torch.dtype, device: torch.device
+) -> Update:
+    """They are traced once for all controls."""
+    return paired_steps(scheme, dt, coarse, torch.empty(0, dtype=dtype, device=device))
+
+
+@cached_by(lambda problem: problem.place(residuals_of(problem)))
 def kernel_of(problem: Problem) -> WindowedKernel:
-    return problem.remember(("windowed", residuals_of(problem)), lambda: WindowedKernel(problem))
+    return WindowedKernel(problem)

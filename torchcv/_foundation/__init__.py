@@ -1,1 +1,1 @@
-"""Argument checks, users' functions, options, the clock, progress, processes and results."""
+"""Argument checks, users' functions, seeds, the clock and processes."""

@@ -15,8 +15,8 @@ from ..kernels import Tape, UsingKeptCopies, beat, kept_copies, record, through_
 from . import arguments
 from .branches import for_each_state
 from .modes import Refusals, Tolerant
-from .quiet import quietly
 from .trial_states import trial_states
+from .warning import quietly
 
 Function = Callable[[Tensor], Tensor]
 # A larger batch goes in pieces, each of a tenth of a second or so, with a heartbeat between them.
@@ -51,7 +51,7 @@ class _Misbehaves(ValueError):
 
 
 class UserFunction:
-    """Tries `function` on `states`, which are float64. `shape` is that of one state's value.
+    """`function`, once `adapted` has found how to call it. `shape` is that of one state's value.
 
     Outside a kernel, `function` never sees a state that is not finite. The value is NaN there, and
     at states that it refuses by raising, as a distribution does outside its support.
@@ -69,14 +69,23 @@ class UserFunction:
     # What it was seen to capture, so that what lies on a GPU can come to the host in one copy.
     _captured: Sequence[Tensor] | None = None
 
-    def __init__(self, name: str, function: Any, states: Tensor) -> None:
-        arguments.function(name, function)
+    def __init__(self, name: str, function: Any) -> None:
         self.name, self.function = name, function
         # Whether it always needs `Tolerant`, and the kinds of state for which it has needed it.
         self._tolerant = False
         self._failed_on: set[tuple[torch.dtype, torch.device]] = set()
         self._batched: Callable[[Tensor], Any] = function
-        if isinstance(function, torch.nn.Module):
+
+    @classmethod
+    def adapted(cls, name: str, function: Any, states: Tensor) -> UserFunction:
+        """Tries it on `states`, which are float64."""
+        arguments.function(name, function)
+        adapted = cls(name, function)
+        adapted._try_on(states)
+        return adapted
+
+    def _try_on(self, states: Tensor) -> None:
+        if isinstance(function := self.function, torch.nn.Module):
             kept_copies([*function.parameters(), *function.buffers()])
         states = _not_square(states)
         # What torch and NumPy say of a calling convention that is only being tried is noise.
@@ -87,7 +96,7 @@ class UserFunction:
             if not self._is_ours and any(tensor.is_floating_point() for tensor in tape.outside):
                 self._tolerant = self._slopes_need_casts()
         if tape.uses_numpy:
-            raise TypeError(f"{name} passes its argument to NumPy. {_HOW_TO_WRITE}")
+            raise TypeError(f"{self.name} passes its argument to NumPy. {_HOW_TO_WRITE}")
         self._tolerant |= any(tensor.is_inference() for tensor in tape.outside) or any(
             view.dtype in (torch.float32, torch.float16, torch.bfloat16)
             for entry in tape.entries

@@ -19,7 +19,7 @@ def _tensors(value: Any) -> list[Tensor]:
     return [value] if isinstance(value, Tensor) else []
 
 
-def _parameters_behind(tensor: Tensor) -> list[Tensor]:
+def parameters_behind(tensor: Tensor) -> list[Tensor]:
     """The leaves that it was computed from, unless it is a view that follows them by itself."""
     base = tensor if tensor._base is None else tensor._base
     pending, seen, leaves = [base.grad_fn], set(), []
@@ -39,7 +39,7 @@ class Given:
         self._tensors = _tensors(self.value)
         self._read = [each.detach().clone() for each in kept_copies(self._tensors)]
         self._parameters = [
-            (leaf, leaf._version) for each in self._tensors for leaf in _parameters_behind(each)
+            (leaf, leaf._version) for each in self._tensors for leaf in parameters_behind(each)
         ]
 
     def __getstate__(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from .quiet import quietly
+from .warning import quietly
 
 
 def _switch_off(undo: contextlib.ExitStack) -> None:

@@ -9,6 +9,7 @@ import importlib
 import os
 import weakref
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch
@@ -41,15 +42,23 @@ def _own_group() -> Any:
     return _groups[world]
 
 
+@dataclass(frozen=True)
 class Team:
-    def __init__(self, distributed: bool, device: torch.device) -> None:
-        self.rank, self.size, self.device = 0, 1, device
+    device: torch.device
+    rank: int = 0
+    size: int = 1
+
+    @classmethod
+    def joined(cls, distributed: bool, device: torch.device) -> Team:
         if not distributed or not dist.is_available():
-            return
+            return cls(device)
         if not dist.is_initialized() and "WORLD_SIZE" in os.environ:
             _make_default_group(device)
-        if dist.is_initialized():
-            self.rank, self.size = dist.get_rank(), dist.get_world_size()
+        return (
+            cls(device, dist.get_rank(), dist.get_world_size())
+            if dist.is_initialized()
+            else cls(device)
+        )
 
     @property
     def leads(self) -> bool:
@@ -98,7 +107,7 @@ class Team:
             dist.all_gather_object(values, value, _own_group())
         return values
 
-    def agree(self, value: T) -> T:
+    def broadcast(self, value: T) -> T:
         """The leader's `value`, for whatever may differ between processes, such as a clock."""
         if self.size == 1:
             return value
@@ -111,4 +120,4 @@ class Team:
         """Give every process the leader's parameters and buffers."""
         if self.size > 1:
             state = {name: tensor.cpu() for name, tensor in module.state_dict().items()}
-            module.load_state_dict(self.agree(state))
+            module.load_state_dict(self.broadcast(state))

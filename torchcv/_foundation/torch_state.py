@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 
-import numpy as np
 import torch
 
 from ..kernels import keeping_copies
@@ -26,19 +25,3 @@ def plain_torch(gradients: bool = False) -> Iterator[None]:
         if torch.get_default_device().type != "cpu":
             stack.enter_context(torch.device("cpu"))
         yield
-
-
-@contextlib.contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Seeds the global generators of torch and NumPy, for code that can use no other."""
-    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
-    numpy_state = np.random.get_state()
-    with torch.random.fork_rng(gpus):
-        torch.default_generator.manual_seed(seed)
-        for gpu in gpus:
-            torch.cuda.default_generators[gpu].manual_seed(seed)
-        np.random.seed([seed & 0xFFFFFFFF, seed >> 32])
-        try:
-            yield
-        finally:
-            np.random.set_state(numpy_state)

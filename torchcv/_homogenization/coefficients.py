@@ -5,32 +5,32 @@ from __future__ import annotations
 import contextlib
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
+from .._call import Call, Options, calling
 from .._controls.control import Control, require_size, trained_size
 from .._estimators.fixed_run import run_fixed
 from .._estimators.problem import Problem
 from .._estimators.schedule import Schedule
 from .._estimators.weights import Weight
 from .._foundation import arguments
-from .._foundation.call import Call, Options, calling
-from .._foundation.combining import stacked
 from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entries import products, shape_of
 from .._foundation.entry import entry_point
 from .._foundation.functions import Function
-from .._foundation.printing import as_html
-from .._foundation.result import Estimate
 from .._planning.goal import Goal
 from .._planning.solving import ControlChoice, solve
+from .._results.combining import stacked
+from .._results.printing import as_html
+from .._results.result import Estimate
 from .._systems.fast_slow import FastSlow, TwoScales, joined, two_scales_of
+from .._systems.survey import Survey
 from ..kernels import jet
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 
 class Homogenized(NamedTuple):
@@ -101,12 +101,17 @@ class _AtOnePoint(Problem):
 
 
 def problem_at(
-    scales: TwoScales, x: Tensor, call: Call, entries: str = "all", scheme: str | None = None
+    scales: TwoScales,
+    x: Tensor,
+    survey: Survey,
+    call: Call,
+    entries: str = "all",
+    scheme: str | None = None,
 ) -> Problem:
     """F and A⁰ at the slow state `x`."""
     size = scales.slow_dim
     f, g = _at(scales.slow_drift, x), _at(with_slopes(scales.slow_drift, size), x)
-    plain = Problem.of(scales.fast, f, g, call, scheme=scheme)
+    plain = Problem.of(survey, f, g, call, scheme=scheme)
     shape = (size + math.prod(shape_of(entries, (size,), (size,))),)
     return _AtOnePoint(
         plain.forward, plain.adjoint, plain.scheme, shape, BothCoefficients(entries), x=x
@@ -171,7 +176,10 @@ def homogenize(
     shape = shape_of(entries, (size,), (size,))
     # Fixed settings take the time that they take, unless the user says otherwise.
     timed = schedule is None or max_seconds is not None
-    with calling(options) as call, wanted.deadline(call) if timed else contextlib.nullcontext():
+    with (
+        calling(options, "exact" if schedule is None else None) as call,
+        wanted.deadline(call) if timed else contextlib.nullcontext(),
+    ):
         with torch.set_grad_enabled(call.wants_gradient):
             x = arguments.real_tensor("x", x)
             x = arguments.states("x", x[None] if size == 1 and not x.ndim else x, size)
@@ -184,20 +192,19 @@ def homogenize(
         for number, point in enumerate(points):
             share = (wanted.seconds - call.seconds) / (len(points) - number)
             call.report.part(number, len(points))
-            problem = problem_at(scales, point, call.part(number), entries, scheme)
+            pose, part = (
+                partial(problem_at, scales, point, entries=entries, scheme=scheme),
+                call.part(number),
+            )
             if schedule is not None and replicas is not None:
-                results.append(
-                    run_fixed(
-                        problem.with_control(None if control is False else control, variate),
-                        schedule,
-                        replicas,
-                        weight,
-                        "auto",
-                    )
+                problem = pose(scales.fast.survey_for(part), part).with_control(
+                    None if control is False else control, variate
                 )
+                results.append(run_fixed(problem, schedule, replicas, weight, "auto"))
             else:
-                results.append(solve(problem, wanted._replace(seconds=max(share, 1e-3)), control))
-            if problem.call.interrupted and number + 1 < len(points):
+                goal = wanted._replace(seconds=max(share, 1e-3))
+                results.append(solve(scales.fast, pose, part, goal, control))
+            if call.notices.interrupted and number + 1 < len(points):
                 raise KeyboardInterrupt
         with torch.set_grad_enabled(call.wants_gradient):
             both = stacked(results, x.shape[:-1])

@@ -3,30 +3,31 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
+from .._call import Call, Options, calling
 from .._controls.control import Control, require_control, require_size
 from .._estimators.chunks import chunks
 from .._estimators.fixed_run import FixedRun
 from .._estimators.problem import Problem
 from .._estimators.schedule import Schedule
 from .._foundation import arguments
-from .._foundation.call import Call, Options, calling
 from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entry import entry_point
+from .._planning.correlation_time import correlation_times
 from .._planning.goal import DEFAULT_SECONDS
-from .._planning.memory import measure_memory
-from .._sampling.stability import blow_up, require_stable
+from .._sampling.ensemble import double
+from .._schemes.stability import blow_up, require_stable
 from .._systems.fast_slow import FastSlow, TwoScales, joined, two_scales_of
 from .._systems.model import FrozenModel
+from .._systems.survey import Survey
 from ..kernels import Map, Noise, phase
 from .coefficients import BothCoefficients, problem_at, with_slopes
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 # About so many fast states go into one launch.
 _LANES = 2**15
@@ -38,7 +39,12 @@ _WINDOW = 6
 
 def _box_around(start: Tensor, scales: TwoScales) -> tuple[Tensor, Tensor]:
     """Where the drift is checked: a unit beyond the starts, or less if it is not finite there."""
-    low, high, y, margin = start.amin(0), start.amax(0), scales.fast.law().probes[:16], 1.0
+    low, high, y, margin = (
+        start.amin(0),
+        start.amax(0),
+        scales.fast.survey().structure.states[:16],
+        1.0,
+    )
 
     def is_inside(x: Tensor) -> bool:
         return bool(scales.slow_drift(joined(x, y)).isfinite().all())
@@ -48,41 +54,42 @@ def _box_around(start: Tensor, scales: TwoScales) -> tuple[Tensor, Tensor]:
     return low - margin, high + margin
 
 
+def _joint_problem(
+    scales: TwoScales, start: Tensor, control: Control | None, call: Call
+) -> Problem:
+    size, drift = scales.slow_dim, scales.slow_drift
+    joint = scales.joint or FrozenModel(scales.fast, _box_around(start.cpu(), scales))
+    problem = Problem.of(joint.survey_for(call), drift, with_slopes(drift, size), call)
+    problem = replace(problem, shape=(size + size * size,), pair=BothCoefficients())
+    if control is not None:
+        require_size(control, joint.dynamics.size)
+        psi = None if control.psi is None else with_slopes(control.psi, size)
+        problem = problem.with_control(Control(psi, control.psi_adjoint))
+    return problem
+
+
 class _Coefficients:
     """F and A⁰ at many x in one launch: x rides along in each fast trajectory's state."""
 
-    def __init__(
-        self,
-        scales: TwoScales,
-        start: Tensor,
-        control: Control | None,
-        schedule: Schedule,
-        call: Call,
-    ) -> None:
-        size, drift = scales.slow_dim, scales.slow_drift
-        joint = scales.joint or FrozenModel(scales.fast, _box_around(start.cpu(), scales))
-        problem = Problem.of(joint, drift, with_slopes(drift, size), call)
-        problem = replace(problem, shape=(size + size * size,), pair=BothCoefficients())
-        if control is not None:
-            require_size(control, joint.dynamics.size)
-            psi = None if control.psi is None else with_slopes(control.psi, size)
-            problem = problem.with_control(Control(psi, control.psi_adjoint))
-        self._law, self._call, self._dt = scales.fast.law(), call, schedule.dt
-        self._run = FixedRun(problem, (problem.left, problem.right), schedule, None)
-        self._static = Map(
-            lambda z: [problem.static_terms(z)[1].product(problem.pair)],
-            joint.dynamics.size,
-            start[:0],
-        )
-        self._replicas_used = 0
+    def __init__(self, problem: Problem, fast: Survey, schedule: Schedule) -> None:
+        self._problem, self._survey, self._call, self._dt = problem, fast, problem.call, schedule.dt
+        self._run, self._replicas_used = FixedRun(problem, schedule, None), 0
+
+    @cached_property
+    def _static(self) -> Map:
+        problem = self._problem
+        terms = lambda z: [problem.static_terms(z)[1].product(problem.pair)]
+        return Map(terms, problem.dynamics.size, double(problem.call.device))
 
     def __call__(self, x: Tensor, replicas: int) -> Tensor:
         call, first, count = self._call, self._replicas_used, len(x) * replicas
         self._replicas_used += count
-        y = self._law.draw(call.stream("starts", first), range(count), count, call.device, self._dt)
+        y = self._survey.ensemble.draw(
+            call.stream("starts", first), range(count), count, call.device, self._dt
+        )
         record = self._run.record(torch.cat([x.repeat_interleave(replicas, 0), y], 1), first)
         dynamic = self._run.final_samples(record).values[0].unflatten(0, (len(x), replicas)).mean(1)
-        pieces = self._law.rule().points(call.stream("static", first), 0, call.device)
+        pieces = self._survey.rule().points(call.stream("static", first), 0, call.device)
         y, weights = map(torch.cat, zip(*pieces, strict=True))
         return dynamic + torch.cat(
             [
@@ -137,28 +144,29 @@ def simulate_homogenized(
     require_control(control)
     slow, size = Schedule.of(time, dt, 1), system.slow_dim
     replicas = arguments.whole("replicas", replicas)
-    with calling(options) as call:
-        call.derivatives = call.derivatives or "exact"
+    with calling(options, "exact") as call:
         start = arguments.states("x", x, size).detach()
         if not start.numel():
             raise ValueError(f"x must hold at least one start, found shape {tuple(start.shape)}")
         path = [start.reshape(-1, size).to(call.device, torch.float64)]
         scales.require_centred(path[0][:4])
-        first = problem_at(scales, path[0][0], call)
+        first = problem_at(scales, path[0][0], scales.fast.survey_for(call), call)
+        call = first.call
         fast_dt = (
             _FAST_STEP / first.rates.fastest
             if fast_dt is None
             else arguments.positive("fast_dt", fast_dt)
         )
-        require_stable(first.law, first.scheme, fast_dt)
-        memory = measure_memory(first, [], fast_dt, DEFAULT_SECONDS / 10, on_host=False)
-        if not memory.decayed:
-            call.doubt(
+        require_stable(first.structure, first.scheme, fast_dt)
+        times = correlation_times(first, [], fast_dt, DEFAULT_SECONDS / 10, on_host=False)
+        if not times.decayed:
+            call.warn(
                 "the fast variables' correlations do not decay, so the coefficients are biased"
             )
         stride = max(1, round(_READ_SPACING / (first.rates.fastest * fast_dt)))
+        joint = _joint_problem(scales, path[0], control, call)
         estimated = _Coefficients(
-            scales, path[0], control, Schedule.of(_WINDOW * memory.time, fast_dt, stride), call
+            joint, first.survey, Schedule.of(_WINDOW * times.time, fast_dt, stride)
         )
         with phase("homogenized paths", slow.reads) as bar:
             for step in range(slow.reads):
@@ -172,7 +180,7 @@ def simulate_homogenized(
                 # An estimate of a singular covariance can have slightly negative eigenvalues.
                 variances, axes = torch.linalg.eigh(half + half.mT)
                 root = (axes * variances.clamp_min(0).sqrt()[:, None]) @ axes.mT
-                normals = first.law.noise(
+                normals = first.survey.ensemble.noise(
                     call.stream("slow", step), range(len(now)), call.device, Noise(size)
                 )
                 path.append(
@@ -180,4 +188,4 @@ def simulate_homogenized(
                 )
                 bar.update()
         scales.require_centred(path[-1][:4])
-        return torch.stack(path).reshape(-1, *start.shape).to(call.dtype)
+        return torch.stack(path).reshape(-1, *start.shape).to(joint.call.dtype)

@@ -2,46 +2,67 @@
 
 from __future__ import annotations
 
-import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._estimators.ladder import Findings, Ladder
-from .._foundation.evidence import Evidence
-from .._sampling.cells import barriers
-from .._sampling.marginals import may_trap
+from .._errors.biases import Bias, unbounded
+from .._errors.richardson import Measurement, RichardsonLevels
+from .._estimators.problem import Problem
+from .._estimators.results import control_settings, make_estimate, measured_errors
+from .._results.evidence import ErrorTerm, Evidence, total_bias, total_noise
+from .._results.result import Estimate
+from ..kernels import sent
+from .correlation_time import CorrelationTimes
 from .decisions import advice, resolution
 from .goal import Goal, ratio
-from .memory import Memory
 
-_BIAS_NAMES = ("the truncation of the integral", "the stride", "the time step")
 # A compensated sum of products is good to so many units in its last place.
 _ROUNDINGS = 4
 
 
+@dataclass(frozen=True)
 class Assessment:
-    """`bias` leaves out that of the static term, and `error` is everything together."""
+    """Of a run for `problem`. If that is a pilot, its `levels` may have run on the host."""
 
-    def __init__(self, ladder: Ladder, found: Findings, goal: Goal, memory: Memory) -> None:
-        self.ladder, self.found, self._goal, self._memory = ladder, found, goal, memory
-        problem, static, dynamic = ladder.problem, ladder.static, found.dynamic
-        self.value = static.value + dynamic.mean
-        self.stderr = dynamic.stderr.hypot(static.stderr)
-        self.tolerance = goal.tolerance(problem, self.value)
-        self._rounding = _ROUNDINGS * torch.finfo(problem.call.dtype).eps * dynamic.mean.abs()
+    problem: Problem
+    levels: RichardsonLevels
+    found: Measurement
+    goal: Goal
+    times: CorrelationTimes
+
+    @cached_property
+    def value(self) -> Tensor:
+        return self.levels.static.value + self.found.dynamic.mean
+
+    @cached_property
+    def tolerance(self) -> Tensor:
+        return self.goal.tolerance(self.problem, self.value)
+
+    @cached_property
+    def biases(self) -> list[Bias]:
+        """Of the dynamic term."""
+        found, times, eps = self.found, self.times, torch.finfo(self.problem.call.dtype).eps
         # A window that the deadline cut short leaves at most this of the slowest mode.
-        cut = resolution.cut_tail(ladder.settings, memory.time, memory.own_time)
-        self._cut_tail = ladder.rare.at_most_all(found.size * cut)
-        self._biases = {
-            "window": found.window.size + self._cut_tail,
-            "stride": found.stride.size,
-            "time step": found.step.size,
-            "rare states": found.unseen,
-            "rounding": self._rounding,
-        }
-        self.bias = torch.stack(list(self._biases.values())).sum(0)
-        self.error = self.stderr + self.bias + static.bias
+        cut = resolution.cut_tail(self.levels.settings, times.time, times.own_time)
+        tail = self.levels.rare.at_most_all(found.size * cut)
+        rounding = Bias.falling("rounding", _ROUNDINGS * eps * found.dynamic.mean.abs())
+        window = found.window.changed(lambda size: size + tail)
+        return [window, found.stride, found.step, found.rare_states, rounding]
+
+    @cached_property
+    def terms(self) -> tuple[ErrorTerm, ...]:
+        return *self.biases, *measured_errors(self.levels.static, self.found.dynamic)
+
+    @property
+    def stderr(self) -> Tensor:
+        return total_noise(self.terms)
+
+    @property
+    def error(self) -> Tensor:
+        return self.stderr + total_bias(self.terms)
 
     @property
     def excess(self) -> float:
@@ -51,54 +72,57 @@ class Assessment:
     @property
     def certain_bias(self) -> Tensor:
         """What no number of replicas would remove."""
-        return sum((bias.certain for bias in self.found.biases), self._cut_tail)
+        return torch.stack([bias.certain for bias in self.biases]).sum(0)
 
-    def bound(self) -> Tensor:
-        """`bias`, but infinite where nothing that was measured bounds it."""
-        if not self._memory.decayed or self.ladder.problem.law.doubts:
-            return torch.full_like(self.bias, math.inf)
-        missed = self.error > self.tolerance
-        unsettled = (bias.is_open & (bias.size > self.stderr) for bias in self.found.biases)
-        return self.bias.where(~(missed & torch.stack(list(unsettled)).any(0)), math.inf)
+    def _bounded_terms(self) -> tuple[ErrorTerm, ...]:
+        """With an infinite one where nothing that was measured bounds the bias."""
+        unsettled = torch.stack([bias.is_open & (bias.size > self.stderr) for bias in self.biases])
+        is_open = unsettled.any(0) & (self.error > self.tolerance)
+        return *self.terms, unbounded(
+            is_open | (not self.times.decayed or bool(self.problem.survey.warnings))
+        )
 
     def show(self) -> None:
         """On the line of progress."""
-        problem = self.ladder.problem
-        parts = self.value, self.stderr, self.error - self.stderr, self.tolerance
-        problem.call.report.stands(*(part.reshape(problem.shape) for part in parts))
+        parts = self.value, self.stderr, total_bias(self.terms), self.tolerance
+        self.problem.call.report.stands(*(part.reshape(self.problem.shape) for part in parts))
 
-    def evidence(self) -> Evidence:
-        correlation, integral = self.ladder.run.close_up.curves(self.found.curves)
-        return Evidence(correlation, integral, biases=self._biases, tolerance=self.tolerance)
-
-    def doubt(self) -> str | None:
+    def _warning(self) -> str | None:
         """Why the result cannot be vouched for, if it cannot."""
-        problem, memory, seconds = self.ladder.problem, self._memory, self._goal.seconds
-        if not memory.decayed:
+        problem, times, seconds = self.problem, self.times, self.goal.seconds
+        if not times.decayed:
             return advice.undecayed(
-                memory.followed, problem.rates.fastest, seconds, may_trap(problem.law)
+                times.followed, problem.rates.fastest, seconds, problem.survey.may_trap
             )
         if self.excess <= 1:
             return None
         # A value that could not be told from zero even by an error this small may well be zero.
-        natural = problem.natural_size * advice.natural_time(memory.time, problem.rates.fastest)
-        error = self.stderr + self.bound()
-        near_zero = advice.may_be_zero(ratio(self.value.abs(), error), ratio(error, natural))
-        missed = advice.missed(
-            self.excess, self._limit(), seconds, near_zero and not self._goal.atol
-        )
-        cells = barriers(problem.law)
-        return missed + advice.metastable(cells.times.tolist() if cells else [])
+        natural = problem.natural_size * advice.natural_time(times.time, problem.rates.fastest)
+        missed = self.goal.missed(self.value, self._bounded_terms(), self.tolerance, natural)
+        cells = problem.survey.finite_volume
+        return missed + advice.metastable(cells.slow.times.tolist() if cells else [])
 
-    def _limit(self) -> str:
-        found, static = self.found, self.ladder.static
-        window, *others = found.biases
-        biases = [window.likely + self._cut_tail, *(bias.likely for bias in others)]
-        parts = {
-            "the statistical error of the trajectories": found.dynamic.stderr,
-            "the error of the static term": static.stderr + static.bias,
-            **{f"the bias from {name}": b for name, b in zip(_BIAS_NAMES, biases, strict=True)},
-            "rare states that the trajectories have not met": found.unseen,
-            "rounding": self._rounding,
+    def result(self) -> Estimate:
+        problem, levels, found, call = self.problem, self.levels, self.found, self.problem.call
+        if not call.notices.interrupted and (warning := self._warning()):
+            call.warn(warning)
+        settings = {
+            "estimator": "windowed",
+            "scheme": problem.scheme.name,
+            "dt": levels.settings.dt,
+            "stride": 2 * levels.settings.pairs,
+            "backend": levels.run.loop.backend,
+            **control_settings(problem.control),
         }
-        return max(parts, key=lambda name: ratio(parts[name], self.tolerance))
+        correlation, integral = levels.run.close_up.curves(found.curves)
+        return make_estimate(
+            problem,
+            levels.static,
+            found.dynamic,
+            time=levels.settings.time,
+            replicas=found.replicas,
+            settings=settings,
+            times=sent(levels.run.lags, call.device),
+            curves=found.curves,
+            evidence=Evidence(correlation, integral, self._bounded_terms(), self.tolerance),
+        )

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
+from typing_extensions import Unpack
+
+from .._call import Call, Options
 from .._dynamics.thermal import Thermal
+from .._estimators.diffusion import EffectiveDiffusion
 from .._estimators.pairing import Pairing
 from .._estimators.problem import Problem
-from .._estimators.spreading import Spreading
-from .._foundation.call import Options, calling
 from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entry import entry_point
 from .._foundation.functions import Function
-from .._foundation.result import Estimate
+from .._results.result import Estimate
 from .._systems.langevin import Langevin
 from .._systems.sde import Overdamped
+from .._systems.survey import Survey
 from .._systems.system import System, model_of
-from .goal import Goal
+from .goal import working_to
 from .solving import ControlChoice, solve, solve_average
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 
 @entry_point
@@ -53,11 +54,9 @@ def estimate(
         >>> print(f"{cv.estimate(system, f, rtol=0.01, seed=0).value:.1f}")
         1.0
     """
-    wanted = Goal.of(rtol, atol, max_seconds)
-    with calling(options) as call, wanted.deadline(call):
-        return solve(
-            Problem.of(model_of(system), f, g, call, Pairing(entries)), wanted, control, neighbours
-        )
+    pose = lambda survey, call: Problem.of(survey, f, g, call, Pairing(entries))
+    with working_to(rtol, atol, max_seconds, options) as (call, goal):
+        return solve(model_of(system), pose, call, goal, control, neighbours)
 
 
 @entry_point
@@ -87,10 +86,9 @@ def effective_diffusion(
         >>> print(f"{cv.effective_diffusion(tilted, rtol=0.01, seed=0).value[0, 0]:.0f}")
         1
     """
-    wanted = Goal.of(rtol, atol, max_seconds)
-    with calling(options) as call, wanted.deadline(call):
-        problem = Spreading.of_positions(model_of(system), Pairing(entries, 0.5), call)
-        return solve(problem, wanted, control, neighbours)
+    pose = partial(EffectiveDiffusion.of_positions, pairing=Pairing(entries, 0.5))
+    with working_to(rtol, atol, max_seconds, options) as (call, goal):
+        return solve(model_of(system), pose, call, goal, control, neighbours)
 
 
 @entry_point
@@ -134,10 +132,12 @@ def mobility(
             "found one with a force. Use effective_diffusion for its spreading, and average for "
             "its mean velocity"
         )
-    wanted = Goal.of(rtol, atol, max_seconds)
-    with calling(options) as call, wanted.deadline(call):
-        problem = Spreading.of_positions(model_of(system), Pairing(entries, 0.5, dynamics), call)
-        return solve(problem, wanted, control, neighbours)
+
+    def pose(survey: Survey, call: Call) -> Problem:
+        return EffectiveDiffusion.of_positions(survey, call, Pairing(entries, 0.5, survey.dynamics))
+
+    with working_to(rtol, atol, max_seconds, options) as (call, goal):
+        return solve(model_of(system), pose, call, goal, control, neighbours)
 
 
 @entry_point
@@ -166,10 +166,9 @@ def asymptotic_variance(
         >>> print(f"{cv.asymptotic_variance(system, f, rtol=0.005, seed=0).value:.1f}")
         2.0
     """
-    wanted = Goal.of(rtol, atol, max_seconds)
-    with calling(options) as call, wanted.deadline(call):
-        problem = Problem.of(model_of(system), f, None, call, Pairing(entries, 1))
-        return solve(problem, wanted, control, neighbours)
+    pose = lambda survey, call: Problem.of(survey, f, None, call, Pairing(entries, 1))
+    with working_to(rtol, atol, max_seconds, options) as (call, goal):
+        return solve(model_of(system), pose, call, goal, control, neighbours)
 
 
 @entry_point
@@ -201,8 +200,5 @@ def average(
         >>> print(f"{cv.average(system, lambda x: x[..., 0] ** 4, seed=0).value:.2f}")
         3.00
     """
-    wanted = Goal.of(rtol, atol, max_seconds)
-    with calling(options) as call, wanted.deadline(call):
-        return solve_average(
-            Problem.of(model_of(system), f, None, call), wanted, control, neighbours
-        )
+    with working_to(rtol, atol, max_seconds, options) as (call, goal):
+        return solve_average(model_of(system), f, call, goal, control, neighbours)

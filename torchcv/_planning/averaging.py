@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._controls.control import Control, require_size
+from .._errors.biases import unbounded
 from .._estimators.average import Average
 from .._estimators.problem import Problem
 from .._estimators.results import average_estimate
 from .._foundation.clock import OutOfTime
-from .._foundation.result import Estimate
-from .decisions import advice, budget, stages
+from .._results.evidence import ErrorTerm, Evidence, total_bias
+from .._results.result import Estimate
+from .decisions import budget, stages
 from .decisions.training import Cost
 from .goal import Goal, ratio
 from .rounds import Rounds, Start
@@ -26,7 +27,7 @@ from .timetable import Timetable
 _ROUNDING = 1e-10
 
 
-class _Plan(NamedTuple):
+class _Trial(NamedTuple):
     average: Average
     control: Control | None
     cost: Cost
@@ -47,18 +48,19 @@ class Averaging:
         target = (tolerance - average.bias).clamp(share * tolerance / 2, share * tolerance)
         return target.maximum(_ROUNDING * self._problem.forward.source.spread)
 
-    def _plan(self, control: Control | None) -> _Plan:
+    def _plan(self, control: Control | None) -> _Trial:
         equation, phi = self._problem.forward, None
         if control is not None:
             require_size(control, equation.dynamics.size)
             if control.psi is None:
                 raise ValueError("control must have a psi for an average, found one without")
             self._call.team.copy_weights(control)
-            phi = equation.solution(control.psi)
+            phi = equation.solution(control.psi).function
         average = Average(equation, phi, next(self._labels))
-        return _Plan(average, control, Cost(average.seconds_to(self._target(average)), 0))
+        average.integrate()
+        return _Trial(average, control, Cost(average.seconds_to(self._target(average)), 0))
 
-    def _best_plan(self, start: Start) -> _Plan:
+    def _best_plan(self, start: Start) -> _Trial:
         rounds = Rounds(
             self._timetable, self._problem.forward, None, self._plan, self._plan(start.given)
         )
@@ -94,22 +96,22 @@ class Averaging:
         except KeyboardInterrupt:
             if call.team.size > 1:
                 raise
-            call.interrupted = True
-            call.doubt("interrupted: the result is from the last rule that was finished")
-        bias = average.bias + average.tail
-        error, tolerance = average.stderr + bias, self._tolerance(average)
+            call.notices.interrupted = True
+            call.warn("interrupted: the result is from the last rule that was finished")
+        tolerance, is_open = self._tolerance(average), bool(self._problem.survey.warnings)
+        noise = ErrorTerm("points", average.stderr, is_noise=True)
+        terms = [noise, ErrorTerm("time step", average.bias), ErrorTerm("tails", average.tail)]
         if not average.tail.isfinite().all():
-            call.doubt(
+            call.warn(
                 "f has weight in the farthest tails that were reached, so its mean may not exist. "
                 "The bias cannot be bounded"
             )
-        elif (excess := ratio(error, tolerance)) > 1 and not call.interrupted:
-            natural = ratio(error, self._problem.forward.source.spread)
-            near_zero = advice.may_be_zero(ratio(average.value.abs(), error), natural)
-            noisy = ratio(average.stderr, tolerance) > ratio(bias, tolerance)
-            limit = "the statistical error" if noisy else "the bias from the time step"
-            call.doubt(
-                advice.missed(excess, limit, self._goal.seconds, near_zero and not self._goal.atol)
-            )
-        bias = torch.full_like(error, math.inf) if self._problem.law.doubts else bias
-        return average_estimate(self._problem, average, control, bias, tolerance)
+        elif (
+            ratio(average.stderr + total_bias(terms), tolerance) > 1
+            and not call.notices.interrupted
+        ):
+            natural = self._problem.forward.source.spread
+            call.warn(self._goal.missed(average.value, terms, tolerance, natural))
+        terms.append(unbounded(torch.full(tolerance.shape, is_open)))
+        evidence = Evidence(errors=tuple(terms), tolerance=tolerance)
+        return average_estimate(self._problem, average, control, evidence)

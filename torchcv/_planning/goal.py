@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from .._call import Call, calling
+from .._errors.biases import Bias
 from .._estimators.problem import Problem
 from .._foundation import arguments
-from .._foundation.call import Call
 from .._foundation.clock import OutOfTime
+from .._results.evidence import ErrorTerm, total_bias, total_noise
 from .decisions import advice, budget
 
 DEFAULT_SECONDS = 180.0
@@ -52,7 +54,34 @@ class Goal(NamedTuple):
         """The error allowed in each entry."""
         return self.atol + self.rtol * problem.magnitude(value)
 
+    def missed(
+        self, value: Tensor, terms: Sequence[ErrorTerm], tolerance: Tensor, natural: Tensor
+    ) -> str:
+        """The warning for an error that is too large. The value could be of the size `natural`."""
+        known = [term for term in terms if term.name in advice.CAUSES]
+        sizes = dict.fromkeys(advice.CAUSES, 0 * value)
+        for term in known:
+            sizes[term.name] = sizes[term.name] + (
+                term.likely if isinstance(term, Bias) else term.size
+            )
+        limit = max(sizes, key=lambda name: ratio(sizes[name], tolerance))
+        measured, error = (total_noise(terms) + total_bias(each) for each in (known, terms))
+        near_zero = advice.may_be_zero(ratio(value.abs(), error), ratio(error, natural))
+        return advice.missed(
+            ratio(measured, tolerance), limit, self.seconds, near_zero and not self.atol
+        )
+
 
 def ratio(error: Tensor, allowed: Tensor) -> float:
     """How many times too large the worst entry is: the plain number that decisions take."""
     return min(float((error / allowed).nan_to_num(0).max()), _LARGEST_RATIO)
+
+
+@contextlib.contextmanager
+def working_to(
+    rtol: float, atol: float, max_seconds: float | None, options: Mapping[str, Any]
+) -> Iterator[tuple[Call, Goal]]:
+    """From the user's arguments. Exact derivatives cost less than differences, and have no bias."""
+    goal = Goal.of(rtol, atol, max_seconds)
+    with calling(options, "exact") as call, goal.deadline(call):
+        yield call, goal

@@ -13,13 +13,12 @@ from .._controls.building import (
     untrained_field,
 )
 from .._controls.control import Control, trained_size
-from .._controls.equation import Equation
+from .._controls.equation import Equation, termwise
 from .._controls.lattice import Lattice
 from .._controls.linear import linear_control, start_from
-from .._controls.local import Local, network_of
-from .._controls.network import Network
-from .._controls.training import Trainer, trainable_sides, warm_copy
-from .._sampling.extended import is_crowded
+from .._controls.networks.network import SMALL_NETWORK
+from .._controls.protocols import Ansatz
+from .._controls.training import Trainer, networks_of, warm_copy
 from .decisions import budget, training
 from .decisions.training import Cost
 from .placement import pilot_seconds
@@ -73,13 +72,18 @@ class Rounds(Generic[P]):
         forward, given = self._forward, start.given
         if not self._is_wanted(linear=True):
             return
-        network = given and trained_size(given) == forward.dynamics.size and network_of(given.psi)
-        if given is not None and isinstance(network, Network) and network.hidden:
+        fits = given is not None and trained_size(given) == forward.dynamics.size
+        if (
+            given is not None
+            and fits
+            and isinstance(given.psi, Ansatz)
+            and given.psi.network.hidden
+        ):
             if self._is_wanted():
                 yield from self._trained(warm_copy(given, self._equations))
-        elif has_default_features(forward.law):
+        elif has_default_features(forward.structure):
             # Features of single positions know nothing of the pairs that collide in a fluid.
-            if not (self._needed or start.lattice) and is_crowded(forward.dynamics):
+            if not (self._needed or start.lattice) and forward.structure.is_crowded:
                 return
             lattice = lattice_of(forward, self._adjoint, start.lattice)
             yield from self._from_nothing(lattice)
@@ -114,7 +118,7 @@ class Rounds(Generic[P]):
         return better
 
     def _trained(self, control: Control) -> Iterator[P]:
-        timetable, trainer = self._timetable, Trainer(control, self._equations)
+        timetable, trainer = self._timetable, Trainer.of(control, self._equations)
         sides = 1 + (control.psi_adjoint is not None)
         progress = training.Progress(
             self._first.dynamic, sides, pilot=pilot_seconds(timetable.call)
@@ -146,16 +150,16 @@ class Rounds(Generic[P]):
             if done or timetable.all_past(budget.LAST_ROUND_START):
                 break
             if not progress.gaining and self._widen(control):
-                trainer = Trainer(control, self._equations)
+                trainer = Trainer.of(control, self._equations)
             elif not progress.gaining:
                 progress = progress.after_stall()
 
     def _widen(self, control: Control) -> bool:
-        networks = [found for side, _ in trainable_sides(control) if (found := network_of(side))]
+        networks = networks_of(control)
         first = networks[0]
-        if isinstance(control.psi, Local) and max(first.hidden) >= training.WIDEST_LOCAL:
+        if termwise(control.psi) and max(first.hidden) >= training.WIDEST_LOCAL:
             return False
-        width = training.wider(first.hidden, first.features.size, len(first.scale))
+        width = training.wider(first.hidden, first.features.size, len(first.scale), SMALL_NETWORK)
         if width is None:
             return False
         for network in networks:

@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
 
+from .._call import Call
 from .._controls.carrying import carried_over
 from .._controls.control import Control, require_control
 from .._controls.lattice import declared
 from .._estimators.problem import Problem
-from .._foundation.result import Estimate
-from .._sampling.choice import best_scheme
-from .._sampling.jumps import require_no_jump
+from .._foundation.functions import Function
+from .._results.result import Estimate
+from .._schemes.choice import best_scheme
+from .._systems.model import Model
+from .._systems.survey import Survey
 from .averaging import Averaging
 from .goal import Goal
-from .production import Production
 from .rounds import Start
+from .running import run
+from .tuning import tune
 
 # A control to start from, None to train one where that pays, or False for none.
 ControlChoice = Control | Literal[False] | None
+# States the problem, once the system has been surveyed.
+Pose = Callable[[Survey, Call], Problem]
 # Below this, float32's rounding is a sizeable part of the tolerance.
 _FINEST_SINGLE_RTOL = 5e-6
 # The static term is most of the value, so its rounding matters sooner.
@@ -27,14 +34,13 @@ _FINEST_SINGLE_STATIC_RTOL = 3e-5
 _JUMP_SHARE = 0.03
 
 
-def _prepare(problem: Problem, wanted: Goal) -> None:
-    call = problem.call
-    # Exact derivatives cost less than differences, and have no bias.
-    call.derivatives = call.derivatives or "exact"
-    if wanted.rtol < _FINEST_SINGLE_RTOL and not wanted.atol:
-        call.need_double(f"rtol={wanted.rtol:g} is near its rounding error")
-    if wanted.rtol:
-        require_no_jump(problem.law, _JUMP_SHARE * wanted.rtol)
+def _prepared(problem: Problem, goal: Goal) -> Problem:
+    """With the precision that the goal takes."""
+    if goal.rtol:
+        problem.structure.require_regular(_JUMP_SHARE * goal.rtol)
+    is_fine = goal.rtol < _FINEST_SINGLE_RTOL and not goal.atol
+    call = problem.call.in_double(f"rtol={goal.rtol:g} is near its rounding error" * is_fine)
+    return replace(problem.with_call(call), is_coarse=goal.rtol >= _FINEST_SINGLE_STATIC_RTOL)
 
 
 def _start(problem: Problem, control: ControlChoice, neighbours: Any) -> Start:
@@ -46,19 +52,18 @@ def _start(problem: Problem, control: ControlChoice, neighbours: Any) -> Start:
 
 
 def solve(
-    problem: Problem, wanted: Goal, control: ControlChoice, neighbours: Any = None
+    model: Model, pose: Pose, call: Call, goal: Goal, control: ControlChoice, neighbours: Any = None
 ) -> Estimate:
-    """Any bilinear form of ρ to a tolerance."""
-    _prepare(problem, wanted)
-    is_coarse = wanted.rtol >= _FINEST_SINGLE_STATIC_RTOL
-    problem = replace(problem, scheme=best_scheme(problem.law), is_coarse=is_coarse)
-    return Production(problem, wanted, _start(problem, control, neighbours)).estimate()
+    """Any bilinear form of ρ to a tolerance: structure and ensemble, plan, run, result."""
+    survey = model.survey_for(call)
+    problem = replace(_prepared(pose(survey, call), goal), scheme=best_scheme(survey.structure))
+    plan = tune(problem, goal, _start(problem, control, neighbours))
+    return run(plan).result()
 
 
 def solve_average(
-    problem: Problem, wanted: Goal, control: ControlChoice, neighbours: Any = None
+    model: Model, f: Function, call: Call, goal: Goal, control: ControlChoice, neighbours: Any
 ) -> Estimate:
-    """The mean of its g to a tolerance."""
-    _prepare(problem, wanted)
-    averaging = Averaging(replace(problem, shape=problem.forward.source.shape), wanted)
+    problem = _prepared(Problem.of(model.survey_for(call), f, None, call), goal)
+    averaging = Averaging(replace(problem, shape=problem.forward.source.shape), goal)
     return averaging.estimate(_start(problem, control, neighbours))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
-from .._foundation.call import Call
+from .._call import Call
 
 
 class Timetable(NamedTuple):
@@ -24,4 +24,4 @@ class Timetable(NamedTuple):
 
     def all_past(self, share: float) -> bool:
         """The same answer in every process, all of which must ask."""
-        return self.call.team.agree(self.past(share))
+        return self.call.team.broadcast(self.past(share))

@@ -1,1 +1,1 @@
-"""The stationary law: its scales, draws from it, and integration rules for it."""
+"""Ensembles, which draw states from the stationary law."""

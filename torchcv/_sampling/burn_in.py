@@ -5,24 +5,26 @@ from __future__ import annotations
 import itertools
 import math
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._dynamics.dynamics import Dynamics
-from .._dynamics.invariants import find_invariants, noise_is_degenerate
-from .._foundation.call import stream
+from .._foundation.caching import cached
+from .._foundation.seeds import stream
+from .._quadrature.rules import Rule
 from .._schemes.catalogue import scheme_for
+from .._schemes.rates import measure_rates
+from .._schemes.resolving import StepTrial
+from .._structure.invariants import find_invariants, noise_is_degenerate
+from .._structure.scales import Scales
+from .._structure.structure import Structure
+from .._structure.wells import NotConfining
 from ..kernels import Loop, Noise, phase
-from .chains import from_pool
+from .convergence import is_settled, slow_features
+from .ensemble import Ensemble, double, from_pool, sampling_loop
 from .first_guess import first_guess
-from .law import Law, sampling_loop
-from .paths import Paths
-from .resolving import StepTrial
-from .rules import Rule
-from .scales import Scales, is_settled, measure_rates, slow_features
-from .wells import NotConfining
+from .paths import PathRule
 
 # The time step, as a fraction of the fastest time in the dynamics.
 _STEP = 0.01
@@ -57,31 +59,33 @@ def _is_travelling(before: Tensor, after: Tensor) -> bool:
     return bool(((after.amin(0) > before.amax(0)) | (after.amax(0) < before.amin(0))).any())
 
 
-class BurnInLaw(Law):
+class BurnInEnsemble(Ensemble):
     start_bias = _STEP
 
     def __init__(self, dynamics: Dynamics) -> None:
         super().__init__(dynamics)
         self._scheme = scheme_for(dynamics)
-        self._last: tuple[Any, Loop] | None = None
-        first, rate = first_guess(dynamics)
+
+    def settled(self) -> BurnInEnsemble:
+        first, rate = first_guess(dynamics := self.dynamics)
         self._seems_to_conserve = self._conserves(first)
         degenerate = noise_is_degenerate(dynamics, first)
         steps = self._settle(first, _STEP / rate, degenerate)
         self.warm_up = _RUNS * self._time
         if steps is None:
             # One more run as long as the last would give no better states.
-            self.probes = self._pool
+            self.typical_states = self._pool
             causes = (
                 "conserves a quantity, " * degenerate + "is metastable or has no stationary law"
             )
-            self.doubts.append(
+            self.warnings = (
                 f"the burn-in had not settled after a time of {self._time:.3g}, so its law still "
                 f"depends on the start: the SDE {causes}. Pass its period if it has one, its "
-                "log_density or a sampler"
+                "log_density or a sampler",
             )
         elif degenerate and steps >= _SUSPECT_STEPS and self._mixed_by_error(first, steps):
             raise NotConfining(_CONSERVED)
+        return self
 
     def _conserves(self, x: Tensor) -> bool:
         """Far from where the states are going, a steep term may hide the one that mixes them."""
@@ -105,7 +109,7 @@ class BurnInLaw(Law):
                     )
                 x = _on_the_sealed_side(self.dynamics, x)
                 continue
-            resolution = Scales(self.dynamics, reached).resolution
+            resolution = Scales.at(self.dynamics, reached).resolution
             rates = measure_rates(self._scheme, reached[-64:], resolution)
             self._seems_to_conserve = self._seems_to_conserve and self._conserves(reached)
             if turn < _MOST_LEGS and not failures and _is_travelling(x, reached):
@@ -127,7 +131,7 @@ class BurnInLaw(Law):
         return None
 
     def _forgot(self, before: Tensor, after: Tensor) -> bool:
-        scales, periods = Scales(self.dynamics, after), self.dynamics.geometry.periods
+        scales, periods = Scales.at(self.dynamics, after), self.dynamics.geometry.periods
         features = (
             slow_features(x, scales.centre, scales.spread, periods) for x in (before, after)
         )
@@ -145,17 +149,14 @@ class BurnInLaw(Law):
         middle = run(start, stream(0, "finer", 0))
         return not self._forgot(middle, run(middle, stream(0, "finer", 1)))
 
+    @cached
+    def _loop(self, dt: float, device: torch.device) -> Loop:
+        scheme, step = self._scheme, self._scheme.stepper(dt, double(device))
+        widths = [self.dynamics.size + scheme.carried]
+        return sampling_loop(widths, device, lambda y, z: [step(y, z)], Noise(scheme.draws))
+
     def _run(self, x: Tensor, seed: int, first: int, dt: float, steps: int) -> Tensor:
-        scheme, size = self._scheme, self.dynamics.size
-
-        def fused() -> Loop:
-            step = scheme.stepper(dt, x[:0])
-            advance = lambda y, z: [step(y, z)]
-            return sampling_loop([size + scheme.carried], x.device, advance, Noise(scheme.draws))
-
-        if self._last is None or self._last[0] != (dt, x.device):
-            self._last = (dt, x.device), fused()
-        loop = self._last[1]
+        scheme, size, loop = self._scheme, self.dynamics.size, self._loop(dt, x.device)
         carry = loop.carry([scheme.with_carried(x)])
         with phase("burn-in", steps) as progress:
             loop.run(carry, seed=seed, replica=first, reads=steps, on_reads=progress.update)
@@ -178,5 +179,5 @@ class BurnInLaw(Law):
             self.draw_nearly(seed, range(count), count, device), seed, 0, self._dt, steps
         )
 
-    def _rules(self) -> dict[str, Rule]:
-        return {"samples": Paths(self, self._pool, self._time)}
+    def rules(self, structure: Structure) -> list[Rule]:
+        return [PathRule.of(structure, self._pool, self._time)]

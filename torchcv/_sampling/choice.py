@@ -1,52 +1,35 @@
-"""The scheme that reaches a tolerance soonest on a given law, and its first step."""
+"""Chooses the ensemble for a system."""
 
 from __future__ import annotations
 
-from .._schemes.baoab import Baoab
-from .._schemes.catalogue import confined
-from .._schemes.euler import EulerMaruyama
-from .._schemes.exponential import Exponential
-from .._schemes.projected import Projected
-from .._schemes.scheme import Scheme
-from .._schemes.skewed import SkewedEuler
-from .._schemes.weak_two import WeakTwo
-from .law import Law
-from .resolving import Resolved, resolving_step
+from .._dynamics.dynamics import Dynamics
+from .._structure.interactions import is_crowded, is_local
+from .burn_in import BurnInEnsemble
+from .density import fitted_ensemble
+from .ensemble import Ensemble
+from .extended import MOST_FITTED, ExtendedEnsemble, unfused
+from .sampler import Sampler, SamplerEnsemble
 
-# Friction is high where it is this many times faster than anything else. Below that, BAOAB's
-# steps at half the cost are as good.
-_HIGH_FRICTION = 4
-# The terms of second order in noise that depends on the state cost the square of this.
-_MOST_VARYING_NOISES = 16
+# Up to so many positions a search for wells is cheap, so dynamics gets only a short trial.
+_MOST_FITTED_CHEAPLY = 64
 
 
-def first_step(law: Law, scheme: Scheme) -> Resolved:
-    """The scheme's usual step, shortened until it resolves the coefficients."""
-    return resolving_step(law, scheme, scheme.usual_step / scheme.pace(law.rates(scheme)))
+def settled_ensemble(dynamics: Dynamics, sampler: Sampler | None) -> Ensemble:
+    if sampler is not None:
+        return SamplerEnsemble(dynamics, sampler)
+    if not dynamics.has_density:
+        return BurnInEnsemble(dynamics).settled()
+    if dynamics.dim > MOST_FITTED or is_crowded(dynamics):
+        return ExtendedEnsemble(dynamics).settled()
+    if not is_local(dynamics):
+        return fitted_ensemble(dynamics)
+    ensemble = ExtendedEnsemble(dynamics).settled(patient=dynamics.dim > _MOST_FITTED_CHEAPLY)
+    # A barrier that dynamics does not cross may part only a few wells, which a search can weigh.
+    return fitted_ensemble(dynamics) if ensemble.warnings else ensemble
 
 
-def _kind(law: Law) -> type[Scheme]:
-    dynamics = law.dynamics
-    if Baoab.fits(dynamics):
-        rates = law.rates(Baoab(dynamics))
-        damped = rates.fastest > _HIGH_FRICTION * rates.explicit > 0
-        return Exponential if damped and Exponential.fits(dynamics) else Baoab
-    if (dynamics.geometry.ends.distances(law.probes) < law.resolution).any():
-        return SkewedEuler
-    if dynamics.is_additive:
-        return WeakTwo
-    # Unfused, those terms take a pass of autograd for each entry of the noise.
-    is_fused = not any(function.obstacle for function in dynamics.functions)
-    noises = dynamics.noises if is_fused else dynamics.diffusion(law.probes[:1]).numel()
-    # Where the noise is rough, its Taylor terms buy no order.
-    if noises > _MOST_VARYING_NOISES or first_step(law, EulerMaruyama(dynamics)).order < 1:
-        return EulerMaruyama
-    return WeakTwo
-
-
-def best_scheme(law: Law) -> Scheme:
-    """For runs whose bias is measured."""
-    if law.surface is not None:
-        is_small = law.dynamics.noises <= _MOST_VARYING_NOISES
-        return Projected((WeakTwo if is_small else EulerMaruyama)(law.dynamics), law.surface)
-    return confined(law.remember("scheme", lambda: _kind(law))(law.dynamics))
+def require_within_reach(dynamics: Dynamics, sampler: Sampler | None) -> None:
+    """Raise if the system is too large to be surveyed. This calls none of its functions."""
+    for function in dynamics.functions if sampler is None else ():
+        if function.is_too_large or (function.obstacle and dynamics.dim > MOST_FITTED):
+            raise unfused(function.name, function.obstacle)

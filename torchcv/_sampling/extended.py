@@ -3,33 +3,27 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import pad
 
 from .._dynamics.dynamics import Dynamics
-from .._foundation.call import stream
-from .._foundation.functions import Function, gradient
+from .._foundation.functions import Function
+from .._foundation.seeds import stream
+from .._quadrature.rules import Rule
+from .._structure.chart import Chart
+from .._structure.scales import centre_and_spread
+from .._structure.structure import Structure
+from .._structure.wells import LogDensity
 from ..kernels import Noise, phase, sent
-from .chains import from_pool
-from .chart import Chart
-from .density import DensityLaw
-from .law import Law
-from .rules import Rule
-from .scales import centre_and_spread, is_settled, slow_features
-from .thermostat import TRAJECTORIES, Reached, Thermostat
-from .wells import Landscape
+from .convergence import is_settled, slow_features
+from .ensemble import Ensemble, from_pool
+from .ghmc import TRAJECTORIES, Ghmc, Reached
 
 # Wells are found and fitted up to so many positions, at a cost that grows with their cube.
 MOST_FITTED = 256
-_TRIED_STATES = 16
-# From so many on, no mixture fits particles with hard cores, or sites that feel only a few others.
-_LEAST_CROWDED, _LEAST_LOCAL = 12, 16
-# Of the positions: the share that one of them may act on, for the forces to count as local.
-_LOCAL_SHARE = 0.25
-# In kT for each position: how much random places must differ in energy to show hard cores.
-_OVERLAP = 100
 _FIRST_STEPS, _MOST_STEPS, _MOST_TUNINGS = 64, 2**15, 16
 # The most that one run of all chains may take, by the cost model, before settling is given up. The
 # shorter time is for a law that is not `patient`, since another method can take its place.
@@ -53,33 +47,6 @@ def unfused(name: str, obstacle: str | None) -> ValueError:
     )
 
 
-def _scattered(chart: Chart) -> tuple[Landscape, Tensor]:
-    landscape = Landscape(chart)
-    return landscape, landscape.scattered(0.0, torch.ones(_TRIED_STATES, 1))
-
-
-def is_crowded(dynamics: Dynamics) -> bool:
-    """Whether particles that are put down at random in their box overlap."""
-    chart = Chart(dynamics)
-    if dynamics.dim < _LEAST_CROWDED or not all(chart.periods):
-        return False
-    landscape, q = _scattered(chart)
-    heights = landscape.height(q).clamp_min(-1e100)
-    return bool(heights.quantile(0.75) - heights.quantile(0.25) > _OVERLAP * dynamics.dim)
-
-
-def is_local(dynamics: Dynamics) -> bool:
-    """Whether there are many positions, of which each acts on only a few others."""
-    chart, dim = Chart(dynamics), dynamics.dim
-    if dim < _LEAST_LOCAL:
-        return False
-    q = _scattered(chart)[1]
-    nudged = q + 1e-3 * one_hot(torch.linspace(0, dim - 1, len(q)).long(), dim)
-    before, after = (gradient(chart.log_density, each) for each in (q, nudged))
-    felt = ~torch.isclose(before, after, 1e-12, 0) & before.isfinite()
-    return bool(before.isfinite().any() and felt.sum(1).max() <= _LOCAL_SHARE * dim)
-
-
 def _caged(moves: Tensor, cages: Tensor) -> Tensor:
     """The coordinates that have stayed near their start.
 
@@ -89,48 +56,53 @@ def _caged(moves: Tensor, cages: Tensor) -> Tensor:
     return (nearness > max(_MEMORY, 4 / math.sqrt(len(moves)))) | (nearness.mean() > _MEMORY)
 
 
-class ExtendedLaw(Law):
+class ExtendedEnsemble(Ensemble):
     """Relaxes scattered states, heats them, and doubles a run until it forgets its start.
 
     On a torus each draw repeats all that from a start of its own. On lines, where there is no even
     way to scatter states, it begins where one of the chains ended, and runs twice as long again.
     """
 
-    def __init__(self, dynamics: Dynamics, patient: bool = True) -> None:
+    def __init__(self, dynamics: Dynamics) -> None:
         super().__init__(dynamics)
         self._chart = chart = Chart(dynamics)
-        self._landscape = Landscape(chart)
-        self._periods = periods = self._landscape.periods
-        self._thermostat = Thermostat(chart.log_density, periods)
-        self._on_a_torus = bool(periods.all())
-        if dynamics.dim > MOST_FITTED and self._thermostat.obstacle:
-            raise unfused(dynamics.density_name, self._thermostat.obstacle)
+        self._density = LogDensity(chart)
+        self._periods = periods = self._density.periods
+        self._ghmc, self._on_a_torus = Ghmc(chart.log_density, periods), bool(periods.all())
+
+    def settled(self, patient: bool = True) -> ExtendedEnsemble:
+        dim = self.dynamics.dim
+        if dim > MOST_FITTED and self._ghmc.obstacle:
+            raise unfused(self.dynamics.density_name, self._ghmc.obstacle)
         with phase("settling the starts"):
-            q = self._relaxed(max(64 if self._on_a_torus else 128, 2**14 // dynamics.dim))
-            self._settled = self._settle(
-                self._tuned(q), _LONGEST_SECONDS if patient else _TRIAL_SECONDS
-            )
-        self.probes = self._completed(self._positions(self._pool), 0, range(len(q))).contiguous()
+            heated = self._tuned(self._relaxed(max(64 if self._on_a_torus else 128, 2**14 // dim)))
+            self._settled = self._settle(heated, _LONGEST_SECONDS if patient else _TRIAL_SECONDS)
+        positions = self._positions(self._pool)
+        self.typical_states = self._completed(positions, 0, range(len(positions))).contiguous()
         if not self._settled:
-            self.doubts.append(
+            self.warnings = (
                 f"the stationary starts had not settled after {self._steps} steps: the system may "
                 "be solid or glassy, have several phases, not be confined, or be too large. Pass a "
-                "sampler"
+                "sampler",
             )
+        return self
+
+    def _run(self, x: Tensor, seed: int, first: int, steps: int, heating: bool = False) -> Reached:
+        return self._ghmc.run(x, self._step * self._lengths, seed, first, steps, heating)
 
     def _relaxed(self, count: int) -> Tensor:
         """On lines, half of the starts lean to one side as a whole, as an ordered phase does."""
-        landscape, periods = self._landscape, self._periods
-        radii = 10 ** (12 * landscape.uniforms(count, 1) - 6)
+        density, periods = self._density, self._periods
+        radii = 10 ** (12 * density.uniforms(count, 1) - 6)
         leaning = torch.arange(count) < count // 2
-        sides = (landscape.uniforms(count, 1) - 0.5).sign() * leaning[:, None]
-        q = landscape.scattered(3 * radii * sides, radii)
+        sides = (density.uniforms(count, 1) - 0.5).sign() * leaning[:, None]
+        q = density.scattered(3 * radii * sides, radii)
         lengths = torch.where(periods > 0, periods / 50, radii / 10)
-        q = self._thermostat.relaxed(q, lengths, 1 if self._on_a_torus else 4)
-        heights = landscape.height(q)
-        landscape.require_finite_somewhere(heights)
+        q = self._ghmc.relaxed(q, lengths, 1 if self._on_a_torus else 4)
+        log_mu = density(q)
+        density.require_finite_somewhere(log_mu)
         # Thermal energy is about dim/2, so one that is further down is still on its way.
-        good = (heights >= heights.max() - len(periods)).nonzero()[:, 0]
+        good = (log_mu >= log_mu.max() - len(periods)).nonzero()[:, 0]
         return q[good[torch.arange(count) * len(good) // count]]
 
     def _thermal_length(self, q: Tensor) -> float:
@@ -138,11 +110,11 @@ class ExtendedLaw(Law):
         lengths = torch.logspace(-15, 15, 61, dtype=q.dtype)[:, None]
         if self._on_a_torus:
             lengths = lengths[lengths[:, 0] < self._periods.min()]
-        shifts = lengths * (self._landscape.uniforms(1, len(q)) - 0.5) * math.sqrt(12)
-        heights = self._landscape.height(torch.cat([q[None], q + shifts]))
-        falls = heights[0] - heights[1:] > len(q) / 2
-        if not (falls.any() or self._on_a_torus) or heights[0] == math.inf or q.abs().max() > 1e20:
-            raise self._landscape.not_confining()
+        shifts = lengths * (self._density.uniforms(1, len(q)) - 0.5) * math.sqrt(12)
+        log_mu = self._density(torch.cat([q[None], q + shifts]))
+        falls = log_mu[0] - log_mu[1:] > len(q) / 2
+        if not (falls.any() or self._on_a_torus) or log_mu[0] == math.inf or q.abs().max() > 1e20:
+            raise self._density.not_confining()
         return float(lengths[falls][0] if falls.any() else lengths[-1]) / 2
 
     def _tuned(self, q: Tensor) -> Reached:
@@ -151,8 +123,7 @@ class ExtendedLaw(Law):
         widest = torch.where(self._periods > 0, self._periods / (2 * math.pi), math.inf)
         self._step, x = len(widest) ** -0.25, pad(q, (0, len(widest)))
         for turn in range(_MOST_TUNINGS):
-            self._thermostat.strides = self._step * self._lengths
-            reached = self._thermostat.run(x, stream(0, "heating", turn), 0, _FIRST_STEPS, True)
+            reached = self._run(x, stream(0, "heating", turn), 0, _FIRST_STEPS, True)
             x, old = reached.states, self._lengths
             if reached.acceptance.mean() > 0.1:
                 found = reached.power.nan_to_num(math.inf).median(0).values.rsqrt()
@@ -173,14 +144,11 @@ class ExtendedLaw(Law):
     def _settle(self, before: Reached, most_seconds: float) -> bool:
         self._steps = _FIRST_STEPS
         while True:
-            self._thermostat.strides = self._step * self._lengths
-            after = self._thermostat.run(
-                before.states, stream(0, "settling", self._steps), 0, self._steps
-            )
+            after = self._run(before.states, stream(0, "settling", self._steps), 0, self._steps)
             self._pool = after.states
             if self._forgot(before, after):
                 return True
-            seconds = len(self._pool) * self._thermostat.seconds(2 * self._steps)
+            seconds = len(self._pool) * self._ghmc.seconds(2 * self._steps)
             if self._steps >= _MOST_STEPS or seconds > most_seconds:
                 return False
             self._adapt(after)
@@ -188,7 +156,7 @@ class ExtendedLaw(Law):
 
     def _forgot(self, before: Reached, after: Reached) -> bool:
         """The energy must have stopped drifting, and no position or pair of them be trapped."""
-        change = after.heights - before.heights
+        change = after.log_mu - before.log_mu
         drifts = not abs(change.mean()) <= 3 * change.std() / math.sqrt(len(change))
         if drifts or after.acceptance.mean() < _ACCEPTANCE / 2:
             return False
@@ -203,12 +171,12 @@ class ExtendedLaw(Law):
             periods = periods.new_ones(2 * dim)
         centre, spread = centre_and_spread(new, periods)
 
-        def features(q: Tensor, heights: Tensor) -> Tensor:
+        def features(q: Tensor, log_mu: Tensor) -> Tensor:
             own = slow_features(q, centre, spread, periods.tolist()).unflatten(1, (2, -1))
             collective = own[..., :dim].mean(2)
-            return torch.cat([own[..., watched].flatten(1), collective, heights[:, None]], 1)
+            return torch.cat([own[..., watched].flatten(1), collective, log_mu[:, None]], 1)
 
-        both = features(old, before.heights), features(new, after.heights)
+        both = features(old, before.log_mu), features(new, after.log_mu)
         first, second = ((x - x.mean(0)) / x.std(0) for x in both)
         memory = (first * second).mean(0).nan_to_num(0)
         return is_settled(*both) and bool(memory.mean() < _MEMORY)
@@ -219,14 +187,14 @@ class ExtendedLaw(Law):
     def _draw(
         self, seed: int, replicas: range, total: int, device: torch.device, dt: float | None
     ) -> Tensor:
-        thermostat, dim = self._thermostat, self.dynamics.dim
+        ghmc, dim = self._ghmc, self.dynamics.dim
         x = spare = from_pool(self._pool, replicas, device)
         if self._settled and self._on_a_torus:
             periods = sent(self._periods, device)
             q = periods * self.noise(stream(seed, "scatter"), replicas, device, Noise(dim, True))
-            x = pad(thermostat.relaxed(q, periods / 50), (0, dim))
+            x = pad(ghmc.relaxed(q, periods / 50), (0, dim))
         for turn, heating in enumerate([self._settled and self._on_a_torus, False]):
-            reached = thermostat.run(x, stream(seed, turn), replicas.start, self._length, heating)
+            reached = self._run(x, stream(seed, turn), replicas.start, self._length, heating)
             # Only a start that was never relaxed has no chance in any of its trajectories.
             x = reached.states.where(reached.acceptance[:, None] > math.exp(-dim), spare)
         return self._positions(x)
@@ -234,7 +202,7 @@ class ExtendedLaw(Law):
     def _draw_roughly(self, seed: int, count: int, device: torch.device) -> Tensor:
         first = seed % 2**20
         x = from_pool(self._pool, range(first, first + count), device)
-        return self._positions(self._thermostat.run(x, seed, first, 4 * TRAJECTORIES).states)
+        return self._positions(self._run(x, seed, first, 4 * TRAJECTORIES).states)
 
     @property
     def _length(self) -> int:
@@ -243,21 +211,11 @@ class ExtendedLaw(Law):
 
     @property
     def start_seconds(self) -> float:
-        return self._thermostat.seconds(2 * self._length, self._on_a_torus)
+        return self._ghmc.seconds(2 * self._length, self._on_a_torus)
 
-    def mean(self, function: Function, level: int = 0) -> tuple[Tensor, Tensor]:
-        """Fresh states are dear, so the roughest mean is that of the probes."""
-        if level:
-            return super().mean(function, level)
-        values = function(self.probes)
-        return values.mean(0), values.std(0) / math.sqrt(len(values))
+    def rough_mean(self, function: Function, rule: Callable[[], Rule]) -> Tensor:
+        """Fresh states are dear."""
+        return function(self.typical_states).mean(0)
 
-    def rule(self, name: str = "auto") -> Rule:
-        if name == "qmc" and self.dynamics.dim <= MOST_FITTED:
-            return self.remember("fitted", lambda: DensityLaw(self.dynamics)).rule(name)
-        return super().rule(name)
-
-    def _rules(self) -> dict[str, Rule]:
-        rules = super()._rules()
-        rules["samples"].point_seconds = self.start_seconds
-        return rules
+    def rules(self, structure: Structure) -> list[Rule]:
+        return [self._monte_carlo(self.start_seconds)]

@@ -11,8 +11,8 @@ from torch.nn import functional
 
 from .._dynamics.dynamics import Dynamics
 from .._foundation.trial_states import generic_states, trial_states
-from .law import PROBES
-from .wells import NotConfining
+from .._structure.wells import NotConfining
+from .ensemble import TYPICAL_STATES
 
 
 def _origin(dynamics: Dynamics) -> Tensor:
@@ -34,7 +34,7 @@ def _origin(dynamics: Dynamics) -> Tensor:
 def first_guess(dynamics: Dynamics) -> tuple[Tensor, float]:
     """States at the smallest scale where the drift can balance the noise, and their rate."""
     geometry, dim = dynamics.geometry, dynamics.dim
-    count, there = max(256, min(PROBES, 2**16 // dim)), _origin(dynamics)
+    count, there = max(256, min(TYPICAL_STATES, 2**16 // dim)), _origin(dynamics)
     normals = torch.randn(
         count, dynamics.size, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
     )

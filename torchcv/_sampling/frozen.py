@@ -6,17 +6,17 @@ import torch
 from torch import Tensor
 
 from .._dynamics.dynamics import Dynamics
-from .._foundation.call import stream
+from .._foundation.seeds import stream
 from ..kernels import Noise
-from .law import Law
+from .ensemble import Ensemble
 
 
-class FrozenLaw(Law):
+class FrozenEnsemble(Ensemble):
     """The slow variables are uniform in `box`, and the others follow `fast`."""
 
-    def __init__(self, dynamics: Dynamics, fast: Law, box: tuple[Tensor, Tensor]) -> None:
+    def __init__(self, dynamics: Dynamics, fast: Ensemble, box: tuple[Tensor, Tensor]) -> None:
         super().__init__(dynamics)
-        self._fast, self._box, self.doubts = fast, box, fast.doubts
+        self._fast, self._box = fast, box
 
     def _draw(
         self, seed: int, replicas: range, total: int, device: torch.device, dt: float | None

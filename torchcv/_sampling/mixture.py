@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._dynamics.geometry import nearest_image
 from .._foundation.functions import gradient
+from .._structure.wells import LogDensity, Wells
 from ..kernels import sent
-from .wells import Landscape, Wells
 
 # A wide copy of the heaviest component keeps the importance weights bounded.
 _SPARE_SHARE, _SPARE_WIDTH = 0.05, 3.0
@@ -95,17 +95,17 @@ def efficiency(log_weights: Tensor) -> float:
     return float((1 / log_weights.softmax(0).square().sum()).nan_to_num(0)) / len(log_weights)
 
 
-def fit_mixture(landscape: Landscape, wells: Wells) -> tuple[Mixture, float]:
+def fit_mixture(density: LogDensity, wells: Wells) -> tuple[Mixture, float]:
     """One component in each well, and more where that is a poor fit. Also returns the efficiency."""
-    count = max(2, min(16, 256 // len(landscape.periods) ** 2))
+    count = max(2, min(16, 256 // len(density.periods) ** 2))
     shares, centres = wells.log_masses[:count].softmax(0), wells.centres[:count]
     starts = [(shares, centres, wells.widths[:count].diag_embed())]
-    if len(landscape.periods) >= _LEAST_CURVED:
-        fits = [_laplace(landscape, *well) for well in zip(centres, wells.widths, strict=False)]
+    if len(density.periods) >= _LEAST_CURVED:
+        fits = [_laplace(density, *well) for well in zip(centres, wells.widths, strict=False)]
         centres, factors = map(torch.stack, zip(*fits, strict=True))
         starts.append((shares, centres, factors))
-        starts.sort(key=lambda start: -efficiency(_weighed(landscape, *start)[2]))
-    best = _adapted(landscape, *starts[0])
+        starts.sort(key=lambda start: -efficiency(_weighed(density, *start)[2]))
+    best = _adapted(density, *starts[0])
     while best[1] < 0.7 and 2 * (len(best[0].shares) - 1) <= min(count, 8):
         # Split each along its longest axis, so that they can follow a curved well.
         shares, centres, factors = (
@@ -114,7 +114,7 @@ def fit_mixture(landscape: Landscape, wells: Wells) -> tuple[Mixture, float]:
         axes, lengths, _ = torch.linalg.svd(factors / wells.widths[0, :, None])
         step = 0.7 * axes[..., 0] * lengths[:, :1] * wells.widths[0]
         finer = _adapted(
-            landscape,
+            density,
             shares.repeat(2) / 2,
             torch.cat([centres - step, centres + step]),
             0.8 * factors.repeat(2, 1, 1),
@@ -125,12 +125,12 @@ def fit_mixture(landscape: Landscape, wells: Wells) -> tuple[Mixture, float]:
     return best
 
 
-def _laplace(landscape: Landscape, centre: Tensor, widths: Tensor) -> tuple[Tensor, Tensor]:
+def _laplace(density: LogDensity, centre: Tensor, widths: Tensor) -> tuple[Tensor, Tensor]:
     """The top of a well and a factor of its covariance, from differences of the slope across it."""
     shifts, factor = widths.diag(), widths.diag()
     for _ in range(_NEWTON_STEPS):
         points = torch.cat([centre - shifts, centre + shifts, centre[None]])
-        below, above, slope = (gradient(landscape.height, points) * widths).split(len(widths))
+        below, above, slope = (gradient(density, points) * widths).split(len(widths))
         curvature = (below - above + (below - above).T) / 4
         # With the axes reversed, the inverse of the precision's factor is a lower triangle too.
         root, failed = torch.linalg.cholesky_ex(curvature.flip(0, 1))
@@ -138,7 +138,7 @@ def _laplace(landscape: Landscape, centre: Tensor, widths: Tensor) -> tuple[Tens
             break
         factor = widths[:, None] * root.inverse().T.flip(0, 1).tril()
         nearer = centre + factor @ (factor.T @ (slope[0] / widths))
-        new, old = landscape.height(torch.stack([nearer, centre]))
+        new, old = density(torch.stack([nearer, centre]))
         if not new > old + _SLIGHT_GAIN:
             break
         centre = nearer
@@ -146,24 +146,24 @@ def _laplace(landscape: Landscape, centre: Tensor, widths: Tensor) -> tuple[Tens
 
 
 def _weighed(
-    landscape: Landscape, shares: Tensor, centres: Tensor, factors: Tensor
+    density: LogDensity, shares: Tensor, centres: Tensor, factors: Tensor
 ) -> tuple[Mixture, Tensor, Tensor]:
     """A mixture, draws from it, and their log-weights."""
-    periods = landscape.periods
+    periods = density.periods
     # Even shares let every well measure its own mass; a floor keeps light ones reachable.
     mixture = Mixture.of(shares + 0.1 / len(shares), centres, factors, periods)
-    q, log_proposal = mixture.from_cube(landscape.uniforms(_FITTING_POINTS, len(periods) + 1))
-    return mixture, q, landscape.height(q) - log_proposal
+    q, log_proposal = mixture.from_cube(density.uniforms(_FITTING_POINTS, len(periods) + 1))
+    return mixture, q, density(q) - log_proposal
 
 
 def _adapted(
-    landscape: Landscape, shares: Tensor, centres: Tensor, factors: Tensor
+    density: LogDensity, shares: Tensor, centres: Tensor, factors: Tensor
 ) -> tuple[Mixture, float]:
     """Population Monte Carlo: each turn refits the components to their own weighted draws."""
-    dim, periods = len(landscape.periods), landscape.periods
+    dim, periods = len(density.periods), density.periods
     best: tuple[Mixture, float] | None = None
     for turn in range(10 + min(dim, 30)):
-        mixture, q, log_weights = _weighed(landscape, shares, centres, factors)
+        mixture, q, log_weights = _weighed(density, shares, centres, factors)
         quality = efficiency(log_weights)
         stalled = best is not None and turn > 2 and 0.2 < quality < 1.03 * best[1]
         # In many dimensions, the noise of refitting only spoils a good start.

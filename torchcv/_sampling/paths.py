@@ -9,14 +9,17 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._foundation.call import stream
+from .._foundation.caching import cached
+from .._foundation.seeds import stream
+from .._quadrature.rules import Rule
+from .._schemes.choice import best_scheme, first_step
+from .._schemes.resolving import Resolved
+from .._schemes.scheme import Scheme
+from .._schemes.stability import Escapes
 from .._schemes.stepping import coupled_stepper
+from .._structure.structure import Structure
 from ..kernels import Loop, Noise
-from .chains import from_pool
-from .choice import best_scheme, first_step
-from .law import Law, sampling_loop
-from .rules import Rule
-from .stability import Escapes
+from .ensemble import double, from_pool, sampling_loop
 
 # A replicate begins with so many paths and states on each. Levels lengthen the paths first.
 _PATHS, _STATES, _LENGTHENINGS = 32, 32, 3
@@ -30,43 +33,45 @@ _ROUGH_REMAINDER = 1.5
 _LEAST_REMAINDER = 0.2
 
 
-class Paths(Rule):
-    """Each path has a twin with twice the step. Their weights cancel the bias of leading order."""
+class PathRule(Rule):
+    """Each path has a coarse one beside it, with twice the step, for Richardson extrapolation."""
 
     name, order, weightings = "samples", 0.5, 2
     _base_points = _PATHS * _STATES
 
-    def __init__(self, law: Law, pool: Tensor, settling: float, dt: float | None = None) -> None:
+    def __init__(
+        self, structure: Structure, scheme: Scheme, step: Resolved, pool: Tensor, settling: float
+    ) -> None:
         """Runs from the states `pool` forget them in the time `settling`."""
-        super().__init__(law.dynamics)
-        self._law, self._pool, self._settling = law, pool, settling
-        self._scheme = scheme = best_scheme(law)
-        step = first_step(law, scheme)
-        self._dt, geometry = dt or step.dt, law.dynamics.geometry
-        rough = step.order < scheme.order or geometry.bounds
+        super().__init__(structure.dynamics)
+        self._structure, self._scheme, self._step = structure, scheme, step
+        self._pool, self._settling, self._dt = pool, settling, step.dt
+        rough = step.order < scheme.order or structure.dynamics.geometry.bounds
         self.bias_order = 1 if rough else scheme.order
         self.remainder = _ROUGH_REMAINDER if rough else max(2 * step.change, _LEAST_REMAINDER)
         self._pairs = math.ceil(settling / _STATES_PER_SETTLING / (2 * self._dt))
-        self._loops: dict[torch.device, Loop] = {}
-        self.point_seconds = Rule.point_seconds + self._loop(torch.device("cpu")).seconds(
-            self._pairs
-        )
 
-    def finer(self, times: float) -> Paths:
-        return Paths(self._law, self._pool, self._settling, self._dt / times)
+    @classmethod
+    def of(cls, structure: Structure, pool: Tensor, settling: float) -> PathRule:
+        scheme = best_scheme(structure)
+        return cls(structure, scheme, first_step(structure, scheme), pool, settling)
 
+    @property
+    def point_seconds(self) -> float:
+        return super().point_seconds + self._loop(torch.device("cpu")).seconds(self._pairs)
+
+    def finer(self, times: float) -> PathRule:
+        step = self._step._replace(dt=self._dt / times)
+        return PathRule(self._structure, self._scheme, step, self._pool, self._settling)
+
+    @cached
     def _loop(self, device: torch.device) -> Loop:
-        if device not in self._loops:
-            scheme, like = self._scheme, self._pool[:0].to(device)
-            step = coupled_stepper(scheme, self._dt, like)
-            self._loops[device] = sampling_loop(
-                [2 * (self._dynamics.size + scheme.carried)],
-                device,
-                lambda y, z: [step(y, z)],
-                Noise(2 * scheme.draws, matched=True),
-                recorded=1,
-            )
-        return self._loops[device]
+        scheme, step = self._scheme, coupled_stepper(self._scheme, self._dt, double(device))
+        widths, noise = (
+            [2 * (self._dynamics.size + scheme.carried)],
+            Noise(2 * scheme.draws, matched=True),
+        )
+        return sampling_loop(widths, device, lambda y, z: [step(y, z)], noise, recorded=1)
 
     def _weightings(self, weights: Tensor) -> Tensor:
         return torch.stack([weights, weights.clamp_min(0)])
@@ -82,7 +87,7 @@ class Paths(Rule):
             math.log(_MEMORY_OF_A_RUN / gain, _MEMORY_OF_A_RUN) * _STATES_PER_SETTLING
         )
         together = min(len(paths), max(_PATHS, self._piece // _STATES))
-        shift, escapes = seed % len(self._pool), Escapes(self._law, loop.like)
+        shift, escapes = seed % len(self._pool), Escapes(self._structure, loop.like)
         for first in paths[::together]:
             own = range(shift + first, shift + min(first + together, len(paths)))
             start = self._scheme.with_carried(from_pool(self._pool, own, device))

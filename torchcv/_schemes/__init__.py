@@ -1,1 +1,1 @@
-"""Integrators, one a file, and the time loops made of them."""
+"""Integrators, one a file; the limits on their steps; and the time loops made of them."""

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 import torch
 from torch import Tensor
 
-from .._dynamics.invariants import Invariants
+from .._structure.invariants import Invariants
 from .euler import EulerMaruyama
 from .scheme import Scheme, Step
 
@@ -22,6 +24,10 @@ class Projected(Scheme):
         # The pull back to the surface adds an error of first order, so it takes Euler's step.
         self.name, self.order, self.usual_step = free.name, 1, EulerMaruyama.usual_step
         self.draws = free.draws
+
+    @property
+    def kind(self) -> Hashable:
+        return type(self), self._free.kind
 
     def unwrapping(self) -> Scheme:
         return Projected(self._free.unwrapping(), self._surface)

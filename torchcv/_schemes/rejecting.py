@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 import torch
 from torch import Tensor
 
@@ -25,6 +27,10 @@ class Rejecting(Scheme):
 
     def explicit_drift(self, x: Tensor) -> Tensor:
         return self._free.explicit_drift(x)
+
+    @property
+    def kind(self) -> Hashable:
+        return type(self), self._free.kind
 
     def unwrapping(self) -> Scheme:
         return Rejecting(self._free.unwrapping())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -49,9 +49,18 @@ class Scheme(abc.ABC):
         self.dynamics, self.draws = dynamics, dynamics.noises
 
     @property
-    def kind(self) -> tuple[type, str]:
-        """Equal for two schemes that step alike. One that wraps another has that one's name."""
-        return type(self), self.name
+    def kind(self) -> Hashable:
+        """Equal for two schemes that step alike."""
+        return type(self), self.name, self._wraps
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scheme) and (self.dynamics, self.kind) == (
+            other.dynamics,
+            other.kind,
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.kind)
 
     @staticmethod
     def fits(dynamics: Dynamics) -> bool:

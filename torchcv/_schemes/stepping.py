@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._foundation.call import Call
+from .._call import Call
 from ..kernels import Loop, Map, Noise, Unchanging, Update, sent_like
 from .scheme import Scheme, Step
 
@@ -41,13 +41,13 @@ def time_loop(
     return _loop(scheme, _of_last_part(step), noise, call, kept, len(kept) or 1, observe)
 
 
-def paired_steps(scheme: Scheme, dt: float, doubled: bool, like: Tensor) -> Update:
-    """Takes two steps of `dt` at a time. If `doubled` they are 2·dt and 0, on the same Brownian path.
+def paired_steps(scheme: Scheme, dt: float, coarse: bool, like: Tensor) -> Update:
+    """Takes two steps of `dt` at a time. If `coarse` they are 2·dt and 0, on the same Brownian path.
 
     The two differ only in numbers that they capture, so one binary serves both.
     """
-    first, second = (scheme.stepper(each, like) for each in ((2 * dt, 0) if doubled else (dt, dt)))
-    own, other = sent_like([math.sqrt(0.5)] * 2 if doubled else [1, 0], like).unbind()
+    first, second = (scheme.stepper(each, like) for each in ((2 * dt, 0) if coarse else (dt, dt)))
+    own, other = sent_like([math.sqrt(0.5)] * 2 if coarse else [1, 0], like).unbind()
 
     def both(state: Tensor, draws: Tensor) -> Tensor:
         early, late = draws.chunk(2, 1)
@@ -98,6 +98,6 @@ def starter(scheme: Scheme, call: Call, backend: str) -> Update:
     return Map(lambda x: [scheme.with_carried(x)], scheme.dynamics.size, call.like, backend)
 
 
-def occasional_starter(scheme: Scheme, call: Call, loop: Loop) -> Update:
+def occasional_starter(scheme: Scheme, call: Call, backend: str) -> Update:
     """For runs that start seldom and never restart, where a GPU's binary would not pay."""
-    return starter(scheme, call, "torch" if call.device.type == "cuda" else loop.backend)
+    return starter(scheme, call, "torch" if call.device.type == "cuda" else backend)

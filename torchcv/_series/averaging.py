@@ -12,7 +12,7 @@ from .spectrum import Spectrum
 from .whittle import Fits, fit
 
 
-class Prices(NamedTuple):
+class Penalties(NamedTuple):
     """What each feature of a fit adds to its deviance; its weight is exp(−total / 2).
 
     Attributes:
@@ -29,11 +29,11 @@ class Prices(NamedTuple):
     roughness: float
     kinds: dict[str, float]
 
-    def towards(self, other: Prices, share: float) -> Prices:
+    def towards(self, other: Penalties, share: float) -> Penalties:
         def between(mine: float, theirs: float) -> float:
             return mine + share * (theirs - mine)
 
-        return Prices(
+        return Penalties(
             between(self.parameter, other.parameter),
             between(self.cell, other.cell),
             between(self.cutoff, other.cutoff),
@@ -44,7 +44,7 @@ class Prices(NamedTuple):
 
 # These priors were set on simulated series; profiles/series_calibration.py checks them.
 # The value is frugal: a rough fit or an extrapolated tail costs much when it is wrong.
-_FOR_THE_VALUE = Prices(
+_FOR_THE_VALUE = Penalties(
     parameter=4,
     cell=3,
     cutoff=2,
@@ -54,7 +54,7 @@ _FOR_THE_VALUE = Prices(
 # In few samples a real slow part leaves little evidence, and a false one costs less beside the
 # noise. Between these two sizes the prices are interpolated.
 _FEW_SAMPLES, _MANY_SAMPLES = 1024, 8192
-_FOR_THE_VALUE_OF_FEW = Prices(
+_FOR_THE_VALUE_OF_FEW = Penalties(
     parameter=2,
     cell=3,
     cutoff=2,
@@ -62,7 +62,7 @@ _FOR_THE_VALUE_OF_FEW = Prices(
     kinds={"rational": 0, "tail": 10, "tail and noise": 12, "tail and decay": 12},
 )
 # The error is wary: it must reach whatever the data do not rule out, and tails hide best.
-_FOR_THE_ERROR = Prices(
+_FOR_THE_ERROR = Penalties(
     parameter=5,
     cell=4,
     cutoff=6,
@@ -76,7 +76,7 @@ _SCANT_VARIANCE = 0.06
 # the price times the square of the logarithm.
 _PLAUSIBLE_TAIL, _TALL_TAIL_PRICE = 1.8, 12
 # A "tail and decay" has a fixed exponent, so what it extrapolates is uncertain by this share.
-_EXPONENT_DOUBT = 0.5
+_EXPONENT_ERROR = 0.5
 _LEAST_SHARE_OF_BEST = 0.05
 _LEVEL, _NORMAL_QUANTILE = 0.95, 1.96
 
@@ -91,12 +91,12 @@ _LEAST_PLAUSIBLE_FIT = 1e-6
 _FALSE_ECHO_RATE = 1e-3
 
 
-class Average(NamedTuple):
+class ModelAverage(NamedTuple):
     """A filter that gives S(0), with errors for Gaussian data in the units of ρ.
 
     Attributes:
         noise: the standard error of that filter, were it fixed and right.
-        stderr: the same with the doubt about the model and the cutoff.
+        stderr: the same with the uncertainty about the model and the cutoff.
         relative_variance: (noise / ρ)².
         tail_share: the weight of the power laws, which allow for a replica's ends themselves.
     """
@@ -129,7 +129,7 @@ class Candidates(NamedTuple):
     kinds: np.ndarray
     sound: np.ndarray
 
-    def costs(self, prices: Prices, roughest: float) -> np.ndarray:
+    def costs(self, prices: Penalties, roughest: float) -> np.ndarray:
         total = (
             self.judged.deviance
             + prices.parameter * self.sizes
@@ -141,7 +141,7 @@ class Candidates(NamedTuple):
         return np.where(self.sound & (self.used.variance < roughest), total, np.inf)
 
 
-def average(spectrum: Spectrum) -> Average | None:
+def average(spectrum: Spectrum) -> ModelAverage | None:
     """None if no model describes the low frequencies."""
     if len(spectrum.cells) < _LEAST_CELLS:
         return None
@@ -158,7 +158,7 @@ def average(spectrum: Spectrum) -> Average | None:
     level = float((shares * candidates.levels).sum())
     spreads = np.tensordot(shares, used.weights * used.curves, 2)
     noise = math.sqrt(2 * (spreads**2 / spectrum.freedom.clip(1)).sum())
-    return Average(
+    return ModelAverage(
         filter=spectrum.mode_weights(np.tensordot(shares, used.weights, 2)),
         noise=noise * spectrum.unit / 2,
         stderr=max(noise, _error(candidates, level, noise)) * spectrum.unit / 2,
@@ -197,7 +197,7 @@ def _error(candidates: Candidates, level: float, noise: float) -> float:
     prices = full._replace(cell=full.cell / discount, cutoff=full.cutoff / discount)
     costs = candidates.costs(prices, _ROUGHEST_ERROR) + _TALL_TAIL_PRICE * excess**2
     extrapolated = (levels - used.curves[..., 1]) * (candidates.kinds == "tail and decay")
-    deviations = np.hypot(levels * np.sqrt(used.variance), _EXPONENT_DOUBT * extrapolated)
+    deviations = np.hypot(levels * np.sqrt(used.variance), _EXPONENT_ERROR * extrapolated)
     kept = np.isfinite(costs)
     weights = np.exp((costs.min() - costs[kept]) / 2)
     return _reach(weights, levels[kept] - level, deviations[kept]) / _NORMAL_QUANTILE

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._foundation.evidence import Curve
+from .._results.evidence import Curve
 from .reading import Series
 from .sums import lag_weights, pair_counts
 from .window import Choice

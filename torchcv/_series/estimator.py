@@ -10,32 +10,31 @@ import torch
 from torch import Tensor
 
 from .._foundation import arguments
-from .._foundation.call import warn
-from .._foundation.combining import merged, stacked
 from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entries import shape_of
 from .._foundation.entry import entry_point
-from .._foundation.evidence import Curve, Evidence
-from .._foundation.history import History
-from .._foundation.record import OF_F, evidence_of
-from .._foundation.result import Estimate, with_evidence, with_freedom
+from .._foundation.warning import warn
+from .._results.combining import merged, stacked
+from .._results.evidence import Curve, ErrorTerm, Evidence, History
+from .._results.record import OF_F, evidence_of
+from .._results.result import Estimate, with_evidence, with_freedom
 from .blocks import summarise
 from .curves import lag_curves
-from .outliers import variance_doubts
+from .outliers import variance_warnings
 from .quadrature import quadrature_error
 from .reading import Pooled, Series
-from .replicas import replica_doubts
+from .replicas import replica_warnings
 from .sharpening import sharpen
 from .spectrum import periodograms
-from .stationarity import stationarity_doubts
+from .stationarity import stationarity_warnings
 from .sums import Integral, integrate
 from .window import Choice, choose_window
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-# A warning names no more, since each of many components may have doubts of its own.
-_MOST_DOUBTS = 8
+# A warning names no more, since each of many components may have warnings of its own.
+_MOST_WARNINGS = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -129,8 +128,8 @@ def from_series(
     else:
         pools = entries == "mean-diagonal" and series.f_shape
         result = _estimate(Pooled(series) if pools else series, step, continuous)
-    if doubts := evidence_of(result).doubts:
-        warn(f"from_series cannot vouch for ρ: {'; '.join(doubts[:_MOST_DOUBTS])}")
+    if warnings := evidence_of(result).warnings:
+        warn(f"from_series cannot vouch for ρ: {'; '.join(warnings[:_MOST_WARNINGS])}")
     return result
 
 
@@ -139,8 +138,8 @@ def _estimate(series: Series, step: float, continuous: bool) -> SeriesEstimate:
     with torch.no_grad():
         choice = choose_window(series)
         spectra, blocks = periodograms(series), summarise(whole)
-    checks = (replica_doubts, variance_doubts, stationarity_doubts)
-    doubts = [doubt for check in checks for doubt in check(whole, blocks)]
+    checks = (replica_warnings, variance_warnings, stationarity_warnings)
+    warnings = [warning for check in checks for warning in check(whole, blocks)]
     window = choice.window
     windowed = integrate(series, window, choice.end_error)
     integral, well_fitted = windowed, False
@@ -150,12 +149,12 @@ def _estimate(series: Series, step: float, continuous: bool) -> SeriesEstimate:
     bias = torch.zeros_like(integral.stderr)
     if continuous:
         bias, unresolved = quadrature_error(series, choice.correlation, spectra, integral)
-        doubts += unresolved
+        warnings += unresolved
     if integral.opening_burst:
-        doubts.append("the first points outweigh all the others: discard the initial transient")
+        warnings.append("the first points outweigh all the others: discard the initial transient")
     long_enough = choice.levels_off and (choice.fits_often or well_fitted)
     if not long_enough and bool(integral.power.any()):
-        doubts.append(_too_short(whole, window))
+        warnings.append(_too_short(whole, window))
 
     value = _in_units(integral.value, series, step)
     history = _history(series, choice, integral, step)
@@ -166,7 +165,7 @@ def _estimate(series: Series, step: float, continuous: bool) -> SeriesEstimate:
         bias=_in_units(bias, series, step),
         static=torch.zeros_like(value),
         variance=history.variance[-1],
-        converged=not doubts,
+        converged=not warnings,
         time=window * step,
         replicas=whole.replicas,
         settings={"dt": step, "samples": whole.samples},
@@ -180,8 +179,8 @@ def _estimate(series: Series, step: float, continuous: bool) -> SeriesEstimate:
             lag_curves(series, choice, windowed.stderr), (1, step), strict=True
         )
     )
-    biases = {"trapezoid rule": estimate.bias}
-    evidence = Evidence(correlation, running, biases=biases, doubts=tuple(doubts))
+    errors = (ErrorTerm("trapezoid rule", estimate.bias),)
+    evidence = Evidence(correlation, running, errors, warnings=tuple(warnings))
     estimate = with_evidence(estimate, evidence)
     return with_freedom(estimate, float(integral.freedom[series.rows, series.columns].min()))
 

@@ -21,7 +21,7 @@ _MOST_CARRIERS = 30
 _LEAST_EXTREMES = 12
 
 
-def variance_doubts(series: Series, blocks: Blocks) -> list[str]:
+def variance_warnings(series: Series, blocks: Blocks) -> list[str]:
     for component in range(series.components):
         if _is_heavy(blocks.jumps[:, component]):
             return [

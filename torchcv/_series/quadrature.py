@@ -21,7 +21,7 @@ _SMOOTH_STEP = 0.7
 def quadrature_error(
     series: Series, correlation: Tensor, periodograms: Tensor, integral: Integral
 ) -> tuple[Tensor, list[str]]:
-    """The size of the trapezoid rule's error for all pairs, and a doubt if dt is too long.
+    """The size of the trapezoid rule's error for all pairs, and a warning if dt is too long.
 
     Dropping every other sample changes the sum by Σ (−1)ᵗ C(t) = S(π) / 2. The error is a third
     of that if the rule has its second order, and all of it for a part that one step forgets.
@@ -42,12 +42,12 @@ def quadrature_error(
     # Aliasing only adds to a spectrum, so ρ lies between zero and the sum.
     unknown = value.diagonal() * (unresolved & (ratio > _UNKNOWN))
     worst = int(ratio.where(unresolved, 0).argmax())
-    doubt = (
+    warning = (
         f"dt does not resolve the correlation of {series.label(worst)}, which falls to "
         f"{float(auto[1, worst] / auto[0, worst]):.2f} of its variance in one step, so ρ may be "
         "far too large: store it more often, or leave dt out if it is a discrete chain"
     )
-    return bias.maximum(unknown.outer(unknown).sqrt()), [doubt]
+    return bias.maximum(unknown.outer(unknown).sqrt()), [warning]
 
 
 def _alternating_sum(correlation: Tensor) -> Tensor:

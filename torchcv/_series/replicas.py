@@ -25,7 +25,7 @@ _LEAST_DISTINCT, _LEAST_CHANGES = 12, 5
 _MOST_NAMED = 6
 
 
-def replica_doubts(series: Series, blocks: Blocks) -> list[str]:
+def replica_warnings(series: Series, blocks: Blocks) -> list[str]:
     """At most one sentence for each of the two faults, about the first component that has it."""
     stuck, repeated = [], []
     for component in range(series.components):

@@ -106,7 +106,7 @@ class Tail:
         return value[:, :-1] / value[:, -1:], [slope[:, :-1] - slope[:, -1:] for slope in slopes]
 
 
-class Decay:
+class ExponentialDecay:
     """The spectrum of an exponential decay that lasts longer than a step."""
 
     def __init__(self, spectrum: Spectrum) -> None:
@@ -141,7 +141,7 @@ class Sum:
         ]
 
 
-class Model(NamedTuple):
+class SpectrumModel(NamedTuple):
     """S(ω) = S(0) · above / below.
 
     Attributes:
@@ -156,22 +156,24 @@ class Model(NamedTuple):
     kind: str = "rational"
 
 
-def models(spectrum: Spectrum) -> list[Model]:
+def models(spectrum: Spectrum) -> list[SpectrumModel]:
     """The ARMA spectra up to order (2, 2), and five with a long-time tail."""
     flat, corner, resonance = Flat(spectrum), Corner(spectrum), Resonance(spectrum)
     fluid, free = (Tail(spectrum, any_exponent=choice) for choice in (False, True))
     noise_ratios, decay_ratios = _steps(-7, 3, 2 * _GRID_STEP), _steps(-3, 3, 1.5 * _GRID_STEP)
     return [
-        Model(flat, flat, 1),
-        Model(flat, corner, 2),
-        Model(corner, flat, 2),
-        Model(corner, corner, 3),
-        Model(flat, resonance, 3),
-        Model(corner, resonance, 4),
-        Model(resonance, resonance, 5),
-        Model(fluid, flat, 2, "tail"),
-        Model(free, flat, 2, "tail"),
-        Model(Sum(fluid, flat, noise_ratios), flat, 3, "tail and noise"),
-        Model(Sum(free, flat, noise_ratios), flat, 3, "tail and noise"),
-        Model(Sum(fluid, Decay(spectrum), decay_ratios), flat, 4, "tail and decay"),
+        SpectrumModel(flat, flat, 1),
+        SpectrumModel(flat, corner, 2),
+        SpectrumModel(corner, flat, 2),
+        SpectrumModel(corner, corner, 3),
+        SpectrumModel(flat, resonance, 3),
+        SpectrumModel(corner, resonance, 4),
+        SpectrumModel(resonance, resonance, 5),
+        SpectrumModel(fluid, flat, 2, "tail"),
+        SpectrumModel(free, flat, 2, "tail"),
+        SpectrumModel(Sum(fluid, flat, noise_ratios), flat, 3, "tail and noise"),
+        SpectrumModel(Sum(free, flat, noise_ratios), flat, 3, "tail and noise"),
+        SpectrumModel(
+            Sum(fluid, ExponentialDecay(spectrum), decay_ratios), flat, 4, "tail and decay"
+        ),
     ]

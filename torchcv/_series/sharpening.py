@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
 
-from .averaging import Average, average
+from .averaging import ModelAverage, average
 from .reading import Series
 from .spectrum import Spectrum
 from .sums import Integral, block_counts, in_blocks, lag_weights, skew_allowance, sum_terms
@@ -64,7 +64,7 @@ def sharpen(
 
 
 def _integrate(
-    series: Series, choice: Choice, index: Tensor, averages: list[Average]
+    series: Series, choice: Choice, index: Tensor, averages: list[ModelAverage]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The value, error and degrees of freedom that each average gives for its component."""
     filters, noise, stderr, relative_variance, tail_share = (
@@ -86,7 +86,7 @@ def _integrate(
     surely_below = ratio * (1 + _STANDARD_ERRORS * (2 / total.freedom).sqrt())
     ratio = ratio.maximum(surely_below.clamp(_LEAST_RATIO, 1))
     widening, freedom = skew_allowance((relative_variance * ratio).clamp(max=_ROUGHEST_SKEW))
-    # Only the noise is skewed, not the doubt about the model.
+    # Only the noise is skewed, not the uncertainty about the model.
     variance = ratio * (stderr.square() + noise.square() * (widening.square() - 1))
     # The jump from a replica's end to its start adds one χ² to all low frequencies alike.
     variance = variance.maximum(2 * choice.end_error[index, index].square())

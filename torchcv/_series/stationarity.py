@@ -18,7 +18,7 @@ _MEAN_ALLOWANCE = 2.0
 _ROUNDING = 1e-24
 
 
-def stationarity_doubts(series: Series, blocks: Blocks) -> list[str]:
+def stationarity_warnings(series: Series, blocks: Blocks) -> list[str]:
     """One sentence for each fault found.
 
     In good data the projections of each replica on slow cosines are independent with mean zero,
@@ -26,13 +26,13 @@ def stationarity_doubts(series: Series, blocks: Blocks) -> list[str]:
     """
     replicas = series.replicas
     common, scatter = _slow_modes(blocks)
-    doubts = []
+    warnings = []
 
     def report(fault: str, ratio: Tensor, above: Tensor | float, below: Tensor | float) -> bool:
         chance = _f_tail(ratio, above, below)
         found = bool(chance.min() < FALSE_ALARM_RATE / series.components)
         if found:
-            doubts.append(f"{series.label(int(chance.argmin()))} {fault}")
+            warnings.append(f"{series.label(int(chance.argmin()))} {fault}")
         return found
 
     # Faster cosines serve as a yardstick only so far as there are too few replicas.
@@ -43,13 +43,15 @@ def stationarity_doubts(series: Series, blocks: Blocks) -> list[str]:
     fault = "has a trend: its mean drifts, so discard the transient or remove the drift"
     drifts = report(fault, common[0, :, 1] / noise, 1, freedom)
     if replicas == 1:
-        return doubts
+        return warnings
 
     fault = "has replicas stuck at different means: they do not sample one stationary law"
     ratio = scatter[0, :, 0] / (replicas - 1) / (_MEAN_ALLOWANCE * noise)
     if report(fault, ratio, replicas - 1, freedom):
         means = blocks.means[:, int(ratio.argmax())].mean(-1)
-        doubts[-1] += f" (replica {int((means - means.median()).abs().argmax())} lies furthest out)"
+        warnings[-1] += (
+            f" (replica {int((means - means.median()).abs().argmax())} lies furthest out)"
+        )
 
     for moment, quantity in enumerate(("mean", "variance")):
         shared, own = common[moment, :, 1:], scatter[moment, :, 1:] + _ROUNDING
@@ -61,7 +63,7 @@ def stationarity_doubts(series: Series, blocks: Blocks) -> list[str]:
             "equilibrium, or are not independent"
         )
         drifts = drifts or report(fault, ratio, orders, orders * (replicas - 1))
-    return doubts
+    return warnings
 
 
 def _slow_modes(blocks: Blocks) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .shapes import Model
+from .shapes import SpectrumModel
 from .spectrum import Spectrum
 
 _ITERATIONS = 8
@@ -40,7 +40,7 @@ class Fits(NamedTuple):
     parameters: np.ndarray
 
 
-def fit(model: Model, spectrum: Spectrum, bands: np.ndarray) -> Fits:
+def fit(model: SpectrumModel, spectrum: Spectrum, bands: np.ndarray) -> Fits:
     """Fisher scoring from the best point of a grid. `bands` masks the bins, one band a row."""
     counts, power = bands * spectrum.freedom / 2, spectrum.rounded
     total = counts.sum(1)
@@ -90,7 +90,7 @@ def fit(model: Model, spectrum: Spectrum, bands: np.ndarray) -> Fits:
     )
 
 
-def _best_on_grid(model: Model, counts: np.ndarray, power: np.ndarray) -> np.ndarray:
+def _best_on_grid(model: SpectrumModel, counts: np.ndarray, power: np.ndarray) -> np.ndarray:
     """For each band, the likeliest pair of starting points, with S(0) at its best for each."""
     thinning = _THINNING if min(len(factor.grid) for factor in model[:2]) > _LARGE_GRID else 1
     upper, lower = model.above.grid[::thinning], model.below.grid

@@ -27,7 +27,7 @@ _LEAST_WINDOWS_IN_DATA = 15
 _TINY = 1e-300
 
 
-class Ladder(NamedTuple):
+class Windows(NamedTuple):
     """The integrals for windows that grow by factors of √2, along the first axis.
 
     Attributes:
@@ -55,7 +55,7 @@ class Choice(NamedTuple):
         correlation: C[i, j, t], as far as the longest window.
     """
 
-    ladder: Ladder
+    ladder: Windows
     rung: int
     memory: int
     levels_off: bool
@@ -108,7 +108,7 @@ def _end_error(series: Series, correlation: Tensor, window: int) -> Tensor:
     )
 
 
-def _build_ladder(series: Series, correlation: Tensor) -> Ladder:
+def _build_ladder(series: Series, correlation: Tensor) -> Windows:
     longest = correlation.shape[-1]
     rungs = range(math.ceil(2 * math.log2(longest)) + 1)
     windows = sorted({max(1, round(longest / 2 ** (rung / 2))) for rung in rungs})
@@ -122,7 +122,9 @@ def _build_ladder(series: Series, correlation: Tensor) -> Ladder:
     own = overlap.diagonal()
     noise = [_noise_level(correlation.diagonal().mT, w) for w in weights]
     spread = own[:, None] + own - 2 * overlap
-    return Ladder(windows, torch.stack(values), torch.stack(noise) * series.dependence, spread, own)
+    return Windows(
+        windows, torch.stack(values), torch.stack(noise) * series.dependence, spread, own
+    )
 
 
 def _noise_level(autocorrelation: Tensor, weights: Tensor) -> Tensor:
@@ -142,7 +144,7 @@ def _threshold(single: float, comparisons: int) -> float:
     return math.sqrt(single**2 + 2 * math.log(comparisons))
 
 
-def _plateau(ladder: Ladder, watched: Tensor, samples: float) -> int:
+def _plateau(ladder: Windows, watched: Tensor, samples: float) -> int:
     """The window beyond which the integral changes by no more than its noise."""
     values, noise = ladder.values[:, watched], ladder.noise[:, watched]
     changes = (values - values[:, None]).abs()

@@ -54,7 +54,7 @@ class FastSlow:
             self._joint = None
             if bounds is not None:
                 self._joint = FrozenModel(model, _box(bounds, size), Given("bounds", bounds))
-            self._slow_drift = UserFunction(
+            self._slow_drift = UserFunction.adapted(
                 "slow_drift",
                 lambda z: slow_drift(z[..., :size], z[..., size:]),
                 generic_states(size + model.dynamics.size),
@@ -79,20 +79,20 @@ class TwoScales(NamedTuple):
         """The joint model that a control for all x is trained on."""
         if self.joint is None:
             raise ValueError("training for all x needs a box: give the FastSlow bounds=(low, high)")
-        self.require_centred(self.joint.law().probes[:4, : self.slow_dim])
+        self.require_centred(self.joint.survey().structure.states[:4, : self.slow_dim])
         return self.joint
 
     def require_centred(self, slow_states: Tensor) -> None:
         """Raise unless f has mean zero over y at each of these x."""
-        law = self.fast.law()
+        survey = self.fast.survey()
         for x in slow_states.detach().to("cpu", torch.float64):
 
             def drift(y: Tensor, x: Tensor = x) -> Tensor:
                 return self.slow_drift(joined(x, y))
 
-            spread = drift(law.probes).std(0)
-            mean, error = law.mean(drift, level=2)
-            if (mean.abs() > 7 * error + (1e-6 + law.start_bias) * spread).any():
+            spread = drift(survey.structure.states).std(0)
+            mean, error = survey.rule().mean(drift, level=2)
+            if (mean.abs() > 7 * error + (1e-6 + survey.ensemble.start_bias) * spread).any():
                 raise ValueError(
                     "slow_drift must be centred, with mean zero over the fast variables, but at "
                     f"x = {x.tolist()} its mean is {mean.tolist()}"

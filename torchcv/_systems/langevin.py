@@ -15,7 +15,7 @@ from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entry import entry_point
 from .._foundation.functions import Function
 from .._foundation.torch_state import plain_torch
-from .._sampling.given import Sampler
+from .._sampling.sampler import Sampler
 from ..kernels import Tape
 from .system import System
 
@@ -56,8 +56,8 @@ class Langevin(System):
         sampler: Sampler | None = None,
     ) -> None:
         with plain_torch(torch.is_grad_enabled()):
-            self._kinetic = Kinetic(potential, dim, beta, force, friction, mass, period, walls)
-        super().__init__(self._kinetic, sampler)
+            dynamics = Kinetic(potential, dim, beta, force, friction, mass, period, walls)
+        super().__init__(dynamics, sampler)
 
     def velocity(self, x: Tensor) -> Tensor:
         """The observable M⁻¹p, of shape (..., dim).
@@ -70,6 +70,7 @@ class Langevin(System):
             >>> cv.Langevin(lambda q: q[..., 0] ** 2, 1, mass=2).velocity(torch.tensor([0.0, 3.0]))
             tensor([1.5000])
         """
+        dynamics = self._model.dynamics
         if not torch.compiler.is_compiling() and Tape.current() is None:
-            self._kinetic.refresh()
-        return self._kinetic.velocity(x)
+            dynamics.refresh()
+        return dynamics.position_drift(x)

@@ -1,81 +1,93 @@
-"""A dynamics joined to its stationary law: all that the layers above see of a system."""
+"""Keeps what is known of a system up to date with its parameters."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.profiler import record_function
 
+from .._call import Call
 from .._dynamics.dynamics import Dynamics
 from .._dynamics.frozen import Frozen
-from .._foundation.call import Call
+from .._foundation.functions import fingerprint
 from .._foundation.given import Given
-from .._sampling.boundaries import require_natural_ends
-from .._sampling.frozen import FrozenLaw
-from .._sampling.given import Sampler
-from .._sampling.jumps import require_no_jump
-from .._sampling.law import Law
-from .._sampling.survey import require_within_reach, survey
+from .._sampling.choice import require_within_reach
+from .._sampling.ensemble import Ensemble
+from .._sampling.frozen import FrozenEnsemble
+from .._sampling.sampler import Sampler
+from .._structure.structure import Structure, explored
 from ..kernels import Tape, phase
+from .survey import Survey, surveyed
 
 
 class Model:
-    """Keeps the law of `dynamics` up to date. `sampler` is the user's, if there is one."""
+    """A change to the system costs what it invalidates, and never alters what a seed gives.
+
+    Traces and kernels are keyed by the graph, and so outlive any step of an optimizer. The ensemble
+    is keyed by the density, and outlives a step in the friction or a preconditioner. The structure
+    is found again, since a parameter can free a direction or move an end.
+    """
+
+    # Each with the fingerprint that it is for.
+    _current: tuple[Any, Tape] | None = None
+    _ensemble: tuple[Any, Ensemble] | None = None
+    _survey: Survey | None = None
 
     def __init__(self, dynamics: Dynamics, sampler: Sampler | None) -> None:
         self.dynamics, self._sampler = dynamics, sampler
-        self._surveyed: tuple[Any, Law] | None = None
-        self._explored: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_surveyed": None, "_explored": None}
+        return {**self.__dict__, "_current": None, "_ensemble": None, "_survey": None}
 
+    @torch.no_grad()
     def current(self) -> tuple[Any, Tape]:
         """The dynamics' `fingerprint`. Whenever that changes, it is checked and explored again."""
-        with torch.no_grad():
-            self.dynamics.refresh()
-            mark, tape = self.dynamics.fingerprint()
-            if self._explored != mark:
-                self._explored = self._surveyed = None
-                self.dynamics.require_valid()
-                with phase("exploring the system"):
-                    self.dynamics.explore()
-                self._explored = mark
-        return mark, tape
+        self.dynamics.refresh()
+        mark, tape = self.dynamics.fingerprint()
+        if self._current is None or self._current[0] != mark:
+            self._current = self._survey = None
+            self.dynamics.require_valid()
+            with phase("exploring the system"):
+                self.dynamics = self._explored()
+            self._current = mark, tape
+        return self._current
 
-    def law(self) -> Law:
-        """μ as the system is now; it is surveyed again whenever anything in it has changed."""
+    @torch.no_grad()
+    def survey(self) -> Survey:
         require_within_reach(self.dynamics, self._sampler)
-        with torch.no_grad():
-            mark, tape = self.current()
-            if self._surveyed is None or self._surveyed[0] != mark:
-                with record_function("torchcv/sampling"), phase("surveying the stationary law"):
-                    law = self._survey()
-                self._surveyed = (mark, law)
-        self._surveyed[1].definition = tape
-        return self._surveyed[1]
+        definition = self.current()[1]
+        if self._survey is None:
+            with record_function("torchcv/sampling"), phase("surveying the stationary law"):
+                self._survey = self._surveyed(definition)
+            self.dynamics = self._survey.dynamics
+        return self._survey
 
-    def law_for(self, call: Call, for_results: bool = False) -> Law:
-        """The same, after telling `call` of the doubts about it and the precision that it needs.
-
-        A law that can be sampled may still be of no use `for_results`, which then raises.
-        """
-        law = self.law()
+    def survey_for(self, call: Call, for_results: bool = True) -> Survey:
+        """The same, with its warnings raised. What can be sampled may be of no use `for_results`."""
+        survey = self.survey()
+        if for_results and survey.fault:
+            raise ValueError(survey.fault)
         if for_results:
-            if law.fault:
-                raise ValueError(law.fault)
-            require_natural_ends(law)
-            require_no_jump(law)
-        for doubt in law.doubts:
-            call.doubt(doubt)
-        if law.needs_double:
-            call.need_double(law.needs_double)
-        return law
+            survey.structure.require_regular()
+        for warning in survey.warnings:
+            call.warn(warning)
+        return survey
 
-    def _survey(self) -> Law:
-        return survey(self.dynamics, self._sampler)
+    def _explored(self) -> Dynamics:
+        return explored(self.dynamics)
+
+    def _surveyed(self, definition: Tape) -> Survey:
+        dynamics = self.dynamics
+        if self._sampler is not None or not dynamics.has_density:
+            return surveyed(dynamics, self._sampler, definition)
+        mark = fingerprint(lambda x: [dynamics.log_mu(x)], dynamics.generic_states)[0]
+        old, known = self._ensemble or (None, None)
+        is_kept = known is not None and known.dynamics is dynamics and old == mark
+        survey = surveyed(dynamics, None, definition, known if is_kept else None)
+        self._ensemble = mark, survey.ensemble
+        return survey
 
 
 class FrozenModel(Model):
@@ -92,12 +104,20 @@ class FrozenModel(Model):
     def current(self) -> tuple[Any, Tape]:
         if self._bounds is not None:
             self._bounds.require_unchanged()
-        self._fast.law()
+        fast = self._fast.survey().dynamics
+        if fast is not cast(Frozen, self.dynamics).fast:
+            self.dynamics, self._current = Frozen(fast, len(self._box[0])), None
         return super().current()
 
-    def law_for(self, call: Call, for_results: bool = False) -> Law:
-        self._fast.law_for(call, for_results)
-        return super().law_for(call)
+    def survey_for(self, call: Call, for_results: bool = True) -> Survey:
+        self._fast.survey_for(call, for_results)
+        return super().survey_for(call, False)
 
-    def _survey(self) -> Law:
-        return FrozenLaw(self.dynamics, self._fast.law(), self._box)
+    def _explored(self) -> Dynamics:
+        return self.dynamics
+
+    def _surveyed(self, definition: Tape) -> Survey:
+        fast = self._fast.survey()
+        ensemble = FrozenEnsemble(self.dynamics, fast.ensemble, self._box)
+        structure = Structure.of(self.dynamics, ensemble.typical_states)
+        return Survey(structure, ensemble, definition, fast.warnings)

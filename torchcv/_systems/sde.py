@@ -15,7 +15,7 @@ from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entry import entry_point
 from .._foundation.functions import Function
 from .._foundation.torch_state import plain_torch
-from .._sampling.given import Sampler
+from .._sampling.sampler import Sampler
 from .system import System
 
 

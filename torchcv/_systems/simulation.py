@@ -4,26 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.profiler import record_function
+from typing_extensions import Unpack
 
+from .._call import Options, calling
 from .._foundation import arguments
-from .._foundation.call import Options, calling
 from .._foundation.describing import as_call
 from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entry import entry_point
 from .._foundation.torch_state import plain_torch
-from .._sampling.stability import STILL_STEPS, blow_up, require_stable, stand_still, standing_still
 from .._schemes.catalogue import scheme_for
+from .._schemes.rates import needs_double
+from .._schemes.stability import STILL_STEPS, blow_up, require_stable, stand_still, standing_still
 from .._schemes.stepping import starter, time_loop
 from ..kernels import Loop, Update, phase
 from .system import System, model_of
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 _FORMAT = 1
 _MOST_NUMBERS, _CHECKED_STARTS = 2**31, 256
@@ -74,11 +73,11 @@ class Simulation:
             self._scheme = scheme_for(model.dynamics, scheme)
             given = start is not None
             if not given:
-                law = model.law_for(call)
-                require_stable(law, self._scheme, self._dt)
-                start = law.draw(
-                    call.stream("starts"), range(replicas), replicas, call.device, self._dt
-                )
+                survey = model.survey_for(call, for_results=False)
+                call = call.in_double(needs_double(survey.structure))
+                require_stable(survey.structure, self._scheme, self._dt)
+                seed, every = call.stream("starts"), range(replicas)
+                start = survey.ensemble.draw(seed, every, replicas, call.device, self._dt)
             self._call, self._seed = call, call.stream("noise")
             self._state = call.like.new_empty(replicas, size)
             self._assign("start", start)
@@ -160,7 +159,7 @@ class Simulation:
             raise blow_up(self._dt)
         # Without noise, it may simply have come to rest.
         if dynamics.geometry.curved or dynamics.noise(state[still]).any():
-            self._call.doubt(standing_still(int(still.sum()), len(state), self._dt))
+            self._call.warn(standing_still(int(still.sum()), len(state), self._dt))
             self._has_warned = True
 
     def _current_kernels(self) -> tuple[Update, Loop]:

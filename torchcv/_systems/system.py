@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
+from .._call import DERIVATIVES, Options, calling
 from .._dynamics.dynamics import Dynamics
 from .._dynamics.generator import apply_generator
-from .._dynamics.smoothness import require_smooth
 from .._foundation import arguments
-from .._foundation.call import DERIVATIVES, Options, calling
 from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entry import entry_point
 from .._foundation.functions import Function, UserFunction
 from .._foundation.torch_state import plain_torch
-from .._sampling.given import Sampler
-from .._sampling.wells import NotConfining
+from .._sampling.sampler import Sampler
+from .._schemes.rates import needs_double
+from .._structure.smoothness import require_smooth
+from .._structure.wells import NotConfining
 from .migration import rebuild
 from .model import Model
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 
 class System:
@@ -53,8 +52,9 @@ class System:
         """
         n = arguments.whole("n", n)
         with calling(options) as call:
-            law = self._model.law_for(call)
-            return law.draw(call.stream("starts"), range(n), n, call.device).to(call.dtype)
+            survey = self._model.survey_for(call, for_results=False)
+            dtype = call.in_double(needs_double(survey.structure)).dtype
+            return survey.ensemble.draw(call.stream("starts"), range(n), n, call.device).to(dtype)
 
     @entry_point
     def generator(self, psi: Function, x: Any, *, derivatives: str = "finite-difference") -> Tensor:
@@ -71,7 +71,7 @@ class System:
             >>> system.generator(lambda x: x[..., 0] ** 2, [[2.0]], derivatives="exact").tolist()
             [-6.0]
         """
-        return self._generated(self._model.dynamics.drift, psi, x, derivatives)
+        return self._generated(False, psi, x, derivatives)
 
     @entry_point
     def adjoint_generator(
@@ -93,9 +93,9 @@ class System:
         with plain_torch():
             self._model.current()
         self._model.dynamics.require_density("adjoint_generator")
-        return self._generated(self._model.dynamics.adjoint_drift, psi, x, derivatives)
+        return self._generated(True, psi, x, derivatives)
 
-    def _generated(self, drift: Function, psi: Function, x: Any, derivatives: str) -> Tensor:
+    def _generated(self, adjoint: bool, psi: Function, x: Any, derivatives: str) -> Tensor:
         arguments.choice("derivatives", derivatives, DERIVATIVES)
         dynamics = self._model.dynamics
         with plain_torch(torch.is_grad_enabled()):
@@ -104,13 +104,15 @@ class System:
             flat = x.reshape(-1, dynamics.size).double()
             with torch.no_grad():
                 try:
-                    law = self._model.law()
-                    probes, resolution = law.probes, law.resolution
+                    structure = self._model.survey().structure
+                    states, resolution = structure.states, structure.resolution
                 except NotConfining:
                     # L exists without a stationary law.
-                    probes, resolution = dynamics.generic_states[:5], flat.new_ones(dynamics.size)
-                adapted = UserFunction("psi", psi, probes[:7])
-                require_smooth(adapted, probes)
+                    states, resolution = dynamics.generic_states[:5], flat.new_ones(dynamics.size)
+                adapted = UserFunction.adapted("psi", psi, states[:7])
+                require_smooth(adapted, states)
+            dynamics = self._model.dynamics
+            drift = dynamics.adjoint_drift if adjoint else dynamics.drift
             _, result = apply_generator(
                 adapted, flat, drift(flat), dynamics.noise(flat), resolution.to(flat), derivatives
             )

@@ -8,6 +8,18 @@ _SLOW = 30
 _NEAR_ZERO, _SMALL_ERROR = 3, 0.05
 # The natural size counts no more of the fastest times than this: f may not touch a slow mode.
 _NATURAL_TIMES = 10
+# By the name of an error term.
+CAUSES = {
+    "trajectories": "the statistical error of the trajectories",
+    "points": "the statistical error",
+    "static term": "the error of the static term",
+    "window": "the bias from the truncation of the integral",
+    "stride": "the bias from the stride",
+    "time step": "the bias from the time step",
+    "tails": "the weight of the far tails",
+    "rare states": "rare states that the trajectories have not met",
+    "rounding": "rounding",
+}
 
 
 def undecayed(followed: float, fastest: float, seconds: float, may_be_trapped: bool) -> str:
@@ -22,8 +34,8 @@ def undecayed(followed: float, fastest: float, seconds: float, may_be_trapped: b
     )
 
 
-def natural_time(memory: float, fastest: float) -> float:
-    return min(memory, _NATURAL_TIMES / fastest)
+def natural_time(decay_time: float, fastest: float) -> float:
+    return min(decay_time, _NATURAL_TIMES / fastest)
 
 
 def may_be_zero(value_over_error: float, error_over_natural: float) -> bool:
@@ -33,7 +45,7 @@ def may_be_zero(value_over_error: float, error_over_natural: float) -> bool:
 def missed(excess: float, limit: str, seconds: float, near_zero: bool) -> str:
     return (
         f"the tolerance was not met within max_seconds={seconds:g}: the error is "
-        f"{excess:.3g} times too large, limited by {limit}"
+        f"{excess:.3g} times too large, limited by {CAUSES[limit]}"
         + ". The value may be zero, which only atol can meet"
         * near_zero
     )

@@ -12,7 +12,7 @@ _SPECTRAL_SHARE = 0.15
 _LEAST_SHARE, _LARGEST_SHARE = 0.4, 0.92
 
 # Of `max_seconds`, what one run may take. Most must be left for the replicas of the result.
-MEMORY_TIME = PILOT_TIME = 0.15
+PILOT_TIME = 0.15
 # The fewest replicas of the result; the other half is for a second attempt.
 FIRST_STAGE_TIME = 0.5
 

@@ -1,4 +1,4 @@
-"""The size of the pilot that measures the memory, and what its correlations say."""
+"""The size of the pilot that measures the correlation times, and what its correlations say."""
 
 from __future__ import annotations
 

@@ -11,21 +11,21 @@ from ..._estimators.settings import BLOCKS, FEWEST_BLOCKS, Settings
 # After a blow-up the step is divided by this, so many times at most.
 _RETREAT, MOST_RETREATS = 2, 8
 # The corrected trapezoid rule errs by 0.1% with three reads in the fastest time.
-_READS_PER_FASTEST, _READS_PER_MEMORY = 3, 6
+_READS_PER_FASTEST, _READS_PER_DECAY_TIME = 3, 6
 # In decay times of what is correlated, which leaves 1% of an exponential; and in those of any slower
 # mode, so that the window's second half shows what that adds beyond it.
 _FIRST_WINDOW, _LEAST_WINDOW = 4.5, 2.5
 # A window whose tail was too large grows by a decay time for each e-fold of the excess, as if it
 # held six at most, and by the least factor. Past the largest factor, it is better measured again.
 _LEAST_GROWTH, _MOST_GROWTH, _DECAY_TIMES = 1.3, 4, 6
-# The memory is read where a correlation is still a tenth, and what is left may decay more slowly.
+# The decay time is read where a correlation is still a tenth, and what is left may decay more slowly.
 _TAIL_MARGIN = 1.5
 _MOST_LENGTHENINGS = 40
 # A step may grow by this to save two reads in a block, which adds a sixth to a small bias.
 _MOST_STRETCH = 1.08
 # No SDE whose step is resolved converges more slowly.
 _LEAST_ORDER = 0.5
-# Against one plain step: a path's twin beside it, and the sums and the networks at one read.
+# Against one plain step: the coarse path beside it, and the sums and the networks at one read.
 _COUPLING_COST, _SUMS_COST, _NETWORK_COST = 2, 3, 30
 # So many plain replicas see an error of a few tenths of a percent, which the usual step has. At this
 # share of it that error can be taken off, since four times the step is still of second order.
@@ -47,15 +47,15 @@ def retreat(dt: float) -> float:
     return dt / _RETREAT
 
 
-def first_window(memory: float, own: float) -> float:
+def first_window(decay_time: float, own: float) -> float:
     """From the slowest decay time of all, and that of what is correlated."""
-    return max(_FIRST_WINDOW * own, _LEAST_WINDOW * memory)
+    return max(_FIRST_WINDOW * own, _LEAST_WINDOW * decay_time)
 
 
-def first_settings(dt: float, fastest: float, memory: float) -> Settings:
+def first_settings(dt: float, fastest: float, decay_time: float) -> Settings:
     """For a pilot, from the fastest rate and the slowest decay time."""
-    interval = min(1 / _READS_PER_FASTEST / fastest, memory / _READS_PER_MEMORY)
-    return Settings(dt, max(2 * dt, interval), first_window(memory, memory))
+    interval = min(1 / _READS_PER_FASTEST / fastest, decay_time / _READS_PER_DECAY_TIME)
+    return Settings(dt, max(2 * dt, interval), first_window(decay_time, decay_time))
 
 
 def reading(settings: Settings, rate: float) -> Settings:
@@ -64,7 +64,7 @@ def reading(settings: Settings, rate: float) -> Settings:
     return settings._replace(dt=min(settings.dt, interval / 2), interval=interval)
 
 
-def refined(settings: Settings, excess: Excess, memory: float) -> Settings:
+def refined(settings: Settings, excess: Excess, decay_time: float) -> Settings:
     """Settings that bring each bias within its share."""
 
     def finer(times: float, order: float) -> float:
@@ -74,17 +74,17 @@ def refined(settings: Settings, excess: Excess, memory: float) -> Settings:
     dt = min(settings.dt / finer(excess.step, excess.step_order), interval / 2)
     if excess.window <= 1:
         return Settings(dt, interval, settings.time, settings.blocks)
-    decay_times = min(settings.time / memory, _DECAY_TIMES)
+    decay_times = min(settings.time / decay_time, _DECAY_TIMES)
     growth = min(_MOST_GROWTH, max(_LEAST_GROWTH, 1 + math.log(excess.window) / decay_times))
     return Settings(dt, interval, settings.time * growth, settings.blocks)
 
 
-def past_the_tail(settings: Settings, memory: float, excess: float) -> Settings:
+def past_the_tail(settings: Settings, decay_time: float, excess: float) -> Settings:
     """With a window in which an exponential falls by the factor `excess`.
 
     A pilot is too noisy to see a tail as small as the tolerance, so one is assumed.
     """
-    return settings._replace(window=max(settings.window, memory * math.log(max(excess, 1))))
+    return settings._replace(window=max(settings.window, decay_time * math.log(max(excess, 1))))
 
 
 def for_replicas(settings: Settings, usual_dt: float, replicas: float) -> Settings:
@@ -145,8 +145,8 @@ def affordable(
             return settings._replace(window=settings.window * room)
 
 
-def cut_tail(settings: Settings, memory: float, own: float) -> float:
+def cut_tail(settings: Settings, decay_time: float, own: float) -> float:
     """The integral beyond the window of a unit correlation, if that is shorter than any plan's."""
-    if settings.time >= first_window(memory, own) * (1 - 1e-6):
+    if settings.time >= first_window(decay_time, own) * (1 - 1e-6):
         return 0
-    return _TAIL_MARGIN * memory * math.exp(-settings.time / (_TAIL_MARGIN * memory))
+    return _TAIL_MARGIN * decay_time * math.exp(-settings.time / (_TAIL_MARGIN * decay_time))

@@ -28,8 +28,8 @@ NEGLIGIBLE = 0.2
 # Paths are lengthened while so many are left, and so many waves of a GPU. Their sums then grow
 # too large for the cache.
 _ENOUGH_PATHS, _LEAST_WAVES, _MOST_LENGTHENING = 8192, 8, 4
-# Doubling the twins costs a fifth more, and takes three tenths off the doubt.
-_RIVAL, _MOST_TWINS = 0.7, 0.5
+# Twice the paths at twice the step cost a fifth more, and take 30% off the bias's uncertainty.
+_RIVAL = 0.7
 
 
 def least_replicas(size: int) -> int:
@@ -71,9 +71,9 @@ def lengthening(replicas: float, wave: int) -> int:
     return min(2 ** math.floor(math.log2(max(room, 1))), _MOST_LENGTHENING)
 
 
-def twin_share(share: float, doubt: float, stderr: float) -> float:
-    """More replicas measure the biases where the `doubt` about those rivals the standard error."""
-    return min(2 * share, _MOST_TWINS) if doubt > _RIVAL * stderr else share
+def needs_more_pairs(uncertain_bias: float, stderr: float) -> bool:
+    """More replicas measure the step's bias where its uncertainty rivals the standard error."""
+    return uncertain_bias > _RIVAL * stderr
 
 
 def next_stage(

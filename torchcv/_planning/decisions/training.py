@@ -32,8 +32,6 @@ _USEFUL_LINEAR_LOSS, _LEAST_DIRECT_SIZE = 0.5, 5
 GRADIENT_RESIDUAL = 0.035
 # The paper's width, and then about twice the parameters each time. A step must be a real gain.
 _WIDTHS, _LEAST_WIDENING = (15, 24, 32, 44), 1.15
-# A Gauss–Newton step costs the cube of this, and past it takes most of a second.
-_MOST_PARAMETERS = 2400
 # A round is worth its pilot, and overshoots the best moment to stop by this share at most.
 _LEAST_STEPS, _ROUND_SHARE = 20, 0.4
 # A round gains if the loss, or the cost of the trajectories, falls below these shares.
@@ -73,7 +71,8 @@ def begins_again(best: Cost, spent: float) -> bool:
     return spent > 0 and best.dynamic > _SECOND_TRY * spent
 
 
-def tries_walks(rule_order: float, seconds: float) -> bool:
+def is_dear(rule_order: float, seconds: float) -> bool:
+    """Whether a static term from random points is worth improving."""
     return rule_order < 1 and seconds > _LEAST_TRAINING_SECONDS
 
 
@@ -100,12 +99,12 @@ def first_widths(default: Sequence[int], size: int, for_gradient: bool) -> list[
     return [max(width, least) for width in default]
 
 
-def wider(hidden: Sequence[int], inputs: int, outputs: int) -> int | None:
+def wider(hidden: Sequence[int], inputs: int, outputs: int, most_weights: int) -> int | None:
     """The next width for a network that has stalled, if it can have one."""
     if not 0 < len(hidden) <= 2:
         return None
     width = next((width for width in _WIDTHS if width > _LEAST_WIDENING * max(hidden)), None)
-    return width if width and width * (width + inputs + outputs + 2) <= _MOST_PARAMETERS else None
+    return width if width and width * (width + inputs + outputs + 2) <= most_weights else None
 
 
 class Progress(NamedTuple):

@@ -1,0 +1,1 @@
+"""The forms that a trained control may have, one a file."""

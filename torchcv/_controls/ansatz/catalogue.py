@@ -1,0 +1,6 @@
+"""Each ansatz that a file may hold, by the "kind" in its description."""
+
+from .dense import Dense
+from .site_sum import SiteSum
+
+RESTORERS = {"network": Dense.restored, "local": SiteSum.restored}

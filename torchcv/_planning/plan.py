@@ -1,0 +1,114 @@
+"""What planning hands to a run."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._controls.equation import termwise
+from .._errors.richardson import RichardsonLevels
+from .._estimators.problem import Problem
+from .._estimators.settings import Settings
+from .._estimators.static import Controlled, Static
+from .._quadrature.rules import Rule
+from .._schemes.stability import BlowUp
+from ..kernels import Timing
+from .assessment import Assessment
+from .correlation_time import CorrelationTimes
+from .decisions import resolution, stages, training
+from .decisions.training import Cost
+
+
+class Timescales(NamedTuple):
+    """What the first pilot found, which holds for any control.
+
+    Attributes:
+        coarsest: the coarsest settings that work.
+        order: the weak order to expect.
+        retreats: how often a run has blown up.
+    """
+
+    correlation: CorrelationTimes
+    coarsest: Settings
+    order: float
+    retreats: int = 0
+
+    def retreated(self, settings: Settings, error: BlowUp) -> Timescales:
+        """After a run with these settings blew up. No later run is as coarse."""
+        if self.retreats >= resolution.MOST_RETREATS:
+            raise error
+        dt = min(resolution.retreat(settings.dt), self.coarsest.dt)
+        return self._replace(coarsest=self.coarsest._replace(dt=dt), retreats=self.retreats + 1)
+
+    def affordable(self, settings: Settings, problem: Problem, seconds: float) -> Settings:
+        """The nearest at which the fewest replicas take at most `seconds`."""
+        step_seconds = self.correlation.step_seconds * stages.least_replicas(problem.dynamics.size)
+        found = resolution.affordable(
+            settings, self.coarsest, bool(problem.variate), step_seconds, seconds
+        )
+        return problem.call.team.broadcast(found)
+
+    def levels(
+        self, static: Static, settings: Settings, label: object, is_pilot: bool
+    ) -> RichardsonLevels:
+        return RichardsonLevels(
+            static, settings, label, self.order, self.correlation.time, is_pilot
+        )
+
+
+class StaticPlan(NamedTuple):
+    """`target` is the error wanted, and `residual_share` what a better ψ would take off its variance."""
+
+    rule: Rule
+    target: Tensor
+    seconds: float
+    residual_share: float
+    control: Controlled | None = None
+
+
+class Plan(NamedTuple):
+    """What the tolerance would take. The `problem` holds the ensemble, the scheme and the control.
+
+    Attributes:
+        pilot: the run that it was found from.
+        closest: the pilot that came closest to the tolerance, which serves if time runs out.
+    """
+
+    problem: Problem
+    timescales: Timescales
+    settings: Settings
+    replicas: float
+    replica_seconds: float
+    static: StaticPlan
+    pilot: Assessment
+    closest: Assessment
+
+    @property
+    def timing(self) -> Timing:
+        """Of its time loop, on the call's device."""
+        return self.pilot.levels.run.loop.timing(self.problem.call.device)
+
+    @property
+    def wave(self) -> int:
+        """The replicas that fill a GPU's processors once; 0 on a CPU, or without a fused loop."""
+        fused = self.problem.call.device.type == "cuda" and self.pilot.levels.run.loop.program
+        return self.timing.lanes if fused else 0
+
+    @property
+    def cost(self) -> Cost:
+        plain_binary = 0 if self.problem.variate else self.timing.compile
+        static, dynamic = self.static.seconds, self.replicas * self.replica_seconds
+        if self.static.control is None and training.controls_static(
+            self.static.rule.order, self.static.target.numel()
+        ):
+            gains_much = bool(termwise(self.problem.psi)) or not self.problem.dynamics.has_density
+            # What the residuals add to its variance falls with training, as the trajectories' does.
+            dynamic += self.static.residual_share * static
+            static = training.hoped_static((1 - self.static.residual_share) * static, gains_much)
+        return Cost(dynamic, static, plain_binary)
+
+    @property
+    def seconds(self) -> float:
+        """As it stands, with no hope of a further control."""
+        return self.replicas * self.replica_seconds + self.static.seconds

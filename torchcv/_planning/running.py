@@ -1,0 +1,148 @@
+"""Runs a plan on fresh samples until the tolerance is met or the time is up."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from dataclasses import replace
+from functools import partial
+
+from torch import Tensor
+
+from .._errors.richardson import Measurement, RichardsonLevels
+from .._estimators.chunks import keeping_finished
+from .._estimators.settings import Settings
+from .._estimators.static import Static
+from .._foundation.clock import OutOfTime
+from .._results.evidence import total_bias
+from .._schemes.stability import BlowUp
+from .assessment import Assessment
+from .decisions import budget, resolution, stages
+from .goal import ratio
+from .pilots import excess
+from .plan import Plan
+from .timetable import Timetable
+
+
+def run(plan: Plan) -> Assessment:
+    """The best that was reached, which is a pilot if time ran out early."""
+    call, runs = plan.problem.call, list[RichardsonLevels]()
+    with (
+        keeping_finished(call, lambda: max((each.run.finished for each in runs), default=0)),
+        contextlib.suppress(OutOfTime),
+        call.until(budget.end_of_work(plan.pilot.goal.seconds)),
+    ):
+        _converge(plan, runs)
+    best = _best(plan, runs)
+    prefers = (
+        stages.prefers_pilot(best.excess, plan.closest.excess) and not call.notices.interrupted
+    )
+    return plan.closest if prefers else best
+
+
+def _assessed(plan: Plan, levels: RichardsonLevels) -> Assessment | None:
+    found = levels.measured()
+    return found and replace(plan.pilot, levels=levels, found=found)
+
+
+def _best(plan: Plan, runs: list[RichardsonLevels]) -> Assessment:
+    """The newest run with enough replicas to know its error, or else the one with most."""
+    short = []
+    for levels in reversed(runs):
+        # A run that was cut short has not been looked at, and may have blown up.
+        with contextlib.suppress(BlowUp):
+            if now := _assessed(plan, levels):
+                if now.found.replicas >= stages.least_replicas(plan.problem.dynamics.size):
+                    return now
+                short.append(now)
+    return max([*short, plan.pilot], key=lambda each: each.found.replicas)
+
+
+def _converge(plan: Plan, runs: list[RichardsonLevels]) -> None:
+    """Adds each run to `runs` as it begins, since it may be interrupted."""
+    problem, timescales, means = plan.problem, plan.timescales, plan.pilot.found.means
+    static = Static.of(problem, plan.static.rule, "production", plan.static.control, means)
+    wanted: Settings | None = plan.settings
+    for attempt in itertools.count():
+        if wanted is None:
+            return
+        settings = timescales.affordable(
+            wanted, problem, budget.FIRST_STAGE_TIME * plan.pilot.goal.seconds
+        )
+        if runs and settings == runs[-1].settings:
+            # Nothing finer can be afforded, so go on with the run that there is.
+            wanted = _in_stages(plan, runs[-1], may_refine=False)
+            continue
+        try:
+            runs.append(timescales.levels(static, settings, attempt, is_pilot=False))
+            wanted = _in_stages(plan, runs[-1], may_refine=settings == wanted)
+        except BlowUp as error:
+            runs.clear()
+            timescales = timescales.retreated(settings, error)
+            wanted = settings._replace(dt=resolution.retreat(settings.dt))
+
+
+def _in_stages(plan: Plan, levels: RichardsonLevels, may_refine: bool) -> Settings | None:
+    """Adds replicas until the end. If a bias is too large, returns settings to start again with."""
+    problem, static, goal, call = plan.problem, levels.static, plan.pilot.goal, plan.problem.call
+    timetable, began = Timetable(call, goal.seconds), call.working_seconds
+    least = stages.least_replicas(problem.dynamics.size)
+    count = stages.first_stage(
+        plan.replicas, plan.replica_seconds, bool(problem.variate), least, plan.wave
+    )
+    call.report.follow(levels.run.so_far)
+    call.report.expect(plan.seconds)
+    while count:
+        levels.extend(count, lambda: timetable.past(1))
+        now = _assessed(plan, levels)
+        assert now is not None
+        # While the value is lost in noise, it is at least known to be no larger than that.
+        aim = goal.tolerance(problem, now.value.abs().maximum(now.found.dynamic.stderr))
+        points = static.points
+        static.sharpen(
+            partial(_static_target, levels, now.found, aim),
+            lambda: budget.static_seconds(goal.seconds - call.seconds) / static.measured_seconds,
+        )
+        # A finer rule also knows more of the rare states.
+        now = (static.points != points and _assessed(plan, levels)) or now
+        now.show()
+        if now.excess <= 1 or timetable.all_past(1):
+            break
+        is_biased = may_refine and stages.needs_restart(ratio(now.certain_bias, aim))
+        if is_biased and not timetable.all_past(budget.LAST_RESTART):
+            finer = resolution.refined(levels.settings, excess(now.found, aim), now.times.time)
+            return resolution.fitted(finer)
+        growth, step = _growth(now), now.found.step
+        if stages.needs_more_pairs(ratio(step.size - step.certain, aim), ratio(now.stderr, aim)):
+            levels.pair_more()
+        call.report.expect((growth - 1) * (call.working_seconds - began))
+        floor = ratio(static.stderr + now.certain_bias + static.bias, now.tolerance)
+        seconds = levels.replica_seconds(levels.settings)
+        count = stages.next_stage(now.found.replicas, seconds, growth, floor, goal.seconds)
+        count = count and max(count, plan.wave)
+    return None
+
+
+def _static_target(levels: RichardsonLevels, found: Measurement, aim: Tensor) -> Tensor:
+    static, seconds = levels.static, found.replicas * levels.replica_seconds(levels.settings)
+    biases = sum(
+        (bias.size.lerp(bias.certain, stages.FALLING_BIAS) for bias in found.discretisation),
+        found.rare_states.size + static.bias,
+    )
+    return aim * budget.static_share(
+        static.rule.order,
+        static.modelled_seconds * ratio(static.stderr, aim) ** 2,
+        seconds * ratio(found.dynamic.stderr, aim) ** 2,
+        ratio(biases, aim),
+    )
+
+
+def _growth(now: Assessment) -> float:
+    """The factor on the replicas that would meet the tolerance, or make their error negligible."""
+    static, fixed = now.levels.static.stderr, now.certain_bias + now.levels.static.bias
+    # The part of the measured bias that is noise falls along with the standard error.
+    uncertain = total_bias(now.biases) - now.certain_bias
+    falling = now.found.dynamic.stderr + uncertain * stages.FALLING_BIAS
+    room = (now.tolerance - fixed).clamp_min(0).square() - static.square()
+    negligible = stages.NEGLIGIBLE * static.maximum(fixed)
+    return ratio(falling, room.maximum(negligible.square()).sqrt()) ** 2

@@ -1,0 +1,1 @@
+"""Rules for integrals over the stationary law, and the dynamics on their grids."""

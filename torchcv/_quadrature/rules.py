@@ -1,0 +1,130 @@
+"""Rules for integrals over μ.
+
+Every rule is randomised and repeated, so that its error is measured and never assumed, whatever
+the integrand. Each level has twice the points of the one before.
+"""
+
+from __future__ import annotations
+
+import abc
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from .._dynamics.dynamics import Dynamics
+from .._foundation.functions import Function
+from .._foundation.seeds import stream
+from .._structure.chart import Chart
+from ..kernels import beat
+
+# From a seed, some replicas, the number of all of them and a device to their states.
+Draw = Callable[[int, range, int, torch.device], Tensor]
+RULES = ("auto", "quadrature", "qmc", "samples")
+REPLICATES = 16
+_NUMBERS_AT_ONCE = 2**18
+# Points whose log-weight is this far below the largest are dropped.
+_DEPTH = 60
+
+
+class Rule(abc.ABC):
+    name: str
+    # The error falls at least about as fast as the number of points to this power.
+    order: float
+    is_efficient = True
+    # Whether the points of several levels may be pooled.
+    adds_up = False
+    # A rule that corrects a bias also has a second weighting without the correction, and expects
+    # this share of the difference between the two to be left.
+    weightings, remainder = 1, 0.0
+    # The power of its time step with which that bias falls; 0 if it has none.
+    bias_order = 0
+    _point_seconds = 5e-7
+    _base_points: int
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self._dynamics = dynamics
+        self._piece = max(64, _NUMBERS_AT_ONCE // dynamics.size)
+
+    @property
+    def point_seconds(self) -> float:
+        """Roughly what making one point costs, for planning."""
+        return self._point_seconds
+
+    def size(self, level: int) -> int:
+        """About how many points a level has in all."""
+        return REPLICATES * self._base_points * 2**level
+
+    def finer(self, times: float) -> Rule:
+        """With a time step that is so many times shorter."""
+        return self
+
+    def _pieces(self, level: int) -> Iterator[range]:
+        every = range(self._base_points * 2**level)
+        return (every[first : first + self._piece] for first in every[:: self._piece])
+
+    @abc.abstractmethod
+    def points(
+        self, seed: int, level: int, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """One replicate, in pieces of states and weights. The weights are not normalised."""
+
+    def _weightings(self, weights: Tensor) -> Tensor:
+        return weights[None]
+
+    def mean(self, function: Function, level: int = 0) -> tuple[Tensor, Tensor]:
+        """E[function] and its standard error, on the host."""
+        cpu = torch.device("cpu")
+        sums = self.sums(function, stream(0, "mean"), level, range(REPLICATES), cpu)[:, 0]
+        means = sums[:, 1:] / sums[:, :1].mean()
+        mean = means.mean(0)
+        return mean, (means - mean * sums[:, :1] / sums[:, :1].mean()).std(0) / REPLICATES**0.5
+
+    def sums(
+        self, function: Function, seed: int, level: int, replicates: range, device: torch.device
+    ) -> Tensor:
+        """[Σw, Σw·function] by replicate and weighting."""
+        rows = []
+        for replicate in replicates:
+            beat()
+            pieces = self.points(stream(seed, level, replicate), level, device)
+            weighted = ((x, self._weightings(w)) for x, w in pieces)
+            rows.append(
+                sum(torch.cat([w.sum(1)[:, None], w @ function(x)], 1) for x, w in weighted)
+            )
+        return torch.stack(rows)  # type: ignore[arg-type]
+
+
+class MonteCarlo(Rule):
+    name, order = "samples", 0.5
+
+    def __init__(self, dynamics: Dynamics, draw: Draw, points: int, seconds: float = 0) -> None:
+        """`points` is the size of a replicate at the first level, and `seconds` the cost of a draw."""
+        super().__init__(dynamics)
+        self._draw, self._base_points = draw, points
+        self._point_seconds = seconds or Rule._point_seconds
+
+    def points(
+        self, seed: int, level: int, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        for replicas in self._pieces(level):
+            x = self._draw(seed, replicas, self._base_points * 2**level, device)
+            yield x, x.new_ones(len(x))
+
+
+class WeightedRule(Rule):
+    """Its points are not draws of μ, and carry the density in their weights."""
+
+    def __init__(self, chart: Chart, peak: float) -> None:
+        super().__init__(chart.dynamics)
+        self._chart, self._peak, self._depth = chart, peak, _DEPTH
+
+    def _weighted(self, y: Tensor, log_volume: Tensor) -> tuple[Tensor, Tensor]:
+        """From the chart's coordinates to positions and their weights."""
+        x = self._chart.positions(y)
+        log_weights = (self._chart.log_density(y) - self._peak + log_volume).nan_to_num(-math.inf)
+        # Far out a user's function may overflow, so those points move to where it does not.
+        matters = log_weights > log_weights.max() - self._depth
+        safe = x.index_select(0, log_weights.argmax()[None])
+        return torch.where(matters[:, None], x, safe), log_weights.exp() * matters

@@ -1,0 +1,1 @@
+"""`Estimate`, and how it is printed, plotted, combined and logged."""

@@ -1,0 +1,187 @@
+"""The figure behind `Estimate.plot`: a row of panels for each of a few entries."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from . import printing
+from .arithmetic import picked
+from .digits import rough
+from .evidence import Curve
+from .figure import Picture
+from .record import Record, evidence_of, has_fixed_settings
+
+_MOST_ROWS, _MOST_WARNINGS = 4, 3
+# In inches, and the characters of small text in one.
+_PANEL_WIDTH, _ROW_HEIGHT, _LINE_HEIGHT, _CHARACTERS = 3.7, 2.9, 0.2, 13
+# Beside a rise of so many times its own height, nobody can see whether a plateau is level.
+_NEEDS_ZOOM = 6
+# The zoom begins at this share of the window.
+_ZOOM_FROM = 0.4
+_NOISE, _BIAS, _RESULT, _WARNING, _GUIDE = "C0", "C1", "black", "C3", "0.45"
+
+
+class _Row(NamedTuple):
+    """One entry of a result. Each curve is an array of times, values and standard errors."""
+
+    record: Record
+    value: float
+    error: float
+    window: float
+    correlation: np.ndarray | None
+    integral: np.ndarray | None
+
+    @classmethod
+    def of(cls, record: Record) -> _Row:
+        evidence = evidence_of(record)
+        value, error = printing.value_and_error(record).tolist()
+        window = record.time if evidence.windows is None else float(evidence.windows)
+        curves = map(_on_host, (evidence.correlation, evidence.integral))
+        return cls(record, value, error, window, *curves)
+
+    @property
+    def plateau(self) -> np.ndarray:
+        assert self.integral is not None
+        return self.integral[:, self.integral[0] >= _ZOOM_FROM * self.window]
+
+    @property
+    def needs_zoom(self) -> bool:
+        if self.integral is None or self.plateau.shape[1] < 2:
+            return False
+        _, value, stderr = self.plateau
+        height = np.ptp([value - 2 * stderr, value + 2 * stderr])
+        return bool(np.ptp(self.integral[1]) > _NEEDS_ZOOM * height > 0)
+
+
+def _on_host(curve: Curve | None) -> np.ndarray | None:
+    if curve is None:
+        return None
+    rows = np.stack([part.detach().cpu().numpy() for part in curve])
+    return rows[:, np.isfinite(rows[0])]
+
+
+def _chosen(record: Record) -> list[tuple[int, ...]]:
+    """The entry with the largest error, and those with the largest values."""
+    value, error = printing.value_and_error(record).view(-1, 2).T
+    places = [int(error.argmax()), *value.abs().topk(min(_MOST_ROWS, len(value))).indices.tolist()]
+    return [
+        tuple(map(int, np.unravel_index(place, record.value.shape)))
+        for place in sorted(list(dict.fromkeys(places))[:_MOST_ROWS])
+    ]
+
+
+def _curve(axes: Axes, curve: np.ndarray, entry: _Row) -> None:
+    time, value, stderr = curve
+    axes.plot(time, value, color=_NOISE, marker="." if len(time) < 30 else "", linewidth=1.2)
+    band = value - 2 * stderr, value + 2 * stderr
+    axes.fill_between(time, *band, color=_NOISE, alpha=0.25, linewidth=0, label="± 2 stderr")
+    axes.axvline(entry.window, color=_GUIDE, linestyle="--", label="window")
+
+
+def _result(axes: Axes, entry: _Row, place: float) -> None:
+    reach = 2 * float(entry.record.stderr) + float(entry.record.bias)
+    bounded = math.isfinite(reach)
+    label = "result ± (2 stderr + bias)" if bounded else "result, bias unbounded"
+    bar = reach if bounded else None
+    axes.errorbar(place, entry.value, bar, fmt="o", color=_RESULT, capsize=4, label=label)
+
+
+def _correlation(axes: Axes, entry: _Row) -> None:
+    assert entry.correlation is not None
+    _curve(axes, entry.correlation, entry)
+    axes.axhline(0, color=_GUIDE, linewidth=0.6)
+    of_what = " of the residuals" * bool(entry.record.settings.get("variate"))
+    axes.set(title=f"correlation{of_what}", xlabel="lag")
+
+
+def _integral(axes: Axes, entry: _Row) -> None:
+    assert entry.integral is not None
+    _curve(axes, entry.integral, entry)
+    _result(axes, entry, entry.window)
+    # Half-Einstein's weights stretch with the upper limit.
+    kind = "estimate" if entry.record.settings.get("estimator") == "half-einstein" else "integral"
+    axes.set(title=f"running {kind}", xlabel="upper limit")
+
+
+def _plateau(axes: Axes, entry: _Row) -> None:
+    _curve(axes, entry.plateau, entry)
+    _result(axes, entry, entry.window)
+    axes.axhline(entry.value, color=_RESULT, linewidth=0.6)
+    axes.set(title="the same, enlarged", xlabel="upper limit")
+
+
+def _value(axes: Axes, entry: _Row) -> None:
+    _result(axes, entry, 0)
+    axes.set(title="value", xticks=[])
+
+
+def _errors(axes: Axes, entry: _Row) -> None:
+    record, evidence = entry.record, evidence_of(entry.record)
+    bars = []
+    for term in sorted(evidence.errors, key=lambda term: not term.is_noise):
+        kind, colour = ("noise", _NOISE) if term.is_noise else ("bias", _BIAS)
+        if 0 < (size := float(term.size)) < math.inf:
+            bars.append(
+                (kind if term.name == kind else f"{kind}: {term.name}", size, rough(size), colour)
+            )
+    if has_fixed_settings(record):
+        bars.append(("bias: time, dt, stride", 0, "not measured", _BIAS))
+    if math.isfinite(entry.error):
+        bars.append(("whole error", entry.error, rough(entry.error), _GUIDE))
+    else:
+        bars.append(("whole error", 0, "bias unbounded", _GUIDE))
+    if evidence.tolerance is not None:
+        allowed = float(evidence.tolerance)
+        bars.append(("tolerance", allowed, rough(allowed), "C2"))
+    names, sizes, labels, colours = zip(*bars, strict=True)
+    drawn = axes.barh(range(len(bars)), sizes, color=colours, tick_label=names)
+    axes.bar_label(drawn, labels, padding=3, fontsize="small")
+    axes.set(title="parts of the error", xticks=[], xlim=(0, 1.4 * max(sizes) or 1))
+    axes.set_ylim(max(len(bars), 5) - 0.4, -0.6)
+    axes.spines[["top", "right", "bottom"]].set_visible(False)
+
+
+def draw(record: Record) -> Picture:
+    if not record.value.numel():
+        raise ValueError(f"plot needs an entry, found the shape {tuple(record.value.shape)}")
+    indices = _chosen(record)
+    entries, count = [_Row.of(picked(record, index)) for index in indices], record.value.numel()
+    main = _value if entries[0].integral is None else _integral
+    panels = [_correlation] * (entries[0].correlation is not None) + [main]
+    panels += [_plateau] * any(entry.needs_zoom for entry in entries) + [_errors]
+    width, notes = _PANEL_WIDTH * len(panels), [printing.summary(record)]
+    if len(entries) < count:
+        notes.append(f"{len(entries)} of {count} entries; index the result to draw another")
+    notes += evidence_of(record).warnings[:_MOST_WARNINGS]
+    lines = [line for note in notes for line in textwrap.wrap(note, int(width * _CHARACTERS))]
+    figure = Picture(width, _ROW_HEIGHT * len(entries) + _LINE_HEIGHT * (len(lines) + 2))
+    colour = _GUIDE if record.converged else _WARNING
+    figure.supxlabel("\n".join(lines), color=colour, fontsize="medium", parse_math=False)
+    grid = figure.add_gridspec(len(entries), len(panels))
+    for row, (index, entry) in enumerate(zip(indices, entries, strict=True)):
+        # The first axes of the figure hold the estimate itself.
+        for panel in dict.fromkeys([main, *panels]):
+            axes = figure.add_subplot(grid[row, panels.index(panel)])
+            panel(axes, entry)
+            axes.title.set_fontsize("medium")
+            if panel is main:
+                name = f"{list(index)}  " if count > 1 else ""
+                axes.annotate(
+                    name + printing.table(entry.record),
+                    (0.5, 1),
+                    (0, 6),
+                    xycoords=axes.title,
+                    textcoords="offset points",
+                    ha="center",
+                    fontsize="large",
+                    fontweight="bold",
+                )
+    handles = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside upper center", ncols=3, frameon=False)
+    figure.label_ticks()
+    return figure

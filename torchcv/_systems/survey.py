@@ -1,0 +1,132 @@
+"""A system as it is now: its structure, an ensemble, and the rules that integrate over its law."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._dynamics.dynamics import Dynamics
+from .._foundation.caching import cached
+from .._foundation.seeds import host_generator
+from .._quadrature.finite_volume import FiniteVolumeGenerator, across_barriers
+from .._quadrature.marginals import Marginals, find_marginals
+from .._quadrature.product import ProductRule
+from .._quadrature.rules import Rule
+from .._sampling.choice import settled_ensemble
+from .._sampling.density import DensityFit
+from .._sampling.ensemble import Ensemble
+from .._sampling.extended import MOST_FITTED
+from .._sampling.hmc import Hmc
+from .._sampling.sampler import Sampler
+from .._sampling.sampler_checks import impossibility, suspicion
+from .._structure.structure import Structure, confirmed
+from ..kernels import Tape
+
+_TRIED_STATES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """All that the layers above see of a system.
+
+    Attributes:
+        definition: what the system's functions did.
+        warnings: why results cannot be vouched for.
+        fault: why no result can be had, though the ensemble can be drawn from.
+    """
+
+    structure: Structure
+    ensemble: Ensemble
+    definition: Tape
+    warnings: tuple[str, ...] = ()
+    fault: str | None = None
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.structure.dynamics
+
+    @cached_property
+    def _rules(self) -> dict[str, Rule]:
+        return {rule.name: rule for rule in self.ensemble.rules(self.structure)}
+
+    @cached
+    def rule(self, name: str = "auto") -> Rule:
+        if name == "auto":
+            return next(rule for rule in self._rules.values() if rule.is_efficient)
+        if name in self._rules:
+            return self._rules[name]
+        fits = self.dynamics.has_density and self.dynamics.dim <= MOST_FITTED
+        if name == "qmc" and fits and not self.structure.from_sampler:
+            return DensityFit.of(self.dynamics).quasi_monte_carlo()
+        raise ValueError(
+            f"static={name!r} needs a known density in few enough dimensions; this system "
+            f"allows {', '.join(map(repr, self._rules))}"
+        )
+
+    @property
+    def product_rule(self) -> ProductRule | None:
+        """If the density is known in few enough dimensions."""
+        rule = self._rules.get("quadrature")
+        return rule if isinstance(rule, ProductRule) else None
+
+    @cached_property
+    def hmc(self) -> Rule | None:
+        """None unless the ensemble's draws are exact, and have the density that the dynamics gives."""
+        is_exact = self.dynamics.has_density and not self.structure.from_sampler
+        return Hmc(self.ensemble).tuned() if is_exact else None
+
+    @cached_property
+    def marginals(self) -> Marginals | None:
+        rule = self.product_rule if self.dynamics.has_density else None
+        return find_marginals(self.structure, rule) if rule else None
+
+    @cached_property
+    def finite_volume(self) -> FiniteVolumeGenerator | None:
+        """For a reversible system in a few positions that has a barrier."""
+        may_have = self.dynamics.has_density and not self.ensemble.has_one_well
+        rule = self.product_rule if may_have and not self.dynamics.has_momenta else None
+        return across_barriers(self.structure, rule) if rule else None
+
+    @property
+    def may_trap(self) -> bool:
+        """Whether a barrier may hold trajectories back."""
+        return self.marginals.has_barrier if self.marginals else not self.ensemble.has_one_well
+
+
+def _anywhere(dynamics: Dynamics) -> Tensor:
+    """States all round each circle, and in the unit interval on each line."""
+    shape, periods = (_TRIED_STATES, dynamics.size), dynamics.geometry.periods
+    uniforms = torch.rand(shape, dtype=torch.float64, generator=host_generator())
+    return uniforms * uniforms.new_tensor([period or 1 for period in periods])
+
+
+def surveyed(
+    dynamics: Dynamics, sampler: Sampler | None, definition: Tape, known: Ensemble | None = None
+) -> Survey:
+    """For a dynamics that has been explored. `known` is an ensemble that has its law already."""
+    if sampler is None and not dynamics.has_density and dynamics.dim > MOST_FITTED:
+        raise ValueError(
+            f"dim must be at most {MOST_FITTED} without a sampler or a known density, "
+            f"found {dynamics.dim}"
+        )
+    # A search for wells would follow a tilt for ever, so this cannot wait for typical states.
+    if sampler is None and any(dynamics.geometry.periods):
+        dynamics.require_periodic(_anywhere(dynamics))
+    ensemble = known or settled_ensemble(dynamics, sampler)
+    structure = Structure.of(dynamics, states := ensemble.typical_states, sampler is not None)
+    if sampler is not None and dynamics.has_density and (fault := impossibility(structure)):
+        return Survey(structure, ensemble, definition, (fault,), fault)
+    positions = states[:_TRIED_STATES, : dynamics.dim]
+    if dynamics.geometry.free and (narrower := confirmed(dynamics, positions)) is not dynamics:
+        return surveyed(narrower, sampler, definition)
+    if not dynamics.drift(states[:64]).isfinite().all():
+        raise ValueError(
+            "the drift or force must be finite at typical states, found NaN or infinity"
+        )
+    dynamics.require_periodic(states)
+    dynamics.require_consistent(states, structure.resolution)
+    warning = None if sampler is None else suspicion(structure)
+    return Survey(structure, ensemble, definition, (warning,) if warning else ensemble.warnings)
