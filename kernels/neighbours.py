@@ -8,14 +8,17 @@ are graphs that both back ends write out.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from .cutoffs import Cutoff, masks_of, vanish
 from .distances import Gap, Nearness, nearness
+from .evaluator import Evaluator
 from .graph import ZERO, Node, maximum, minimum, node, ordered, rewrite, where
 from .sweeps import Sweep, changes, planned, read_by
 from .tables import Scatter, Table
@@ -32,8 +35,9 @@ _MOST_CREDIT, _REST = 8, 256
 _ROUNDINGS = 16
 # What reading a term's number from a list adds to its cost.
 _INDIRECTION = 1.1
-# For models of the cost: the terms that a particle takes in a dense fluid, making lists included.
-_USUAL_TERMS = 32
+# For models of the cost: the terms that a particle takes in a dense fluid, making lists included;
+# and the trajectories that share a list.
+_USUAL_TERMS, _USUAL_LANES = 32, 8
 
 
 class Particles(NamedTuple):
@@ -111,6 +115,18 @@ class Neighbourhood(NamedTuple):
     @property
     def terms(self) -> int:
         return len(self.ends[0])
+
+    @property
+    def usual_share(self) -> float:
+        """A model of the share of its terms that a list holds. Known lengths may show it to be more."""
+        share, lengths = _USUAL_TERMS * self.size / self.terms, [self.reach, *self._units()]
+        if None not in self.periods and all(n.args or n.op == "const" for n in ordered(lengths)):
+            reach, *sides = Evaluator(lengths)(torch.empty(1, 0), [])[0].abs().tolist()
+            ball = (math.pi**0.5 * (1 + _FIRST_SKIN) * reach) ** len(sides) / math.gamma(
+                len(sides) / 2 + 1
+            )
+            share = max(share, 1 - (1 - min(1, ball / math.prod(sides))) ** _USUAL_LANES)
+        return min(1, share)
 
     def _units(self) -> list[Node]:
         return [s if p is None else s * p for s, p in zip(self.scales, self.periods, strict=True)]
@@ -212,4 +228,4 @@ def listed_shares(roots: tuple[Node, ...]) -> dict[int, float]:
         step for step in planned(list(changes(roots).values())).steps if isinstance(step, Sweep)
     )
     nears = filter(None, map(neighbourhood_of, sweeps))
-    return {near.terms: min(1, _USUAL_TERMS * near.size / near.terms) for near in nears}
+    return {near.terms: near.usual_share for near in nears}

@@ -9,11 +9,6 @@ import torch
 from torch import Tensor
 
 import torchcv as cv
-from torchcv._call import calling
-from torchcv._estimators.fixed_run import FixedRun
-from torchcv._estimators.problem import Problem
-from torchcv._estimators.schedule import Schedule
-from torchcv._systems.system import model_of
 from torchcv.kernels.llvm.machine import host
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -87,6 +82,13 @@ def trajectories(
     variate: str | None = None,
 ) -> Callable[[], Tensor]:
     """Green–Kubo to T = 5 from given starts to each replica's value: no sampling, no static term."""
+    # The rest of this file also serves earlier releases, which lack these.
+    from torchcv._call import calling
+    from torchcv._estimators.fixed_run import FixedRun
+    from torchcv._estimators.problem import Problem
+    from torchcv._estimators.schedule import Schedule
+    from torchcv._systems.system import model_of
+
     with calling({"seed": 0, "derivatives": "exact", "device": DEVICE}) as call:
         problem = Problem.of(model_of(system).survey(), f, None, call).with_control(
             control, variate

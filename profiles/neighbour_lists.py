@@ -10,6 +10,7 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 from gpu_budget import simulated_a100
@@ -51,14 +52,16 @@ def instructions(steps: int) -> float:
 def residency() -> float:
     """The median over the time of the launches, in a run of 20,000 replicas."""
     gpu = simulated_a100()
+    import torch
     from particles import lattice
     from research.particles import wca_fluid
 
     import torchcv as cv
 
     gpu.compile_seconds, sites = None, lattice(108).flatten()
-    system = wca_fluid(108, sampler=lambda count: sites.repeat(count, 1))[0]
+    system = wca_fluid(108, sampler=lambda count: sites + 0.01 * torch.randn(count, 324))[0]
     first = lambda x: x[..., 324]
+    warnings.filterwarnings("ignore", "the sampler's states are not stationary")
     cv.green_kubo(system, first, time=0.4, dt=0.004, replicas=20_000, seed=0)
     spent: collections.Counter = gpu.counts.seconds_by_blocks
     longer = lambda least: sum(seconds for blocks, seconds in spent.items() if blocks >= least)

@@ -53,7 +53,7 @@ class Ours:
         )
         assert self.loop.program is not None, self.loop.obstacle
         self.compile_seconds = time.process_time() - began
-        self.replicas = max(64 * CORES, self.loop.timing().lanes)
+        self.replicas = 64 * CORES if DEVICE == "cpu" else self.loop.timing().lanes
         momenta = torch.randn(self.replicas, dynamics.size - dynamics.dim)
         positions = torch.stack([start() for _ in range(self.replicas)])
         self.carry = self.loop.like.new_zeros(width, self.replicas)

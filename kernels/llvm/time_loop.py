@@ -40,6 +40,9 @@ _IN_FLIGHT, _LONGEST_PASS = 12, 800
 # So few operations overlap with those of the next pass.
 _SHORT_PASS = 48
 
+# Of all pairs.
+_SHORT_LIST = 0.75
+
 
 def _pass_vectors(nodes: list[Node]) -> int:
     """Enough to keep the processor busy along the longest chain. More would only spill registers."""
@@ -62,9 +65,9 @@ def _block_vectors(program: Program, target: Target) -> int:
         return _BLOCK_VECTORS
     if program.widest_row:
         return target.registers // 16
-    # A pair that is close in one lane is computed in all.
-    has_lists = listed_shares(program.advance) or listed_shares(program.observe)
-    return 1 if target.vector_bits == 512 or has_lists else 2
+    # A pair that is close in one lane is computed in all. With few to skip, wide blocks are faster.
+    shares = listed_shares(program.advance) | listed_shares(program.observe)
+    return 1 if target.vector_bits == 512 or min(shares.values(), default=1) < _SHORT_LIST else 2
 
 
 class TimeLoop:
