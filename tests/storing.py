@@ -82,6 +82,13 @@ def fields(estimate):
     return found
 
 
+def store_lattice(folder):
+    """A sum over sites, which the first release did not have."""
+    control = cv.train(cases.copies(6), cases.drifting, hidden=4, steps=2, seed=0, device="cpu")
+    control.save(folder / "sites.safetensors")
+    (folder / "sites.pickle").write_bytes(pickle.dumps((control, outputs(control, 12))))
+
+
 def store(folder):
     expected = {}
 
@@ -93,6 +100,8 @@ def store(folder):
         control.save(folder / f"{name}.safetensors")
         pickled(name, control)
         expected[name] = {"size": size, "outputs": outputs(control, size), "losses": control.losses}
+    if hasattr(cv, "average"):
+        store_lattice(folder)
     for name, system in systems().items():
         pickled(name, system)
         simulation = cv.Simulation(system, 5, 0.05, seed=3, device="cpu")

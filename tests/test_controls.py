@@ -15,7 +15,9 @@ from torch import nn
 
 import torchcv as cv
 from torchcv._call import calling
+from torchcv._controls.ansatz.dense import Dense
 from torchcv._controls.equation import training_equations
+from torchcv._controls.networks.features import OwnFeatures
 from torchcv.kernels.loop import _compiled
 
 pytestmark = [
@@ -267,3 +269,17 @@ def test_a_saved_control_follows_the_umask(umask, tmp_path):
     finally:
         os.umask(before)
     assert [file.stat().st_mode & 0o777 for file in tmp_path.iterdir()] == [0o666 & ~umask]
+
+
+def test_a_new_ansatz_needs_only_its_own_class():
+    class Even(Dense):
+        """ψ(x) = network(x²)."""
+
+        def in_words(self):
+            return "an even network"
+
+    square, system = lambda x: x[..., 0] ** 2, cases.ou()
+    features = OwnFeatures(torch.square, torch.ones(3, 1, dtype=torch.float64))
+    control = cv.Control(Even(features, [4], (), "tanh", torch.float32))
+    control = cv.train(system, square, control=control, optimizer="gauss-newton", steps=30, seed=0)
+    assert "an even network" in repr(control) and control.losses[-1] < 1e-3 * control.losses[0]

@@ -26,7 +26,7 @@ BEFORE_A_RESULT = [
     "compiling",
     "checking f",
     "looking for jumps",
-    "measuring the memory",
+    "measuring correlation times",
     "pilot",
 ]
 

@@ -184,12 +184,11 @@ def test_static_rules_have_true_error_bars(rule, confined):
     # With a jump, so that not even quadrature is exact.
     f = lambda x: x[..., 1].sign()
     truth = (8 / math.pi) ** 0.5 * (math.exp(-0.5) if confined else i1(1) / i0(1))
-    scores = []
+    scores, survey = [], model_of(system).survey()
     for seed in range(40):
         with calling({"seed": seed}) as call:
             static = Static.of(
-                Problem.of(model_of(system).survey(), f, None, call).with_control(cv.Control(psi)),
-                rule,
+                Problem.of(survey, f, None, call).with_control(cv.Control(psi)), survey.rule(rule)
             )
         scores.append(float((static.value - truth) / static.stderr))
     # Student's law with 15 degrees of freedom has a spread of 1.07, known here to 13%.

@@ -1,5 +1,7 @@
 """Sums of one network over sites."""
 
+from dataclasses import replace
+
 import cases
 import pytest
 import torch
@@ -118,7 +120,8 @@ def test_a_stored_control_serves_a_larger_ring(on_eight, tmp_path):
 def test_both_residuals_are_centred_whatever_the_rough_mean(on_eight):
     with calling({"seed": 0, "derivatives": "exact"}) as call, cases.unshared():
         problem = Problem.of(model_of(copies(8)).survey(), drifting, None, call)
-        problem.forward.mean = problem.adjoint.mean = problem.forward.mean + 1
+        forward, adjoint = (replace(e, mean=e.mean + 1) for e in (problem.forward, problem.adjoint))
+        problem = replace(problem, forward=forward, adjoint=adjoint)
         problem = problem.with_control(on_eight.control)
         Static.of(problem).centre_residuals()
         for residual in (residuals_of(problem).left, residuals_of(problem).right):

@@ -52,6 +52,14 @@ def test_controls(release, name, tmp_path):
         assert control.losses == expected["losses"]
 
 
+def test_a_sum_over_sites():
+    control, expected = Release("3ee8e98").unpickled("sites")
+    for each in (control, cv.Control.load(STORED / "3ee8e98" / "sites.safetensors")):
+        assert "on each of 6 sites" in repr(each)
+        torch.testing.assert_close(storing.outputs(each, 12), expected)
+    assert len(cv.train(cases.copies(6), cases.drifting, control=control, steps=1).losses) == 3
+
+
 def test_stored_controls_still_cut_the_variance(release):
     loaded = cv.Control.load(STORED / "4e868fe" / "cosine-format-1.safetensors")
     for control in (loaded, release.unpickled("mobility").control):

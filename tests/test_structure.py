@@ -1,6 +1,7 @@
 """What import-linter cannot see: private members, and the size of the users' surface."""
 
 import ast
+import collections
 
 import cases
 import pytest
@@ -45,8 +46,15 @@ def trespasses(folders):
 def test_no_folder_uses_anothers_private_members():
     folders = {f.name: [p.read_text(encoding="utf-8") for p in f.rglob("*.py")] for f in FOLDERS}
     assert len(folders) > 10 and not trespasses(folders)
-    folders["planted"] = ["system._model.law()"]
+    folders["planted"] = ["system._model.survey()"]
     assert trespasses(folders) == {("planted", "_model")}
+
+
+def test_no_name_stands_for_two_classes():
+    trees = (ast.parse(p.read_text(encoding="utf-8")) for f in FOLDERS for p in f.rglob("*.py"))
+    classes = (node for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    counts = collections.Counter(node.name.lstrip("_") for node in classes)
+    assert len(counts) > 200 and [name for name, count in counts.items() if count > 1] == []
 
 
 SYSTEM = {"dim", "sample", "generator", "adjoint_generator"}

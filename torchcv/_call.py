@@ -197,11 +197,6 @@ class Call:
 @contextlib.contextmanager
 def calling(options: Mapping[str, Any], derivatives: str | None = None) -> Iterator[Call]:
     call = Call.of(options, derivatives)
-    with (
-        contextlib.closing(call.report),
-        call.watched(),
-        plain_torch(),
-        faults_met() as faults,
-    ):
+    with contextlib.closing(call.report), call.watched(), plain_torch(), faults_met() as faults:
         yield call
         call.tell_of_faults(faults)

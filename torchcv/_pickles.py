@@ -14,7 +14,7 @@ from ._results import evidence, result
 _MOVED = {
     "_controls.features": vars(features),
     "_controls.local": {"Local": SiteSum},
-    "_controls.network": {"Network": Dense, "Reflected": Reflected},
+    "_controls.network": {"Network": Dense, "Reflected": Reflected, **vars(features)},
     "_estimators.homogenization": vars(coefficients),
     "_foundation.evidence": vars(evidence),
     "_foundation.history": vars(evidence),

@@ -145,10 +145,8 @@ def new_psi(
 def untrained_field(equation: Equation, hidden: Sequence[int], lattice: Lattice) -> Control:
     """A control whose `psi` is a field, for the mean of the source."""
     call, dynamics = equation.call, equation.dynamics
-    own, features = (
-        own_columns(lattice, equation.structure.coupling),
-        _window_features(equation, lattice.table),
-    )
+    own = own_columns(lattice, equation.structure.coupling)
+    features = _window_features(equation, lattice.table)
     shape = len(own) * dynamics.size // dynamics.dim, equation.source.size
     network = Dense(features, hidden, shape, "tanh", call.dtype, call.stream("field"))
     field = SteinField(network, lattice, dynamics, own)
@@ -163,10 +161,8 @@ def lattice_of(
     forward: Equation, adjoint: Equation | None, given: Lattice | None
 ) -> Lattice | None:
     """The `given` one if it can serve, or else a ring that both equations are seen to have."""
-    structure, sources = (
-        forward.structure,
-        [each.source.function for each in (forward, adjoint) if each],
-    )
+    structure = forward.structure
+    sources = [each.source.function for each in (forward, adjoint) if each]
     if structure.obliqueness.is_oblique:
         return None
     if given is not None:

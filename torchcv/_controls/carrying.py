@@ -29,11 +29,9 @@ def _lattice_for(local: SiteSum, equation: Equation, given: Lattice | None) -> L
 @torch.no_grad()
 def _moved(local: SiteSum, lattice: Lattice, equation: Equation) -> SiteSum:
     """An observable may be a sum or a mean over the sites, so each output's size is fitted anew."""
-    dynamics, network, x = (
-        equation.dynamics,
-        copy.deepcopy(local.network),
-        equation.structure.states,
-    )
+    dynamics = equation.dynamics
+    network = copy.deepcopy(local.network)
+    x = equation.structure.states
     moved = SiteSum(network, lattice, dynamics.dim, dynamics.size).to(local.columns.device)
     if len(network.scale) == equation.source.size:
         generated, source = equation.tangents(moved, x)[2], equation.source.values

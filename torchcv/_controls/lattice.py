@@ -13,6 +13,7 @@ from .._dynamics.freedom import Free
 from .._dynamics.geometry import Geometry
 from .._foundation.caching import cached
 from .._foundation.functions import Function
+from .._foundation.precision import ROUNDING
 from .._structure.interactions import drift_and_noise
 from .._structure.scales import FEW
 from .._structure.structure import Structure
@@ -21,8 +22,6 @@ _LEAST_SITES, _MOST_PER_SITE = 4, 8
 # A network on a wider window costs more than it gains.
 _MOST_POSITIONS = 24
 _MOST_NEIGHBOURS = 64
-# Relative to the largest entry: sums that were shifted differ by rounding, float32 constants' too.
-_ALIKE = 1e-6
 
 
 class Ring(NamedTuple):
@@ -124,12 +123,12 @@ def with_momenta(positions: Tensor, dim: int, size: int) -> Tensor:
 
 
 def _alike(a: Tensor, b: Tensor) -> bool:
-    return bool(((a - b).abs() <= _ALIKE * b.abs().amax((0, -1), True)).all())
+    return bool(((a - b).abs() <= ROUNDING * b.abs().amax((0, -1), True)).all())
 
 
 def _is_symmetry(structure: Structure, source: Function, order: Tensor) -> bool:
     """Whether the SDE and the source stay as they are when the positions are taken in this order."""
-    geometry, x = structure.dynamics.geometry, structure.states[: FEW // 2]
+    geometry, x = structure.dynamics.geometry, structure.states[:FEW]
     if not torch.equal(_kinds(geometry)[order], _kinds(geometry)):
         return False
     moved = x[:, with_momenta(order, geometry.dim, x.shape[1])]

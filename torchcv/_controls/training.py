@@ -99,11 +99,9 @@ class Trainer:
         batch: int | None = None,
         lr: float = _DEFAULT_RATE,
     ) -> Trainer:
-        name, call, optimizers = (
-            default_optimizer(control, name),
-            equations[0].call,
-            list[Optimizer](),
-        )
+        name = default_optimizer(control, name)
+        call = equations[0].call
+        optimizers = list[Optimizer]()
         for side, is_adjoint in trainable_sides(control):
             equation, seed = equations[is_adjoint], call.stream(len(control.losses), is_adjoint)
             if name == "gauss-newton" and isinstance(side, Ansatz):
@@ -122,10 +120,7 @@ class Trainer:
     def run(self, steps: int, out_of_time: Callable[[], bool] = lambda: False) -> None:
         team, control = self._call.team, self.control
         if team.leads:
-            with (
-                record_function("torchcv/training"),
-                phase("training", steps) as bar,
-            ):
+            with record_function("torchcv/training"), phase("training", steps) as bar:
                 self._run(steps, out_of_time, bar)
         team.copy_weights(control)
         self.loss, control.losses = team.broadcast((self.loss, control.losses))

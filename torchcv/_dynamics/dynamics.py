@@ -11,14 +11,12 @@ from torch import Tensor
 from .._foundation import arguments
 from .._foundation.functions import UserFunction, fingerprint
 from .._foundation.given import Given
+from .._foundation.precision import DIFFERENCE_STEP
 from .._foundation.trial_states import generic_states
 from ..kernels import Tape, jet, sent, sent_like
 from .bounds import Bounds
 from .geometry import Geometry
 from .matrices import as_rows
-
-# Of the spread: how far beyond a wall a reflection is tried.
-_NUDGE = 1e-4
 
 
 class Dynamics(abc.ABC):
@@ -165,9 +163,9 @@ class Dynamics(abc.ABC):
         units = spread.where(spread > 0, 1)[: self.dim]
         for axis, place, inwards in self.geometry.walls.sides():
             x = states.clone()
-            x[:, axis] = place - inwards * _NUDGE * spread[axis]
+            x[:, axis] = place - inwards * DIFFERENCE_STEP * spread[axis]
             moved = (self.mirrored(x) - x)[:, : self.dim].abs() / units
-            if (moved.sum(1) > (1 + _NUDGE) * moved[:, axis]).any():
+            if (moved.sum(1) > (1 + DIFFERENCE_STEP) * moved[:, axis]).any():
                 return True
         return False
 

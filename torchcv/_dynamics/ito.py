@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._foundation import arguments
 from .._foundation.functions import Function, UserFunction, gradient, vector_shapes
+from .._foundation.precision import DIFFERENCE_STEP, LOOSE_ROUNDING
 from ..kernels import jet
 from .bounds import Bounds, Walls
 from .dynamics import Dynamics
@@ -17,8 +18,6 @@ from .geometry import Geometry, Period
 CALCULI = ("ito", "stratonovich")
 # Of the resolution: differences are taken at states that lie so far from any bound.
 _ROOM = 0.1
-# Of the resolution: the step of those differences.
-_STEP = 1e-4
 # A drift has a pole at zero if it grows at least about like 1/x between these distances.
 _BESIDE_A_POLE = (1e-20, 1e-24)
 
@@ -110,7 +109,7 @@ class Ito(Dynamics):
     def reflection(self, states: Tensor) -> Tensor | None:
         drift = self.drift(states)
         reversible = (
-            (self.adjoint_drift(states) - drift).abs() <= 1e-5 * drift.abs().mean(0)
+            (self.adjoint_drift(states) - drift).abs() <= LOOSE_ROUNDING * drift.abs().mean(0)
         ).all()
         return states.new_ones(self.dim) if reversible else None
 
@@ -131,13 +130,15 @@ class Ito(Dynamics):
         """div(μv)/μ for the current v = (b − b*)/2, zero if μ is stationary; and its terms' size."""
         roomy = (self.geometry.bounds.distances(x) > _ROOM * resolution).all(1)
         x = (x[roomy] if roomy.sum() >= 4 else x)[: max(4, 256 // self.dim)]
-        offsets = torch.diag(_STEP * resolution)
+        offsets = torch.diag(DIFFERENCE_STEP * resolution)
         around = torch.stack([x[:, None] + offsets, x[:, None] - offsets]).flatten(0, 2)
         score, terms = gradient(self.log_density, x), []
         for field in (self.drift, self.adjoint_drift):
             ahead, behind = field(around).view(2, len(x), self.dim, self.dim).diagonal(0, 2, 3)
             terms.append(
-                torch.cat([(ahead - behind) / (2 * _STEP * resolution), field(x) * score], 1)
+                torch.cat(
+                    [(ahead - behind) / (2 * DIFFERENCE_STEP * resolution), field(x) * score], 1
+                )
             )
         size = (terms[0].abs() + terms[1].abs()).sum(1) + (self.drift(x).abs() / resolution).sum(1)
         return (terms[0] - terms[1]).sum(1), size
@@ -150,7 +151,7 @@ class Ito(Dynamics):
         imbalance, size = self._imbalance(states, resolution)
         relative = (imbalance.abs() / (size + size.median())).nan_to_num(0)
         # One state may sit on a kink of the drift.
-        if (worst := float(relative.topk(2).values[1])) > 1e-5:
+        if (worst := float(relative.topk(2).values[1])) > LOOSE_ROUNDING:
             raise ValueError(
                 "log_density must be stationary for the SDE, but it misses the Fokker–Planck "
                 f"equation by a relative {worst:.1g}. Check its factors, and that the drift is "
@@ -162,7 +163,7 @@ class Ito(Dynamics):
             x = self.geometry.inside(x)
             forward, adjoint = self.drift(x)[:, axis], self.adjoint_drift(x)[:, axis]
             size = forward.abs() + self.diffusivity(x)[:, axis] / resolution[axis]
-            if ((forward - adjoint).abs() > 1e-5 * size).any():
+            if ((forward - adjoint).abs() > LOOSE_ROUNDING * size).any():
                 raise ValueError(
                     "log_density must be stationary between the walls, but under it probability "
                     f"flows through the wall at {place:g} in coordinate {axis}"

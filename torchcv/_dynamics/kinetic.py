@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._foundation.functions import Function, UserFunction
+from .._foundation.precision import ROUNDING
 from . import matrices
 from .bounds import Walls
 from .geometry import Geometry, Period
@@ -190,7 +191,7 @@ class Kinetic(Thermal):
         values = self.friction(states[:, : self.dim])
         if len(self.friction.shape) == 2:
             matrices.require_semidefinite("friction", values.unflatten(1, self.friction.shape))
-        elif not values.min() >= -1e-6 * values.max():
+        elif not values.min() >= -ROUNDING * values.max():
             raise ValueError(f"friction must not be negative, found {float(values.min()):.3g}")
 
     def require_consistent(self, states: Tensor, resolution: Tensor) -> None:

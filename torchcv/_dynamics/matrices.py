@@ -9,9 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._foundation import arguments
+from .._foundation.precision import ROUNDING
 
-# Relative to a matrix's own diagonal, what float32 entries may leave of zero.
-_ROUNDING = 1e-6
 _JITTER = 1e-13
 
 
@@ -22,10 +21,10 @@ def require_semidefinite(name: str, matrices: Tensor, definite: bool = False) ->
     roots = roots.where(roots > 0, matrices.abs().amax((1, 2)).sqrt()[:, None].clamp_min(1e-150))
     scaled = matrices / (roots[:, :, None] * roots[:, None])
     expected = f"{name} must be symmetric and positive {'' if definite else 'semi'}definite"
-    if (gaps := (scaled - scaled.mT).abs().amax((1, 2))).max() > _ROUNDING:
+    if (gaps := (scaled - scaled.mT).abs().amax((1, 2))).max() > ROUNDING:
         raise ValueError(f"{expected}, found the asymmetric {matrices[gaps.argmax()].tolist()}")
     least = torch.linalg.eigvalsh(scaled)[:, 0]
-    if least.min() < (_JITTER if definite else -_ROUNDING):
+    if least.min() < (_JITTER if definite else -ROUNDING):
         found = float(torch.linalg.eigvalsh(matrices[least.argmin()])[0])
         raise ValueError(f"{expected}, found the eigenvalue {found:.3g}")
 
@@ -65,7 +64,7 @@ def lifted(coefficient: Tensor) -> Tensor:
     if coefficient.ndim == 2:
         return coefficient + _JITTER * diagonal.amax()
     diagonal = diagonal.diagonal(0, 1, 2)
-    return coefficient + (2 * _ROUNDING * diagonal + _JITTER * diagonal.amax()).diag_embed()
+    return coefficient + (2 * ROUNDING * diagonal + _JITTER * diagonal.amax()).diag_embed()
 
 
 def constant_factor(matrix: Tensor) -> Tensor:
@@ -80,7 +79,7 @@ def constant_factor(matrix: Tensor) -> Tensor:
 def factor(matrices: Tensor) -> Tensor:
     """The same for each of (K, d, d), from operations that fuse."""
     dim, columns = matrices.shape[-1], []
-    floor = _ROUNDING * matrices.diagonal(0, 1, 2)
+    floor = ROUNDING * matrices.diagonal(0, 1, 2)
     for axis in range(dim):
         pivot = matrices[:, :1, 0]
         usable = pivot > floor[:, axis, None]

@@ -11,23 +11,23 @@ import torch
 from torch import Tensor
 
 from .._estimators.problem import Problem
+from .._estimators.settings import TAIL_SLOWNESS
 from .._estimators.static import Static
 from .._estimators.tally import Moments
 from .._estimators.windowed import Sums
 from .._quadrature.finite_volume import FiniteVolumeGenerator
 from .._quadrature.marginals import BirthDeathChain
+from .._results.evidence import CHANCE
 from .biases import Bias
 
 # Up to this ratio, the trajectories' mean square of a residual may fall short by noise or time step.
 _POWER_NOISE = 1.02
-# Exponential tails relax more slowly than the bulk does.
-_TAIL_SLOWNESS = 1.5
 # With fewer visits than this to a region, most runs find too little of it and of its variance.
 _VISITS = 4.0
 # A residual varies faster than the density that the grid was made to resolve.
 _GRID_MARGIN = 1.5
-# A value disagrees with the grid beyond this share of it, and so many standard errors.
-_GRID_ERROR, _GRID_CHANCE = 0.15, 2
+# A value disagrees with the grid beyond this share of it.
+_GRID_ERROR = 0.15
 # A replica's value is a sum of a few products, whose kurtosis is below an exponential's 9.
 _USUAL_KURTOSIS, _OUTLIERS = 9, 2
 # Where none was seen, so many could have been expected. After some dozens the variance shows them.
@@ -92,7 +92,7 @@ class RareStates:
         value = cells.masses @ problem.pair(left, cells.solved(right))
         size = problem.paired(cells.integrals(self._in_cells).sqrt())
         gap = (value - dynamic.mean).abs()
-        return gap * (gap > _GRID_ERROR * size + _GRID_CHANCE * dynamic.stderr)
+        return gap * (gap > _GRID_ERROR * size + CHANCE * dynamic.stderr)
 
     def at_most_all(self, part: Tensor) -> Tensor:
         """Where a grid solves the dynamics, it knows how large the whole dynamic term can be."""
@@ -147,7 +147,7 @@ class RareStates:
         # Out where a control fails, residuals decay as slowly as the observables themselves.
         times = (
             mean.abs().maximum(stderr) / seen,
-            _TAIL_SLOWNESS * (static.value + mean).abs() / problem.natural_size,
+            TAIL_SLOWNESS * (static.value + mean).abs() / problem.natural_size,
         )
         slower = torch.stack(times).nan_to_num(0, 0).amax(0).clamp_min(problem.relaxation)
         return self.at_most_all((true - _POWER_NOISE * seen).clamp_min(0) * slower)

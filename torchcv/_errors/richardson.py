@@ -13,16 +13,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._estimators.settings import Settings
+from .._estimators.settings import FEW_REPLICAS, MANY_REPLICAS, Settings
 from .._estimators.static import Static
 from .._estimators.tally import Moments
 from .._estimators.windowed import Sums, WindowedRun
 from .biases import Bias, extrapolated, measured_bias, stride_bias
 from .rare_states import RareStates
 
-# At first this share of the replicas is paired with a path at twice the step, and the coarser run
-# has as many. Neither are fewer than it takes to know their noise.
-_FIRST_SHARE, _LEAST_PAIRS, _LEAST_COARSE = 1 / 8, 256, 32
+# At first this share of the replicas has a path at twice the step, and the coarser run as many.
+_FIRST_SHARE = 1 / 8
 # The tail goes on beyond twice the window.
 _TAIL_MARGIN = 1.1
 # A window that is too short for this has a bound of its own.
@@ -85,10 +84,10 @@ class RichardsonLevels:
         total = run.planned + count
         # A GPU runs a wave of replicas in the time of one.
         wave = min(total, run.loop.timing().lanes) if run.loop.like.is_cuda else 0
-        pairs = max(math.ceil(total * self._share), _LEAST_PAIRS, wave) - run.paired
+        pairs = max(math.ceil(total * self._share), MANY_REPLICAS, wave) - run.paired
         run.extend(count, min(max(pairs, 0), count), out_of_time)
         if coarser is not None:
-            least = max(_LEAST_COARSE, min(total, _LEAST_PAIRS) // 4, wave // 4)
+            least = max(FEW_REPLICAS, min(total, MANY_REPLICAS) // 4, wave // 4)
             more = max(math.ceil(total * self._share), least) - coarser.planned
             if more > 0:
                 coarser.extend(more, more, out_of_time)
@@ -100,7 +99,7 @@ class RichardsonLevels:
             return None
         coarser = self._coarser.sums() if self._coarser else None
         # A handful of replicas cannot say how noisy they are.
-        coarser = coarser if coarser and coarser.replicas >= _LEAST_COARSE / 2 else None
+        coarser = coarser if coarser and coarser.replicas >= FEW_REPLICAS / 2 else None
         powers = sums.powers.maximum(self.static.powers)
         size = self.problem.paired(powers.sqrt())
         stride = stride_bias(

@@ -5,19 +5,13 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator
 
-import torch
-
 from .._call import Call
+from .._foundation.sizes import numbers_at_once
 from ..kernels import Loop, Phase
 
 # Ctrl-C loses only the chunk that is under way.
 _SECONDS = 0.25
 _ALIGNMENT = 64
-
-
-def numbers_at_once(device: torch.device) -> int:
-    """How many one tensor of a piece of work may hold."""
-    return 2**22 if device.type == "cpu" else 2**27
 
 
 def chunk_size(loop: Loop, numbers: int, seconds: float) -> int:

@@ -55,10 +55,8 @@ def green_kubo(
         >>> print(f"{result.value:.0f}")
         1
     """
-    schedule, replicas = (
-        Schedule.of(time, dt, stride),
-        arguments.whole("replicas", replicas, least=2),
-    )
+    schedule = Schedule.of(time, dt, stride)
+    replicas = arguments.whole("replicas", replicas, least=2)
     with calling(options) as call:
         problem = Problem.of(
             model_of(system).survey_for(call), f, g, call, Pairing(entries), scheme
@@ -105,10 +103,8 @@ def half_einstein(
         >>> print(f"{result.value:.0f}")
         1
     """
-    schedule, replicas = (
-        Schedule.of(time, dt, stride),
-        arguments.whole("replicas", replicas, least=2),
-    )
+    schedule = Schedule.of(time, dt, stride)
+    replicas = arguments.whole("replicas", replicas, least=2)
     with calling(options) as call:
         weights_at_lags(weight, 2)
         problem = Problem.of(

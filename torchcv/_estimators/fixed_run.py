@@ -57,12 +57,7 @@ class _Tallies(NamedTuple):
 class FixedRun:
     """`weight` is None for Green–Kubo."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        schedule: Schedule,
-        weight: str | Weight | None,
-    ) -> None:
+    def __init__(self, problem: Problem, schedule: Schedule, weight: str | Weight | None) -> None:
         self._problem, self._schedule, self._weight = problem, schedule, weight
         call = problem.call
         self._formula = formula = self._choose_formula()

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from .._foundation.precision import LOOSE_ROUNDING
 from .._schemes.resolving import resolving_step
 from .problem import Problem
+from .settings import FEW_REPLICAS
 from .tally import Moments
 
 # By weak order, dt times the fastest rate at which a harmonic well's variance is a tenth off or more.
@@ -14,14 +16,12 @@ _LARGE_BIAS = 0.1
 # A correlation that bends by this share of its size between reads is not a smooth curve there.
 _SHARP_BEND = 0.25
 # Standard errors: many entries are tried in many calls, and few replicas have heavy tails.
-_CLEAR, _FEW_REPLICAS = 5, 30
+_CLEAR = 5
 _VISIBLE_CORRELATION = 0.1
-# With a good control, all that is left to correlate may be this much rounding.
-_ROUNDING = 1e-5
 
 
 def _is_clear(mean: Tensor, stderr: Tensor, replicas: int) -> Tensor:
-    return mean.abs() > (_CLEAR + _FEW_REPLICAS / replicas**0.5) * stderr
+    return mean.abs() > (_CLEAR + FEW_REPLICAS / replicas**0.5) * stderr
 
 
 def warn_of_time(
@@ -30,7 +30,7 @@ def warn_of_time(
     """`last` is the correlation near the end of the integral."""
     # For unrelated factors, the spread of their product is the product of their spreads.
     visible = last.mean.abs() > _VISIBLE_CORRELATION * last.variance.sqrt()
-    rounding = _ROUNDING * value.abs().max() * bool(problem.variate)
+    rounding = LOOSE_ROUNDING * value.abs().max() * bool(problem.variate)
     matters = last.mean.abs() * time > rounding
     if (visible & matters & _is_clear(last.mean, last.stderr, replicas)).any():
         problem.call.warn(

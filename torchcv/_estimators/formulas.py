@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._foundation.functions import Function
+from .._foundation.sizes import transform_size
 from . import sums
 from .problem import Problem
 from .tally import Samples
@@ -99,11 +100,9 @@ class WeightedHalfEinstein(Formula):
 
     def __init__(self, problem: Problem, interval: float, weight: str | Weight) -> None:
         super().__init__(problem, interval)
-        self.widths, self._weight, self._device = (
-            list(problem.widths[:2]),
-            weight,
-            problem.call.device,
-        )
+        self.widths = list(problem.widths[:2])
+        self._weight = weight
+        self._device = problem.call.device
         self._spectra: dict[int, Tensor] = {}
 
     def prepare(self, reads: Sequence[int]) -> None:
@@ -111,7 +110,9 @@ class WeightedHalfEinstein(Formula):
         for count in reads:
             weights = weights_at_lags(self._weight, count).clone()
             weights[0] /= 2
-            self._spectra[count] = torch.fft.rfft(weights, _fft_size(count)).to(self._device)
+            self._spectra[count] = torch.fft.rfft(weights, transform_size(2 * count + 1)).to(
+                self._device
+            )
 
     def observe(self, kept: Sequence[Tensor], x: Tensor, f: Function, g: Function) -> list[Tensor]:
         return [f(x), g(x)]
@@ -127,7 +128,7 @@ class WeightedHalfEinstein(Formula):
         f, g = (part[: count + 1].permute(1, 2, 0) * ends for part in record)
 
         def weighted_past(series: Tensor) -> Tensor:
-            size = _fft_size(count)
+            size = transform_size(2 * count + 1)
             return torch.fft.irfft(torch.fft.rfft(series, size) * self._spectra[count], size)[
                 ..., : count + 1
             ]
@@ -140,9 +141,3 @@ class WeightedHalfEinstein(Formula):
             g.sum(-1) / count,
             unit * (weighted_past(ends) * ends).sum()[None],
         )
-
-
-def _fft_size(reads: int) -> int:
-    """Long enough that no lag wraps round, and made of small primes."""
-    least = 2 * reads + 1
-    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5, 9))

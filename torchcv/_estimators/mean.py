@@ -13,15 +13,17 @@ from torch import Tensor
 from torch.profiler import record_function
 
 from .._call import Call
+from .._foundation.precision import ROUNDING
 from .._foundation.seeds import stream
 from .._quadrature.rules import REPLICATES, Rule
+from .._results.evidence import CHANCE
 from .._sampling.ensemble import double
 from .._schemes.stability import BlowUp
 from ..kernels import Map, eager_seconds, phase
 from .tally import Change
 
 # Of float64 differences, and of cutting quadrature off in the tails.
-_ROUNDING = {torch.float64: 3e-8, torch.float32: 1e-6}
+_ROUNDING = {torch.float64: 3e-8, torch.float32: ROUNDING}
 _UNFUSED_POINT_SECONDS = 1e-5
 # Added at once: the error of samples falls as predicted, and that of a better rule often faster.
 _MOST_LEVELS = {False: 6, True: 3}
@@ -30,8 +32,6 @@ _LEAST_GROWTH, _OVERSHOOT = 1.2, 1.05
 # A rule's time step is refined until its bias is below this share of the target, by no more than
 # the second number at once, and after a blow-up by that much so many times.
 _BIAS_SHARE, _MOST_REFINEMENT, _MOST_RETREATS = 0.4, 4, 3
-# A bias counts as found at so many of its standard errors.
-_FOUND = 2
 
 
 def jackknife(rows: Tensor) -> Tensor:
@@ -115,13 +115,11 @@ class Mean(abc.ABC):
                 "or infinite at some states"
             )
         corrections, values = values[:, 0] - values[:, -1], values[:, 0]
-        self.value, self.stderr = (
-            values[0],
-            jackknife(values).hypot(_ROUNDING[self._dtype] * values[0]),
-        )
+        self.value = values[0]
+        self.stderr = jackknife(values).hypot(_ROUNDING[self._dtype] * values[0])
         correction = Change(corrections[0], jackknife(corrections))
         self.bias = self.rule.remainder * correction.beyond_noise()
-        self._found_bias = self.rule.remainder * correction.beyond_noise(_FOUND)
+        self._found_bias = self.rule.remainder * correction.beyond_noise(CHANCE)
         self.measured_seconds *= self.rule.adds_up
         self.measured_seconds += self._call.working_seconds - began
         self.points = self.rule.adds_up * self.points + self.rule.size(self.level)

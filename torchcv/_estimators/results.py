@@ -19,11 +19,9 @@ from .average import Average
 from .gradient import with_gradient, with_mean_gradient
 from .mean import Mean
 from .problem import Problem
+from .settings import FEW_REPLICAS
 from .static import Static
 from .tally import Moments, Tally
-
-# Fewer replicas do not know their own error.
-_LEAST_SHOWN = 16
 
 
 def require_finite(dynamic: Moments) -> None:
@@ -38,7 +36,8 @@ def so_far(
     problem: Problem, static: Static, tally: Tally, row: int
 ) -> tuple[Tensor, Tensor] | None:
     """The value and its standard error from this process's replicas, for the line of progress."""
-    if tally.count < _LEAST_SHOWN:
+    # Fewer replicas do not know their own error.
+    if tally.count < FEW_REPLICAS // 2:
         return None
     mean, _, stderr = (moment[row] for moment in tally.moments().on_host())
     return (mean + static.value).view(problem.shape), stderr.hypot(static.stderr).view(

@@ -9,6 +9,10 @@ BLOCKS, WINDOW = 32, 4
 FEWEST_BLOCKS = 4 * WINDOW
 # An error of order 2 is this share of the change that doubling makes.
 STRIDE_CORRECTION = 1 / 3
+# A decay time is read where a correlation is still a tenth, and what is left may be so much slower.
+TAIL_SLOWNESS = 1.5
+# Enough replicas to know a variance to a tenth, and to a quarter.
+MANY_REPLICAS, FEW_REPLICAS = 256, 32
 
 
 class Settings(NamedTuple):

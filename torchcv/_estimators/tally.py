@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._foundation.team import Team
+from .._results.evidence import CHANCE
 from .pairing import Pair
 
 
@@ -83,7 +84,7 @@ class Change(NamedTuple):
 
     def beyond_chance(self) -> Tensor:
         """Less two errors or more, for a change that is as noisy as the result and should be small."""
-        return self.beyond_noise((2.0**2 + 2 * math.log(self.mean.shape[-1])) ** 0.5)
+        return self.beyond_noise((CHANCE**2 + 2 * math.log(self.mean.shape[-1])) ** 0.5)
 
     def beyond_noise(self, errors: float | None = None) -> Tensor:
         """Its size, less what noise adds to it: by default to the largest of all entries."""

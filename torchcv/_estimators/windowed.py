@@ -19,6 +19,7 @@ from torch.nn import functional
 from torch.profiler import record_function
 
 from .._foundation.seeds import stream
+from .._foundation.sizes import numbers_at_once
 from .._schemes.stability import Escapes, require_stable
 from ..kernels import Loop, eager_seconds, phase
 from .chunks import advancing, chunk_size, chunks
@@ -35,8 +36,6 @@ from .windowed_kernel import kernel_of
 _NUMBER_SECONDS, _COPIES = 2e-9, 3
 # After the windows of 0 to 2·WINDOW blocks come the changes from T/2 to T, T to 2T, and of stride.
 _WINDOWS = 2 * WINDOW + 1
-# Up to this, a GPU takes all lags in one product, since it pays for launches before memory.
-_GPU_NUMBERS_AT_ONCE = 2**26
 
 
 class Sums(NamedTuple):
@@ -58,7 +57,8 @@ class Sums(NamedTuple):
 
 def _lagged(pair: Pair, f: Tensor, g: Tensor, widest: int, entries: int) -> Tensor:
     """The sums of pair(f, g) over blocks that are 1 to `widest` apart. Each has so many `entries`."""
-    if f.is_cuda and len(f) * widest * entries <= _GPU_NUMBERS_AT_ONCE:
+    if f.is_cuda and len(f) * widest * entries <= numbers_at_once(f.device):
+        # A GPU pays for launches before memory.
         later = functional.pad(g[1:], (0, 0, 0, 0, 0, widest)).unfold(0, widest, 1).movedim(-1, 1)
         return pair(f[:, None].expand(-1, widest, -1, -1), later).sum(0)
     return torch.stack([pair(f[:-lag], g[lag:]).sum(0) for lag in range(1, widest + 1)])
@@ -107,10 +107,8 @@ class WindowedRun:
 
     def replica_seconds(self, settings: Settings, device: torch.device | None = None) -> float:
         """Of one path, where it runs or on another `device`."""
-        timing, warming = (
-            self.loop.timing(device),
-            self.problem.survey.ensemble.warm_up / (2 * settings.dt),
-        )
+        timing = self.loop.timing(device)
+        warming = self.problem.survey.ensemble.warm_up / (2 * settings.dt)
         stepping = timing.seconds(settings.pairs) * settings.reads * settings.blocks
         reducing = _NUMBER_SECONDS * settings.blocks * self._recorded
         eager = eager_seconds(

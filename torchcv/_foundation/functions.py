@@ -15,6 +15,7 @@ from ..kernels import Tape, UsingKeptCopies, beat, kept_copies, record, through_
 from . import arguments
 from .branches import for_each_state
 from .modes import Refusals, Tolerant
+from .precision import EPSILON
 from .trial_states import trial_states
 from .warning import quietly
 
@@ -26,8 +27,8 @@ _NUMBERS_AT_ONCE = 2**25
 _LARGE_FUNCTION, _LARGE_BATCH = 2**11, 2**23
 # A coordinate for when any will do. It lies inside the usual domains, such as the unit interval.
 _STAND_IN = 0.75
-# A function that changes with each call is given so many to repeat its values to this share.
-_MOST_CALLS, _ROUNDING = 256, 1e-7
+# A function that changes with each call is given so many to repeat its values.
+_MOST_CALLS = 256
 _HOW_TO_WRITE = (
     "Write it with torch operations for a batch of states of shape (..., d): x[..., 0] for a "
     "coordinate, x.sum(-1) for a sum, torch.cos for np.cos or math.cos, torch.stack([a, b], -1) "
@@ -185,7 +186,7 @@ class UserFunction:
         values = self._values(states)
         for _ in range(0 if self._is_ours else _MOST_CALLS):
             earlier, values = values, self._values(states)
-            if torch.allclose(values, earlier, _ROUNDING, 0, equal_nan=True):
+            if torch.allclose(values, earlier, EPSILON, 0, equal_nan=True):
                 break
         return values
 
@@ -194,9 +195,9 @@ class UserFunction:
 
     def copy(self) -> UserFunction:
         """The same under a new identity."""
-        twin = copy.copy(self)
-        twin._captured = self._captured
-        return twin
+        other = copy.copy(self)
+        other._captured = self._captured
+        return other
 
     def _is_refusal(self, error: Exception, x: Tensor) -> bool:
         """Whether the values of `x` are to blame: with others in their place, it does not fail."""

@@ -1,4 +1,4 @@
-"""TF32 and bfloat16 products ruin second differences, so calls switch them off."""
+"""What counts as rounding, and a guard against TF32 and bfloat16, which ruin second differences."""
 
 from __future__ import annotations
 
@@ -10,6 +10,13 @@ from typing import Any
 import torch
 
 from .warning import quietly
+
+# Users' constants are often float32. They are off by the first share, a formula in them by the
+# second, and a derivative or a long sum by the third.
+EPSILON = torch.finfo(torch.float32).eps
+ROUNDING, LOOSE_ROUNDING = 1e-6, 1e-5
+# For a finite difference in float64, as a share of the length on which a function varies.
+DIFFERENCE_STEP = 1e-4
 
 
 def _switch_off(undo: contextlib.ExitStack) -> None:

@@ -7,10 +7,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from .seeds import fixed_normals
+
 
 def generic_states(size: int) -> Tensor:
     """States of many sizes, for when the system's scales are not known yet."""
-    normals = torch.randn(11, size, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    normals = fixed_normals(11, size)
     return normals * normals.new_tensor([1, 1, 1, 0.3, 3, 1e-10, 1e-9, 1e-5, 30, 1e3, 1e6])[:, None]
 
 

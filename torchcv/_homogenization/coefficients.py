@@ -164,10 +164,8 @@ def homogenize(
     scales = two_scales_of(system)
     wanted, schedule = Goal.of(rtol, atol, max_seconds), None
     if time is not None and dt is not None and replicas is not None:
-        schedule, replicas = (
-            Schedule.of(time, dt, 1),
-            arguments.whole("replicas", replicas, least=2),
-        )
+        schedule = Schedule.of(time, dt, 1)
+        replicas = arguments.whole("replicas", replicas, least=2)
     elif any(setting is not None for setting in (time, dt, replicas, weight, variate, scheme)):
         raise ValueError(
             "fixed settings need time, dt and replicas together, found only some of them"
@@ -192,10 +190,8 @@ def homogenize(
         for number, point in enumerate(points):
             share = (wanted.seconds - call.seconds) / (len(points) - number)
             call.report.part(number, len(points))
-            pose, part = (
-                partial(problem_at, scales, point, entries=entries, scheme=scheme),
-                call.part(number),
-            )
+            pose = partial(problem_at, scales, point, entries=entries, scheme=scheme)
+            part = call.part(number)
             if schedule is not None and replicas is not None:
                 problem = pose(scales.fast.survey_for(part), part).with_control(
                     None if control is False else control, variate

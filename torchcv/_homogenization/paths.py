@@ -39,12 +39,10 @@ _WINDOW = 6
 
 def _box_around(start: Tensor, scales: TwoScales) -> tuple[Tensor, Tensor]:
     """Where the drift is checked: a unit beyond the starts, or less if it is not finite there."""
-    low, high, y, margin = (
-        start.amin(0),
-        start.amax(0),
-        scales.fast.survey().structure.states[:16],
-        1.0,
-    )
+    low = start.amin(0)
+    high = start.amax(0)
+    y = scales.fast.survey().structure.states[:16]
+    margin = 1.0
 
     def is_inside(x: Tensor) -> bool:
         return bool(scales.slow_drift(joined(x, y)).isfinite().all())

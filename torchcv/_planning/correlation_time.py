@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.profiler import record_function
 
-from .._estimators.chunks import numbers_at_once
 from .._estimators.problem import Problem
 from .._foundation.functions import Function
+from .._foundation.sizes import numbers_at_once
 from .._sampling.convergence import slow_features
 from .._schemes.stability import Escapes
 from .._schemes.stepping import occasional_starter, time_loop
@@ -82,7 +82,7 @@ def correlation_times(
     carry, steps, began = loop.carry(start(x.to(call.dtype))), 0, call.working_seconds
     while True:
         clock = call.working_seconds
-        with record_function("torchcv/stepping"), phase("measuring the memory"):
+        with record_function("torchcv/stepping"), phase("measuring correlation times"):
             record = loop.run(
                 carry,
                 seed=call.stream("memory", "noise"),
@@ -95,7 +95,7 @@ def correlation_times(
         escapes.add(loop, carry)
         Escapes.require_none(escapes.counts, dt)
         taken, steps = call.working_seconds - clock, steps + reads * SNAPSHOTS
-        with phase("measuring the memory"):
+        with phase("measuring correlation times"):
             sizes = _correlations(map(watched, states.split(together, 1)))
         envelope, own = torch.stack([sizes.amax(0), sizes[2 * dynamics.size :].amax(0)]).tolist()
         decay = read_decay(envelope, count)

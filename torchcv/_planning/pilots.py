@@ -50,10 +50,8 @@ def excess(found: Measurement, tolerance: Tensor) -> resolution.Excess:
 
 def _timescales(problem: Problem, goal: Goal, on_host: bool) -> Timescales:
     dt, order, _ = first_step(problem.structure, problem.scheme)
-    controls, plain = (
-        [side for side in (problem.psi, problem.psi_adjoint) if side],
-        problem.with_control(None),
-    )
+    controls = [side for side in (problem.psi, problem.psi_adjoint) if side]
+    plain = problem.with_control(None)
     for retreats in itertools.count():
         try:
             times = correlation_times(
@@ -74,12 +72,10 @@ class Pilots:
     def __init__(
         self, timetable: Timetable, goal: Goal, timescales: Timescales, rule: Rule, on_host: bool
     ) -> None:
-        self.timetable, self._goal, self.timescales, self._on_host = (
-            timetable,
-            goal,
-            timescales,
-            on_host,
-        )
+        self.timetable = timetable
+        self._goal = goal
+        self.timescales = timescales
+        self._on_host = on_host
         # For the static term. Where that is costly, HMC is tried once in its place.
         self._rule, self._tried_hmc, self._labels = rule, False, itertools.count()
         self.closest: Assessment | None = None
@@ -122,10 +118,8 @@ class Pilots:
     def _run(self, problem: Problem) -> tuple[RichardsonLevels, Measurement]:
         label, seconds = self.next_label(), budget.PILOT_TIME * self._goal.seconds
         placement.compile_steps_ahead(problem, self.timescales.coarsest.dt)
-        static, count = (
-            Static.of(problem, self._rule, label),
-            stages.least_replicas(problem.dynamics.size),
-        )
+        static = Static.of(problem, self._rule, label)
+        count = stages.least_replicas(problem.dynamics.size)
         while True:
             settings = self.timescales.affordable(self._first_for(problem), problem, seconds)
             levels = self.timescales.levels(static, settings, label, is_pilot=True)

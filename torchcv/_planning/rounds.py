@@ -64,7 +64,7 @@ class Rounds(Generic[P]):
 
     def _is_wanted(self, linear: bool = False) -> bool:
         unfit = self._needed is not None and not self._needed(self.best)
-        late = self._timetable.all_past(budget.LAST_TRAINING_START)
+        late = self._timetable.all_past(budget.LAST_ROUND_START)
         return (unfit or training.is_costly(self.best.cost._replace(static=0), linear)) and not late
 
     def improvements(self, start: Start) -> Iterator[P]:

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._foundation.seeds import fixed_normals
 from .._structure.structure import Structure
 from ..kernels import beat
 from .product import ProductRule
@@ -28,7 +29,7 @@ _LIGHTEST = 1e-13
 # Of the mass: what may be cut off from the rest.
 _NEGLIGIBLE = 1e-9
 # Modes are slow if the next is so many times faster; in a flat box that factor is 4.
-GAP, _MODES, _ITERATIONS = 8, 16, 12
+GAP, _MODES = 8, 13
 # In kT. On a circle a barrier sets no mode apart, but ψ bends on top of it all the same.
 _LEAST_BARRIER = 4.0
 # A mode is this large in a well that holds a hundredth of the mass.
@@ -65,7 +66,7 @@ class FiniteVolumeGenerator:
     @cached_property
     def slow(self) -> SlowModes:
         times, modes = self._slowest()
-        gaps = (times[:-1] > GAP * times[1:])[: _MODES - 4].nonzero()
+        gaps = (times[:-1] > GAP * times[1:]).nonzero()
         count = int(gaps.max()) + 1 if len(gaps) else 0
         return SlowModes(times[:count], modes[:, :count], float(times[count]))
 
@@ -85,15 +86,21 @@ class FiniteVolumeGenerator:
         return self._centred(torch.from_numpy(self._factors.solve(self._loads(sources).numpy())))
 
     def _slowest(self) -> tuple[Tensor, Tensor]:
-        """By inverse iteration on a subspace. The modes have a variance of 1."""
-        root, generator = self.masses.sqrt()[:, None], torch.Generator().manual_seed(0)
-        images = torch.randn(len(root), _MODES, dtype=root.dtype, generator=generator)
-        for _ in range(_ITERATIONS):
+        """By Lanczos's method on −L⁻¹. The modes have a variance of 1."""
+        from scipy.sparse.linalg import LinearOperator, eigsh
+
+        root = self.masses.sqrt()[:, None]
+
+        def inverse(vector: np.ndarray) -> np.ndarray:
             beat()
-            basis = torch.linalg.qr(root * images).Q / root
-            images = self.solved(basis)
-        times, mixing = torch.linalg.eigh((root * basis).T @ (root * images))
-        return times.flip(0).abs(), basis @ mixing.flip(1)
+            return (root * self.solved(torch.from_numpy(vector).view(-1, 1) / root)).numpy()
+
+        operator, start = (
+            LinearOperator((len(root),) * 2, inverse, dtype=float),
+            fixed_normals(len(root)),
+        )
+        times, vectors = map(torch.from_numpy, eigsh(operator, _MODES, v0=start.numpy(), tol=1e-3))
+        return times.flip(0).abs(), vectors.flip(1) / root
 
     def integrals(self, sources: Tensor) -> Tensor:
         """ρ(h, h) for each column h."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._foundation.seeds import fixed_normals
 from .._structure.structure import Structure
 from .finite_volume import GAP
 from .product import ProductRule
@@ -110,8 +111,7 @@ def find_marginals(structure: Structure, rule: ProductRule) -> Marginals | None:
         return None
     nodes, q, weights = rule.position_grid([count] * dynamics.dim)
     spread = dynamics.thermal_spread(q)
-    generator = torch.Generator().manual_seed(0)
-    momenta = dynamics.momenta(torch.randn(len(q), len(spread), dtype=q.dtype, generator=generator))
+    momenta = dynamics.momenta(fixed_normals(len(q), len(spread)))
     # Both signs of the momenta, so that what is odd in them has no marginal.
     copies = [torch.cat([q, sign * momenta], 1) for sign in (1, -1)[: 1 + bool(len(spread))]]
     states, shape = torch.cat(copies), (len(copies), *map(len, nodes))

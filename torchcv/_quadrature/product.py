@@ -66,14 +66,14 @@ class ProductRule(WeightedRule):
 
     def misses(self, x: Tensor) -> Tensor:
         """For each state, whether it lies beyond the points of this rule."""
-        chart, dim = self._chart, self._dynamics.dim
+        chart, dim = self._chart, self.dynamics.dim
         # On the way back and forth, an end comes to lie where positions can still be told apart.
         low, high = chart.coordinates(chart.positions(sent_like(self._box[:dim], x).T[:2]))
         lines = [not (self._periods[axis] or axis in chart.dummies) for axis in range(dim)]
         y = chart.coordinates(x[:, :dim])
         outside = (((y <= low) | (y >= high)) * sent_like(lines, x)).any(1)
         reach = self._box[-1][1] if len(self._box) > dim else math.inf
-        return outside | (self._dynamics.kinetic_energy(x) > reach**2 / 2)
+        return outside | (self.dynamics.kinetic_energy(x) > reach**2 / 2)
 
     def _axis(self, axis: int, count: int, shifts: Tensor) -> Tensor:
         """For each of the `shifts`, rows of (coordinate, log of its share of the volume)."""
@@ -86,7 +86,7 @@ class ProductRule(WeightedRule):
         if self._periods[axis]:
             return torch.stack([t, torch.zeros_like(t)], -1)
         x, log_volume = centre + scale * t.sinh(), t.cosh().log()
-        if axis >= self._dynamics.dim:
+        if axis >= self.dynamics.dim:
             log_volume -= (x / finest).square() / 2
         return torch.stack([x, log_volume], -1)
 
@@ -94,7 +94,7 @@ class ProductRule(WeightedRule):
         self, seeds: list[int], level: int, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """Like `points` for several replicates, one after another within each piece."""
-        dim, generators = self._dynamics.dim, map(torch.Generator().manual_seed, seeds)
+        dim, generators = self.dynamics.dim, map(torch.Generator().manual_seed, seeds)
         shifts = [torch.rand(len(self._box), dtype=torch.float64, generator=g) for g in generators]
         by_axis = sent(torch.stack(shifts, 1), device)
         finer = 2 ** ((level + self._extra_levels) / max(self._real, 1))
@@ -107,7 +107,7 @@ class ProductRule(WeightedRule):
         )
         # The density is evaluated once for all the momenta that share a position.
         p, p_volume = _product(axes[dim:], range(momenta), by_axis[0])
-        p, piece = self._dynamics.momenta(p), max(1, self._piece // momenta)
+        p, piece = self.dynamics.momenta(p), max(1, self.piece // momenta)
         for first in range(0, positions, piece):
             places = range(first, min(first + piece, positions))
             q, q_volume = (part.flatten(0, 1) for part in _product(axes[:dim], places, by_axis[0]))
@@ -121,7 +121,7 @@ class ProductRule(WeightedRule):
     @property
     def least_counts(self) -> list[float]:
         """The nodes along each position that resolve the density."""
-        return self._counts[: self._dynamics.dim]
+        return self._counts[: self.dynamics.dim]
 
     def position_grid(self, counts: list[int]) -> tuple[list[Tensor], Tensor, Tensor]:
         """Each axis's nodes, all their combinations and the weights."""

@@ -8,6 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from .._foundation.seeds import host_generator
 from .._structure.chart import Chart
 from ..kernels import sent
 from .rules import WeightedRule
@@ -35,7 +36,7 @@ class QuasiMonteCarlo(WeightedRule):
         self._framed = 0 < self._momenta <= _MOST_FRAMED_MOMENTA
         self._per_position = 2 * self._momenta + 1 if self._framed else 1
         self._base_points = 256 if self._framed else 1024
-        self._piece = max(64, self._piece // self._per_position)
+        self.piece = max(64, self.piece // self._per_position)
         self._point_seconds += _POSITION_SECONDS * dynamics.dim / self._per_position
 
     def size(self, level: int) -> int:
@@ -44,7 +45,7 @@ class QuasiMonteCarlo(WeightedRule):
     def points(
         self, seed: int, level: int, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        dynamics, generator = self._dynamics, torch.Generator().manual_seed(seed)
+        dynamics, generator = self.dynamics, host_generator(seed)
         engine = torch.quasirandom.SobolEngine(
             dynamics.size + 1 + 2 * self._framed, scramble=True, seed=seed >> 1
         )

@@ -16,6 +16,7 @@ from torch import Tensor
 from .._dynamics.dynamics import Dynamics
 from .._foundation.functions import Function
 from .._foundation.seeds import stream
+from .._foundation.sizes import CACHED_NUMBERS
 from .._structure.chart import Chart
 from ..kernels import beat
 
@@ -23,7 +24,6 @@ from ..kernels import beat
 Draw = Callable[[int, range, int, torch.device], Tensor]
 RULES = ("auto", "quadrature", "qmc", "samples")
 REPLICATES = 16
-_NUMBERS_AT_ONCE = 2**18
 # Points whose log-weight is this far below the largest are dropped.
 _DEPTH = 60
 
@@ -44,8 +44,8 @@ class Rule(abc.ABC):
     _base_points: int
 
     def __init__(self, dynamics: Dynamics) -> None:
-        self._dynamics = dynamics
-        self._piece = max(64, _NUMBERS_AT_ONCE // dynamics.size)
+        self.dynamics = dynamics
+        self.piece = max(64, CACHED_NUMBERS // dynamics.size)
 
     @property
     def point_seconds(self) -> float:
@@ -62,7 +62,7 @@ class Rule(abc.ABC):
 
     def _pieces(self, level: int) -> Iterator[range]:
         every = range(self._base_points * 2**level)
-        return (every[first : first + self._piece] for first in every[:: self._piece])
+        return (every[first : first + self.piece] for first in every[:: self.piece])
 
     @abc.abstractmethod
     def points(

@@ -13,11 +13,8 @@ import torch
 from torch import Tensor
 
 from .._foundation import arguments
-from .evidence import Curve, ErrorTerm, History
+from .evidence import CHANCE, Curve, ErrorTerm, History
 from .record import ENTRYWISE, R, Record, evidence_of, fields_of_f
-
-# An inverse's errors make its interval hold that of the result, at so many standard errors.
-_INVERTED_REACH = 2
 
 
 def _places(record: Record) -> Tensor:
@@ -135,7 +132,7 @@ def inverted(record: R) -> R:
     value = record.value.detach()
     if not value.all():
         raise ZeroDivisionError("nothing can be divided by a result that is zero")
-    reach = (_INVERTED_REACH * record.stderr + record.bias) / value.abs()
+    reach = (CHANCE * record.stderr + record.bias) / value.abs()
     bend = (reach.square() / (1 - reach) / value.abs()).where(reach < 1, math.inf)
     record = shifted(
         scaled(scaled(record, value, torch.div), -value, torch.div), 2 / value, torch.add

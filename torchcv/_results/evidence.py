@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 Arrangement = Callable[[Tensor], Tensor]
+# A gap of up to so many standard errors may well be chance.
+CHANCE = 2
 
 
 class Curve(NamedTuple):

@@ -17,7 +17,7 @@ from .._schemes.catalogue import scheme_for
 from .._schemes.rates import measure_rates
 from .._schemes.resolving import StepTrial
 from .._structure.invariants import find_invariants, noise_is_degenerate
-from .._structure.scales import Scales
+from .._structure.scales import SOME, Scales
 from .._structure.structure import Structure
 from .._structure.wells import NotConfining
 from ..kernels import Loop, Noise, phase
@@ -29,7 +29,7 @@ from .paths import PathRule
 # The time step, as a fraction of the fastest time in the dynamics.
 _STEP = 0.01
 _FIRST_STEPS, _LONGEST, _EAGER_SLOWDOWN = 128, 2**18, 64
-_MOST_FAILURES, _TRIED_AT_ZERO = 6, 16
+_MOST_FAILURES = 6
 # Draws run this many times as long as the run that settled. States for training need only part.
 _RUNS, _ROUGH_STEPS = 1.5, 64
 # Euler's error changes a conserved quantity by _STEP or so in each step, at random. So it can pass
@@ -47,7 +47,7 @@ def _on_the_sealed_side(dynamics: Dynamics, x: Tensor) -> Tensor:
     """Positive in each coordinate that cannot fall through zero, as a population cannot."""
     x = x.clone()
     for axis in range(dynamics.dim):
-        at_zero = x[:_TRIED_AT_ZERO].index_fill(1, torch.tensor(axis), 0)
+        at_zero = x[:SOME].index_fill(1, torch.tensor(axis), 0)
         noise, drift = dynamics.noise(at_zero)[..., axis], dynamics.drift(at_zero)[:, axis]
         if not noise.any() and (drift >= 0).all():
             x[:, axis].abs_()

@@ -34,10 +34,12 @@ def is_settled(before: Tensor, after: Tensor) -> bool:
     before, after = ((x - x.mean(0))[:, varying] / spread[varying] for x in (before, after))
     noise = (2.5 + math.sqrt(2 * math.log(1 + after.shape[1]))) / math.sqrt(len(after))
     first, second = after.chunk(2)
-    memory = (before * after).mean(0) / (before * after).square().mean(0).sqrt().clamp_min(1e-300)
+    correlation = (before * after).mean(0) / (before * after).square().mean(0).sqrt().clamp_min(
+        1e-300
+    )
     growth = before.std(0) < 0.7
     return bool(
         ((first.mean(0) - second.mean(0)).abs() < 2 * noise).all()
-        and (memory.abs() < noise).all()
+        and (correlation.abs() < noise).all()
         and not growth.any()
     )

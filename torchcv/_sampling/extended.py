@@ -34,7 +34,7 @@ _GROWTH, _ALIKE = 8.0, 3.0
 # In thermal lengths, 1/√E[V′²]: a particle that has gone this far has left its cage.
 _CAGE = 5.0
 # The correlation with the start that may be left, on average over the positions.
-_MEMORY = 0.15
+_CORRELATION = 0.15
 # Coordinates this far apart are the same direction of two particles, in 2 or 3 dimensions alike.
 _PARTNER = 6
 
@@ -53,7 +53,9 @@ def _caged(moves: Tensor, cages: Tensor) -> Tensor:
     The others need not have crossed the box, since they began evenly spread over it.
     """
     nearness = (moves / cages).cos().mean(0)
-    return (nearness > max(_MEMORY, 4 / math.sqrt(len(moves)))) | (nearness.mean() > _MEMORY)
+    return (nearness > max(_CORRELATION, 4 / math.sqrt(len(moves)))) | (
+        nearness.mean() > _CORRELATION
+    )
 
 
 class ExtendedEnsemble(Ensemble):
@@ -178,8 +180,8 @@ class ExtendedEnsemble(Ensemble):
 
         both = features(old, before.log_mu), features(new, after.log_mu)
         first, second = ((x - x.mean(0)) / x.std(0) for x in both)
-        memory = (first * second).mean(0).nan_to_num(0)
-        return is_settled(*both) and bool(memory.mean() < _MEMORY)
+        correlation = (first * second).mean(0).nan_to_num(0)
+        return is_settled(*both) and bool(correlation.mean() < _CORRELATION)
 
     def _positions(self, x: Tensor) -> Tensor:
         return self._chart.wrapped_positions(x[:, : self.dynamics.dim])

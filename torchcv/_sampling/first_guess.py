@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._dynamics.dynamics import Dynamics
+from .._foundation.seeds import fixed_normals
 from .._foundation.trial_states import generic_states, trial_states
 from .._structure.wells import NotConfining
 from .ensemble import TYPICAL_STATES
@@ -35,9 +36,7 @@ def first_guess(dynamics: Dynamics) -> tuple[Tensor, float]:
     """States at the smallest scale where the drift can balance the noise, and their rate."""
     geometry, dim = dynamics.geometry, dynamics.dim
     count, there = max(256, min(TYPICAL_STATES, 2**16 // dim)), _origin(dynamics)
-    normals = torch.randn(
-        count, dynamics.size, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
-    )
+    normals = fixed_normals(count, dynamics.size)
     ways, momenta = geometry.free.reduced(normals[:, :dim]), dynamics.momenta(normals[:, dim:])
     circles = [p / (2 * math.pi) for p in geometry.periods if p]
     widths = [(b - a) / 4 for a, b in zip(geometry.bounds.lows, geometry.bounds.highs, strict=True)]

@@ -44,7 +44,7 @@ class Hmc(Rule):
         self._base_points = max(_LEAST_CHAINS, _FIRST_NUMBERS // REPLICATES // dynamics.size)
 
     def tuned(self) -> Hmc:
-        dynamics, ensemble = self._dynamics, self._ensemble
+        dynamics, ensemble = self.dynamics, self._ensemble
         y = self._chart.coordinates(ensemble.typical_states[:256, : dynamics.dim])
         self._periods = y.new_tensor(self._chart.periods)
         lengths = gradient(self._chart.log_density, y).square().nanmean(0).rsqrt()
@@ -71,7 +71,7 @@ class Hmc(Rule):
 
     @cached
     def _loop(self, device: torch.device) -> Loop:
-        dim, log_density = self._dynamics.dim, self._chart.log_density
+        dim, log_density = self.dynamics.dim, self._chart.log_density
         lengths, periods = sent(self._lengths, device), sent(self._periods, device)
         turns = torch.where(periods > 0, 1 / periods, 0)
 
@@ -99,8 +99,8 @@ class Hmc(Rule):
 
     def _move(self, carry: Tensor, seed: int, chains: range) -> tuple[Tensor, Tensor]:
         """Returns the chart's coordinates, and normals for any momenta of the states."""
-        dim, loop = self._dynamics.dim, self._loop(carry.device)
-        normals = self._ensemble.noise(seed, chains, carry.device, Noise(self._dynamics.size + 2))
+        dim, loop = self.dynamics.dim, self._loop(carry.device)
+        normals = self._ensemble.noise(seed, chains, carry.device, Noise(self.dynamics.size + 2))
         y, p, step, bar, *_ = loop.parts(carry)
         p.copy_(normals[:, :dim])
         step.copy_(self._step * (_JITTER * normals[:, -1:]).exp())
@@ -121,7 +121,7 @@ class Hmc(Rule):
         self, seed: int, level: float, replicates: range, device: torch.device
     ) -> Iterator[Tensor]:
         """Each piece holds equally many states of each replicate, one after another."""
-        dynamics, (chains, length) = self._dynamics, self._shape(level)
+        dynamics, (chains, length) = self.dynamics, self._shape(level)
         most = _NUMBERS_AT_ONCE.get(device.type, _NUMBERS_AT_ONCE["cpu"]) // dynamics.size
         pieces = math.ceil(chains / max(_LEAST_CHAINS, most // REPLICATES))
         for piece in range(pieces):

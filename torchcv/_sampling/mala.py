@@ -39,10 +39,8 @@ class Mala:
         """Tunes the step and the length of a draw. Returns whether the chains converged."""
         # So many, because a few chains that are stuck in a tail must show.
         count, cpu = max(512, min(2**15, 2**17 // self._dim**2)), torch.device("cpu")
-        deepest, others = (
-            wells.centres[:1].expand(count // 2, -1),
-            from_pool(wells.centres, range(count // 8), cpu),
-        )
+        deepest = wells.centres[:1].expand(count // 2, -1)
+        others = from_pool(wells.centres, range(count // 8), cpu)
         q = torch.cat([deepest, others, scattered(count - len(deepest) - len(others))])
         for turn in range(6):
             q, acceptance = self._run(q, stream(0, "tuning", turn), 0, 4)

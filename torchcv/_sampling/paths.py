@@ -67,10 +67,8 @@ class PathRule(Rule):
     @cached
     def _loop(self, device: torch.device) -> Loop:
         scheme, step = self._scheme, coupled_stepper(self._scheme, self._dt, double(device))
-        widths, noise = (
-            [2 * (self._dynamics.size + scheme.carried)],
-            Noise(2 * scheme.draws, matched=True),
-        )
+        widths = [2 * (self.dynamics.size + scheme.carried)]
+        noise = Noise(2 * scheme.draws, matched=True)
         return sampling_loop(widths, device, lambda y, z: [step(y, z)], noise, recorded=1)
 
     def _weightings(self, weights: Tensor) -> Tensor:
@@ -79,14 +77,14 @@ class PathRule(Rule):
     def points(
         self, seed: int, level: int, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        loop, size, longer = self._loop(device), self._dynamics.size, min(level, _LENGTHENINGS)
+        loop, size, longer = self._loop(device), self.dynamics.size, min(level, _LENGTHENINGS)
         paths, states = range(_PATHS << (level - longer)), _STATES << longer
         # All paths share the pool's own error, which must fade below theirs.
         gain = max(math.sqrt(self.size(level) / len(self._pool)), 1)
         warming = math.ceil(
             math.log(_MEMORY_OF_A_RUN / gain, _MEMORY_OF_A_RUN) * _STATES_PER_SETTLING
         )
-        together = min(len(paths), max(_PATHS, self._piece // _STATES))
+        together = min(len(paths), max(_PATHS, self.piece // _STATES))
         shift, escapes = seed % len(self._pool), Escapes(self._structure, loop.like)
         for first in paths[::together]:
             own = range(shift + first, shift + min(first + together, len(paths)))

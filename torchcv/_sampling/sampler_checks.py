@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._foundation.functions import gradient
+from .._foundation.seeds import host_generator
 from .._structure.scales import Scales
 
 # Nudges of each state, from this share of the spread up to all of it.
@@ -19,7 +20,7 @@ _LAYOUT = "Check the order of its coordinates, and that no particles overlap"
 
 def impossibility(scales: Scales) -> str | None:
     """From a draw of μ, a blind nudge raises log μ by more than t with a chance below e⁻ᵗ."""
-    dynamics, generator = scales.dynamics, torch.Generator().manual_seed(0)
+    dynamics, generator = scales.dynamics, host_generator()
     q = scales.states[:, : dynamics.dim].repeat(_NUDGES, 1)
     normals = torch.randn(q.shape, dtype=q.dtype, generator=generator)
     sizes = _LEAST_NUDGE ** torch.rand(len(q), 1, dtype=q.dtype, generator=generator)
@@ -69,10 +70,8 @@ def _fails_stein_test(scales: Scales) -> bool:
 
 def suspicion(scales: Scales) -> str | None:
     """What is likely to be wrong with states that are not impossible."""
-    states, is_all_free = (
-        scales.states,
-        len(scales.dynamics.geometry.free.axes) == scales.dynamics.size,
-    )
+    states = scales.states
+    is_all_free = len(scales.dynamics.geometry.free.axes) == scales.dynamics.size
     if len(states.unique(dim=0)) < len(states) / 2 and not is_all_free:
         return "the sampler repeats its states, so they are not independent draws"
     return (

@@ -6,23 +6,22 @@ import torch
 from torch import Tensor
 
 from .._foundation.caching import cached
+from .._foundation.precision import DIFFERENCE_STEP
+from .._foundation.seeds import fixed_normals
 from .._structure.structure import Structure
 from .catalogue import scheme_for
 from .scheme import Rates, Scheme
 
-# Power iterations on the drift's Jacobian, of which the first half only finds the direction; and
-# their difference step, as a share of the resolution.
-_ITERATIONS, _NUDGE = 12, 1e-5
+# Power iterations on the drift's Jacobian, of which the first half only finds the direction.
+_ITERATIONS = 12
 
 
 def measure_rates(scheme: Scheme, states: Tensor, resolution: Tensor) -> Rates:
     dynamics, states = scheme.dynamics, states[:64]
     free = dynamics.geometry.free
     here, felt = scheme.explicit_drift(states), free.felt(states)
-    direction = torch.randn(
-        states.shape, dtype=states.dtype, generator=torch.Generator().manual_seed(0)
-    )
-    growths, nudge = [], _NUDGE * resolution
+    direction = fixed_normals(*states.shape)
+    growths, nudge = [], DIFFERENCE_STEP * resolution
     for _ in range(_ITERATIONS):
         direction = direction / direction.norm(dim=1, keepdim=True)
         direction = (scheme.explicit_drift(states + nudge * direction) - here) / nudge * felt

@@ -70,11 +70,9 @@ class StepTrial:
 
     def _changes(self, dt: float) -> tuple[float, float, float]:
         """Of the drift and of the noise in the worst coordinate, and the step over the widths."""
-        scheme, dynamics, (start, normals, b, sigma) = (
-            self.scheme,
-            self.scheme.dynamics,
-            self._before,
-        )
+        scheme = self.scheme
+        dynamics = self.scheme.dynamics
+        (start, normals, b, sigma) = self._before
         x = scheme.stepper(dt, start)(start, normals)[:, : dynamics.size]
         variance = sigma.square().sum(2).nanmean(0)
         # A drift far below that which the noise balances over the resolution is of no account.

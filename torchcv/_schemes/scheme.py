@@ -99,9 +99,9 @@ class Scheme(abc.ABC):
 
     def unwrapping(self) -> Scheme:
         """The same, except that it does not bring periodic positions back into [0, period)."""
-        twin = copy.copy(self)
-        twin._wraps = False
-        return twin
+        other = copy.copy(self)
+        other._wraps = False
+        return other
 
     def _wrapper(self, like: Tensor, size: int) -> Function:
         return self.dynamics.geometry.wrapper(like, size) if self._wraps else lambda x: x

@@ -7,12 +7,12 @@ import math
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._results.evidence import CHANCE
 from .blocks import Blocks
 from .reading import Series
 
 # Hill's estimate of 1/α, for a tail P(|x| > s) ∝ s^−α. The variance is infinite from here up.
 _CRITICAL = 1 / 2
-_STANDARD_ERRORS = 2
 # Rare events of a bounded size look heavy against the background, but stay below this among
 # themselves.
 _BOUNDED = 0.35
@@ -41,4 +41,4 @@ def _is_heavy(jumps: Tensor) -> bool:
         return False
     logs = sizes.topk(count + 1).values.log()
     wide, narrow = (float(logs[:k].mean() - logs[k]) for k in (count, count // 4))
-    return wide > _CRITICAL * (1 + _STANDARD_ERRORS / math.sqrt(count)) and narrow > _BOUNDED
+    return wide > _CRITICAL * (1 + CHANCE / math.sqrt(count)) and narrow > _BOUNDED

@@ -62,10 +62,8 @@ def _white_share(periodograms: Tensor) -> Tensor:
     """How flat the upper half of each spectrum is: 0 for the 1 / sin²(ω/2) of a kink in C."""
     count = periodograms.shape[-1]
     kink = torch.linspace(0, math.pi / 2, count).to(periodograms).sin() ** -2
-    middle, top = (
-        slice(count // 2, max(2 * count // 3, count // 2 + 1)),
-        slice(3 * count // 4, None),
-    )
+    middle = slice(count // 2, max(2 * count // 3, count // 2 + 1))
+    top = slice(3 * count // 4, None)
     rise = periodograms[:, middle].mean(-1) / periodograms[:, top].mean(-1)
     steepest = kink[middle].mean() / kink[top].mean()
     return ((steepest - rise) / (steepest - 1)).nan_to_num(0).clamp(0, 1)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
 
+from .._foundation.sizes import transform_size
 from .reading import Series
 
 # More degrees of freedom would need shorter stretches, which slow bursts of variance outlast.
@@ -84,7 +85,7 @@ def in_blocks(values: Tensor, blocks: int) -> Tensor:
 
 def correlations(series: Series, lags: int, power: int = 1) -> Tensor:
     """C[i, j, t], the mean of xᵢ(s) xⱼ(s + t) over all pairs, x being the series to a `power`."""
-    size = _transform_size(series.length + lags)
+    size = transform_size(series.length + lags)
     sums = series.scale.new_zeros(series.components, series.components, lags)
     for chunk in series.chunks():
         spectra = rfft(chunk**power, size)
@@ -153,15 +154,10 @@ def skew_allowance(relative_variance: Tensor) -> tuple[Tensor, Tensor]:
 def _block_terms(chunk: Tensor, kernel: Tensor, blocks: int) -> Tensor:
     """Σ kernel(t) xᵢ(s) xⱼ(s + t) by (replica, block, i, j); a pair is shared by its two ends."""
     length = chunk.shape[-1]
-    size = _transform_size(length + len(kernel))
+    size = transform_size(length + len(kernel))
     spectra, response = rfft(chunk, size), rfft(kernel, size)
     future = in_blocks(irfft(spectra * response.conj(), size)[..., :length], blocks)
     past = in_blocks(irfft(spectra * response, size)[..., :length], blocks)
     present = in_blocks(chunk, blocks)
     pairing = "ribs,rjbs->rbij"
     return (torch.einsum(pairing, present, future) + torch.einsum(pairing, past, present)) / 2
-
-
-def _transform_size(least: int) -> int:
-    """A length with small prime factors only, for which the FFT is fast."""
-    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15))

@@ -11,20 +11,17 @@ from torch import Tensor
 
 from .._foundation.functions import Function, UserFunction
 from .._foundation.given import parameters_behind
+from .._foundation.precision import LOOSE_ROUNDING
+from .._foundation.seeds import fixed_normals
 from ..kernels import jet
-from .scales import Scales
+from .scales import SOME, Scales
 
-_TRIED = 64
-# Of the resolution: an end that typical states come this near is one that trajectories reach.
-_REACHED = 1.0
 # Of the resolution: the distance from an end at which the limit there is read.
 _BESIDE = 1e-9
 # The least power of the distance with which σσᵀμ vanishes at an end that needs no wall.
 _LEAST_POWER = 1e-3
 # A curved edge is natural where the noise has shrunk, or the drift grown, by this factor.
 _SINGULAR, _BISECTIONS = 100, 30
-# Of a ψ's spread, for each unit of the resolution: float32 constants leave less than this.
-_LEAK = 1e-5
 # The power with which a slope diverges at an end is read from two distances in this ratio. A
 # smaller power than the least may be noise.
 _FARTHER, _LEAST_GROWTH = 100, 0.01
@@ -32,7 +29,7 @@ _FARTHER, _LEAST_GROWTH = 100, 0.01
 
 def _on_side(scales: Scales, axis: int, place: float) -> Tensor:
     """The typical states that lie nearest to a bound, moved onto it."""
-    x = scales.states[(scales.states[:, axis] - place).abs().argsort()[:_TRIED]].clone()
+    x = scales.states[(scales.states[:, axis] - place).abs().argsort()[:SOME]].clone()
     x[:, axis] = place
     return x
 
@@ -52,7 +49,7 @@ def _reached_ends(scales: Scales) -> Iterator[_End]:
     walls = set(dynamics.geometry.walls.sides())
     for axis, place, inwards in dynamics.geometry.ends.sides():
         length = float(scales.resolution[axis])
-        far = (scales.states[:, axis] - place).abs().min() > _REACHED * length
+        far = (scales.states[:, axis] - place).abs().min() > length
         if far or any(a == axis and i == inwards and (p - place) * i >= 0 for a, p, i in walls):
             continue
         distance = max(_BESIDE * length, 1e-12 * abs(place))
@@ -79,14 +76,14 @@ def _unnatural_end(scales: Scales) -> str | None:
 def _unnatural_edge(scales: Scales) -> str | None:
     """Bisects between typical states and nearby ones that lie outside."""
     dynamics, dim = scales.dynamics, scales.dynamics.dim
-    normals = torch.randn(scales.states.shape, generator=torch.Generator().manual_seed(0))
-    trials = scales.states + 0.3 * _REACHED * scales.resolution * normals / dim**0.5
+    normals = fixed_normals(*scales.states.shape)
+    trials = scales.states + 0.3 * scales.resolution * normals / dim**0.5
 
     def defined(x: Tensor) -> Tensor:
         return dynamics.is_defined(x[:, :dim])[:, None]
 
     lost = ~defined(trials)[:, 0]
-    typical, bad = scales.states[lost][:_TRIED], trials[lost][:_TRIED]
+    typical, bad = scales.states[lost][:SOME], trials[lost][:SOME]
     if not len(typical):
         return None
     good = typical
@@ -129,7 +126,9 @@ def parameter_turns_a_wall(scales: Scales) -> bool:
             leaves = parameters_behind(total)
             slopes = torch.autograd.grad(total, leaves, retain_graph=True, materialize_grads=True)
             pairs = zip(slopes, leaves, strict=True)
-            if any(slope.norm() * (leaf.detach().norm() or 1) > _LEAK for slope, leaf in pairs):
+            if any(
+                slope.norm() * (leaf.detach().norm() or 1) > LOOSE_ROUNDING for slope, leaf in pairs
+            ):
                 return True
     return False
 
@@ -140,14 +139,14 @@ def leaking_wall(psi: Function, scales: Scales) -> tuple[int, float] | None:
     for axis, place, inwards in dynamics.geometry.walls.sides():
         x, length = _on_side(scales, axis, place), float(scales.resolution[axis])
         beyond = x.clone()
-        beyond[:, axis] -= inwards * _LEAK * length
+        beyond[:, axis] -= inwards * LOOSE_ROUNDING * length
         move = dynamics.mirrored(beyond) - beyond
         if dynamics.has_momenta:
             move[:, : dynamics.dim] = 0
             change = psi(x + move) - psi(x)
         else:
-            change = jet(psi, x, move[:, None] / (2 * _LEAK))[1][:, 0]
-        allowed = _LEAK * psi(torch.cat([x, scales.states[:_TRIED]])).std(0)
+            change = jet(psi, x, move[:, None] / (2 * LOOSE_ROUNDING))[1][:, 0]
+        allowed = LOOSE_ROUNDING * psi(torch.cat([x, scales.states[:SOME]])).std(0)
         if not (change.abs() <= allowed).all():
             return axis, place
     return None

@@ -12,14 +12,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from .._dynamics.bounds import Bounds
 from .._dynamics.dynamics import Dynamics
+from .._foundation.precision import EPSILON
 from .._foundation.trial_states import generic_states, trial_states
 from ..kernels import phase
 
 # No end is looked for beyond the first of these, and one within the second of zero is at zero.
 _FAR, _NEAR_ZERO = 1e30, 1e-30
 _BISECTIONS, _MOST_SUSPECTS = 64, 6
-# An end is taken to be a short decimal if it is one to within float32's rounding.
-_ROUNDING = 2e-7
 # The corners of a box are tried this share of the way in. Those of a curved region lie outside it.
 _INSIDE = 1e-3
 _GROWING = frozenset("exp expm1 exp2 cosh sinh pow mul sum prod".split())
@@ -63,7 +62,7 @@ def _float(key: Tensor) -> Tensor:
 def _tidied(end: float, inwards: int) -> float:
     """The short decimal that `end` stands for, unless that lies outside."""
     short = float(f"{end:.5g}")
-    return short if 0 <= (short - end) * inwards <= _ROUNDING * abs(end) else end
+    return short if 0 <= (short - end) * inwards <= 2 * EPSILON * abs(end) else end
 
 
 class _DomainSearch:

@@ -11,12 +11,12 @@ from .._dynamics.freedom import Free
 from .._dynamics.frozen import Frozen
 from .._foundation.caching import cached
 from .._foundation.functions import Function, gradient
+from .._foundation.precision import ROUNDING
+from .._foundation.seeds import fixed_normals, host_generator
 from .scales import FEW, Scales
 
 # Beyond so many candidates only single axes are tried, since the rest costs their cube.
 _MOST_COMBINED = 1024
-# Relative to its terms, a slope or a change below this is rounding, that of float32 constants too.
-_VANISHING = 1e-6
 _SPARE_ROWS, _NUDGES = 16, 4
 # No harmonic of a period repeats after this share of it.
 _ODD_SHARE = 0.37
@@ -26,10 +26,7 @@ def ignores(function: Function, states: Tensor, shifts: Tensor) -> Tensor:
     """For each of the `shifts`, (k, d) or (k, states, d), whether `function` stays as it is."""
     shifts = shifts[:, None] if shifts.ndim == 2 else shifts
     # Other directions say how much of a change is rounding, of the shift or within the function.
-    generator = torch.Generator().manual_seed(0)
-    nudges = 1 + _VANISHING * torch.randn(_NUDGES, 1, states.shape[1], generator=generator).to(
-        states
-    )
+    nudges = 1 + ROUNDING * fixed_normals(_NUDGES, 1, states.shape[1])
     # In one batch, since a function may round differently in another.
     batch = torch.cat([states[None], states * nudges, states + shifts])
     values = function(batch.flatten(0, 1)).unflatten(0, batch.shape[:2])
@@ -42,7 +39,7 @@ def ignores(function: Function, states: Tensor, shifts: Tensor) -> Tensor:
 
 def _null_rows(function: Function, states: Tensor, axes: list[int]) -> tuple[list[int], Tensor]:
     """Combinations of the `axes` with no slope at the `states`, each with its pivot."""
-    generator = torch.Generator().manual_seed(0)
+    generator = host_generator()
     x = states[torch.arange(len(axes) + _SPARE_ROWS + len(states)) % len(states)]
     x = x * (1 + 0.1 * torch.randn(x.shape, dtype=x.dtype, generator=generator))
 
@@ -57,14 +54,14 @@ def _null_rows(function: Function, states: Tensor, axes: list[int]) -> tuple[lis
     rows = x.new_zeros(0, len(axes))
     if len(slopes) and sizes.all():
         _, values, vectors = torch.linalg.svd(slopes / sizes)
-        rows = vectors[int((values > _VANISHING).sum()) :] / sizes
+        rows = vectors[int((values > ROUNDING).sum()) :] / sizes
     pivots = []
     for number in range(len(rows)):
         pivots.append(int(rows[number].abs().argmax()))
         row = rows[number] / rows[number, pivots[-1]]
         rows = rows - rows[:, pivots[-1], None] * row
         rows[number] = row
-    rows = rows.round().where((rows - rows.round()).abs() < _VANISHING, rows)
+    rows = rows.round().where((rows - rows.round()).abs() < ROUNDING, rows)
     full = x.new_zeros(len(rows), x.shape[1])
     full[:, axes] = rows
     return [axes[pivot] for pivot in pivots], full
@@ -95,7 +92,7 @@ def find_free(
     kept = ignores(function, states, rows[:, None] * lengths.T[pivots, :, None])
     # On a torus, the way round one circle must take the others round whole times.
     turns = rows * rows.new_tensor(periods)[pivots, None] / rows.new_tensor(periods[: len(rows.T)])
-    kept &= ((turns - turns.round()).abs().nan_to_num(0) < _VANISHING).all(1)
+    kept &= ((turns - turns.round()).abs().nan_to_num(0) < ROUNDING).all(1)
     chosen = [pivot for pivot, keep in zip(pivots, kept, strict=True) if keep]
     return Free.of_lists(axes, chosen, rows[kept].tolist())
 

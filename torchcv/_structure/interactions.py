@@ -9,10 +9,9 @@ from torch.nn.functional import one_hot
 from .._dynamics.dynamics import Dynamics
 from .._foundation.functions import gradient
 from .chart import Chart
-from .scales import FEW, Scales
+from .scales import FEW, SOME, Scales
 from .wells import LogDensity
 
-_TRIED_STATES = 16
 # From so many on, no mixture fits particles with hard cores, or sites that feel only a few others.
 _LEAST_CROWDED, _LEAST_LOCAL = 12, 16
 # Of the positions: the share that one of them may act on, for the forces to count as local.
@@ -23,7 +22,7 @@ _OVERLAP = 100
 
 def _scattered(chart: Chart) -> tuple[LogDensity, Tensor]:
     density = LogDensity(chart)
-    return density, density.scattered(0.0, torch.ones(_TRIED_STATES, 1))
+    return density, density.scattered(0.0, torch.ones(SOME, 1))
 
 
 def is_crowded(dynamics: Dynamics) -> bool:
@@ -60,7 +59,7 @@ def find_coupling(scales: Scales) -> Tensor:
     dynamics, dim = scales.dynamics, scales.dynamics.dim
     nudges = torch.eye(dim, dtype=torch.float64).repeat(1, dynamics.size // dim)
     felt = torch.eye(dim, dtype=torch.bool)
-    for x in scales.states[: FEW // 2, None]:
+    for x in scales.states[:FEW, None]:
         moved = dynamics.geometry.inside(x + 0.1 * scales.resolution * nudges)
         both = drift_and_noise(dynamics, torch.cat([x, moved]))
         felt |= ((both[1:] - both[0]).abs() > 1e-12 * both[0].abs().amax(1, True)).any(1)

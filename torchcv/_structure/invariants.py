@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .._dynamics.dynamics import Dynamics
+from .._foundation.precision import LOOSE_ROUNDING
+from .._foundation.seeds import fixed_normals
 
 # Beyond the first size the only products tried are squares, and beyond the second none is.
 _MOST_WITH_PRODUCTS, _MOST_SIZE = 16, 256
-# Relative to its terms: float32 constants and samplers leave about a hundredth of this.
-_VANISHING = 1e-5
 _SPARE_STATES = 32
 
 
@@ -46,7 +46,7 @@ def noise_is_degenerate(dynamics: Dynamics, states: Tensor) -> bool:
     """Whether it leaves some direction alone at all of these states, as it must to conserve anything."""
     noise = dynamics.noise(states[:8]).nan_to_num(0, 0, 0)
     sizes = noise.square().sum(1, keepdim=True).sqrt()
-    ranks = torch.linalg.matrix_rank(noise / sizes.where(sizes > 0, 1), rtol=_VANISHING)
+    ranks = torch.linalg.matrix_rank(noise / sizes.where(sizes > 0, 1), rtol=LOOSE_ROUNDING)
     return bool((ranks < dynamics.size).all())
 
 
@@ -63,7 +63,7 @@ def find_invariants(dynamics: Dynamics, states: Tensor, constant: bool) -> Invar
     x = states[: 2 * (size + len(left)) + _SPARE_STATES]
     z, noise = (x - centre) / spread, dynamics.noise(x).expand(len(x), -1, -1) / spread
     # One random mixture of the noise's columns for each state tests them all.
-    shares = torch.randn(noise.shape[:2], dtype=x.dtype, generator=torch.Generator().manual_seed(0))
+    shares = fixed_normals(*noise.shape[:2])
     along_noise = basis.slopes(z, (shares[..., None] * noise).sum(1))
     along_drift = basis.slopes(z, dynamics.drift(x) / spread)
     bends = torch.cat([0 * z, (noise[..., left] * noise[..., right]).sum(1)], 1)
@@ -87,9 +87,9 @@ def find_invariants(dynamics: Dynamics, states: Tensor, constant: bool) -> Invar
     rows, sizes = rows[:, felt], terms.norm(dim=0)[felt]
     sizes = sizes.where(sizes > 0, 1)
     _, values, vectors = torch.linalg.svd(rows / sizes, full_matrices=False)
-    if values[-1] > _VANISHING:
+    if values[-1] > LOOSE_ROUNDING:
         return None
-    found = torch.linalg.qr((vectors[values <= _VANISHING] / sizes).T).Q.T
+    found = torch.linalg.qr((vectors[values <= LOOSE_ROUNDING] / sizes).T).Q.T
     weights = found.new_zeros(len(found), len(felt))
     weights[:, felt] = found
     return basis._replace(weights=weights, levels=weights @ monomials.mean(0))

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .._dynamics.bounds import USE_WALLS
 from .._dynamics.thermal import Thermal
+from .._foundation.precision import EPSILON
+from .._foundation.seeds import host_generator
 from .scales import Scales
 
 # Segments begin four spreads long, and are halved until what is left in them is as good as a jump.
@@ -18,14 +20,13 @@ _LONGEST, _SHORTEST = 4.0, 1e-5
 _SEGMENTS, _FRESH_LEVELS, _FOLLOWED = 256, 9, 48
 # A fall of the log-density beyond this, to minus infinity too, counts as this.
 _DEEPEST = 30.0
-_ROUNDING = 1e-7
 # Over two halvings a kink's defect falls to a quarter, and an unresolved step's hardly at all.
 _PERSISTENT = 0.6
 # A smaller step in the log-density changes a result by less than any tolerance that is reachable.
 _SLIGHT = 1e-3
 # At a jump, one difference is this many times all the others together.
 _ABRUPT = 100
-# Up to so many positions, the median height says what is typical; beyond, a segment's own start.
+# Up to so many positions, the median log-density says what is typical; beyond, a segment's own start.
 _FEW = 3
 # Of the spread. This near to the end of its support, a density may be singular.
 _BESIDE_AN_END = 0.05
@@ -46,86 +47,84 @@ class Sharpness(NamedTuple):
     widths: Tensor
 
 
-class _Intervals(NamedTuple):
-    """Five equally spaced heights along one axis, from `ends` on, relative to a typical height."""
+class _Stretches(NamedTuple):
+    """The log-density at five even steps along one axis from `ends`, less a `typical` one."""
 
     ends: Tensor
     axes: Tensor
     typical: Tensor
-    heights: Tensor
+    levels: Tensor
 
-    def take(self, chosen: Tensor) -> _Intervals:
-        return _Intervals(*(field[chosen] for field in self))
+    def take(self, chosen: Tensor) -> _Stretches:
+        return _Stretches(*(field[chosen] for field in self))
 
     @property
     def weights(self) -> Tensor:
-        return self.heights.amax(-1).clamp_max(0).exp()
+        return self.levels.amax(-1).clamp_max(0).exp()
 
     @property
     def defects(self) -> Tensor:
         """Fourth differences, which vanish with the length wherever the density is smooth."""
-        return (self.heights.diff(4)[..., 0].abs() * self.weights).nan_to_num(0)
+        return (self.levels.diff(4)[..., 0].abs() * self.weights).nan_to_num(0)
 
 
 class _JumpSearch:
     def __init__(self, scales: Scales) -> None:
         self._dynamics, self._probes, self._spread = scales.dynamics, scales.states, scales.spread
-        self._generator = torch.Generator().manual_seed(0)
+        self._generator = host_generator()
 
-    def _height(self, x: Tensor, axes: Tensor) -> Tensor:
+    def _level(self, x: Tensor, axes: Tensor) -> Tensor:
         """log(aμ), with a the noise's variance along the axis: where a jumps, μ must jump too."""
         sigma = self._dynamics.diffusion(x)
-        geometry, height = (
-            self._dynamics.geometry,
-            self._dynamics.log_density(x[:, : self._dynamics.dim]),
-        )
+        geometry = self._dynamics.geometry
+        level = self._dynamics.log_density(x[:, : self._dynamics.dim])
         if geometry.bounds:
             beside_an_end = (geometry.ends.distances(x) < _BESIDE_AN_END * self._spread).any(1)
-            height = height.where(geometry.walls.holds(x) & ~beside_an_end, math.nan)
+            level = level.where(geometry.walls.holds(x) & ~beside_an_end, math.nan)
         if len(sigma) == 1:
-            return height
+            return level
         variance = sigma[torch.arange(len(x)), axes].square().reshape(len(x), -1).sum(1)
-        return height + variance.where(variance != 0, 1).log()
+        return level + variance.where(variance != 0, 1).log()
 
     def _moved(self, x: Tensor, axes: Tensor, distances: Tensor) -> Tensor:
         return x.scatter_add(1, axes[:, None], (distances * self._spread[axes])[:, None])
 
-    def _heights(self, ends: Tensor, axes: Tensor, typical: Tensor, distances: Tensor) -> Tensor:
+    def _levels(self, ends: Tensor, axes: Tensor, typical: Tensor, distances: Tensor) -> Tensor:
         count, every = len(distances), axes.repeat_interleave(len(distances))
         x = self._moved(ends.repeat_interleave(count, 0), every, distances.repeat(len(ends)))
-        return (self._height(x, every).view(-1, count) - typical[:, None]).clamp_min(-_DEEPEST)
+        return (self._level(x, every).view(-1, count) - typical[:, None]).clamp_min(-_DEEPEST)
 
-    def fresh(self, length: float) -> _Intervals:
+    def fresh(self, length: float) -> _Stretches:
         dim, shape = self._dynamics.dim, (_SEGMENTS,)
         x = self._probes[torch.randint(len(self._probes), shape, generator=self._generator)]
         axes = torch.randint(dim, shape, generator=self._generator)
-        typical = self._height(x, axes)
+        typical = self._level(x, axes)
         if dim <= _FEW and self._dynamics.has_density:
             typical = typical.maximum(typical.nanmedian())
         shares = torch.rand(shape, dtype=x.dtype, generator=self._generator)
         ends, distances = self._moved(x, axes, -length * shares), torch.arange(5).to(x) * length / 4
-        return _Intervals(ends, axes, typical, self._heights(ends, axes, typical, distances))
+        return _Stretches(ends, axes, typical, self._levels(ends, axes, typical, distances))
 
-    def halved(self, old: _Intervals, length: float) -> _Intervals:
+    def halved(self, old: _Stretches, length: float) -> _Stretches:
         """The roughest of three overlapping halves, each of this `length`."""
         between = torch.arange(1, 8, 2).to(old.ends) * length / 4
-        nine = old.heights.repeat_interleave(2, 1)[:, :-1]
-        nine[:, 1::2] = self._heights(old.ends, old.axes, old.typical, between)
+        nine = old.levels.repeat_interleave(2, 1)[:, :-1]
+        nine[:, 1::2] = self._levels(old.ends, old.axes, old.typical, between)
         halves = nine.unfold(1, 5, 2)
-        best = old._replace(heights=halves).defects.argmax(1)
+        best = old._replace(levels=halves).defects.argmax(1)
         ends = self._moved(old.ends, old.axes, best.to(old.ends) * length / 2)
-        return old._replace(ends=ends, heights=halves[torch.arange(len(best)), best])
+        return old._replace(ends=ends, levels=halves[torch.arange(len(best)), best])
 
 
-def _largest_jump(segments: _Intervals, dim: int) -> Jump | None:
-    changes = segments.heights.diff().abs()
+def _largest_jump(segments: _Stretches, dim: int) -> Jump | None:
+    changes = segments.levels.diff().abs()
     sizes = changes.amax(1)
     abrupt = sizes > _ABRUPT * (changes.sum(1) - sizes)
     effects = (sizes.clamp_max(1) * segments.weights).where(abrupt, 0)
     worst = int(effects.argmax())
-    if not effects[worst] > _ROUNDING:
+    if not effects[worst] > EPSILON:
         return None
-    size = math.inf if segments.heights[worst].min() == -_DEEPEST else float(sizes[worst])
+    size = math.inf if segments.levels[worst].min() == -_DEEPEST else float(sizes[worst])
     return Jump(size, float(effects[worst]), segments.ends[worst, :dim].tolist())
 
 
@@ -143,13 +142,13 @@ def find_sharpness(scales: Scales) -> Sharpness:
         defects = segments.defects
         history.append((float(defects.max()), int(segments.axes[defects.argmax()]), length))
         joining = len(history) < _FRESH_LEVELS
-        if not joining and history[-1][0] < _ROUNDING:
+        if not joining and history[-1][0] < EPSILON:
             break
         length /= 2
         roughest = defects.topk(_SEGMENTS if joining else _FOLLOWED).indices
         segments = search.halved(segments.take(roughest), length)
         if joining:
-            segments = _Intervals(*map(torch.cat, zip(segments, search.fresh(length), strict=True)))
+            segments = _Stretches(*map(torch.cat, zip(segments, search.fresh(length), strict=True)))
     jump = _largest_jump(segments, dim)
     for (before, _, _), (after, axis, length) in zip(history, history[2:], strict=False):
         if after > max(_PERSISTENT * before, _SLIGHT, 4 * jump.effect if jump else 0):

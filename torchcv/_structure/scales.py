@@ -11,10 +11,8 @@ from torch import Tensor
 from .._dynamics.dynamics import Dynamics
 from .._foundation.functions import Function, gradient
 
-# The mean |slope| of a Gaussian's log-density times its width, about √(2/π).
-_MEAN_SLOPE = 0.8
-# The states at which a property is tried that holds either everywhere or nearly nowhere.
-FEW = 8
+# The states at which a property is tried: few if it holds everywhere or nearly nowhere.
+FEW, SOME = 8, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,4 +62,4 @@ def centre_and_spread(states: Tensor, periods: Tensor) -> tuple[Tensor, Tensor]:
 def well_widths(log_density: Function, positions: Tensor) -> Tensor:
     """For a Gaussian well this is its width, however far away the other wells are."""
     slopes = gradient(log_density, positions[:512]).abs().nan_to_num(0, 0, 0)
-    return _MEAN_SLOPE / slopes.mean(0)
+    return math.sqrt(2 / math.pi) / slopes.mean(0)

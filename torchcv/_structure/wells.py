@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._dynamics.geometry import nearest_image
 from .._foundation.functions import gradient
+from .._foundation.seeds import host_generator
 from .chart import Chart
 
 _DECADES = 14
@@ -40,7 +41,7 @@ class LogDensity:
     def __init__(self, chart: Chart) -> None:
         self.chart, self._name = chart, chart.dynamics.density_name
         self.periods = torch.tensor(chart.periods, dtype=torch.float64)
-        self.generator = torch.Generator().manual_seed(0)
+        self.generator = host_generator()
 
     def __call__(self, q: Tensor) -> Tensor:
         return self.chart.log_density(q).nan_to_num(-math.inf, math.inf, -math.inf)
@@ -72,10 +73,8 @@ class LogDensity:
         starts = self.scattered(0.0, radii)
         steps = torch.where(self.periods > 0, self.periods / 50, radii / 10)
         if hints is not None:
-            starts, steps = (
-                torch.cat([starts, hints]),
-                torch.cat([steps, (hints.std(0) / 10).expand_as(hints)]),
-            )
+            starts = torch.cat([starts, hints])
+            steps = torch.cat([steps, (hints.std(0) / 10).expand_as(hints)])
         tops = self._climb(starts, steps, 200)
         found = self._distinct(tops)
         hidden, steps = self._behind_barriers(found)
@@ -94,11 +93,9 @@ class LogDensity:
             reached = self(trial)
             better = (reached >= logs)[:, None]
             steps = steps * torch.where(better & (signs * last >= 0), 1.6, 0.4).where(signs != 0, 1)
-            q, logs, last = (
-                torch.where(better, trial, q),
-                torch.maximum(reached, logs),
-                signs * better,
-            )
+            q = torch.where(better, trial, q)
+            logs = torch.maximum(reached, logs)
+            last = signs * better
         return q
 
     def _widths(self, centres: Tensor) -> Tensor:

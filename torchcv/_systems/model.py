@@ -50,7 +50,7 @@ class Model:
             self._current = self._survey = None
             self.dynamics.require_valid()
             with phase("exploring the system"):
-                self.dynamics = self._explored()
+                self.dynamics = self._completed()
             self._current = mark, tape
         return self._current
 
@@ -75,7 +75,7 @@ class Model:
             call.warn(warning)
         return survey
 
-    def _explored(self) -> Dynamics:
+    def _completed(self) -> Dynamics:
         return explored(self.dynamics)
 
     def _surveyed(self, definition: Tape) -> Survey:
@@ -113,7 +113,7 @@ class FrozenModel(Model):
         self._fast.survey_for(call, for_results)
         return super().survey_for(call, False)
 
-    def _explored(self) -> Dynamics:
+    def _completed(self) -> Dynamics:
         return self.dynamics
 
     def _surveyed(self, definition: Tape) -> Survey:

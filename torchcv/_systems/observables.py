@@ -122,11 +122,9 @@ def observable(
     """Checks are repeated only when the function, or something that it captures, has changed."""
     # A bound method is a new object at every access.
     identity = id(getattr(function, "__self__", None)), id(getattr(function, "__func__", function))
-    latest, dynamics, states = (
-        _latest(survey, identity, smooth),
-        survey.dynamics,
-        survey.structure.states,
-    )
+    latest = _latest(survey, identity, smooth)
+    dynamics = survey.dynamics
+    states = survey.structure.states
     with phase(f"checking {name}"):
         if not latest or (checked := latest.pop().current(smooth)) is None:
             # Far states show a branch on the batch that typical ones would not take.

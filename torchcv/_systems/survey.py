@@ -22,10 +22,9 @@ from .._sampling.extended import MOST_FITTED
 from .._sampling.hmc import Hmc
 from .._sampling.sampler import Sampler
 from .._sampling.sampler_checks import impossibility, suspicion
+from .._structure.scales import SOME
 from .._structure.structure import Structure, confirmed
 from ..kernels import Tape
-
-_TRIED_STATES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +97,7 @@ class Survey:
 
 def _anywhere(dynamics: Dynamics) -> Tensor:
     """States all round each circle, and in the unit interval on each line."""
-    shape, periods = (_TRIED_STATES, dynamics.size), dynamics.geometry.periods
+    shape, periods = (SOME, dynamics.size), dynamics.geometry.periods
     uniforms = torch.rand(shape, dtype=torch.float64, generator=host_generator())
     return uniforms * uniforms.new_tensor([period or 1 for period in periods])
 
@@ -119,7 +118,7 @@ def surveyed(
     structure = Structure.of(dynamics, states := ensemble.typical_states, sampler is not None)
     if sampler is not None and dynamics.has_density and (fault := impossibility(structure)):
         return Survey(structure, ensemble, definition, (fault,), fault)
-    positions = states[:_TRIED_STATES, : dynamics.dim]
+    positions = states[:SOME, : dynamics.dim]
     if dynamics.geometry.free and (narrower := confirmed(dynamics, positions)) is not dynamics:
         return surveyed(narrower, sampler, definition)
     if not dynamics.drift(states[:64]).isfinite().all():

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._foundation.sizes import CACHED_NUMBERS
 from ...kernels import prices
 from ..networks.network import ACTIVATIONS, Network
 from ..networks.passes import Propagation
@@ -18,8 +19,6 @@ _OVERHEAD_SECONDS = {"cpu": 0.01, "cuda": 0.003}
 # Filling an entry of the Jacobian, and carrying a neuron's channel through a step, in elementwise
 # operations.
 _ENTRY_OPERATIONS, _CHANNEL_OPERATIONS = 1.2, 12
-# A CPU takes rows in pieces whose layers stay in its cache.
-_NUMBERS_AT_ONCE = 2**18
 # With more channels, a small matrix product for each row is faster than a pass for each channel.
 _MOST_SEPARATE_CHANNELS = 7
 
@@ -74,7 +73,7 @@ class RowForm:
 
     def _pieces(self, weights: Tensor, batch: Batch) -> Iterator[tuple[Batch, Propagation]]:
         numbers = self.channels * self.terms * max([1, *self.network.hidden])
-        rows = max(64, _NUMBERS_AT_ONCE // numbers) if weights.is_cpu else 2**31
+        rows = max(64, CACHED_NUMBERS // numbers) if weights.is_cpu else 2**31
         return ((piece, self.propagated(weights, piece.features)) for piece in batch.split(rows))
 
     def residuals(self, weights: Tensor, batch: Batch) -> Tensor:

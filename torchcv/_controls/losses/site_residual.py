@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ..._dynamics.dynamics import Dynamics
 from ..._foundation.functions import gradient
+from ..._foundation.seeds import host_generator
 from ...kernels import sent, sent_like
 from ..equation import Equation
 from ..lattice import Lattice
@@ -110,7 +111,7 @@ class SiteResidual(Residual):
 
     def _redrawn(self, x: Tensor, seed: int) -> tuple[Tensor, Tensor]:
         """States that differ from `x` in one position each and in its momentum, and those positions."""
-        structure, generator = self._equation.structure, torch.Generator().manual_seed(seed)
+        structure, generator = self._equation.structure, host_generator(seed)
         dynamics, dim = structure.dynamics, structure.dynamics.dim
         axes = sent(torch.randint(dim, (len(x), 1), generator=generator), x.device)
         normals = sent_like(torch.randn(_CANDIDATES + 1, len(x), 1, generator=generator), x)

@@ -12,10 +12,11 @@ from torch.nn import functional
 from torch.nn.utils import parameters_to_vector
 
 from ..._foundation.functions import Function
+from ..._foundation.seeds import host_generator
 from .features import DefaultFeatures, OwnFeatures
 
 # A Gauss–Newton step costs the cube of the weights, and beyond so many takes most of a second.
-SMALL_NETWORK = 2400
+SMALL_NETWORK = 2500
 ACTIVATIONS: dict[str, Function] = {"tanh": torch.tanh, "gelu": functional.gelu}
 
 
@@ -44,7 +45,7 @@ class Network(nn.Module):
         self.features, self.activation = features, activation
         self.hidden, self.shape = list(hidden), tuple(shape)
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
-        generator = torch.Generator().manual_seed(seed)
+        generator = host_generator(seed)
         for inputs, outputs in itertools.pairwise([features.size, *hidden, math.prod(shape)]):
             uniforms = torch.rand(outputs, inputs + 1, dtype=torch.float64, generator=generator)
             start = ((2 * uniforms - 1) / math.sqrt(inputs)).to(dtype)

@@ -22,11 +22,9 @@ class Propagation:
 
     def __init__(self, layers: Sequence[Layer], activation: Function, exact: bool) -> None:
         self._layers, self._activation, self._exact = layers, activation, exact
-        self._inputs, self._before, self._curvatures = (
-            list[Tensor](),
-            list[Tensor](),
-            list[Tensor](),
-        )
+        self._inputs = list[Tensor]()
+        self._before = list[Tensor]()
+        self._curvatures = list[Tensor]()
 
     def forward(self, features: Tensor) -> Propagation:
         self._inputs.append(features)

@@ -18,7 +18,7 @@ FIRST_STAGE_TIME = 0.5
 
 # Of `max_seconds`, the moments after which each thing no longer happens. Training stops in
 # steps, so that its last control still gets a pilot.
-LAST_SKIPPED_PILOT, LAST_TRAINING_START, LAST_ROUND_START, END_OF_PLANNING = 0.4, 0.5, 0.55, 0.6
+LAST_SKIPPED_PILOT, LAST_ROUND_START, END_OF_PLANNING = 0.4, 0.5, 0.6
 # Later than this, a fresh start would end with fewer replicas than the run that it replaces.
 LAST_RESTART = 0.7
 _END_OF_TRAINING = 0.75

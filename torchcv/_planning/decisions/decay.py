@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..._estimators.settings import FEW_REPLICAS
+
 SNAPSHOTS = 96
 # A correlation is followed until it falls below this, which takes 2.3 of its decay times.
 _LEVEL, _DECAY_TIMES = 0.1, 2.3
@@ -15,7 +17,6 @@ _RUN_OVER_DECAY = 4
 # By whether the loop is fused: the most replicas, the most numbers in all their states, and the
 # first steps between snapshots. Each keeps a first try to milliseconds.
 _SIZES = {True: (384, 2**13, 4), False: (256, 2**12, 1)}
-_LEAST_REPLICAS = 32
 
 
 class Decay(NamedTuple):
@@ -29,7 +30,7 @@ class Decay(NamedTuple):
 def pilot_size(size: int, fused: bool) -> tuple[int, int]:
     """The replicas, and the first steps between snapshots, for states of this size."""
     most, numbers, steps = _SIZES[fused]
-    return max(_LEAST_REPLICAS, min(most, numbers // size)), steps
+    return max(FEW_REPLICAS, min(most, numbers // size)), steps
 
 
 def read_decay(envelope: Sequence[float], replicas: int) -> Decay:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..._estimators.settings import BLOCKS, FEWEST_BLOCKS, Settings
+from ..._estimators.settings import BLOCKS, FEWEST_BLOCKS, TAIL_SLOWNESS, Settings
 
 # After a blow-up the step is divided by this, so many times at most.
 _RETREAT, MOST_RETREATS = 2, 8
@@ -18,8 +18,6 @@ _FIRST_WINDOW, _LEAST_WINDOW = 4.5, 2.5
 # A window whose tail was too large grows by a decay time for each e-fold of the excess, as if it
 # held six at most, and by the least factor. Past the largest factor, it is better measured again.
 _LEAST_GROWTH, _MOST_GROWTH, _DECAY_TIMES = 1.3, 4, 6
-# The decay time is read where a correlation is still a tenth, and what is left may decay more slowly.
-_TAIL_MARGIN = 1.5
 _MOST_LENGTHENINGS = 40
 # A step may grow by this to save two reads in a block, which adds a sixth to a small bias.
 _MOST_STRETCH = 1.08
@@ -149,4 +147,4 @@ def cut_tail(settings: Settings, decay_time: float, own: float) -> float:
     """The integral beyond the window of a unit correlation, if that is shorter than any plan's."""
     if settings.time >= first_window(decay_time, own) * (1 - 1e-6):
         return 0
-    return _TAIL_MARGIN * decay_time * math.exp(-settings.time / (_TAIL_MARGIN * decay_time))
+    return TAIL_SLOWNESS * decay_time * math.exp(-settings.time / (TAIL_SLOWNESS * decay_time))

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-# Enough for a variance to within a tenth or so; a large system must do with a quarter.
-_LEAST_REPLICAS, _LEAST_REPLICAS_IF_LARGE, _LARGE_SIZE = 256, 32, 32
+from ..._estimators.settings import FEW_REPLICAS, MANY_REPLICAS
+
+# Beyond so many coordinates, a run may have few replicas.
+_LARGE_SIZE = 32
 _MOST_REPLICAS = 2**62
 # A first stage this short shows early whether the settings will do.
 _FIRST_SHARE, _FIRST_SECONDS = 0.25, 1.0
@@ -34,12 +36,12 @@ _RIVAL = 0.7
 
 def least_replicas(size: int) -> int:
     """For states of this size."""
-    return _LEAST_REPLICAS if size <= _LARGE_SIZE else _LEAST_REPLICAS_IF_LARGE
+    return MANY_REPLICAS if size <= _LARGE_SIZE else FEW_REPLICAS
 
 
 def enough_visits(replicas: float, excess_at: Callable[[float], float]) -> float:
     """At least `replicas`, and so many that rare states, of excess `excess_at(count)`, are met."""
-    count = max(replicas, _LEAST_REPLICAS)
+    count = max(replicas, MANY_REPLICAS)
     while count < _MOST_REPLICAS and excess_at(count) > 1:
         replicas = count = count * (1 + _MOST_ADDED)
     return replicas
