@@ -212,7 +212,7 @@ def test_bad_files(tmp_path):
     contents = {
         "truncated": [good[:-9], good[:20], b"", pickle.dumps(print), path.read_bytes()],
         "damaged": [good[:-1] + bytes([good[-1] ^ 1])],
-        "version 7": [good.replace(rb"version\": 2", rb"version\": 7")],
+        "version 7": [good.replace(rb"version\": 3", rb"version\": 7")],
     }
     for message, files in contents.items():
         for content in files:

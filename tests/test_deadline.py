@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchcv as cv
 from torchcv._call import calling
 from torchcv._estimators.problem import Problem
+from torchcv._planning import pilots
 from torchcv._planning.correlation_time import correlation_times
 from torchcv._results.report import Report
 from torchcv._systems.system import model_of
@@ -72,6 +73,25 @@ def test_the_best_result_so_far_is_kept(name, monkeypatch):
         result = cv.estimate(cases.ou(), first, rtol=1e-9, max_seconds=500, seed=0)
     assert result.replicas >= 256 and result.bias.isfinite()
     agrees(result, 1)
+
+
+def test_a_call_that_stops_early_says_so():
+    with pytest.warns(
+        UserWarning, match="statistical error.*stopped after .* s, since the time left"
+    ):
+        cv.estimate(cases.ou(), first, rtol=1e-5, control=False, max_seconds=60, seed=0)
+
+
+def test_settings_that_were_cut_back_needlessly_are_tried_again(monkeypatch):
+    """A busy machine makes the pilot's steps look a million times dearer than they are."""
+    measured = pilots.correlation_times
+
+    def mistimed(*given):
+        times = measured(*given)
+        return times._replace(step_seconds=1e6 * times.step_seconds)
+
+    monkeypatch.setattr(pilots, "correlation_times", mistimed)
+    cases.meets(cv.estimate(cases.ou(), first, rtol=0.03, control=False, seed=0), 1, 0.03)
 
 
 def test_a_batch_of_slow_states_shares_one_deadline(monkeypatch):

@@ -20,9 +20,9 @@ def trained():
 def test_one_control_for_all_x(trained):
     system, control = trained
     points = torch.tensor([X, [3, -2, 0], [9, 1, 1]])
-    cv.homogenize(system, points[0], control=control, rtol=0.05, seed=0)
+    cv.homogenize(system, points[0], control=control, rtol=0.05, dtype=torch.float64, seed=0)
     compilations = _compiled.cache_info().misses
-    result = cv.homogenize(system, points, control=control, rtol=0.05, seed=0)
+    result = cv.homogenize(system, points, control=control, rtol=0.05, dtype=torch.float64, seed=0)
     assert _compiled.cache_info().misses == compilations
     drifts, diffusions = zip(
         *(map(torch.tensor, cases.homogenized(ALPHA, x)) for x in points.tolist()), strict=True

@@ -6,6 +6,7 @@ import torch
 from cases import TAU, assert_mean, first, half_square
 
 import torchcv as cv
+from torchcv._sampling.moves import Draws
 from torchcv._systems.system import model_of
 
 pytestmark = pytest.mark.slow
@@ -98,7 +99,7 @@ def test_burn_in_that_does_not_settle():
 
 
 def test_chains_that_do_not_converge(monkeypatch):
-    monkeypatch.setattr("torchcv._sampling.mala._LONGEST", 64)
+    monkeypatch.setattr("torchcv._sampling.settling._MOST_STEPS", 128)
     egg_box = cv.Overdamped(lambda x: -15 * (20 * x).cos().sum(-1) + x.cos().sum(-1), 2, period=TAU)
     with pytest.warns(UserWarning, match="did not converge"):
         egg_box.sample(4, seed=0)
@@ -133,8 +134,8 @@ def test_a_wrong_sampler_is_noticed(density):
 @pytest.mark.parametrize("build", [cases.paper, cases.ou, lambda: cases.multiplicative()[0]])
 def test_draws_do_not_depend_on_the_chunks(build):
     ensemble, cpu = model_of(build()).survey().ensemble, torch.device("cpu")
-    pieces = [ensemble.draw(7, part, 100, cpu) for part in (range(33), range(33, 100))]
-    assert torch.equal(torch.cat(pieces), ensemble.draw(7, range(100), 100, cpu))
+    pieces = [ensemble.draw(Draws(7, part, 100), cpu) for part in (range(33), range(33, 100))]
+    assert torch.equal(torch.cat(pieces), ensemble.draw(Draws.all(7, 100), cpu))
 
 
 def test_a_fresh_sampler_is_not_taken_for_a_repeating_one():

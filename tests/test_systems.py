@@ -82,7 +82,6 @@ def test_rectangular_state_dependent_noise_gives_one_answer_with_and_without_a_c
         (lambda: cv.Langevin(half_square, 1, beta=math.nan), "beta must be finite"),
         (lambda: cv.Langevin(half_square, 0), "dim must be at least 1"),
         (lambda: cv.Langevin(half_square, 10**6), "dim must be at most"),
-        (lambda: cv.SDE(lambda x: -x, 1, 300).sample(1), "without a sampler"),
         (lambda: cv.Langevin(half_square, 2, period=[1, 2, 3]), "period must be one number or 2"),
         (lambda: cv.Langevin(lambda q: q * q, 2), "potential must return shape"),
         (lambda: cv.SDE(half_square, 1, 2), "drift must return shape"),

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._dynamics.freedom import Free
 from .._dynamics.frozen import Frozen
+from .._dynamics.geometry import with_momenta
 from .._foundation.functions import Function
 from .._structure.free_directions import idle_directions
 from .._structure.structure import Structure
@@ -22,7 +23,7 @@ from .ansatz.site_sum import SiteSum
 from .ansatz.stein import SteinField, own_columns
 from .control import Control, sized
 from .equation import Equation
-from .lattice import Lattice, found_ring, ignores_free, require_alike, with_momenta, within_window
+from .lattice import Lattice, found_ring, ignores_free, require_alike, within_window
 from .networks.features import DefaultFeatures, OwnFeatures
 from .networks.network import SMALL_NETWORK
 

@@ -6,11 +6,12 @@ import copy
 
 import torch
 
+from .._dynamics.geometry import with_momenta
 from .ansatz.reflected import Reflected, reflection_of
 from .ansatz.site_sum import SiteSum
 from .control import Control, sized, trained_size
 from .equation import Equation
-from .lattice import Lattice, with_momenta
+from .lattice import Lattice
 
 
 def _lattice_for(local: SiteSum, equation: Equation, given: Lattice | None) -> Lattice | None:

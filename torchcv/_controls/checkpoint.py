@@ -20,10 +20,11 @@ from ..kernels.cache import write_atomically
 from .ansatz.catalogue import RESTORERS
 from .ansatz.dense import missing_code
 from .ansatz.reflected import Reflected, reflection_of
-from .protocols import Ansatz
+from .protocols import Storable
 
-# Version 1 is version 2 without walls, free directions, bonds, linear parts or sums over sites.
-_VERSION = 2
+# Version 2 has no quadratic forms, and version 1 no walls, free directions, bonds, linear parts or
+# sums over sites either.
+_VERSION = 3
 _SIDES = ("psi", "psi_adjoint")
 
 
@@ -37,7 +38,7 @@ class Contents(NamedTuple):
 
 
 def _describe(side: Any) -> dict[str, Any] | None:
-    if isinstance(side, Ansatz):
+    if isinstance(side, Storable):
         return side.description()
     return None if side is None else {"kind": "own"}
 

@@ -25,7 +25,7 @@ from ..kernels import kept_copies
 from . import checkpoint
 from .ansatz.reflected import reflection_of
 from .equation import Equation, termwise, training_equations
-from .protocols import Ansatz
+from .protocols import Storable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -231,7 +231,7 @@ class Control(nn.Module):
 
 
 def _in_words(side: Any) -> str:
-    return side.in_words() if isinstance(side, Ansatz) else brief(side)
+    return side.in_words() if isinstance(side, Storable) else brief(side)
 
 
 def sized(control: Control, size: int, losses: Sequence[float] = ()) -> Control:

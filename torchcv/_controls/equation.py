@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -47,6 +48,12 @@ def termwise(psi: Any) -> Termwise | None:
     """The sum behind a ψ, checked or not, if it is one."""
     module = getattr(psi, "function", psi)
     return module if getattr(module, "is_termwise", False) else None
+
+
+def _own_tangents(psi: Any) -> Callable[..., tuple[Tensor, Tensor, Tensor]] | None:
+    """Of a ψ that has a quicker way to them than a jet."""
+    module = getattr(psi, "function", psi)
+    return module.tangents if termwise(psi) or getattr(module, "has_tangents", False) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +101,7 @@ class Equation:
 
     def generated(self, psi: Function, x: Tensor) -> tuple[Tensor, Tensor]:
         """ψ and Lψ, or ψ* and L*ψ*. Nothing is differentiable but ψ itself."""
-        if termwise(psi):
+        if _own_tangents(psi):
             return self.tangents(psi, x)[::2]
         with torch.no_grad():
             drift, noise = self.drift(x), self.dynamics.noise(x)
@@ -106,8 +113,8 @@ class Equation:
         """ψ, its slopes along the noise's columns, and Lψ, all exact; perhaps for another `drift`."""
         with torch.no_grad():
             drift = self.drift(x) if drift is None else drift
-        if terms := termwise(psi):
-            return terms.tangents(self.dynamics, x, drift)
+        if own := _own_tangents(psi):
+            return own(self.dynamics, x, drift)
         return jet(psi, x, self.dynamics.noise(x), drift)
 
     def centred(self, x: Tensor) -> Tensor:

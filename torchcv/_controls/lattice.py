@@ -13,8 +13,7 @@ from .._dynamics.freedom import Free
 from .._dynamics.geometry import Geometry
 from .._foundation.caching import cached
 from .._foundation.functions import Function
-from .._foundation.precision import ROUNDING
-from .._structure.interactions import drift_and_noise
+from .._structure.interactions import is_symmetry, kinds
 from .._structure.scales import FEW
 from .._structure.structure import Structure
 
@@ -81,16 +80,9 @@ def declared(neighbours: Any, dim: int) -> Lattice | None:
     return Lattice(torch.from_numpy(table.astype(np.int64)))
 
 
-def _kinds(geometry: Geometry) -> Tensor:
-    """For each position, what a ψ must respect: its period, its walls, and whether it is free."""
-    free = [float(axis in geometry.free.axes) for axis in range(geometry.dim)]
-    rows = geometry.periods[: geometry.dim], geometry.walls.lows, geometry.walls.highs, free
-    return torch.tensor(rows, dtype=torch.float64).T
-
-
 def require_alike(table: Tensor, geometry: Geometry) -> None:
-    kinds = _kinds(geometry)[table]
-    if (unlike := (kinds != kinds[0]).any(2)).any():
+    found = kinds(geometry)[table]
+    if (unlike := (found != found[0]).any(2)).any():
         site, column = unlike.nonzero()[0].tolist()
         raise ValueError(
             "neighbours must hold positions with the same period and walls all down each column, "
@@ -117,27 +109,6 @@ def ignores_free(free: Free, table: Tensor) -> bool:
     return len(within_window(free, table).rows) == len(free.rows)
 
 
-def with_momenta(positions: Tensor, dim: int, size: int) -> Tensor:
-    """These columns of a state, followed along the last axis by those of their momenta."""
-    return torch.cat([positions + first for first in range(0, size, dim)], -1)
-
-
-def _alike(a: Tensor, b: Tensor) -> bool:
-    return bool(((a - b).abs() <= ROUNDING * b.abs().amax((0, -1), True)).all())
-
-
-def _is_symmetry(structure: Structure, source: Function, order: Tensor) -> bool:
-    """Whether the SDE and the source stay as they are when the positions are taken in this order."""
-    geometry, x = structure.dynamics.geometry, structure.states[:FEW]
-    if not torch.equal(_kinds(geometry)[order], _kinds(geometry)):
-        return False
-    moved = x[:, with_momenta(order, geometry.dim, x.shape[1])]
-    return _alike(
-        drift_and_noise(structure.dynamics, moved),
-        drift_and_noise(structure.dynamics, x)[..., order],
-    ) and _alike(source(moved)[..., None], source(x)[..., None])
-
-
 def _reach(structure: Structure, ring: Ring) -> int:
     """Of the forces, in sites."""
     places, felt = ring.places(structure.dynamics.dim), structure.coupling
@@ -151,14 +122,14 @@ def found_ring(structure: Structure, *sources: Function) -> Lattice | None:
 
     Its windows reach as far as the forces do.
     """
-    dim, source = structure.dynamics.dim, lambda x: torch.cat([each(x) for each in sources], 1)
+    dim = structure.dynamics.dim
     if dim < _LEAST_SITES or structure.dynamics.own_noise(structure.states[:1]) is None:
         return None
     counts = [n for n in range(1, min(_MOST_PER_SITE, dim // _LEAST_SITES) + 1) if not dim % n]
     for ring in (Ring(n, blocked, ()) for n in counts for blocked in (False, True)[:n]):
         places, order = ring.places(dim), torch.empty(dim, dtype=torch.long)
         order[places] = places.roll(1, 0)
-        if _is_symmetry(structure, source, order):
+        if is_symmetry(structure, order, sources, structure.states[:FEW]):
             felt, width = structure.coupling, 2 * _reach(structure, ring) + 1
             # Like particles have this symmetry too, but no partners that they keep.
             if width >= len(places) or not torch.equal(felt[order][:, order], felt):

@@ -47,8 +47,18 @@ class Loss(Protocol):
 
 
 @runtime_checkable
-class Ansatz(Protocol):
-    """A module from states to ψ that is made of one `network`. `catalogue.py` names it for files."""
+class Storable(Protocol):
+    """A module from states to ψ that `catalogue.py` names for files."""
+
+    def description(self) -> dict[str, Any]:
+        """What a file holds of it besides its tensors, with its "kind"."""
+
+    def in_words(self) -> str: ...
+
+
+@runtime_checkable
+class Ansatz(Storable, Protocol):
+    """One that is made of a `network`."""
 
     @property
     def network(self) -> Network: ...
@@ -58,11 +68,6 @@ class Ansatz(Protocol):
 
     def linear_rows(self, equation: Equation, seed: int, count: int) -> Tensor:
         """At so many states, the generator of each of its features and then the source."""
-
-    def description(self) -> dict[str, Any]:
-        """What a file holds of it besides its tensors, with its "kind"."""
-
-    def in_words(self) -> str: ...
 
 
 class Optimizer(Protocol):

@@ -26,18 +26,20 @@ class Dynamics(abc.ABC):
     Gaussian and independent of the positions. Along free directions `log_density` is flat.
 
     Attributes:
+        start: the user's states or positions (n, ·), from which μ is reached.
         noises: the number m of Brownian motions.
         density_name: the user's argument that the density comes from.
         missing_density: what to say if it is not known.
         generic_states: states of many sizes, for when the scales are not known yet.
     """
 
+    start: Tensor | None = None
     density_name = "potential"
     missing_density = "give the SDE its log_density"
 
-    def __init__(self, geometry: Geometry) -> None:
+    def __init__(self, geometry: Geometry, start: Any = None) -> None:
         self.geometry, self.dim, self.size = geometry, geometry.dim, len(geometry.periods)
-        self.noises = self.dim
+        self.noises, self.start = self.dim, None if start is None else geometry.checked_start(start)
         self.generic_states = generic_states(self.size)
         self._on_device: dict[tuple[int, torch.device], Tensor] = {}
         # The arguments behind its constants, by the attribute that holds each.
@@ -133,7 +135,7 @@ class Dynamics(abc.ABC):
         return Bounds.none(self.dim)
 
     def drives(self, geometry: Geometry) -> bool:
-        """Whether a constant force can be followed for ever. Otherwise it only tilts the potential."""
+        """Whether baths differ, or a constant force can be followed for ever and is no mere tilt."""
         return False
 
     def position_drift(self, x: Tensor) -> Tensor:
@@ -296,4 +298,5 @@ class Dynamics(abc.ABC):
     def _first_positions(self) -> Tensor:
         """Of many sizes, between the walls."""
         walls, generic = self.geometry.walls, generic_states(self.dim)
-        return walls.clamped(torch.cat([walls.spread_over(generic[:5]), generic[5:]]))
+        own = [] if self.start is None else [self.start[:2, : self.dim]]
+        return walls.clamped(torch.cat([*own, walls.spread_over(generic[:5]), generic[5:]]))

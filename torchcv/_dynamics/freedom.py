@@ -48,7 +48,7 @@ class Free(NamedTuple):
 
     def directions(self, size: int) -> Tensor:
         """As rows, for states of this size."""
-        rows = [[*row, *[0] * (size - len(row))] for row in self.rows]
+        rows = [[*row, *[0] * size][:size] for row in self.rows]
         oblique = torch.tensor(rows, dtype=torch.float64).view(-1, size)
         return torch.cat([torch.eye(size, dtype=torch.float64)[list(self.axes)], oblique])
 
@@ -60,5 +60,5 @@ class Free(NamedTuple):
     def reduced(self, x: Tensor) -> Tensor:
         """`x`, moved along the free directions until the `fixed` coordinates are zero."""
         for pivot, row in zip(self.pivots, self.rows, strict=True):
-            x = x - x[..., pivot, None] * sent_like([*row, *[0] * (x.shape[-1] - len(row))], x)
+            x = x - x[..., pivot, None] * sent_like([*row, *[0] * x.shape[-1]][: x.shape[-1]], x)
         return x * self.felt(x) if self.axes else x

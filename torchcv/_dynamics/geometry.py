@@ -29,8 +29,8 @@ class Geometry:
 
     The user gives those and the `walls`. The rest is found from the functions: the `ends` of the
     box in which they are defined, unless that region is `curved`, and the directions that have no
-    period and are `free`. It `is_driven` if a constant force points along one of those, or round a
-    circle.
+    period and are `free`. It `is_driven` if a constant force points along one of those or round a
+    circle, or if its baths differ.
     """
 
     dim: int
@@ -71,6 +71,19 @@ class Geometry:
     def inside(self, x: Tensor) -> Tensor:
         """The nearest states at which the user's functions may be called."""
         return self.bounds.clamped(x)
+
+    def checked_start(self, start: Any) -> Tensor:
+        """From the user's argument: one state or several, or their positions."""
+        x, size = (
+            arguments.real_tensor("start", start).detach().to("cpu", torch.float64, copy=True),
+            len(self.periods),
+        )
+        x = x[..., None] if self.dim == 1 and x.ndim < 2 and x.shape[-1:] != (size,) else x
+        if x.ndim not in (1, 2) or x.shape[-1] not in (self.dim, size) or not x.numel():
+            shapes = " or ".join(f"({n},) or (n, {n})" for n in sorted({self.dim, size}))
+            raise ValueError(f"start must have shape {shapes}, found {tuple(x.shape)}")
+        self.require_inside("start", x := x.view(-1, x.shape[-1]))
+        return x
 
     def require_inside(self, name: str, states: Tensor, walls_only: bool = False) -> None:
         """Raise if any of the user's `states` lies beyond a wall or an end."""
@@ -130,3 +143,8 @@ def _periods(period: Period, dim: int) -> tuple[float, ...]:
 def nearest_image(gap: Tensor, periods: Tensor) -> Tensor:
     """The shortest of the differences that whole periods make of `gap`."""
     return gap - periods * (gap * torch.where(periods > 0, 1 / periods, 0) + 0.5).floor()
+
+
+def with_momenta(positions: Tensor, dim: int, size: int) -> Tensor:
+    """These columns of a state, followed along the last axis by those of their momenta."""
+    return torch.cat([positions + first for first in range(0, size, dim)], -1)

@@ -36,8 +36,9 @@ class Ito(Dynamics):
         period: Period,
         walls: Walls,
         calculus: str,
+        start: Any,
     ) -> None:
-        super().__init__(Geometry.of(dim, period, walls))
+        super().__init__(Geometry.of(dim, period, walls), start)
         dim = self.dim
         self._is_stratonovich = arguments.choice("calculus", calculus, CALCULI) == "stratonovich"
         self._b = self._function("drift", drift, vector_shapes(dim), f"(..., {dim})")

@@ -34,8 +34,11 @@ class Kinetic(Thermal):
         mass: Any,
         period: Period,
         walls: Walls,
+        start: Any,
     ) -> None:
-        super().__init__(potential, beta, force, Geometry.of(dim, period, walls, momenta=True))
+        super().__init__(
+            potential, beta, force, Geometry.of(dim, period, walls, momenta=True), start
+        )
         dim = self.dim
         self.friction: UserFunction | Tensor
         if callable(friction):
@@ -50,6 +53,7 @@ class Kinetic(Thermal):
             self._follow("friction", "friction", friction)
         self.mass = matrices.coefficient("mass", mass, dim, or_zero=False)
         self._follow("mass", "mass", mass)
+        self._require_own_baths()
 
     @property
     def is_diagonal(self) -> bool:
@@ -136,7 +140,7 @@ class Kinetic(Thermal):
         return normals @ self._thermal_factor(normals).T
 
     def kinetic_energy(self, x: Tensor) -> Tensor:
-        return self.held(self.beta, x) * (x[:, self.dim :] * self.velocity(x)).sum(1) / 2
+        return self.common_beta(x) * (x[:, self.dim :] * self.velocity(x)).sum(1) / 2
 
     def reflection(self, states: Tensor) -> Tensor:
         return states.new_tensor([1] * self.dim + [-1] * self.dim)
@@ -179,8 +183,16 @@ class Kinetic(Thermal):
             *(t for t in (self.friction, self.mass) if isinstance(t, Tensor)),
         ]
 
+    def _require_own_baths(self) -> None:
+        if self.has_several_baths and not self.is_diagonal:
+            raise ValueError(
+                "beta must be one number where friction or mass is a matrix, since a coordinate "
+                f"then has no bath of its own, found shape {tuple(self.beta.shape)}"
+            )
+
     def require_valid(self) -> None:
         super().require_valid()
+        self._require_own_baths()
         matrices.coefficient("mass", self.mass, self.dim, or_zero=False)
         if isinstance(self.friction, Tensor):
             matrices.coefficient("friction", self.friction, self.dim, or_zero=True)

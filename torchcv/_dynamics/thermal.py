@@ -17,11 +17,13 @@ from .geometry import Geometry, Period
 class Thermal(Dynamics):
     """Without a force of the user's, the positions have the density exp(−βV)."""
 
-    missing_density = "under this force the stationary law has no known density"
+    missing_density = "under this force or between unequal baths the law has no known density"
 
-    def __init__(self, potential: Function, beta: Any, force: Any, geometry: Geometry) -> None:
-        super().__init__(geometry)
-        self.beta, dim = arguments.positive_tensor("beta", beta), self.dim
+    def __init__(
+        self, potential: Function, beta: Any, force: Any, geometry: Geometry, start: Any
+    ) -> None:
+        super().__init__(geometry, start)
+        self.beta, dim = arguments.positive_tensor("beta", beta, self.dim), self.dim
         self._follow("beta", "beta", beta)
         self._potential = self._scalar_function("potential", potential)
         self._force: UserFunction | Tensor | None = None
@@ -45,12 +47,25 @@ class Thermal(Dynamics):
         )
 
     @property
+    def has_several_baths(self) -> bool:
+        """Whether the temperatures differ, or a gradient would make them."""
+        return self.beta.numel() > 1 and (self.beta.requires_grad or bool(self.beta.diff().any()))
+
+    def common_beta(self, like: Tensor) -> Tensor:
+        """The one β of a system in equilibrium."""
+        return (
+            self.held(self.beta, like).mean()
+            if self.beta.numel() > 1
+            else self.held(self.beta, like)
+        )
+
+    @property
     def has_density(self) -> bool:
         return not (isinstance(self._force, UserFunction) or self.geometry.is_driven)
 
     def drives(self, geometry: Geometry) -> bool:
-        if not isinstance(self._force, Tensor):
-            return False
+        if self.has_several_baths or not isinstance(self._force, Tensor):
+            return self.has_several_baths
         periodic = [axis for axis, period in enumerate(geometry.periods) if period]
         ways = geometry.free.joined(Free(tuple(periodic))).directions(self.dim)
         work = ways @ self._force.detach().to(ways).expand(self.dim)
@@ -68,7 +83,7 @@ class Thermal(Dynamics):
         energy = self._potential(self.geometry.inside(q))[:, 0]
         if isinstance(self._force, Tensor):
             energy = energy - (self.held(self._force, q) * q).sum(1)
-        return -self.held(self.beta, q) * energy
+        return -self.common_beta(q) * energy
 
     @property
     def functions(self) -> list[UserFunction]:
@@ -79,16 +94,23 @@ class Thermal(Dynamics):
         return [t for t in (self.beta, self._force) if isinstance(t, Tensor)]
 
     def require_valid(self) -> None:
-        arguments.positive_tensor("beta", self.beta)
+        arguments.positive_tensor("beta", self.beta, self.dim)
 
 
 class Brownian(Thermal):
     """dX = (F − ∇V) dt + √(2/β) dW."""
 
     def __init__(
-        self, potential: Function, dim: int, beta: Any, force: Any, period: Period, walls: Walls
+        self,
+        potential: Function,
+        dim: int,
+        beta: Any,
+        force: Any,
+        period: Period,
+        walls: Walls,
+        start: Any,
     ) -> None:
-        super().__init__(potential, beta, force, Geometry.of(dim, period, walls))
+        super().__init__(potential, beta, force, Geometry.of(dim, period, walls), start)
 
     def drift(self, x: Tensor) -> Tensor:
         return self.force(x)

@@ -92,8 +92,8 @@ def measured_bias(first: Change, second: Change | None, expected: float, highest
         weights = (prior.log() - (misfit.square() / variance).clamp_max(1e300) / 2).softmax(0)
         # A part of lower order hides behind a part of the highest, and one of higher can cancel it.
         lower, higher = (_two_orders(first, second, top, other) for other in (top**0.5, top**2))
-        hidden = lower.beyond_noise(_CERTAIN) * (lower.mean * first.mean > 0)
-        floor = _MARGIN * hidden.maximum(higher.beyond_noise(_CERTAIN))
+        hidden = lower.beyond_chance(_CERTAIN) * (lower.mean * first.mean > 0)
+        floor = _MARGIN * hidden.maximum(higher.beyond_chance(_CERTAIN))
     factors = weights / (q.clamp_max(top) - 1)
     size, noise = (factors * change.beyond_noise()).sum(0), (factors * change.stderr).sum(0)
     # While noise hides the order, a high one that it may have says nothing of the error.

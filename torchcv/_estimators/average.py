@@ -17,7 +17,7 @@ from ..kernels import Map, sent
 from .mean import Mean
 
 # A grid is widened, so many times at most, until the tails beyond it hold this share of the target.
-_MOST_WIDENINGS, _TAIL_SHARE = 3, 0.05
+_MOST_WIDENINGS, _TAIL_SHARE = 4, 0.05
 # The whole of a tail over its next stretch, for the slowest power that those widenings can cover.
 _WHOLE_TAIL = 2
 

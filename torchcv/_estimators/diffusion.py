@@ -12,7 +12,7 @@ With no control at all they are both factors, which is Einstein's formula and ca
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -21,6 +21,8 @@ from .._call import Call
 from .._controls.control import Control
 from .._controls.equation import poisson_equations
 from .._dynamics.dynamics import Dynamics
+from .._dynamics.kinetic import Kinetic
+from .._dynamics.matrices import as_matrix
 from .._foundation.caching import cached
 from .._foundation.entries import shape_of
 from .._foundation.functions import Function
@@ -40,14 +42,16 @@ class _Travel:
     that off, and leaves the spreading as it is. Where none can, the positions count as pushed.
     """
 
-    def __init__(self, dynamics: Dynamics, walls: Obliqueness) -> None:
-        self._dynamics = dynamics
+    def __init__(self, dynamics: Dynamics, walls: Obliqueness, centre: Tensor | None) -> None:
+        self._dynamics, self._centre = dynamics, centre
         self._shear = None if dynamics.has_momenta else walls.shear
         self.is_pushed = walls.is_lasting and not dynamics.has_momenta
 
     def of(self, x: Tensor) -> Tensor:
         """The positions' columns of `x`, with zero for those that are confined."""
         dynamics = self._dynamics
+        if self._centre is not None:
+            return x @ sent_like(self._centre, x)
         travelling, q = set(dynamics.geometry.travelling), x[..., : dynamics.dim]
         if len(travelling) == dynamics.dim:
             return q
@@ -55,40 +59,72 @@ class _Travel:
         return q * sent_like([axis in travelling for axis in range(dynamics.dim)], q)
 
     def forward(self, x: Tensor) -> Tensor:
+        if self._centre is not None:
+            return torch.zeros_like(x[:, : self._dynamics.dim])
         return self.of(self._dynamics.position_drift(x))
 
     def adjoint(self, x: Tensor) -> Tensor:
-        return self.of(self._dynamics.adjoint_drift(x))
+        return (
+            self.forward(x)
+            if self._centre is not None
+            else self.of(self._dynamics.adjoint_drift(x))
+        )
+
+
+def _centre_of_friction(structure: Structure) -> Tensor | None:
+    """A matrix from states to positions that stay near the true ones, if those have a constant drift.
+
+    A molecule's inner forces cancel in it. So it spreads as the noise alone says.
+    """
+    dynamics, states, geometry = structure.dynamics, structure.states, structure.dynamics.geometry
+    if not geometry.free.rows or any(geometry.periods) or geometry.walls:
+        return None
+    ways = geometry.free.directions(dynamics.dim)
+    if isinstance(dynamics, Kinetic):
+        friction = dynamics.friction_at(states[:1, : dynamics.dim])[0]
+        weights = torch.cat([as_matrix(friction, dynamics.dim) @ ways.T, ways.T])
+    else:
+        weights = ways.T / dynamics.diffusivity(states[:1])[0, :, None].nan_to_num(0).clamp_min(
+            1e-300
+        )
+    centre = weights @ torch.linalg.pinv(ways @ weights[: dynamics.dim]) @ ways
+    drift = dynamics.drift(states)
+    is_constant = ((drift @ centre).std(0) <= 1e-12 * (drift.abs() @ centre.abs()).mean(0)).all()
+    return centre if is_constant and torch.allclose(ways @ centre[: dynamics.dim], ways) else None
 
 
 @cached
-def _travel(structure: Structure) -> _Travel:
+def _travel(structure: Structure, may_project: bool) -> _Travel:
     """Always the same, so that its methods are checked once."""
-    return _Travel(structure.dynamics, structure.obliqueness)
+    centre = _centre_of_friction(structure) if may_project else None
+    return _Travel(structure.dynamics, structure.obliqueness, centre)
 
 
 @dataclass(frozen=True)
 class EffectiveDiffusion(Problem):
     """g is b. f is b*, or b again where b* is ±b, and `sign` times that is −b*."""
 
+    travel: _Travel = field(kw_only=True)
     sign: int = 1
 
     @classmethod
     def of_positions(cls, survey: Survey, call: Call, pairing: Pairing) -> EffectiveDiffusion:
-        dynamics, velocities = survey.dynamics, _travel(survey.structure)
+        # A gradient needs a control, and so the drift as it is.
+        has_gradient = call.wants_gradient and any(
+            t.requires_grad for t in survey.definition.outside
+        )
+        dynamics, velocities = survey.dynamics, _travel(survey.structure, not has_gradient)
         alike = not dynamics.has_density or survey.structure.reflection is not None
         f = velocities.forward if alike else velocities.adjoint
         equations = poisson_equations(survey, f, None if alike else velocities.forward, call)
         sign = -1 if dynamics.has_density and dynamics.size == dynamics.dim else 1
         shape = shape_of(pairing.entries, (dynamics.dim,), (dynamics.dim,))
-        return cls(*equations, scheme_for(dynamics), shape, pairing, sign=sign)
+        return cls(*equations, scheme_for(dynamics), shape, pairing, travel=velocities, sign=sign)
 
     @property
     def has_static(self) -> bool:
         # A constant drift leaves ½E[σσᵀ] alone.
-        return bool(self.variate) or not (
-            self.forward.source.spread.any() or _travel(self.structure).is_pushed
-        )
+        return bool(self.variate) or not (self.forward.source.spread.any() or self.travel.is_pushed)
 
     @property
     def has_squares(self) -> bool:
@@ -106,8 +142,13 @@ class EffectiveDiffusion(Problem):
     def relaxation(self) -> float:
         return 1 / self.rates.fastest
 
+    @property
+    def exchanged(self) -> list[Function]:
+        """A particle's mean velocity is the same in any order."""
+        return []
+
     def sides_of(self, control: Control) -> tuple[Function | None, Function | None]:
-        if _travel(self.structure).is_pushed:
+        if self.travel.is_pushed:
             raise ValueError(
                 "control must be None or False here, since the walls reflect obliquely and so move "
                 "the other coordinates too; found a Control"
@@ -115,14 +156,14 @@ class EffectiveDiffusion(Problem):
         return super().sides_of(control)
 
     def positions(self, x: Tensor) -> Tensor:
-        return _travel(self.structure).of(x)
+        return self.travel.of(x)
 
     def left(self, x: Tensor) -> Tensor:
         # Y's increments have the mean of the residual.
         return self.sign * super().left(x) if self.dynamics.has_density else self.right(x)
 
     def squares(self, noise: Tensor, tangents: Callable[[], Tensor]) -> Tensor:
-        shakes = _travel(self.structure).of(noise) + tangents()
+        shakes = self.travel.of(noise) + tangents()
         return self.pair(shakes, shakes).sum(1) / 2
 
     def factors(self, f: Tensor, psi: Tensor, psi_adjoint: Tensor, right: Tensor) -> Factors:

@@ -52,7 +52,7 @@ def _bracket(problem: Problem, adjoint_slopes: Tensor, slopes: Tensor) -> Tensor
     assert isinstance(dynamics, Kinetic)
     (adjoint_by_q, adjoint_by_p), (by_q, by_p) = adjoint_slopes.chunk(2, 1), slopes.chunk(2, 1)
     terms = pair(adjoint_by_p, by_q) - pair(adjoint_by_q, by_p)
-    return terms.sum(1) / dynamics.held(dynamics.beta, slopes)
+    return terms.sum(1) / dynamics.common_beta(slopes)
 
 
 def of_two_sides(problem: Problem, x: Tensor) -> tuple[Tensor, Factors]:

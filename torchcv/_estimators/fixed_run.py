@@ -17,6 +17,7 @@ from .._foundation.caching import cached_by
 from .._quadrature.rules import RULES
 from .._results.evidence import Curve, Evidence
 from .._results.result import Estimate
+from .._sampling.moves import Draws
 from .._schemes.stability import Escapes, require_stable
 from .._schemes.stepping import time_loop
 from .._systems.survey import Survey
@@ -184,7 +185,7 @@ class FixedRun:
         """Nothing here waits for the device."""
         problem, call = self._problem, self._problem.call
         x = problem.survey.ensemble.draw(
-            call.stream("starts"), replicas, total, call.device, self._schedule.dt
+            Draws(call.stream("starts"), replicas, total), call.device, self._schedule.dt
         )
         carry, (final, history, decay, opening, correlation) = self._carry(x), self.tallies
         if watched:

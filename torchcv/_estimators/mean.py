@@ -17,7 +17,7 @@ from .._foundation.precision import ROUNDING
 from .._foundation.seeds import stream
 from .._quadrature.rules import REPLICATES, Rule
 from .._results.evidence import CHANCE
-from .._sampling.ensemble import double
+from .._sampling.moves import double
 from .._schemes.stability import BlowUp
 from ..kernels import Map, eager_seconds, phase
 from .tally import Change
@@ -142,7 +142,7 @@ class Mean(abc.ABC):
         evaluating = (
             loop.seconds(0) if loop.program else eager_seconds(_UNFUSED_POINT_SECONDS, device)
         )
-        return (eager_seconds(self.rule.point_seconds, device) + evaluating) * self.points
+        return (self.rule.point_seconds(device) + evaluating) * self.points
 
     def seconds_to(self, target: Tensor) -> float:
         """What is left to do for an error of `target`."""

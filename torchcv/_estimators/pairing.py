@@ -38,7 +38,7 @@ class Pairing:
             factor *= 2
         result = result if factor in (0, 1) else result * factor
         bath = self.thermal
-        return result * bath.held(bath.beta, u) if isinstance(bath, Thermal) else result
+        return result * bath.common_beta(u) if isinstance(bath, Thermal) else result
 
 
 def like_products(pair: Pair, entries: Tensor) -> Tensor:

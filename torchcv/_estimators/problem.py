@@ -125,6 +125,11 @@ class Problem:
         """A time that residuals last at least, where the value itself does not tell."""
         return 0.0
 
+    @property
+    def exchanged(self) -> list[Function]:
+        """What an exchange of like particles must leave as it is, for their order not to matter."""
+        return [self.forward.source, self.adjoint.source]
+
     def positions(self, x: Tensor) -> Tensor:
         return x[:, : self.dynamics.dim]
 

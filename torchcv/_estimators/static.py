@@ -14,7 +14,7 @@ from .._controls.equation import termwise
 from .._foundation.caching import cached_by
 from .._foundation.functions import Function
 from .._quadrature.rules import Rule
-from .._sampling.ensemble import double
+from .._sampling.moves import double
 from ..kernels import Map, sent, sent_like
 from .dirichlet import Form, best_form, of_currents
 from .mean import Mean, jackknife

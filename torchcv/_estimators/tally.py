@@ -82,9 +82,9 @@ class Change(NamedTuple):
     mean: Tensor
     stderr: Tensor
 
-    def beyond_chance(self) -> Tensor:
-        """Less two errors or more, for a change that is as noisy as the result and should be small."""
-        return self.beyond_noise((CHANCE**2 + 2 * math.log(self.mean.shape[-1])) ** 0.5)
+    def beyond_chance(self, errors: float = CHANCE) -> Tensor:
+        """Its size less so many errors, and more the more entries there are to reach them by chance."""
+        return self.beyond_noise((errors**2 + 2 * math.log(self.mean.shape[-1])) ** 0.5)
 
     def beyond_noise(self, errors: float | None = None) -> Tensor:
         """Its size, less what noise adds to it: by default to the largest of all entries."""

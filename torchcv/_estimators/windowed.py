@@ -10,7 +10,9 @@ the trapezoid rule's leading error. Some are run again with twice the time step 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -20,8 +22,10 @@ from torch.profiler import record_function
 
 from .._foundation.seeds import stream
 from .._foundation.sizes import numbers_at_once
+from .._results.evidence import CHANCE
+from .._sampling.moves import Draws
 from .._schemes.stability import Escapes, require_stable
-from ..kernels import Loop, eager_seconds, phase
+from ..kernels import Loop, added_at, eager_seconds, phase
 from .chunks import advancing, chunk_size, chunks
 from .close_up import CloseUp
 from .pairing import Pair
@@ -36,6 +40,8 @@ from .windowed_kernel import kernel_of
 _NUMBER_SECONDS, _COPIES = 2e-9, 3
 # After the windows of 0 to 2·WINDOW blocks come the changes from T/2 to T, T to 2T, and of stride.
 _WINDOWS = 2 * WINDOW + 1
+# A start may take this share of its path's steps. Replicas are compared in so many families of walkers.
+_START_SHARE, _FAMILIES = 0.25, 64
 
 
 class Sums(NamedTuple):
@@ -86,6 +92,8 @@ class WindowedRun:
         self._powers = torch.zeros(sum(problem.widths[:2]), dtype=torch.float64, device=call.device)
         # The sums of the first four powers of the replicas' values.
         self._moments = self._powers.new_zeros(4, problem.widths[2])
+        # The replicas of each family, and the sums of their values.
+        self._families = self._powers.new_zeros(_FAMILIES, 1 + problem.widths[2])
         self.close_up = CloseUp(
             problem, settings.blocks, settings.reads, settings.spacing, pictured
         )
@@ -99,22 +107,40 @@ class WindowedRun:
     def loop(self) -> Loop:
         return self._kernel.loop(self.settings.dt, False)
 
+    @cached_property
+    def _shares_walkers(self) -> bool:
+        ensemble = self.problem.survey.ensemble
+        return self._rounds(self.settings) < ensemble.rounds
+
+    def _with_dependence(self, dynamic: Moments) -> Moments:
+        """Families of replicas may differ by more than independent ones would, even by chance."""
+        counts, sums = self.problem.call.team.total(self._families).cpu().tensor_split([1], 1)
+        if (present := int((counts > 0).sum())) < 2:
+            return dynamic
+        gaps = sums - counts * sums.sum(0) / counts.sum()
+        clustered = gaps.square().sum(0) * present / (present - 1) / counts.sum() ** 2
+        chance = 1 + CHANCE * math.sqrt(2 / (present - 1) * (1 + math.log(sums.shape[1])))
+        is_more = clustered > chance * dynamic.stderr.square()
+        return dynamic._replace(stderr=clustered.sqrt().where(is_more, dynamic.stderr))
+
     def coarser(self) -> WindowedRun:
         """An independent run with twice the time step and twice the time between reads."""
         old = self.settings
         settings = Settings(2 * old.dt, 2 * old.spacing, old.time, old.blocks)
         return WindowedRun(self.problem, self._static, settings, (self._label, "doubled"))
 
+    def _rounds(self, settings: Settings) -> int:
+        """Of the ensemble's move, before each path. Too few leave replicas that share a walker alike."""
+        return self.problem.survey.ensemble.rounds_within(_START_SHARE * settings.steps)
+
     def replica_seconds(self, settings: Settings, device: torch.device | None = None) -> float:
-        """Of one path, where it runs or on another `device`."""
-        timing = self.loop.timing(device)
-        warming = self.problem.survey.ensemble.warm_up / (2 * settings.dt)
+        """Of one path and its start, where it runs or on another `device`."""
+        timing, device = self.loop.timing(device), device or self.loop.like.device
         stepping = timing.seconds(settings.pairs) * settings.reads * settings.blocks
-        reducing = _NUMBER_SECONDS * settings.blocks * self._recorded
-        eager = eager_seconds(
-            reducing + self.problem.survey.ensemble.start_seconds, device or self.loop.like.device
-        )
-        return stepping + warming * timing.step + eager
+        warming = self._kernel.warming(settings) * timing.step
+        reducing = eager_seconds(_NUMBER_SECONDS * settings.blocks * self._recorded, device)
+        starting = self.problem.survey.ensemble.seconds(device, self._rounds(settings))
+        return starting + warming + stepping + reducing
 
     @property
     def finished(self) -> int:
@@ -132,15 +158,25 @@ class WindowedRun:
         size = chunk_size(self.loop, numbers, self.replica_seconds(settings))
         paired, single = map(call.team.share, (range(pairs), range(pairs, count)))
         reads = (2 * len(paired) + len(single)) * settings.reads * settings.blocks
+        ensemble, rounds = self.problem.survey.ensemble, self._rounds(settings)
         with phase("estimating", reads) as bar:
             for places in (*chunks(paired, size), *chunks(single, size)):
                 if self.finished > 1 and out_of_time():
                     break
                 # Each extension has starts of its own, since a sampler is called in blocks.
-                seed = stream(self._seeds[0], first)
-                x = self.problem.survey.ensemble.draw_nearly(seed, places, count, call.device)
-                on_reads = advancing(bar, len(places))
-                self._run_chunk(x, first + places.start, places.start < pairs, on_reads)
+                draws = Draws(stream(self._seeds[0], first), places, count)
+                x = ensemble.draw(draws, call.device, rounds=rounds)
+                values = self._run_chunk(
+                    x, first + places.start, places.start < pairs, advancing(bar, len(places))
+                )
+                if self._shares_walkers:
+                    families = ensemble.walker_of(draws, call.device) % _FAMILIES
+                    self._families = added_at(
+                        self._families,
+                        0,
+                        families,
+                        functional.pad(values.double(), (1, 0), value=1),
+                    )
 
     def _path(
         self, states: Tensor, first: int, coarse: bool, on_reads: Callable[[int], None]
@@ -166,7 +202,8 @@ class WindowedRun:
 
     def _run_chunk(
         self, x: Tensor, first: int, paired: bool, on_reads: Callable[[int], None]
-    ) -> None:
+    ) -> Tensor:
+        """Returns each replica's value."""
         states, lags = self._kernel.states(x, self.loop), self.lags[:, None]
         (rows, left, right, _), powers = self._path(states, first, False, on_reads)
         values = rows[WINDOW]
@@ -186,6 +223,7 @@ class WindowedRun:
         exposure = with_changes(lags, torch.zeros_like(lags[:1]))
         samples = Samples(with_changes(rows[:-1], rows[-1:]), left, right, exposure)
         self._tally = self._tally.plus(samples)
+        return values
 
     def _by_window(self, parts: list[Tensor], widest: int) -> tuple[Tensor, Tensor, Tensor]:
         """Each replica's values for windows of 0 to `widest` blocks, and its sums of f and g by block."""
@@ -213,6 +251,7 @@ class WindowedRun:
         moments = Moments(*flat.view(rows.shape))
         dynamic = Moments(*(moment[WINDOW] for moment in moments))
         require_finite(dynamic)
+        dynamic = self._with_dependence(dynamic) if self._shares_walkers else dynamic
         rise, window, stride = map(Change, moments.mean[_WINDOWS:-3], moments.stderr[_WINDOWS:-3])
         step = Change(moments.mean[-2] - moments.mean[-3], moments.stderr[-1])
         mean, square, cube, fourth = raw.view(4, -1) / tally.count

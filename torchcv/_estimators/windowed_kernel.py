@@ -86,10 +86,17 @@ class WindowedKernel:
         """As the loop carries them."""
         return self._starter(loop.backend)(x.to(loop.like.dtype))[0]
 
+    def warming(self, settings: Settings) -> int:
+        """The pairs of steps in which a path forgets a walker of a burn-in, and the bias of its step."""
+        ensemble = self._problem.survey.ensemble
+        return math.ceil(
+            min(ensemble.rounds * ensemble.move.duration, settings.time) / (2 * settings.dt)
+        )
+
     def begun(self, loop: Loop, states: Tensor, settings: Settings, **noise: Any) -> Tensor:
-        """A carry with empty sums, after any warming up that the ensemble's starts need."""
+        """A carry with empty sums, after any warming up."""
         carry = loop.carry({-1: states})
-        pairs = math.ceil(self._problem.survey.ensemble.warm_up / (2 * settings.dt))
+        pairs = self.warming(settings)
         if pairs or self._increments:
             reads = max(1, math.ceil(pairs / _WARMING_STRIDE))
             loop.run(carry, stride=math.ceil(pairs / reads), reads=reads, **noise)

@@ -76,11 +76,13 @@ def real_tensor(name: str, value: Any) -> Tensor:
     return value
 
 
-def positive_tensor(name: str, value: Any) -> Tensor:
-    """One positive number, which may carry a gradient."""
+def positive_tensor(name: str, value: Any, dim: int) -> Tensor:
+    """One positive number or `dim` of them, which may carry a gradient."""
     tensor = real_tensor(name, value)
-    if tensor.shape not in ((), (1,)):
-        raise ValueError(f"{name} must be a number, found shape {tuple(tensor.shape)}")
+    if tensor.shape not in ((), (1,), (dim,)):
+        raise ValueError(
+            f"{name} must be a number or have shape ({dim},), found shape {tuple(tensor.shape)}"
+        )
     if not (tensor > 0).all():
         raise ValueError(f"{name} must be positive, found {tensor.tolist()}")
     return tensor

@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 
+CPU = torch.device("cpu")
+
 
 def own_gpu(distributed: bool) -> torch.device:
     """The current GPU or, under torchrun, the one of this process's local rank."""

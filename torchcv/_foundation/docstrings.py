@@ -17,7 +17,9 @@ _ARGUMENTS = {
     "g": "the later observable, to (...) or (..., n); by default f.",
     "potential": "V, from positions (..., dim) to (...).",
     "dim": "the number of positions.",
-    "beta": "the inverse temperature.",
+    "beta": "the inverse temperature, or that of each coordinate's own bath, (dim,).",
+    "start": "one state or several, or their positions, from which the stationary law is reached. "
+    "It need not be typical. By default, states of all sizes are tried.",
     "force": "F, as a number, a vector (dim,) or a function from positions (..., dim) to "
     "(..., dim). It need not be a gradient, and may drive the system round a period.",
     "period": "one for all positions, or one each, with None where there is none.",

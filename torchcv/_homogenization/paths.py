@@ -21,7 +21,7 @@ from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entry import entry_point
 from .._planning.correlation_time import correlation_times
 from .._planning.goal import DEFAULT_SECONDS
-from .._sampling.ensemble import double
+from .._sampling.moves import Draws, double
 from .._schemes.stability import blow_up, require_stable
 from .._systems.fast_slow import FastSlow, TwoScales, joined, two_scales_of
 from .._systems.model import FrozenModel
@@ -83,7 +83,7 @@ class _Coefficients:
         call, first, count = self._call, self._replicas_used, len(x) * replicas
         self._replicas_used += count
         y = self._survey.ensemble.draw(
-            call.stream("starts", first), range(count), count, call.device, self._dt
+            Draws.all(call.stream("starts", first), count), call.device, self._dt
         )
         record = self._run.record(torch.cat([x.repeat_interleave(replicas, 0), y], 1), first)
         dynamic = self._run.final_samples(record).values[0].unflatten(0, (len(x), replicas)).mean(1)
@@ -178,8 +178,8 @@ def simulate_homogenized(
                 # An estimate of a singular covariance can have slightly negative eigenvalues.
                 variances, axes = torch.linalg.eigh(half + half.mT)
                 root = (axes * variances.clamp_min(0).sqrt()[:, None]) @ axes.mT
-                normals = first.survey.ensemble.noise(
-                    call.stream("slow", step), range(len(now)), call.device, Noise(size)
+                normals = first.survey.ensemble.move.noise(
+                    Draws.all(call.stream("slow", step), len(now)), call.device, Noise(size)
                 )
                 path.append(
                     now + drift * slow.dt + (root * normals[:, None]).sum(-1) * slow.dt**0.5

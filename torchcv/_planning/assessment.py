@@ -98,7 +98,9 @@ class Assessment:
             return None
         # A value that could not be told from zero even by an error this small may well be zero.
         natural = problem.natural_size * advice.natural_time(times.time, problem.rates.fastest)
-        missed = self.goal.missed(self.value, self._bounded_terms(), self.tolerance, natural)
+        missed = self.goal.missed(
+            problem.call, self.value, self._bounded_terms(), self.tolerance, natural
+        )
         cells = problem.survey.finite_volume
         return missed + advice.metastable(cells.slow.times.tolist() if cells else [])
 

@@ -126,6 +126,11 @@ def mobility(
             f"system must be a Langevin or Overdamped, which has a temperature, found "
             f"{type(system).__name__}. For any SDE there is effective_diffusion"
         )
+    if dynamics.has_several_baths:
+        raise ValueError(
+            "system must have one temperature, for the mobility to be β times the diffusion; found "
+            "a beta for each coordinate. Use effective_diffusion"
+        )
     if dynamics.is_forced:
         raise ValueError(
             "system must have no force, since under one the mobility is not β times the diffusion; "

@@ -27,7 +27,7 @@ from .timetable import Timetable
 _ROUNDING = 1e-10
 
 
-class _Trial(NamedTuple):
+class _Candidate(NamedTuple):
     average: Average
     control: Control | None
     cost: Cost
@@ -48,7 +48,7 @@ class Averaging:
         target = (tolerance - average.bias).clamp(share * tolerance / 2, share * tolerance)
         return target.maximum(_ROUNDING * self._problem.forward.source.spread)
 
-    def _plan(self, control: Control | None) -> _Trial:
+    def _plan(self, control: Control | None) -> _Candidate:
         equation, phi = self._problem.forward, None
         if control is not None:
             require_size(control, equation.dynamics.size)
@@ -58,9 +58,9 @@ class Averaging:
             phi = equation.solution(control.psi).function
         average = Average(equation, phi, next(self._labels))
         average.integrate()
-        return _Trial(average, control, Cost(average.seconds_to(self._target(average)), 0))
+        return _Candidate(average, control, Cost(average.seconds_to(self._target(average)), 0))
 
-    def _best_plan(self, start: Start) -> _Trial:
+    def _best_plan(self, start: Start) -> _Candidate:
         rounds = Rounds(
             self._timetable, self._problem.forward, None, self._plan, self._plan(start.given)
         )
@@ -111,7 +111,7 @@ class Averaging:
             and not call.notices.interrupted
         ):
             natural = self._problem.forward.source.spread
-            call.warn(self._goal.missed(average.value, terms, tolerance, natural))
+            call.warn(self._goal.missed(call, average.value, terms, tolerance, natural))
         terms.append(unbounded(torch.full(tolerance.shape, is_open)))
         evidence = Evidence(errors=tuple(terms), tolerance=tolerance)
         return average_estimate(self._problem, average, control, evidence)

@@ -13,10 +13,13 @@ from .._estimators.problem import Problem
 from .._foundation.functions import Function
 from .._foundation.sizes import numbers_at_once
 from .._sampling.convergence import slow_features
+from .._sampling.moves import Draws
 from .._schemes.stability import Escapes
 from .._schemes.stepping import occasional_starter, time_loop
 from .._structure.free_directions import idle_directions
-from ..kernels import beat, phase, sent, sent_like
+from .._structure.interactions import is_symmetry, shuffled
+from .._structure.scales import FEW
+from ..kernels import beat, phase, sent
 from .decisions.decay import SNAPSHOTS, pilot_size, read_decay
 
 
@@ -60,6 +63,9 @@ def correlation_times(
     the user's `controls` either. With `on_host`, only the steps are taken there.
     """
     call, dynamics, structure = problem.call, problem.dynamics, problem.structure
+    if not (controls or problem.uses_increments or problem.natural_size.any()):
+        # A constant is correlated with nothing.
+        return CorrelationTimes(dt, dt, True, dt, time_loop(problem.scheme, dt, call).seconds(1))
     device, call = call.device, call.on_host() if on_host else call
     loop = time_loop(problem.scheme, dt, call, matched=True)
     start = occasional_starter(problem.scheme, call, loop.backend)
@@ -71,14 +77,24 @@ def correlation_times(
     )
     idle = idle_directions(structure, *sources, *controls)
 
+    # Nor need like particles pass each other, if the result does not depend on which is which.
+    order, alike = shuffled(structure.alike, dynamics.dim), structure.alike
+    if alike and not is_symmetry(
+        structure, order, [*problem.exchanged, *controls], structure.states[:FEW]
+    ):
+        alike = []
+
     def watched(states: Tensor) -> Tensor:
         flat = sent(states.double().flatten(0, 1), device)
-        centre, spread = sent_like(structure.centre, flat), sent_like(structure.spread, flat)
-        coordinates = slow_features(idle.reduced(flat), centre, spread, dynamics.geometry.periods)
+        coordinates = slow_features(structure, flat, idle, alike)
         values = torch.cat([coordinates, *(source(flat) for source in sources)], 1)
         return values.unflatten(0, states.shape[:2])
 
-    x = problem.survey.ensemble.draw_nearly(call.stream("memory"), range(count), count, call.device)
+    x = problem.survey.ensemble.draw(
+        Draws.all(call.stream("memory"), count),
+        call.device,
+        rounds=int(problem.survey.ensemble.is_exact),
+    )
     carry, steps, began = loop.carry(start(x.to(call.dtype))), 0, call.working_seconds
     while True:
         clock = call.working_seconds
@@ -97,7 +113,9 @@ def correlation_times(
         taken, steps = call.working_seconds - clock, steps + reads * SNAPSHOTS
         with phase("measuring correlation times"):
             sizes = _correlations(map(watched, states.split(together, 1)))
-        envelope, own = torch.stack([sizes.amax(0), sizes[2 * dynamics.size :].amax(0)]).tolist()
+        envelope, own = torch.stack(
+            [sizes.amax(0), sizes[-sum(source.size for source in sources) :].amax(0)]
+        ).tolist()
         decay = read_decay(envelope, count)
         late = call.working_seconds - began + decay.growth * taken > seconds
         times = CorrelationTimes(

@@ -55,7 +55,12 @@ class Goal(NamedTuple):
         return self.atol + self.rtol * problem.magnitude(value)
 
     def missed(
-        self, value: Tensor, terms: Sequence[ErrorTerm], tolerance: Tensor, natural: Tensor
+        self,
+        call: Call,
+        value: Tensor,
+        terms: Sequence[ErrorTerm],
+        tolerance: Tensor,
+        natural: Tensor,
     ) -> str:
         """The warning for an error that is too large. The value could be of the size `natural`."""
         known = [term for term in terms if term.name in advice.CAUSES]
@@ -68,7 +73,11 @@ class Goal(NamedTuple):
         measured, error = (total_noise(terms) + total_bias(each) for each in (known, terms))
         near_zero = advice.may_be_zero(ratio(value.abs(), error), ratio(error, natural))
         return advice.missed(
-            ratio(measured, tolerance), limit, self.seconds, near_zero and not self.atol
+            ratio(measured, tolerance),
+            limit,
+            self.seconds,
+            call.seconds,
+            near_zero and not self.atol,
         )
 
 

@@ -15,7 +15,7 @@ from .._controls.building import (
 from .._controls.control import Control, trained_size
 from .._controls.equation import Equation, termwise
 from .._controls.lattice import Lattice
-from .._controls.linear import linear_control, start_from
+from .._controls.linear import linear_control, quadratic_control, start_from
 from .._controls.networks.network import SMALL_NETWORK
 from .._controls.protocols import Ansatz
 from .._controls.training import Trainer, networks_of, warm_copy
@@ -83,7 +83,7 @@ class Rounds(Generic[P]):
                 yield from self._trained(warm_copy(given, self._equations))
         elif has_default_features(forward.structure):
             # Features of single positions know nothing of the pairs that collide in a fluid.
-            if not (self._needed or start.lattice) and forward.structure.is_crowded:
+            if not (self._needed or start.lattice) and forward.structure.is_fluid:
                 return
             lattice = lattice_of(forward, self._adjoint, start.lattice)
             yield from self._from_nothing(lattice)
@@ -96,6 +96,12 @@ class Rounds(Generic[P]):
         linear, loss = linear_control(forward, self._adjoint, lattice)
         if training.tries_linear(loss) and self._keeps(self._measure(linear)):
             yield self.best
+        is_spare = not (lattice or self._needed or training.starts_from_linear(loss, size))
+        found = is_spare and self._is_wanted() and quadratic_control(forward, self._adjoint, linear)
+        if found and training.tries_linear(found[1]) and self._keeps(self._measure(found[0])):
+            # In so many coordinates, a network from nothing would not catch up.
+            yield self.best
+            return
         if not self._is_wanted():
             return
         # A mean needs far less of its control than a correlation does.

@@ -62,24 +62,31 @@ def _converge(plan: Plan, runs: list[RichardsonLevels]) -> None:
     """Adds each run to `runs` as it begins, since it may be interrupted."""
     problem, timescales, means = plan.problem, plan.timescales, plan.pilot.found.means
     static = Static.of(problem, plan.static.rule, "production", plan.static.control, means)
-    wanted: Settings | None = plan.settings
+    wanted = plan.settings
+    timetable = Timetable(problem.call, plan.pilot.goal.seconds)
+    allowed = budget.FIRST_STAGE_TIME * timetable.seconds
     for attempt in itertools.count():
-        if wanted is None:
-            return
-        settings = timescales.affordable(
-            wanted, problem, budget.FIRST_STAGE_TIME * plan.pilot.goal.seconds
-        )
-        if runs and settings == runs[-1].settings:
-            # Nothing finer can be afforded, so go on with the run that there is.
-            wanted = _in_stages(plan, runs[-1], may_refine=False)
-            continue
+        settings = timescales.affordable(wanted, problem, allowed)
         try:
-            runs.append(timescales.levels(static, settings, attempt, is_pilot=False))
-            wanted = _in_stages(plan, runs[-1], may_refine=settings == wanted)
+            # If nothing finer can be afforded, the run that there is goes on.
+            if is_new := not runs or settings != runs[-1].settings:
+                runs.append(timescales.levels(static, settings, attempt, is_pilot=False))
+            finer = _in_stages(plan, runs[-1], may_refine=is_new and settings == wanted)
         except BlowUp as error:
             runs.clear()
             timescales = timescales.retreated(settings, error)
-            wanted = settings._replace(dt=resolution.retreat(settings.dt))
+            finer = settings._replace(dt=resolution.retreat(settings.dt))
+        if finer:
+            wanted = finer
+        elif (
+            settings == wanted
+            or _best(plan, runs).excess <= 1
+            or timetable.all_past(budget.LAST_RETRY)
+        ):
+            return
+        else:
+            # The settings were cut back for fear of a cost that they did not have.
+            allowed *= 2
 
 
 def _in_stages(plan: Plan, levels: RichardsonLevels, may_refine: bool) -> Settings | None:

@@ -49,7 +49,7 @@ class QuasiMonteCarlo(WeightedRule):
         engine = torch.quasirandom.SobolEngine(
             dynamics.size + 1 + 2 * self._framed, scramble=True, seed=seed >> 1
         )
-        for piece in self._pieces(level):
+        for piece in self.pieces(level):
             # Sobol' points have 30 bits; the middle of a cell is never 0 or 1.
             u = sent(engine.draw(len(piece), dtype=torch.float64), device)
             u = (u + 2.0**-31).clamp_max(1 - 2.0**-31)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import abc
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -18,10 +18,8 @@ from .._foundation.functions import Function
 from .._foundation.seeds import stream
 from .._foundation.sizes import CACHED_NUMBERS
 from .._structure.chart import Chart
-from ..kernels import beat
+from ..kernels import beat, eager_seconds
 
-# From a seed, some replicas, the number of all of them and a device to their states.
-Draw = Callable[[int, range, int, torch.device], Tensor]
 RULES = ("auto", "quadrature", "qmc", "samples")
 REPLICATES = 16
 # Points whose log-weight is this far below the largest are dropped.
@@ -47,10 +45,9 @@ class Rule(abc.ABC):
         self.dynamics = dynamics
         self.piece = max(64, CACHED_NUMBERS // dynamics.size)
 
-    @property
-    def point_seconds(self) -> float:
+    def point_seconds(self, device: torch.device) -> float:
         """Roughly what making one point costs, for planning."""
-        return self._point_seconds
+        return eager_seconds(self._point_seconds, device)
 
     def size(self, level: int) -> int:
         """About how many points a level has in all."""
@@ -60,7 +57,7 @@ class Rule(abc.ABC):
         """With a time step that is so many times shorter."""
         return self
 
-    def _pieces(self, level: int) -> Iterator[range]:
+    def pieces(self, level: int) -> Iterator[range]:
         every = range(self._base_points * 2**level)
         return (every[first : first + self.piece] for first in every[:: self.piece])
 
@@ -94,23 +91,6 @@ class Rule(abc.ABC):
                 sum(torch.cat([w.sum(1)[:, None], w @ function(x)], 1) for x, w in weighted)
             )
         return torch.stack(rows)  # type: ignore[arg-type]
-
-
-class MonteCarlo(Rule):
-    name, order = "samples", 0.5
-
-    def __init__(self, dynamics: Dynamics, draw: Draw, points: int, seconds: float = 0) -> None:
-        """`points` is the size of a replicate at the first level, and `seconds` the cost of a draw."""
-        super().__init__(dynamics)
-        self._draw, self._base_points = draw, points
-        self._point_seconds = seconds or Rule._point_seconds
-
-    def points(
-        self, seed: int, level: int, device: torch.device
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        for replicas in self._pieces(level):
-            x = self._draw(seed, replicas, self._base_points * 2**level, device)
-            yield x, x.new_ones(len(x))
 
 
 class WeightedRule(Rule):

@@ -1,129 +1,143 @@
-"""What all ways of drawing from a stationary law have in common."""
+"""Walkers that have reached the stationary law, and the move that makes fresh states from them."""
 
 from __future__ import annotations
 
-import abc
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.profiler import record_function
 
 from .._dynamics.dynamics import Dynamics
-from .._foundation.caching import cached
-from .._foundation.functions import Function
+from .._dynamics.freedom import Free
+from .._dynamics.geometry import with_momenta
+from .._foundation.devices import CPU
 from .._foundation.seeds import stream
-from .._quadrature.rules import MonteCarlo, Rule
-from .._structure.structure import Structure
-from ..kernels import Loop, Noise, phase, sent
+from ..kernels import Noise, phase, sent, sent_like
+from .density import DensityFit
+from .moves import Draws, MarkovChain, Move
 
-TYPICAL_STATES = 2048
-
-
-def double(device: torch.device | str) -> Tensor:
-    """An empty float64 tensor, to pass as a `like`."""
-    return torch.empty(0, dtype=torch.float64, device=device)
+# For training, states need be only so many steps of the move away from the walkers.
+_ROUGH_STEPS = 32
 
 
-def sampling_loop(
-    widths: list[int], device: torch.device | str, advance: Any, noise: Noise, recorded: int = 0
-) -> Loop:
-    """Samplers work in float64, so that the starts do not depend on the dtype or the back end."""
-    return Loop(widths, double(device), advance=advance, noise=noise, recorded=recorded)
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """It is settled on the host, and draws on the device that asks.
 
+    Attributes:
+        walkers: one placeholder if the move draws exactly.
+        rounds: so many of the move forget the walker that they began at.
+        fit: to the density, if there is one.
+        symmetries: that the walkers did not mix by, and that every draw is therefore given.
+        warnings: why its draws cannot be vouched for.
+    """
 
-def as_uniforms(normals: Tensor) -> Tensor:
-    """Their distribution function, for a loop that needs both kinds of draw."""
-    return 0.5 + 0.5 * torch.erf(normals * math.sqrt(0.5))
-
-
-class Ensemble(abc.ABC):
-    """It is tuned on the host in float64, and draws on the device that asks."""
-
-    # The relative error of the draws, and of the rule of samples, from a burn-in's time step.
-    start_bias = 0.0
-    # The time that a run needs to forget states from `draw_nearly`.
-    warm_up = 0.0
-    # Whether μ is known to have a single well, and so no barrier that could trap trajectories.
-    has_one_well = False
-    # Why its draws cannot be vouched for.
+    dynamics: Dynamics
+    move: Move
+    walkers: Tensor
+    rounds: int = 1
+    fit: DensityFit | None = None
+    symmetries: tuple[Free, Sequence[Tensor]] | None = None
     warnings: tuple[str, ...] = ()
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics = dynamics
-
-    @abc.abstractmethod
-    def _draw(
-        self, seed: int, replicas: range, total: int, device: torch.device, dt: float | None
-    ) -> Tensor:
-        """States, or only their first `dim` coordinates."""
-
-    def draw(
-        self, seed: int, replicas: range, total: int, device: torch.device, dt: float | None = None
-    ) -> Tensor:
-        """These `replicas` out of `total`, in float64. A burn-in uses no coarser step than `dt`."""
-        with record_function("torchcv/sampling"), phase("drawing starts"):
-            return self._completed(self._draw(seed, replicas, total, device, dt), seed, replicas)
-
-    def draw_nearly(self, seed: int, replicas: range, total: int, device: torch.device) -> Tensor:
-        """For trajectories that run for the time `warm_up` before they count."""
-        return self.draw(seed, replicas, total, device)
+    @property
+    def is_exact(self) -> bool:
+        return not isinstance(self.move, MarkovChain)
 
     @property
-    def start_seconds(self) -> float:
-        """A model of what one state from `draw_nearly` costs a CPU."""
-        return 0.0
+    def has_one_well(self) -> bool:
+        """Whether μ is known to have no barrier that could trap trajectories."""
+        wells = self.fit.wells if self.fit else None
+        return (
+            wells is not None
+            and len(wells.centres) == 1
+            and not any(self.dynamics.geometry.periods)
+        )
+
+    def walker_of(self, draws: Draws, device: torch.device) -> Tensor:
+        """The number of each draw's walker."""
+        first = draws.seed % len(self.walkers) + draws.replicas.start
+        return torch.arange(first, first + len(draws.replicas), device=device) % len(self.walkers)
+
+    def rounds_within(self, steps: float) -> int:
+        """The most that so many steps allow. The dynamics itself can run in the caller's own loop."""
+        if not isinstance(self.move, MarkovChain):
+            return 1
+        return 0 if self.move.duration else min(self.rounds, int(steps / self.move.steps))
+
+    def seconds(self, device: torch.device, rounds: int | None = None) -> float:
+        """A model of what one draw costs."""
+        return (self.rounds if rounds is None else rounds) * self.move.seconds(device)
+
+    def draw(
+        self, draws: Draws, device: torch.device, dt: float = math.inf, rounds: int | None = None
+    ) -> Tensor:
+        """States in float64. With fewer `rounds` they are stationary, but recall their walkers.
+
+        A burn-in takes no longer a step than `dt`.
+        """
+        return self._drawn(
+            self.move.finer(dt), draws, device, self.rounds if rounds is None else rounds
+        )
 
     def draw_roughly(self, seed: int, count: int, device: torch.device) -> Tensor:
-        """For training, where states that are not quite stationary or independent cause no bias."""
+        """For training, where states that are not quite independent cause no bias."""
+        return self._drawn(self._brief[0], Draws.all(seed, count), device, self._brief[1])
+
+    @cached_property
+    def _brief(self) -> tuple[Move, int]:
+        if not isinstance(self.move, MarkovChain):
+            return self.move, 1
+        move = self.move.shortened(_ROUGH_STEPS // 4)
+        return move, min(self.rounds, _ROUGH_STEPS // move.steps)
+
+    def _drawn(self, move: Move, draws: Draws, device: torch.device, rounds: int) -> Tensor:
         with record_function("torchcv/sampling"), phase("drawing starts"):
-            return self._completed(self._draw_roughly(seed, count, device), seed, range(count))
+            x = sent(self.walkers, device)
+            x = (
+                x.expand(len(draws.replicas), -1)
+                if self.is_exact
+                else x[self.walker_of(draws, device)]
+            )
+            x = self._mixed(move.states(move.moved(x, draws, rounds) if rounds else x), draws)
+            if missing := self.dynamics.size - x.shape[1]:
+                normals = self.move.noise(draws.apart("thermal"), device, Noise(missing))
+                x = torch.cat([x.T, self.dynamics.momenta(normals).T]).T
+            return x
 
-    def _draw_roughly(self, seed: int, count: int, device: torch.device) -> Tensor:
-        return self._draw(seed, range(count), count, device, None)
+    def _mixed(self, x: Tensor, draws: Draws) -> Tensor:
+        """Exchanged and turned at random, which are exact moves."""
+        if self.symmetries is None:
+            return x
+        (turns, alike), geometry, dim = self.symmetries, self.dynamics.geometry, self.dynamics.dim
+        uniforms = self.move.noise(
+            draws.apart("symmetries"), x.device, Noise(2 * dim, uniform=True)
+        )
+        x, ways = x.clone(), sent(turns.directions(x.shape[1]), x.device)
+        for members in alike:
+            columns = sent(with_momenta(members, dim, x.shape[1]), x.device)
+            x[:, columns.flatten()] = x.gather(
+                1, columns[uniforms[:, columns[:, 0]].argsort(1)].flatten(1)
+            )
+        lengths = sent_like([geometry.periods[i] for i in (*turns.axes, *turns.pivots)], x)
+        x = x + ((uniforms[:, dim : dim + len(ways)] * lengths)[..., None] * ways).sum(1)
+        return geometry.wrapper(x, x.shape[1])(geometry.free.reduced(x))
 
-    def _completed(self, x: Tensor, seed: int, replicas: range) -> Tensor:
-        """With stationary momenta, if `x` has none."""
-        if missing := self.dynamics.size - x.shape[1]:
-            normals = self.noise(stream(seed, "thermal"), replicas, x.device, Noise(missing))
-            x = torch.cat([x.T, self.dynamics.momenta(normals).T]).T
-        return x
-
-    def compile_ahead(self, device: torch.device) -> None:  # noqa: B027
+    def compile_ahead(self, device: torch.device) -> None:
         """Begin compiling what draws on a GPU will certainly need."""
-
-    @cached
-    def _noise_loop(self, device: torch.device, noise: Noise) -> Loop:
-        return sampling_loop([noise.draws], device, lambda x, z: [z], noise)
-
-    def noise(self, seed: int, replicas: range, device: torch.device, noise: Noise) -> Tensor:
-        loop = self._noise_loop(device, noise)
-        carry = loop.like.new_empty(noise.draws, len(replicas))
-        loop.run(carry, seed=seed, replica=replicas.start)
-        return carry.T
+        self.move.compile_ahead(device)
+        if self.dynamics.has_momenta and self.fit:
+            self.move.noise_loop(
+                device, Noise(self.dynamics.size - self.dynamics.dim)
+            ).compile_ahead()
 
     @cached_property
     def typical_states(self) -> Tensor:
-        count = max(64, min(TYPICAL_STATES, 2**15 // self.dynamics.size))
-        return self.draw(stream(0, "probes"), range(count), count, torch.device("cpu")).contiguous()
-
-    def rules(self, structure: Structure) -> list[Rule]:
-        """The ways to integrate over μ, best first."""
-        return [self._monte_carlo()]
-
-    def _monte_carlo(self, draw_seconds: float = 0) -> Rule:
-        points = max(8, len(self.typical_states) // 8)
-        return MonteCarlo(self.dynamics, self.draw, points, draw_seconds)
-
-    def rough_mean(self, function: Function, rule: Callable[[], Rule]) -> Tensor:
-        """To centre an observable by."""
-        return rule().mean(function)[0]
-
-
-def from_pool(pool: Tensor, replicas: range, device: torch.device) -> Tensor:
-    return sent(pool, device)[
-        torch.arange(replicas.start, replicas.stop, device=device) % len(pool)
-    ]
+        count = max(64, min(2048, 2**15 // self.dynamics.size))
+        rounds = self.rounds if count > len(self.walkers) else 0
+        rounds = min(rounds, 1) if self.warnings else min(rounds, 4)
+        return self.draw(Draws.all(stream(0, "probes"), count), CPU, rounds=rounds).contiguous()

@@ -13,7 +13,6 @@ from .._dynamics.dynamics import Dynamics
 from .._foundation.seeds import fixed_normals
 from .._foundation.trial_states import generic_states, trial_states
 from .._structure.wells import NotConfining
-from .ensemble import TYPICAL_STATES
 
 
 def _origin(dynamics: Dynamics) -> Tensor:
@@ -23,7 +22,10 @@ def _origin(dynamics: Dynamics) -> Tensor:
     low, high = geometry.bounds.limits(usual)
     margin = ((high - low) / 2).clamp_max(1)
     usual = usual.clamp(low + margin, high - margin)
-    batches = itertools.chain([usual], trial_states(generic_states(dim)))
+    batches = itertools.chain(
+        [usual if dynamics.start is None else dynamics.start[:, :dim]],
+        trial_states(generic_states(dim)),
+    )
     for q in map(geometry.inside, batches):
         x = functional.pad(geometry.free.reduced(q), (0, dynamics.size - dim))
         noisy = dynamics.noise(x).flatten(1).square().sum(1) > 0
@@ -32,10 +34,10 @@ def _origin(dynamics: Dynamics) -> Tensor:
     return functional.pad(usual[:1], (0, dynamics.size - dim))
 
 
-def first_guess(dynamics: Dynamics) -> tuple[Tensor, float]:
+def first_guess(dynamics: Dynamics, count: int) -> tuple[Tensor, float]:
     """States at the smallest scale where the drift can balance the noise, and their rate."""
     geometry, dim = dynamics.geometry, dynamics.dim
-    count, there = max(256, min(TYPICAL_STATES, 2**16 // dim)), _origin(dynamics)
+    there = _origin(dynamics)
     normals = fixed_normals(count, dynamics.size)
     ways, momenta = geometry.free.reduced(normals[:, :dim]), dynamics.momenta(normals[:, dim:])
     circles = [p / (2 * math.pi) for p in geometry.periods if p]

@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import dataclass, replace
+
 import torch
 from torch import Tensor
 
-from .._dynamics.dynamics import Dynamics
-from .._foundation.seeds import stream
+from .._foundation.caching import cached
 from ..kernels import Noise
 from .ensemble import Ensemble
+from .moves import Draws, Move
 
 
-class FrozenEnsemble(Ensemble):
+@dataclass(frozen=True, eq=False)
+class BesideSlow(Move):
     """The slow variables are uniform in `box`, and the others follow `fast`."""
 
-    def __init__(self, dynamics: Dynamics, fast: Ensemble, box: tuple[Tensor, Tensor]) -> None:
-        super().__init__(dynamics)
-        self._fast, self._box = fast, box
+    fast: Ensemble
+    box: tuple[Tensor, Tensor]
+    dt: float = math.inf
 
-    def _draw(
-        self, seed: int, replicas: range, total: int, device: torch.device, dt: float | None
-    ) -> Tensor:
-        low, high = (end.to(device) for end in self._box)
-        uniforms = self.noise(stream(seed, "slow"), replicas, device, Noise(len(low), uniform=True))
-        return torch.cat(
-            [low.lerp(high, uniforms), self._fast.draw(seed, replicas, total, device, dt)], 1
-        )
+    @cached
+    def finer(self, dt: float) -> Move:
+        return replace(self, dt=dt)
+
+    def moved(self, x: Tensor, draws: Draws, rounds: int) -> Tensor:
+        low, high = (end.to(x.device) for end in self.box)
+        uniforms = self.noise(draws.apart("slow"), x.device, Noise(len(low), uniform=True))
+        return torch.cat([low.lerp(high, uniforms), self.fast.draw(draws, x.device, self.dt)], 1)

@@ -1,150 +1,199 @@
-"""Many points from each stationary start, by Hamiltonian Monte Carlo.
+"""Hamiltonian Monte Carlo, the one Metropolis kernel, with its tuner.
 
-Every move keeps μ exactly, so there is no bias from its step, however badly it mixes. Mala are
-independent, so the replicates' spread includes what a chain's points have in common.
+Its cost grows like that of a force, and it keeps μ exactly at any step.
 """
 
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from .._dynamics.geometry import nearest_image
 from .._foundation.caching import cached
-from .._foundation.functions import Function, gradient
-from .._foundation.seeds import stream
-from .._quadrature.rules import REPLICATES, Rule
+from .._foundation.devices import CPU
+from .._foundation.functions import gradient
+from .._foundation.precision import LOOSE_ROUNDING
 from .._structure.chart import Chart
-from ..kernels import Loop, Noise, beat, sent
-from .ensemble import Ensemble, double
+from .._structure.scales import centre_and_spread
+from ..kernels import Loop, Noise, sent_like
+from .mixture import Mixture
+from .moves import Draws, MarkovChain, Trial, double
 
-_ACCEPTANCE, _TUNINGS = 0.85, 6
-# One move leaves a third of a local function's correlation, and costs far less than a network.
-_MOVES_PER_POINT = 2
-# In thermal lengths, 1/√E[V′²]: about a quarter of an oscillation, which varies by this share.
-_LENGTH, _JITTER, _MOST_STEPS = 1.7, 0.2, 32
-# A chain's moves take this many times as long as its start, up to so many points.
-_MOVES_OVER_START, _MOST_POINTS = 8, 1024
-_LEAST_CHAINS, _FIRST_NUMBERS = 16, 2**16
-_NUMBERS_AT_ONCE = {"cpu": 2**18, "cuda": 2**24}
-# For a normal draw and a few eager passes over it.
-_NUMBER_SECONDS = 1.5e-8
+_ACCEPTANCE = 0.8
+# A position's length changes by at most this in a trial, and within this of the median it is noise.
+_GROWTH, _ALIKE = 8.0, 3.0
+# Of the logarithm of a trajectory's step. It breaks resonances, and is more where wells differ.
+_LEAST_JITTER = 0.2
+# Trajectories are lengthened for as long as that takes them so much further, in the mean square.
+_WORTH_LENGTHENING = 1.5
 
 
-class Hmc(Rule):
-    """Its levels may be fractions, and their sums may be added."""
+@dataclass(frozen=True, eq=False)
+class Hmc(MarkovChain):
+    """A round is `count` trajectories of so many `leaps`, in the coordinates of the chart.
 
-    name, order, adds_up = "samples", 0.5, True
+    Attributes:
+        lengths: 1/√E[V′²] for each position. A leap with a unit momentum goes `step` times as far.
+        mixture: where the wells are known, a jump is proposed from it before each trajectory.
+        is_heating: the error in a cold state's energy has one sign, so only a blow-up is rejected.
+        dtype: of the forces.
+        travel: the mean square move of a trajectory of this length, and of one half as long.
+    """
 
-    def __init__(self, ensemble: Ensemble) -> None:
-        super().__init__(dynamics := ensemble.dynamics)
-        self._ensemble, self._chart = ensemble, Chart(dynamics)
-        self._base_points = max(_LEAST_CHAINS, _FIRST_NUMBERS // REPLICATES // dynamics.size)
-
-    def tuned(self) -> Hmc:
-        dynamics, ensemble = self.dynamics, self._ensemble
-        y = self._chart.coordinates(ensemble.typical_states[:256, : dynamics.dim])
-        self._periods = y.new_tensor(self._chart.periods)
-        lengths = gradient(self._chart.log_density, y).square().nanmean(0).rsqrt()
-        widest = torch.where(self._periods > 0, self._periods / 4, 4 * y.std(0))
-        self._lengths = lengths.minimum(widest.where(widest > 0, 1))
-        self._step = dynamics.dim**-0.25
-        for turn in range(_TUNINGS):
-            carry = self._begun(y)
-            before = self._move(carry, stream(0, "walking", turn), range(len(y)))[0].clone()
-            # Rejections grow with the square of the step.
-            rejected = max(float((before == y).all(1).double().mean()), 0.02)
-            self._step *= min(max(math.sqrt((1 - _ACCEPTANCE) / rejected), 0.5), 1.3)
-            y = self._loop(y.device).parts(carry)[0].clone()
-        moving = self._loop(y.device).seconds(self._steps) + _NUMBER_SECONDS * dynamics.size
-        moving *= _MOVES_PER_POINT
-        wanted = round(_MOVES_OVER_START * ensemble.start_seconds / moving)
-        self._length = min(_MOST_POINTS, max(1, wanted)) if ensemble.start_seconds else _MOST_POINTS
-        self._point_seconds = moving + ensemble.start_seconds / self._length
-        return self
+    chart: Chart
+    lengths: Tensor
+    step: float
+    mixture: Mixture | None = None
+    is_heating: bool = False
+    dtype: torch.dtype = torch.float64
+    leaps: int = 4
+    count: int = 1
+    jitter: float = _LEAST_JITTER
+    travel: tuple[float, float] = (0, 0)
 
     @property
-    def _steps(self) -> int:
-        return min(_MOST_STEPS, math.ceil(_LENGTH / self._step))
+    def steps(self) -> int:
+        return self.leaps * self.count
+
+    def states(self, x: Tensor) -> Tensor:
+        return self.chart.wrapped_positions(x)
 
     @cached
-    def _loop(self, device: torch.device) -> Loop:
-        dim, log_density = self.dynamics.dim, self._chart.log_density
-        lengths, periods = sent(self._lengths, device), sent(self._periods, device)
-        turns = torch.where(periods > 0, 1 / periods, 0)
+    def _turn(self, device: torch.device) -> Loop:
+        """Judges a trajectory, tries a jump, and begins the next trajectory."""
+        dim, mixture = len(self.lengths), self.mixture and self.mixture.to(device)
+        log_density = lambda y: self.chart.log_density(y)[:, None]
+        periods = sent_like(self.chart.periods, double(device))
+        step, jitter, slack = sent_like([self.step, self.jitter, self.is_heating * dim], periods)
 
-        def leap(y: Tensor, p: Tensor, step: Tensor, *rest: Tensor) -> list[Tensor]:
+        def turn(y: Tensor, p: Tensor, _: Tensor, power: Tensor, *rest: Tensor) -> list[Tensor]:
+            old, old_log, level, chances, powers, normals = rest
+            fresh, shake, uniforms, proposed = normals.tensor_split([dim, dim + 1, dim + 4], 1)
+            uniforms = 0.5 + 0.5 * torch.erf(uniforms * math.sqrt(0.5))
+            log_mu = log_density(y)
+            gain = log_mu - p.square().sum(1, keepdim=True) / 2 - level
+            gain = gain.where(gain == gain, -math.inf)
+            accept = uniforms[:, :1].log() < gain + slack
+            y = nearest_image(y, periods) if any(self.chart.periods) else y
+            y, log_mu = y.where(accept, old), log_mu.where(accept, old_log)
+            if mixture:
+                trial, log_proposal = mixture.propose(uniforms[:, 1:2], proposed)
+                there, odds = log_density(trial), (mixture.log_density(y) - log_proposal)[:, None]
+                jumps = uniforms[:, 2:].log() < there - log_mu + odds
+                y, log_mu = trial.where(jumps, y), there.where(jumps, log_mu)
+            level = log_mu - fresh.square().sum(1, keepdim=True) / 2
+            chances = chances + gain.clamp_max(0).exp()
+            # The mean square slopes, and a count. A trajectory that blew up would swamp them.
+            counts = (gain > -dim) & (gain < math.inf)
+            powers = powers + torch.cat([power, torch.ones_like(gain)], 1).where(counts, 0)
+            begun = [y, fresh, step * (jitter * shake).exp(), torch.zeros_like(y)]
+            return [*begun, y, log_mu, level, chances, powers]
+
+        noise = Noise(dim + 4 + dim * bool(mixture))
+        return Loop(
+            [dim, dim, 1, dim, dim, 1, 1, 1, dim + 1], periods[:0], advance=turn, noise=noise
+        )
+
+    @cached
+    def _leap(self, device: torch.device) -> Loop:
+        """On the first parts of the same carry. Rough forces only lower the acceptance."""
+        dim, like = len(self.lengths), double(device).to(self.dtype)
+        lengths = sent_like(self.lengths, like)
+
+        def leap(y: Tensor, p: Tensor, step: Tensor, power: Tensor, _: Tensor) -> list[Tensor]:
             y = y + step / 2 * lengths * p
-            p = p + step * lengths * gradient(log_density, y)
-            return [y + step / 2 * lengths * p, p, step, *rest[:-1]]
+            slope = gradient(self.chart.log_density, y)
+            p = p + step * lengths * slope
+            return [y + step / 2 * lengths * p, p, step, power + slope * slope]
 
-        def judge(y: Tensor, p: Tensor, step: Tensor, *rest: Tensor) -> list[Tensor]:
-            bar, old, old_log_mu = rest
-            log_mu = log_density(y)[:, None]
-            accept = log_mu - p.square().sum(1, keepdim=True) / 2 > old_log_mu + bar
-            y = torch.where(accept, y - periods * (y * turns).floor(), old)
-            return [y, p, step, bar, y, torch.where(accept, log_mu, old_log_mu)]
+        return Loop([dim, dim, 1, dim], like, advance=leap)
 
-        widths = [dim, dim, 1, 1, dim, 1]
-        return Loop(widths, double(device), advance=leap, observe=judge)
+    def run(self, x: Tensor, draws: Draws, rounds: int) -> Iterator[list[Tensor]]:
+        """The parts of the carry at the start, and after each round."""
+        turn, leap = self._turn(x.device), self._leap(x.device)
+        nowhere = x.new_full((len(x), 1), -math.inf)
+        carry = turn.carry({0: x, 4: x, 5: nowhere, 6: nowhere})
+        moving = carry[: sum(leap.widths)]
+        for done in range(rounds * self.count + 1):
+            if done:
+                leap.run(own := moving.to(leap.like.dtype), stride=self.leaps)
+                moving.copy_(own)
+            turn.run(carry, seed=draws.seed, replica=draws.replicas.start, step=done)
+            if not done % self.count:
+                yield turn.parts(carry)
 
-    def _begun(self, y: Tensor) -> Tensor:
-        loop = self._loop(y.device)
-        carry = loop.carry({0: y, 4: y, 5: y.new_full((len(y), 1), -math.inf)})
-        # This accepts the start, and so finds its log-density.
-        loop.run(carry, stride=0)
-        return carry
+    def moved(self, x: Tensor, draws: Draws, rounds: int) -> Tensor:
+        return deque(self.run(x, draws, rounds), 1)[0][0]
 
-    def _move(self, carry: Tensor, seed: int, chains: range) -> tuple[Tensor, Tensor]:
-        """Returns the chart's coordinates, and normals for any momenta of the states."""
-        dim, loop = self.dynamics.dim, self._loop(carry.device)
-        normals = self._ensemble.noise(seed, chains, carry.device, Noise(self.dynamics.size + 2))
-        y, p, step, bar, *_ = loop.parts(carry)
-        p.copy_(normals[:, :dim])
-        step.copy_(self._step * (_JITTER * normals[:, -1:]).exp())
-        bar.copy_(torch.special.log_ndtr(normals[:, -2:-1]) - p.square().sum(1, keepdim=True) / 2)
-        loop.run(carry, stride=self._steps)
-        return y, normals[:, dim:-2]
+    def seconds(self, device: torch.device) -> float:
+        leap, turn = (loop(CPU).timing(device).step for loop in (self._leap, self._turn))
+        return self.count * (self.leaps * leap + turn)
 
-    def _shape(self, level: float) -> tuple[int, int]:
-        """The chains of a replicate, and the points of each."""
-        points = self._base_points * 2**level
-        chains = max(_LEAST_CHAINS, math.ceil(points / self._length))
-        return chains, max(1, round(points / chains))
+    def trial(self, x: Tensor, seed: int, rounds: int) -> Trial:
+        seen = []
+        for parts in self.run(x, Draws.all(seed, len(x)), rounds):
+            seen.append((parts[0].clone(), parts[5].clone()))
+        path, logs = map(torch.stack, zip(*seen, strict=True))
+        acceptance = (float(parts[7].mean()) - 1) / (rounds * self.count)
+        # Rejections grow with the square of the step.
+        room = (1 - _ACCEPTANCE) / max(1 - acceptance, 1e-3)
+        step, lengths, jitter = (
+            self.step * min(max(math.sqrt(room), 0.4), 1.5),
+            self.lengths,
+            self.jitter,
+        )
+        periods = x.new_tensor(self.chart.periods)
+        if acceptance > 0.1:
+            power = (parts[8][:, :-1] / parts[8][:, -1:]).nan_to_num(math.inf) / self.leaps
+            found = power.median(0).values.rsqrt().clamp(lengths / _GROWTH, lengths * _GROWTH)
+            # Where nothing pushes, as in a flat well, the walkers' spread is the length.
+            found = found.minimum(2 * centre_and_spread(path[-1], periods)[1].maximum(lengths / 2))
+            lengths = found.median().where(
+                (found / found.median()).log().abs() < math.log(_ALIKE), found
+            )
+            quartiles = (
+                (power * lengths**2).mean(1).log().nan_to_num().quantile(x.new_tensor([0.25, 0.75]))
+            )
+            jitter = min(max(float(quartiles.diff()) / 2, _LEAST_JITTER), 1)
+        is_steady = bool((lengths / self.lengths).log().abs().max() < math.log(_ALIKE))
+        is_tuned = is_steady and (0.5 < room < 2 or (room >= 2 and step > 1))
+        travel = (
+            float((nearest_image(path.diff(dim=0), periods) / lengths).square().mean()) / self.count
+        )
+        move = replace(
+            self,
+            lengths=lengths,
+            step=min(step, 1.5),
+            jitter=jitter,
+            dtype=self._precision(path[-1], lengths),
+        )
+        move = replace(
+            move, travel=(travel, self.travel[1]), is_heating=self.is_heating and not is_tuned
+        )
+        return Trial(path, logs, move, is_tuned and not self.is_heating)
 
-    def size(self, level: float) -> int:
-        return REPLICATES * math.prod(self._shape(level))
+    def _precision(self, x: Tensor, lengths: Tensor) -> torch.dtype:
+        """Forces with loops are most of the cost, so they get float32 where that resolves them."""
+        program, fine = self._turn(CPU).program, lengths / x.abs().amax(0)
+        resolves = fine.min() > 100 * LOOSE_ROUNDING and lengths.log10().abs().max() < 4
+        return torch.float32 if program and program.has_loops and resolves else torch.float64
 
-    def _states(
-        self, seed: int, level: float, replicates: range, device: torch.device
-    ) -> Iterator[Tensor]:
-        """Each piece holds equally many states of each replicate, one after another."""
-        dynamics, (chains, length) = self.dynamics, self._shape(level)
-        most = _NUMBERS_AT_ONCE.get(device.type, _NUMBERS_AT_ONCE["cpu"]) // dynamics.size
-        pieces = math.ceil(chains / max(_LEAST_CHAINS, most // REPLICATES))
-        for piece in range(pieces):
-            count, label = len(range(piece, chains, pieces)), stream(seed, level, piece)
-            own = range(count * replicates.start, count * replicates.stop)
-            starts = self._ensemble.draw(label, own, count * REPLICATES, device)
-            carry = self._begun(self._chart.coordinates(starts[:, : dynamics.dim]))
-            for point in range(length):
-                beat()
-                for move in range(_MOVES_PER_POINT):
-                    y, normals = self._move(carry, stream(label, point, move), own)
-                yield torch.cat([self._chart.positions(y).T, dynamics.momenta(normals).T]).T
+    def longer(self) -> Hmc:
+        if self.travel[0] > _WORTH_LENGTHENING * self.travel[1]:
+            return replace(self, leaps=2 * self.leaps, travel=(0, self.travel[0]))
+        return replace(self, count=2 * self.count, travel=(0, math.inf))
 
-    def points(
-        self, seed: int, level: int, device: torch.device
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        return ((x, x.new_ones(len(x))) for x in self._states(seed, level, range(1), device))
+    def shortened(self, steps: int) -> Hmc:
+        return replace(self, leaps=min(self.leaps, steps), count=1)
 
-    def sums(
-        self, function: Function, seed: int, level: float, replicates: range, device: torch.device
-    ) -> Tensor:
-        totals, count = double(device).new_zeros(()), 0
-        for x in self._states(seed, level, replicates, device):
-            totals = totals + function(x).unflatten(0, (len(replicates), -1)).sum(1)
-            count += len(x) // len(replicates)
-        return torch.nn.functional.pad(totals, (1, 0), value=count)[:, None]
+    def unsettled(self, rounds: int) -> str:
+        return (
+            f"the stationary starts had not settled after {rounds * self.steps} steps: their Markov "
+            "chains did not converge. The system may be solid or glassy, have several phases or "
+            "many deep wells, or not be confined. Pass a start or a sampler"
+        )

@@ -168,7 +168,10 @@ def _adapted(
         stalled = best is not None and turn > 2 and 0.2 < quality < 1.03 * best[1]
         # In many dimensions, the noise of refitting only spoils a good start.
         stalled |= best is not None and dim >= _LEAST_CURVED and 0.2 < best[1] > quality
-        best = (mixture, quality) if best is None or quality > best[1] else best
+        if best is None or quality > best[1]:
+            best, gained = (mixture, quality), turn
+        # Nor can a handful of draws that count, however often they are made, find so many numbers.
+        stalled |= dim >= _LEAST_CURVED and turn > gained + 1 and best[1] * _FITTING_POINTS < dim
         if stalled or not quality:
             break
         while efficiency(log_weights) < 0.1 * float(log_weights.isfinite().double().mean()):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._foundation.caching import cached
+from .._foundation.devices import CPU
 from .._foundation.seeds import stream
 from .._quadrature.rules import Rule
 from .._schemes.choice import best_scheme, first_step
@@ -18,8 +19,8 @@ from .._schemes.scheme import Scheme
 from .._schemes.stability import Escapes
 from .._schemes.stepping import coupled_stepper
 from .._structure.structure import Structure
-from ..kernels import Loop, Noise
-from .ensemble import double, from_pool, sampling_loop
+from ..kernels import Loop, Noise, sent
+from .moves import double
 
 # A replicate begins with so many paths and states on each. Levels lengthen the paths first.
 _PATHS, _STATES, _LENGTHENINGS = 32, 32, 3
@@ -56,9 +57,8 @@ class PathRule(Rule):
         scheme = best_scheme(structure)
         return cls(structure, scheme, first_step(structure, scheme), pool, settling)
 
-    @property
-    def point_seconds(self) -> float:
-        return super().point_seconds + self._loop(torch.device("cpu")).seconds(self._pairs)
+    def point_seconds(self, device: torch.device) -> float:
+        return super().point_seconds(device) + self._loop(CPU).timing(device).seconds(self._pairs)
 
     def finer(self, times: float) -> PathRule:
         step = self._step._replace(dt=self._dt / times)
@@ -69,7 +69,9 @@ class PathRule(Rule):
         scheme, step = self._scheme, coupled_stepper(self._scheme, self._dt, double(device))
         widths = [2 * (self.dynamics.size + scheme.carried)]
         noise = Noise(2 * scheme.draws, matched=True)
-        return sampling_loop(widths, device, lambda y, z: [step(y, z)], noise, recorded=1)
+        return Loop(
+            widths, double(device), advance=lambda y, z: [step(y, z)], noise=noise, recorded=1
+        )
 
     def _weightings(self, weights: Tensor) -> Tensor:
         return torch.stack([weights, weights.clamp_min(0)])
@@ -87,8 +89,8 @@ class PathRule(Rule):
         together = min(len(paths), max(_PATHS, self.piece // _STATES))
         shift, escapes = seed % len(self._pool), Escapes(self._structure, loop.like)
         for first in paths[::together]:
-            own = range(shift + first, shift + min(first + together, len(paths)))
-            start = self._scheme.with_carried(from_pool(self._pool, own, device))
+            own = torch.arange(shift + first, shift + min(first + together, len(paths)))
+            start = self._scheme.with_carried(sent(self._pool[own % len(self._pool)], device))
             carry = loop.carry([start.repeat(1, 2)])
             run = partial(loop.run, carry, replica=first, stride=self._pairs)
             run(seed=stream(seed, "warming"), reads=warming)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -12,22 +11,15 @@ from torch import Tensor
 from .._dynamics.dynamics import Dynamics
 from .._foundation import arguments
 from .._foundation.seeds import seeded, stream
-from .._quadrature.rules import Rule
-from .._structure.structure import Structure
-from .._structure.wells import NotConfining
 from ..kernels import beat
-from .density import DensityFit
-from .ensemble import Ensemble
+from .moves import Draws, Move
 
 Sampler = Callable[[int], Any]
-# Beyond this, looking for the wells is slow and what it finds is of little use.
-_MOST_SURVEYED_DIMENSIONS = 12
 
 
-class SamplerEnsemble(Ensemble):
+class Sampled(Move):
     def __init__(self, dynamics: Dynamics, sampler: Sampler) -> None:
-        super().__init__(dynamics)
-        self._sampler = sampler
+        self.dynamics, self._sampler = dynamics, sampler
         self._block = max(64, 2**16 // dynamics.size)
         self._last: tuple[tuple[int, int], Tensor] | None = None
 
@@ -56,24 +48,13 @@ class SamplerEnsemble(Ensemble):
             self._last = (seed, count), x.clone()
         return self._last[1]
 
-    def _draw(
-        self, seed: int, replicas: range, total: int, device: torch.device, dt: float | None
-    ) -> Tensor:
+    def moved(self, x: Tensor, draws: Draws, rounds: int) -> Tensor:
         """The sampler is always called on the same blocks, however the replicas are shared out."""
-        pieces = []
+        (seed, replicas, total), pieces = draws, []
         for first in range(
             replicas.start - replicas.start % self._block, replicas.stop, self._block
         ):
             beat()
             block = self._sampled(stream(seed, first), min(self._block, total - first))
             pieces.append(block[max(0, replicas.start - first) : replicas.stop - first])
-        return torch.cat(pieces).to(device, torch.float64)
-
-    def rules(self, structure: Structure) -> list[Rule]:
-        if self.dynamics.has_density and self.dynamics.dim <= _MOST_SURVEYED_DIMENSIONS:
-            # A sampler may serve a density that cannot be normalised, such as a free particle's.
-            with contextlib.suppress(NotConfining):
-                return DensityFit.of(self.dynamics).rules(structure.states) + super().rules(
-                    structure
-                )
-        return super().rules(structure)
+        return torch.cat(pieces).to(x)

@@ -56,4 +56,5 @@ def best_scheme(structure: Structure) -> Scheme:
         return Projected(
             (WeakTwo if is_small else EulerMaruyama)(structure.dynamics), structure.surface
         )
-    return confined(_kind(structure)(structure.dynamics))
+    scheme, is_curved = _kind(structure)(structure.dynamics), structure.dynamics.geometry.curved
+    return confined(scheme.tamed(structure.resolution) if is_curved else scheme)

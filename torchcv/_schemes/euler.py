@@ -17,11 +17,11 @@ class EulerMaruyama(Scheme):
     name, order, usual_step = "euler", 1, 0.02
 
     def stepper(self, dt: float, like: Tensor) -> Step:
-        dynamics, confined = self.dynamics, self._confiner(like)
+        dynamics, confined, drift = self.dynamics, self._confiner(like), self._drift(dt, like)
         step, root = sent_like(dt, like), sent_like(math.sqrt(dt), like)
 
         def euler_maruyama(x: Tensor, normals: Tensor) -> Tensor:
             shake = times(dynamics.diffusion(x) * root, normals)
-            return confined(x + (shake + dynamics.drift(x) * step))
+            return confined(x + (shake + drift(x) * step))
 
         return euler_maruyama

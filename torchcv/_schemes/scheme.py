@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._dynamics.dynamics import Dynamics
 from .._foundation.functions import Function
+from ..kernels import sent_like
 
 # From a state with whatever its scheme carries along, and standard normals, to the next one.
 Step = Callable[[Tensor, Tensor], Tensor]
@@ -44,6 +45,7 @@ class Scheme(abc.ABC):
     order: int
     usual_step: float
     carried, _wraps = 0, True
+    _reach: Tensor | None = None
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self.draws = dynamics, dynamics.noises
@@ -51,7 +53,7 @@ class Scheme(abc.ABC):
     @property
     def kind(self) -> Hashable:
         """Equal for two schemes that step alike."""
-        return type(self), self.name, self._wraps
+        return type(self), self.name, self._wraps, self._reach is None
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Scheme) and (self.dynamics, self.kind) == (
@@ -102,6 +104,21 @@ class Scheme(abc.ABC):
         other = copy.copy(self)
         other._wraps = False
         return other
+
+    def tamed(self, reach: Tensor) -> Scheme:
+        """The same, except that the drift takes no coordinate further than `reach` in a step.
+
+        Beside a singular edge it would overshoot, and every step from there would be refused.
+        """
+        other = copy.copy(self)
+        other._reach = reach
+        return other
+
+    def _drift(self, dt: float, like: Tensor) -> Function:
+        if self._reach is None:
+            return self.dynamics.drift
+        most = sent_like(self._reach / dt, like)
+        return lambda x: self.dynamics.drift(x).clamp(-most, most)
 
     def _wrapper(self, like: Tensor, size: int) -> Function:
         return self.dynamics.geometry.wrapper(like, size) if self._wraps else lambda x: x

@@ -46,13 +46,13 @@ class WeakTwo(Scheme):
         return [shake, shake + later + bent.nan_to_num(0, 0, 0)]
 
     def stepper(self, dt: float, like: Tensor) -> Step:
-        dynamics, confined = self.dynamics, self._confiner(like)
+        drift_at, confined = self._drift(dt, like), self._confiner(like)
         step, half, root = (sent_like(each, like) for each in (dt, dt / 2, math.sqrt(dt)))
 
         def weak_two(x: Tensor, draws: Tensor) -> Tensor:
-            drift = dynamics.drift(x)
+            drift = drift_at(x)
             rough, shake = self._shakes(x, drift, draws, root)
-            ahead = dynamics.drift(x + (rough + drift * step))
+            ahead = drift_at(x + (rough + drift * step))
             return confined(x + (shake + (drift + ahead) * half))
 
         return weak_two

@@ -130,6 +130,8 @@ class _DomainSearch:
 def defined_positions(dynamics: Dynamics) -> Tensor:
     """A few at which the functions are finite, or none if none is found."""
     generic = generic_states(dynamics.dim)
+    if dynamics.start is not None:
+        return dynamics.start[:, : dynamics.dim]
     for trials in map(dynamics.geometry.walls.clamped, trial_states(generic)):
         if (defined := dynamics.is_defined(trials)).any():
             return trials[defined]

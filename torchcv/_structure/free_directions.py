@@ -98,23 +98,24 @@ def find_free(
 
 
 @cached
-def idle_directions(scales: Scales, *functions: Function) -> Free:
-    """The free ones, and those round circles on which neither the SDE nor the `functions` depend.
-
-    They may mix as slowly as they like.
-    """
-    dynamics, geometry = scales.dynamics, scales.dynamics.geometry
-    if isinstance(dynamics, Frozen):
-        return geometry.free
+def turning_directions(scales: Scales, *functions: Function) -> Free:
+    """Those round circles on which neither the SDE nor the `functions` depend."""
+    dynamics, periods = scales.dynamics, scales.dynamics.geometry.periods
 
     def everything(x: Tensor) -> Tensor:
-        coefficients = dynamics.coefficients(x[:, : dynamics.dim])
-        return torch.cat([coefficients, *(f(x) for f in functions)], 1)
+        return torch.cat(
+            [dynamics.coefficients(x[:, : dynamics.dim]), *(f(x) for f in functions)], 1
+        )
 
-    angles = [axis for axis, period in enumerate(geometry.periods) if period]
-    return geometry.free.joined(
-        find_free(everything, scales.states[:FEW], angles, geometry.periods)
-    )
+    angles = [
+        axis for axis, period in enumerate(periods) if period and not isinstance(dynamics, Frozen)
+    ]
+    return find_free(everything, scales.states[:FEW], angles, periods)
+
+
+def idle_directions(scales: Scales, *functions: Function) -> Free:
+    """Those, and the free ones. They may mix as slowly as they like."""
+    return scales.dynamics.geometry.free.joined(turning_directions(scales, *functions))
 
 
 def feels_free_direction(function: Function, scales: Scales) -> bool:

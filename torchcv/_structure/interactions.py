@@ -1,50 +1,19 @@
-"""Which positions act on which, and whether particles have hard cores."""
+"""Which positions act on which, and which particles are alike."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from .._dynamics.dynamics import Dynamics
-from .._foundation.functions import gradient
-from .chart import Chart
+from .._dynamics.geometry import Geometry, with_momenta
+from .._foundation.functions import Function
+from .._foundation.precision import ROUNDING
+from .._foundation.seeds import host_generator
+from .._foundation.sizes import CACHED_NUMBERS
 from .scales import FEW, SOME, Scales
-from .wells import LogDensity
-
-# From so many on, no mixture fits particles with hard cores, or sites that feel only a few others.
-_LEAST_CROWDED, _LEAST_LOCAL = 12, 16
-# Of the positions: the share that one of them may act on, for the forces to count as local.
-_LOCAL_SHARE = 0.25
-# In kT for each position: how much random places must differ in energy to show hard cores.
-_OVERLAP = 100
-
-
-def _scattered(chart: Chart) -> tuple[LogDensity, Tensor]:
-    density = LogDensity(chart)
-    return density, density.scattered(0.0, torch.ones(SOME, 1))
-
-
-def is_crowded(dynamics: Dynamics) -> bool:
-    """Whether particles that are put down at random in their box overlap."""
-    chart = Chart(dynamics)
-    if dynamics.dim < _LEAST_CROWDED or not all(chart.periods):
-        return False
-    density, q = _scattered(chart)
-    log_mu = density(q).clamp_min(-1e100)
-    return bool(log_mu.quantile(0.75) - log_mu.quantile(0.25) > _OVERLAP * dynamics.dim)
-
-
-def is_local(dynamics: Dynamics) -> bool:
-    """Whether there are many positions, of which each acts on only a few others."""
-    chart, dim = Chart(dynamics), dynamics.dim
-    if dim < _LEAST_LOCAL:
-        return False
-    q = _scattered(chart)[1]
-    nudged = q + 1e-3 * one_hot(torch.linspace(0, dim - 1, len(q)).long(), dim)
-    before, after = (gradient(chart.log_density, each) for each in (q, nudged))
-    felt = ~torch.isclose(before, after, 1e-12, 0) & before.isfinite()
-    return bool(before.isfinite().any() and felt.sum(1).max() <= _LOCAL_SHARE * dim)
 
 
 def drift_and_noise(dynamics: Dynamics, x: Tensor) -> Tensor:
@@ -64,3 +33,81 @@ def find_coupling(scales: Scales) -> Tensor:
         both = drift_and_noise(dynamics, torch.cat([x, moved]))
         felt |= ((both[1:] - both[0]).abs() > 1e-12 * both[0].abs().amax(1, True)).any(1)
     return felt
+
+
+def kinds(geometry: Geometry) -> Tensor:
+    """For each position, what a ψ must respect: its period, its walls, and whether it is free."""
+    free = [float(axis in geometry.free.axes) for axis in range(geometry.dim)]
+    rows = geometry.periods[: geometry.dim], geometry.walls.lows, geometry.walls.highs, free
+    return torch.tensor(rows, dtype=torch.float64).T
+
+
+def are_alike(a: Tensor, b: Tensor) -> bool:
+    return bool(((a - b).abs() <= ROUNDING * b.abs().amax((0, -1), True)).all())
+
+
+def _kept_by(scales: Scales, orders: Tensor, states: Tensor) -> Tensor:
+    """For each of the `orders` of the positions, whether it leaves the SDE as it is at `states`."""
+    dynamics, own = scales.dynamics, kinds(scales.dynamics.geometry)
+    moved = states[:, with_momenta(orders, dynamics.dim, dynamics.size)].transpose(0, 1)
+    both = drift_and_noise(dynamics, torch.cat([states, moved.flatten(0, 1)]))
+    here, there = both[: len(states)], both[len(states) :].unflatten(0, (len(orders), -1))
+    gaps = (there - here[..., orders].movedim(2, 0)).abs()
+    return (gaps <= ROUNDING * here.abs().amax(2, True)).flatten(1).all(1) & (
+        own[orders] == own
+    ).flatten(1).all(1)
+
+
+def is_symmetry(scales: Scales, order: Tensor, sources: Sequence[Function], states: Tensor) -> bool:
+    """Whether the SDE and the `sources` stay as they are when the positions are taken in this order."""
+    moved = states[:, with_momenta(order, len(order), states.shape[1])]
+    same = (are_alike(source(moved)[..., None], source(states)[..., None]) for source in sources)
+    return bool(_kept_by(scales, order[None], states)) and all(same)
+
+
+def shuffled(alike: Sequence[Tensor], dim: int) -> Tensor:
+    """One order of the positions in which every particle that is `alike` has another's place."""
+    order = torch.arange(dim)
+    for members in alike:
+        turn = members[torch.randperm(len(members), generator=host_generator())]
+        order[turn] = turn.roll(1, 0)
+    return order
+
+
+def find_alike(scales: Scales) -> list[Tensor]:
+    """For each species of three or more particles that may be exchanged: their positions, by row."""
+    dim, states = scales.dynamics.dim, scales.states
+
+    def partners(rows: Tensor) -> Tensor:
+        orders = torch.arange(dim).repeat(len(rows), 1)
+        orders.scatter_(1, rows[:1].expand_as(rows), rows).scatter_(
+            1, rows, rows[:1].expand_as(rows)
+        )
+        pieces = orders.split(max(1, CACHED_NUMBERS // dim))
+        return torch.cat([_kept_by(scales, piece, states[:2]) for piece in pieces])
+
+    def is_borne_out(species: list[Tensor]) -> bool:
+        """By many states, since particles that are far apart hide their differences."""
+        return bool(species) and is_symmetry(scales, shuffled(species, dim), [], states[: 4 * SOME])
+
+    every, sizes = (
+        torch.arange(dim),
+        [size for size in (1, 2, 3) if dim % size == 0 and dim >= 3 * size],
+    )
+    for rows in (
+        r for size in sizes for r in (every.view(-1, size), every.view(size, -1).T)[:size]
+    ):
+        # A few from each end tell whether the positions are laid out like this.
+        if not any(partners(few).sum() > 1 for few in (rows[:FEW], rows.flip(0)[:FEW])):
+            continue
+        if is_borne_out([rows]):
+            return [rows]
+        species = list[Tensor]()
+        for _ in range(FEW):
+            if len(rows := rows.flip(0)) < 3:
+                break
+            same = partners(rows).index_fill(0, torch.tensor(0), True)
+            species, rows = species + [rows[same]] * (int(same.sum()) > 2), rows[~same]
+        if is_borne_out(species):
+            return species
+    return []

@@ -32,6 +32,12 @@ class Invariants(NamedTuple):
     def to(self, like: Tensor) -> Invariants:
         return Invariants(*(t.to(like if t.is_floating_point() else like.device) for t in self))
 
+    def through(self, states: Tensor) -> Invariants | None:
+        """With the levels of these states, if they all have the same."""
+        values = self.monomials((states - self.centre) / self.spread) @ self.weights.T
+        is_one = (values.std(0) <= LOOSE_ROUNDING * (1 + values.abs().mean(0))).all()
+        return self._replace(levels=values.mean(0)) if is_one else None
+
     def monomials(self, z: Tensor) -> Tensor:
         return torch.cat([z, z[:, self.left] * z[:, self.right]], 1)
 

@@ -18,7 +18,7 @@ from ..kernels import phase
 from .boundaries import Obliqueness, open_edge
 from .domain import defined_positions, find_domain
 from .free_directions import find_free
-from .interactions import find_coupling, is_crowded
+from .interactions import find_alike, find_coupling
 from .invariants import Invariants, find_invariants
 from .jumps import Sharpness, find_sharpness, require_no_jump
 from .scales import FEW, Scales
@@ -81,7 +81,7 @@ class Structure(Scales):
     @cached_property
     def surface(self) -> Invariants | None:
         """The one that the states lie on and that the dynamics keeps to."""
-        if not self.from_sampler or self.dynamics.has_momenta:
+        if not (self.from_sampler or self.dynamics.start is not None) or self.dynamics.has_momenta:
             return None
         return find_invariants(self.dynamics, self.states, constant=True)
 
@@ -97,8 +97,15 @@ class Structure(Scales):
         return find_coupling(self)
 
     @cached_property
-    def is_crowded(self) -> bool:
-        return is_crowded(self.dynamics)
+    def alike(self) -> list[Tensor]:
+        """For each species of particles that may be exchanged, (particles, positions of each)."""
+        return find_alike(self)
+
+    @property
+    def is_fluid(self) -> bool:
+        """Whether like particles meet in a periodic box."""
+        meet = lambda members: self.coupling[members[:, 0]][:, members[:, 0]].sum() > len(members)
+        return bool(self.periods[: self.dynamics.dim].all()) and any(map(meet, self.alike))
 
     @cached_property
     def sharpness(self) -> Sharpness:

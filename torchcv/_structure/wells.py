@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -10,11 +11,14 @@ from torch import Tensor
 
 from .._dynamics.geometry import nearest_image
 from .._foundation.functions import gradient
-from .._foundation.seeds import host_generator
+from .._foundation.seeds import fixed_normals, host_generator
+from ..kernels import Loop
 from .chart import Chart
 
 _DECADES = 14
 _MOST_WELLS = 64
+# Climbs of so many steps go on until they gain less than kT.
+_CLIMB, _MOST_CLIMBS = 100, 16
 # Wells with less than e to the minus this of the mass are left out.
 _NEGLIGIBLE = 20
 
@@ -67,36 +71,65 @@ class LogDensity:
             self.periods > 0, self.uniforms(*shape) * self.periods, centre + radii * normals
         )
 
-    def wells(self, hints: Tensor | None = None) -> Wells:
+    def tops(self, hints: Tensor | None = None) -> Tensor:
+        """Relaxed from the `hints`, and then from states of all sizes.
+
+        On lines every third leans to one side as a whole, as an ordered phase does.
+        """
         radii = torch.logspace(-_DECADES, _DECADES, 2 * _DECADES + 1, dtype=torch.float64)
-        radii = radii.repeat(max(2, min(16, 128 // len(self.periods))))[:, None]
-        starts = self.scattered(0.0, radii)
+        radii = radii.repeat(max(3, min(16, 128 // len(self.periods))))[:, None]
+        turns = torch.arange(len(radii))[:, None] % 6
+        starts = self.scattered(3 * radii * ((turns == 0).int() - (turns == 3).int()), radii)
         steps = torch.where(self.periods > 0, self.periods / 50, radii / 10)
         if hints is not None:
-            starts = torch.cat([starts, hints])
-            steps = torch.cat([steps, (hints.std(0) / 10).expand_as(hints)])
-        tops = self._climb(starts, steps, 200)
+            starts = torch.cat([hints, starts])
+            sizes = hints.std(0, correction=0) + 1e-2 * hints.abs().mean().clamp_min(1e-30)
+            steps = torch.cat([(sizes / 10).expand_as(hints), steps])
+        return self._climb(starts, steps)
+
+    def wells(self, tops: Tensor) -> Wells:
         found = self._distinct(tops)
         hidden, steps = self._behind_barriers(found)
         return (
-            self._distinct(torch.cat([found.centres, self._climb(hidden, steps, 80)]))
+            self._distinct(torch.cat([found.centres, self._climb(hidden, steps)]))
             if len(hidden)
             else found
         )
 
-    def _climb(self, q: Tensor, steps: Tensor, iterations: int) -> Tensor:
-        """Rprop, which uses only the gradient's signs and so works at any scale."""
-        logs, last = self(q), torch.zeros_like(q)
-        for _ in range(iterations):
-            signs = gradient(self.chart.log_density, q).nan_to_num(0).sign()
+    @cached_property
+    def _rprop(self) -> Loop:
+        """It uses only the gradient's signs, and so works at any scale and on any overlap."""
+
+        def step(q: Tensor, steps: Tensor, last: Tensor, log_mu: Tensor, _: Tensor) -> list[Tensor]:
+            slope = gradient(self.chart.log_density, q)
+            signs = slope.where(slope == slope, 0).sign()
             trial = q + signs * steps
-            reached = self(trial)
-            better = (reached >= logs)[:, None]
+            reached = self.chart.log_density(trial)[:, None]
+            better = reached >= log_mu
             steps = steps * torch.where(better & (signs * last >= 0), 1.6, 0.4).where(signs != 0, 1)
-            q = torch.where(better, trial, q)
-            logs = torch.maximum(reached, logs)
-            last = signs * better
+            return [trial.where(better, q), steps, signs * better, reached.where(better, log_mu)]
+
+        return Loop([len(self.periods)] * 3 + [1], self.periods[:0], advance=step)
+
+    def _climb(self, q: Tensor, steps: Tensor) -> Tensor:
+        carry = self._rprop.carry({0: q, 1: steps, 3: self(q)[:, None]})
+        q, _, _, log_mu = self._rprop.parts(carry)
+        for _ in range(_MOST_CLIMBS):
+            before = log_mu.median()
+            self._rprop.run(carry, reads=_CLIMB)
+            if not log_mu.median() > before + 1:
+                break
         return q
+
+    def thermal_lengths(self, q: Tensor, shape: Tensor) -> Tensor:
+        """How far all positions must move at random from `q` for the energy to rise by kT/2 each."""
+        factors = torch.logspace(-15, 15, 61, dtype=q.dtype)[:, None]
+        factors = factors[(factors * shape < self.periods.where(self.periods > 0, math.inf)).all(1)]
+        logs = self(torch.cat([q[None], q + factors * shape * fixed_normals(len(q))]))
+        falls = logs[0] - logs[1:] > len(q) / 2
+        if not (falls.any() or self.periods.any()) or logs[0] == math.inf or q.abs().max() > 1e20:
+            raise self.not_confining()
+        return shape * (factors[falls][0] if falls.any() else factors[-1]) / 2
 
     def _widths(self, centres: Tensor) -> Tensor:
         """How far along each axis the log-density takes to fall by about a half."""

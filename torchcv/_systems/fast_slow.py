@@ -92,7 +92,7 @@ class TwoScales(NamedTuple):
 
             spread = drift(survey.structure.states).std(0)
             mean, error = survey.rule().mean(drift, level=2)
-            if (mean.abs() > 7 * error + (1e-6 + survey.ensemble.start_bias) * spread).any():
+            if (mean.abs() > 7 * error + (1e-6 + survey.ensemble.move.bias) * spread).any():
                 raise ValueError(
                     "slow_drift must be centred, with mean zero over the fast variables, but at "
                     f"x = {x.tolist()} its mean is {mean.tolist()}"

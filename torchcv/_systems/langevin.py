@@ -54,9 +54,10 @@ class Langevin(System):
         period: Period = None,
         walls: Walls = None,
         sampler: Sampler | None = None,
+        start: Any = None,
     ) -> None:
         with plain_torch(torch.is_grad_enabled()):
-            dynamics = Kinetic(potential, dim, beta, force, friction, mass, period, walls)
+            dynamics = Kinetic(potential, dim, beta, force, friction, mass, period, walls, start)
         super().__init__(dynamics, sampler)
 
     def velocity(self, x: Tensor) -> Tensor:

@@ -11,11 +11,12 @@ from torch.profiler import record_function
 from .._call import Call
 from .._dynamics.dynamics import Dynamics
 from .._dynamics.frozen import Frozen
+from .._foundation.devices import CPU
 from .._foundation.functions import fingerprint
 from .._foundation.given import Given
-from .._sampling.choice import require_within_reach
 from .._sampling.ensemble import Ensemble
-from .._sampling.frozen import FrozenEnsemble
+from .._sampling.frozen import BesideSlow
+from .._sampling.moves import double
 from .._sampling.sampler import Sampler
 from .._structure.structure import Structure, explored
 from ..kernels import Tape, phase
@@ -56,7 +57,12 @@ class Model:
 
     @torch.no_grad()
     def survey(self) -> Survey:
-        require_within_reach(self.dynamics, self._sampler)
+        for function in self.dynamics.functions if self._sampler is None else ():
+            if function.is_too_large:
+                raise ValueError(
+                    f"{function.name} must be fused for its stationary starts to be found, but "
+                    f"{function.obstacle}. Pass a sampler, or simulate elsewhere and use from_series"
+                )
         definition = self.current()[1]
         if self._survey is None:
             with record_function("torchcv/sampling"), phase("surveying the stationary law"):
@@ -118,6 +124,8 @@ class FrozenModel(Model):
 
     def _surveyed(self, definition: Tape) -> Survey:
         fast = self._fast.survey()
-        ensemble = FrozenEnsemble(self.dynamics, fast.ensemble, self._box)
+        ensemble = Ensemble(
+            self.dynamics, BesideSlow(fast.ensemble, self._box), double(CPU).new_empty(1, 0)
+        )
         structure = Structure.of(self.dynamics, ensemble.typical_states)
         return Survey(structure, ensemble, definition, fast.warnings)

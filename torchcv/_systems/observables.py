@@ -83,7 +83,7 @@ class Observable:
     def mean(self) -> Tensor:
         """Close to the true mean. The estimators remove what is left of the offset."""
         first = self.values[0]
-        return first + self.survey.ensemble.rough_mean(lambda x: self(x) - first, self.survey.rule)
+        return first + self.survey.rough_mean(lambda x: self(x) - first)
 
     @cached_property
     def hides_variation(self) -> bool:

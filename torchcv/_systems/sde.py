@@ -45,9 +45,10 @@ class Overdamped(System):
         period: Period = None,
         walls: Walls = None,
         sampler: Sampler | None = None,
+        start: Any = None,
     ) -> None:
         with plain_torch(torch.is_grad_enabled()):
-            super().__init__(Brownian(potential, dim, beta, force, period, walls), sampler)
+            super().__init__(Brownian(potential, dim, beta, force, period, walls, start), sampler)
 
 
 @prints_its_arguments
@@ -83,10 +84,11 @@ class SDE(System):
         *,
         log_density: Function | None = None,
         sampler: Sampler | None = None,
+        start: Any = None,
         period: Period = None,
         walls: Walls = None,
         calculus: str = "ito",
     ) -> None:
         with plain_torch(torch.is_grad_enabled()):
-            dynamics = Ito(drift, diffusion, dim, log_density, period, walls, calculus)
+            dynamics = Ito(drift, diffusion, dim, log_density, period, walls, calculus, start)
         super().__init__(dynamics, sampler)

@@ -17,6 +17,7 @@ from .._foundation.describing import as_call
 from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entry import entry_point
 from .._foundation.torch_state import plain_torch
+from .._sampling.moves import Draws
 from .._schemes.catalogue import scheme_for
 from .._schemes.rates import needs_double
 from .._schemes.stability import STILL_STEPS, blow_up, require_stable, stand_still, standing_still
@@ -76,8 +77,9 @@ class Simulation:
                 survey = model.survey_for(call, for_results=False)
                 call = call.in_double(needs_double(survey.structure))
                 require_stable(survey.structure, self._scheme, self._dt)
-                seed, every = call.stream("starts"), range(replicas)
-                start = survey.ensemble.draw(seed, every, replicas, call.device, self._dt)
+                start = survey.ensemble.draw(
+                    Draws.all(call.stream("starts"), replicas), call.device, self._dt
+                )
             self._call, self._seed = call, call.stream("noise")
             self._state = call.like.new_empty(replicas, size)
             self._assign("start", start)

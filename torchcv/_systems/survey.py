@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,21 +11,28 @@ from torch import Tensor
 
 from .._dynamics.dynamics import Dynamics
 from .._foundation.caching import cached
+from .._foundation.devices import CPU
+from .._foundation.functions import Function
 from .._foundation.seeds import host_generator
 from .._quadrature.finite_volume import FiniteVolumeGenerator, across_barriers
 from .._quadrature.marginals import Marginals, find_marginals
 from .._quadrature.product import ProductRule
 from .._quadrature.rules import Rule
-from .._sampling.choice import settled_ensemble
 from .._sampling.density import DensityFit
 from .._sampling.ensemble import Ensemble
-from .._sampling.extended import MOST_FITTED
-from .._sampling.hmc import Hmc
+from .._sampling.paths import PathRule
 from .._sampling.sampler import Sampler
 from .._sampling.sampler_checks import impossibility, suspicion
+from .._sampling.samples import ChainRule, MonteCarlo
+from .._sampling.settling import settled_ensemble
 from .._structure.scales import SOME
 from .._structure.structure import Structure, confirmed
+from .._structure.wells import NotConfining
 from ..kernels import Tape
+
+# Beyond so many positions, the wells that a search finds are of little use.
+_MOST_BESIDE_A_SAMPLER = 12
+_ROUGH_SECONDS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +57,27 @@ class Survey:
 
     @cached_property
     def _rules(self) -> dict[str, Rule]:
-        return {rule.name: rule for rule in self.ensemble.rules(self.structure)}
+        """Best first."""
+        ensemble, fit = self.ensemble, self.ensemble.fit
+        if ensemble.move.duration:
+            settling = ensemble.rounds * ensemble.move.duration
+            return {"samples": PathRule.of(self.structure, ensemble.walkers, settling)}
+        if (
+            self.structure.from_sampler
+            and self.dynamics.has_density
+            and self.dynamics.dim <= _MOST_BESIDE_A_SAMPLER
+        ):
+            # A sampler may serve a density that cannot be normalised, such as a free particle's.
+            with contextlib.suppress(NotConfining):
+                fit = DensityFit.of(self.dynamics)
+        weighted = fit.rules(ensemble.typical_states) if fit else []
+        return {rule.name: rule for rule in (*weighted, MonteCarlo(ensemble))}
+
+    def rough_mean(self, function: Function) -> Tensor:
+        """To centre an observable by. Where fresh states are dear, the typical ones serve."""
+        rule = self.rule()
+        is_dear = rule.name == "samples" and rule.size(0) * rule.point_seconds(CPU) > _ROUGH_SECONDS
+        return function(self.structure.states).mean(0) if is_dear else rule.mean(function)[0]
 
     @cached
     def rule(self, name: str = "auto") -> Rule:
@@ -57,9 +85,6 @@ class Survey:
             return next(rule for rule in self._rules.values() if rule.is_efficient)
         if name in self._rules:
             return self._rules[name]
-        fits = self.dynamics.has_density and self.dynamics.dim <= MOST_FITTED
-        if name == "qmc" and fits and not self.structure.from_sampler:
-            return DensityFit.of(self.dynamics).quasi_monte_carlo()
         raise ValueError(
             f"static={name!r} needs a known density in few enough dimensions; this system "
             f"allows {', '.join(map(repr, self._rules))}"
@@ -75,7 +100,7 @@ class Survey:
     def hmc(self) -> Rule | None:
         """None unless the ensemble's draws are exact, and have the density that the dynamics gives."""
         is_exact = self.dynamics.has_density and not self.structure.from_sampler
-        return Hmc(self.ensemble).tuned() if is_exact else None
+        return ChainRule.tuned(self.ensemble) if is_exact else None
 
     @cached_property
     def marginals(self) -> Marginals | None:
@@ -106,11 +131,6 @@ def surveyed(
     dynamics: Dynamics, sampler: Sampler | None, definition: Tape, known: Ensemble | None = None
 ) -> Survey:
     """For a dynamics that has been explored. `known` is an ensemble that has its law already."""
-    if sampler is None and not dynamics.has_density and dynamics.dim > MOST_FITTED:
-        raise ValueError(
-            f"dim must be at most {MOST_FITTED} without a sampler or a known density, "
-            f"found {dynamics.dim}"
-        )
     # A search for wells would follow a tilt for ever, so this cannot wait for typical states.
     if sampler is None and any(dynamics.geometry.periods):
         dynamics.require_periodic(_anywhere(dynamics))

@@ -16,6 +16,7 @@ from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entry import entry_point
 from .._foundation.functions import Function, UserFunction
 from .._foundation.torch_state import plain_torch
+from .._sampling.moves import Draws
 from .._sampling.sampler import Sampler
 from .._schemes.rates import needs_double
 from .._structure.smoothness import require_smooth
@@ -30,6 +31,14 @@ class System:
     def __init__(self, dynamics: Dynamics, sampler: Sampler | None) -> None:
         if sampler is not None:
             arguments.function("sampler", sampler)
+        if (start := dynamics.start) is not None:
+            if sampler is not None:
+                raise ValueError("start must be None when a sampler is given, found both")
+            with torch.no_grad():
+                if not dynamics.is_defined(start[:, : dynamics.dim]).all():
+                    raise ValueError(
+                        "start must lie where the functions are finite, found NaN or infinity there"
+                    )
         self.dim = dynamics.dim
         self._model = Model(dynamics, sampler)
 
@@ -54,7 +63,7 @@ class System:
         with calling(options) as call:
             survey = self._model.survey_for(call, for_results=False)
             dtype = call.in_double(needs_double(survey.structure)).dtype
-            return survey.ensemble.draw(call.stream("starts"), range(n), n, call.device).to(dtype)
+            return survey.ensemble.draw(Draws.all(call.stream("starts"), n), call.device).to(dtype)
 
     @entry_point
     def generator(self, psi: Function, x: Any, *, derivatives: str = "finite-difference") -> Tensor:

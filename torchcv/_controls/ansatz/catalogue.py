@@ -1,6 +1,7 @@
 """Each ansatz that a file may hold, by the "kind" in its description."""
 
 from .dense import Dense
+from .quadratic import Quadratic
 from .site_sum import SiteSum
 
-RESTORERS = {"network": Dense.restored, "local": SiteSum.restored}
+RESTORERS = {"network": Dense.restored, "local": SiteSum.restored, "quadratic": Quadratic.restored}

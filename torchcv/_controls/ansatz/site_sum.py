@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from ..._dynamics.dynamics import Dynamics
+from ..._dynamics.geometry import with_momenta
 from ..._foundation.functions import Function
 from ...kernels import added_at, jet
 from ..equation import Equation
-from ..lattice import Lattice, Ring, with_momenta
+from ..lattice import Lattice, Ring
 from ..losses.site_residual import SiteResidual
 from .dense import Dense
 

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from ..._dynamics.dynamics import Dynamics
+from ..._dynamics.geometry import with_momenta
 from ..._foundation.functions import gradient
 from ...kernels import jet
 from ..equation import Equation
-from ..lattice import Lattice, with_momenta
+from ..lattice import Lattice
 from ..losses.site_residual import SiteResidual
 from .dense import Dense
 from .site_sum import SiteSum

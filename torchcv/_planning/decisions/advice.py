@@ -42,12 +42,14 @@ def may_be_zero(value_over_error: float, error_over_natural: float) -> bool:
     return value_over_error < _NEAR_ZERO and error_over_natural < _SMALL_ERROR
 
 
-def missed(excess: float, limit: str, seconds: float, near_zero: bool) -> str:
+def missed(excess: float, limit: str, seconds: float, taken: float, near_zero: bool) -> str:
+    """For a call that has `taken` so many of the `seconds` allowed."""
+    early = f". The call stopped after {taken:.2g} s, since the time left could not remove that"
     return (
         f"the tolerance was not met within max_seconds={seconds:g}: the error is "
         f"{excess:.3g} times too large, limited by {CAUSES[limit]}"
-        + ". The value may be zero, which only atol can meet"
-        * near_zero
+        + early * (taken < seconds)
+        + ". The value may be zero, which only atol can meet" * near_zero
     )
 
 

@@ -21,6 +21,8 @@ FIRST_STAGE_TIME = 0.5
 LAST_SKIPPED_PILOT, LAST_ROUND_START, END_OF_PLANNING = 0.4, 0.5, 0.6
 # Later than this, a fresh start would end with fewer replicas than the run that it replaces.
 LAST_RESTART = 0.7
+# Up to here, a run of twice the cost still fits.
+LAST_RETRY = 1 / 3
 _END_OF_TRAINING = 0.75
 # A call is promised to end by this multiple plus these seconds. Heartbeats are less than one apart.
 _OVERRUN, _GRACE_SECONDS, _LONGEST_SILENCE = 1.2, 5, 1

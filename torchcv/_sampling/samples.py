@@ -1,0 +1,134 @@
+"""Rules whose points are draws of μ: fresh ones, or many along a chain from each."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .._foundation.devices import CPU
+from .._foundation.functions import Function
+from .._foundation.seeds import stream
+from .._foundation.sizes import CACHED_NUMBERS, numbers_at_once
+from .._quadrature.rules import REPLICATES, Rule
+from .._structure.chart import Chart
+from .._structure.scales import centre_and_spread, well_widths
+from ..kernels import Noise
+from .ensemble import Ensemble
+from .hmc import Hmc
+from .moves import Draws, double
+
+# In thermal lengths: about a quarter of an oscillation. One such trajectory leaves a third of a
+# local function's correlation, and costs far less than a network.
+_LENGTH, _MOST_LEAPS, _MOVES_PER_POINT = 1.7, 32, 2
+# A chain's moves take this many times as long as its start, up to so many points.
+_MOVES_OVER_START, _MOST_POINTS = 8, 1024
+_LEAST_CHAINS = 16
+# What the first level may take, where draws are dear.
+_FIRST_SECONDS = 0.2
+
+
+class MonteCarlo(Rule):
+    name, order = "samples", 0.5
+
+    def __init__(self, ensemble: Ensemble) -> None:
+        super().__init__(ensemble.dynamics)
+        self._ensemble, usual = ensemble, len(ensemble.typical_states) // 8
+        affordable = _FIRST_SECONDS / REPLICATES / self.point_seconds(CPU)
+        self._base_points = max(4, min(usual, int(affordable)))
+
+    def point_seconds(self, device: torch.device) -> float:
+        return super().point_seconds(device) + self._ensemble.seconds(device)
+
+    def points(
+        self, seed: int, level: int, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        for replicas in self.pieces(level):
+            x = self._ensemble.draw(Draws(seed, replicas, self._base_points * 2**level), device)
+            yield x, x.new_ones(len(x))
+
+
+class ChainRule(Rule):
+    """Every move keeps μ exactly, so there is no bias however badly it mixes. Chains are independent,
+    so the replicates' spread includes what a chain's points have in common. Its levels may be
+    fractions, and their sums may be added."""
+
+    name, order, adds_up = "samples", 0.5, True
+
+    def __init__(self, ensemble: Ensemble, move: Hmc) -> None:
+        super().__init__(ensemble.dynamics)
+        self._ensemble, self._move = ensemble, move
+        self._base_points = max(_LEAST_CHAINS, 2**16 // REPLICATES // self.dynamics.size)
+
+    @classmethod
+    def tuned(cls, ensemble: Ensemble) -> ChainRule:
+        chart, dim = Chart(ensemble.dynamics), ensemble.dynamics.dim
+        y = chart.coordinates(ensemble.typical_states[:256, :dim])
+        spread = centre_and_spread(y, y.new_tensor(chart.periods))[1]
+        move: Any = Hmc(chart, well_widths(chart.log_density, y).minimum(spread), dim**-0.25)
+        for turn in range(4):
+            move = move.trial(y, stream(0, "chains", turn), _MOVES_PER_POINT).move
+            move = replace(move, leaps=min(_MOST_LEAPS, math.ceil(_LENGTH / move.step)))
+        return cls(ensemble, replace(move, count=_MOVES_PER_POINT))
+
+    @cached_property
+    def _length(self) -> int:
+        wanted = round(_MOVES_OVER_START * self._ensemble.seconds(CPU) / self._move.seconds(CPU))
+        return min(_MOST_POINTS, max(1, wanted))
+
+    def point_seconds(self, device: torch.device) -> float:
+        moving = self._move.seconds(device) + self._ensemble.seconds(device) / self._length
+        return super().point_seconds(device) + moving
+
+    def _shape(self, level: float) -> tuple[int, int]:
+        """The chains of a replicate, and the points of each."""
+        points = self._base_points * 2**level
+        chains = max(_LEAST_CHAINS, math.ceil(points / self._length))
+        return chains, max(1, round(points / chains))
+
+    def size(self, level: float) -> int:
+        return REPLICATES * math.prod(self._shape(level))
+
+    def _states(
+        self, seed: int, level: float, replicates: range, device: torch.device
+    ) -> Iterator[Tensor]:
+        """Each piece holds equally many states of each replicate, one after another."""
+        dynamics, move, (chains, length) = self.dynamics, self._move, self._shape(level)
+        most = (
+            CACHED_NUMBERS if device.type == "cpu" else numbers_at_once(device) // 8
+        ) // dynamics.size
+        pieces = math.ceil(chains / max(_LEAST_CHAINS, most // REPLICATES))
+        for piece in range(pieces):
+            count = len(range(piece, chains, pieces))
+            own = range(count * replicates.start, count * replicates.stop)
+            draws = Draws(stream(seed, level, piece), own, count * REPLICATES)
+            starts = move.chart.coordinates(self._ensemble.draw(draws, device)[:, : dynamics.dim])
+            for point, parts in enumerate(
+                itertools.islice(move.run(starts, draws.apart("chains"), length), 1, None)
+            ):
+                x = move.chart.positions(parts[0])
+                if momenta := dynamics.size - dynamics.dim:
+                    normals = move.noise(draws.apart(point), device, Noise(momenta))
+                    x = torch.cat([x.T, dynamics.momenta(normals).T]).T
+                yield x.clone() if x is parts[0] else x
+
+    def points(
+        self, seed: int, level: int, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        return ((x, x.new_ones(len(x))) for x in self._states(seed, level, range(1), device))
+
+    def sums(
+        self, function: Function, seed: int, level: float, replicates: range, device: torch.device
+    ) -> Tensor:
+        totals, count = double(device).new_zeros(()), 0
+        for x in self._states(seed, level, replicates, device):
+            totals = totals + function(x).unflatten(0, (len(replicates), -1)).sum(1)
+            count += len(x) // len(replicates)
+        return functional.pad(totals, (1, 0), value=count)[:, None]
