@@ -1,0 +1,5 @@
+"""Random products of small systems, hidden by a change of variables. Their answers are exact."""
+
+from .systems import KINDS, Hidden, draw
+
+__all__ = ["KINDS", "Hidden", "draw"]
