@@ -14,6 +14,10 @@ from .._foundation.seeds import fixed_normals
 from .._foundation.trial_states import generic_states, trial_states
 from .._structure.wells import NotConfining
 
+# The first step is a hundredth of the time in which the noise crosses the scale. This many times the
+# drift that balances the noise moves a state by about that scale in it.
+_STEEPEST, _MOST_HALVINGS = 100, 16
+
 
 def _origin(dynamics: Dynamics) -> Tensor:
     """The first of some usual states that has noise and a finite drift."""
@@ -56,16 +60,24 @@ def first_guess(dynamics: Dynamics, count: int) -> tuple[Tensor, float]:
         x = dynamics.mirrored(x)
         return x.where(dynamics.is_defined(x[:, :dim])[:, None], there) if geometry.curved else x
 
+    def pulls(x: Tensor) -> Tensor:
+        return (felt * (dynamics.drift(x) - drift)).norm(dim=1)
+
     for scale in torch.logspace(-15, 15, 61).tolist():
         x = states(scale, 16)
-        pull = (felt * (dynamics.drift(x) - drift)).norm(dim=1).nanmean()
+        pull = pulls(x).nanmean()
         # A constant drift confines too, against a wall.
         pull = pull + drift[0, [axis + dynamics.size - dim for axis in geometry.bounds.axes]].norm()
         hemmed = geometry.curved and (x == there).all(1).double().mean() > 0.5
         if hemmed or scale >= room or scale * pull >= balance:
             # Half of the chains start close together, and half far apart.
             ways[: count // 2] *= 0.1
-            x = states(2 * scale, count)
+            for _ in range(_MOST_HALVINGS):
+                # On a steep side, the first step would throw a state out of reach.
+                x = states(2 * scale, count)
+                if not (is_steep := scale * pulls(x) > _STEEPEST * balance).any():
+                    break
+                ways[is_steep] /= 2
             x[:, dim:] = momenta
             if dynamics.has_momenta:
                 crossing = float(velocities.std(0).norm()) / scale

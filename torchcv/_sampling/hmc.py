@@ -24,9 +24,10 @@ from ..kernels import Loop, Noise, sent_like
 from .mixture import Mixture
 from .moves import Draws, MarkovChain, Trial, double
 
-_ACCEPTANCE = 0.8
+_ACCEPTANCE, _LEAST_EXPONENT = 0.8, 0.15
 # A position's length changes by at most this in a trial, and within this of the median it is noise.
 _GROWTH, _ALIKE = 8.0, 3.0
+_GROUPS = 7
 # Of the logarithm of a trajectory's step. It breaks resonances, and is more where wells differ.
 _LEAST_JITTER = 0.2
 # Trajectories are lengthened for as long as that takes them so much further, in the mean square.
@@ -43,6 +44,8 @@ class Hmc(MarkovChain):
         is_heating: the error in a cold state's energy has one sign, so only a blow-up is rejected.
         dtype: of the forces.
         travel: the mean square move of a trajectory of this length, and of one half as long.
+        room: the rejections wanted over those of the last trial. The step changes by that to the
+            power `exponent`.
     """
 
     chart: Chart
@@ -55,6 +58,8 @@ class Hmc(MarkovChain):
     count: int = 1
     jitter: float = _LEAST_JITTER
     travel: tuple[float, float] = (0, 0)
+    room: float = 1
+    exponent: float = 0.5
 
     @property
     def steps(self) -> int:
@@ -140,17 +145,23 @@ class Hmc(MarkovChain):
             seen.append((parts[0].clone(), parts[5].clone()))
         path, logs = map(torch.stack, zip(*seen, strict=True))
         acceptance = (float(parts[7].mean()) - 1) / (rounds * self.count)
-        # Rejections grow with the square of the step.
         room = (1 - _ACCEPTANCE) / max(1 - acceptance, 1e-3)
+        # Rejections grow with the square of the step, or faster, which shows as an overshoot.
+        overshot = (room - 1) * (self.room - 1) < 0
+        exponent = min(max(self.exponent * (0.6 if overshot else 1.5), _LEAST_EXPONENT), 0.5)
         step, lengths, jitter = (
-            self.step * min(max(math.sqrt(room), 0.4), 1.5),
+            self.step * min(max(room**exponent, 0.4), 1.5),
             self.lengths,
             self.jitter,
         )
         periods = x.new_tensor(self.chart.periods)
         if acceptance > 0.1:
             power = (parts[8][:, :-1] / parts[8][:, -1:]).nan_to_num(math.inf) / self.leaps
-            found = power.median(0).values.rsqrt().clamp(lengths / _GROWTH, lengths * _GROWTH)
+            # A median of means, since most walkers may meet no force and a few an enormous one.
+            means = torch.stack(
+                [power[i::_GROUPS].nan_to_num(0, 0).mean(0) for i in range(_GROUPS)]
+            )
+            found = means.median(0).values.rsqrt().clamp(lengths / _GROWTH, lengths * _GROWTH)
             # Where nothing pushes, as in a flat well, the walkers' spread is the length.
             found = found.minimum(2 * centre_and_spread(path[-1], periods)[1].maximum(lengths / 2))
             lengths = found.median().where(
@@ -170,6 +181,8 @@ class Hmc(MarkovChain):
             lengths=lengths,
             step=min(step, 1.5),
             jitter=jitter,
+            room=room,
+            exponent=exponent,
             dtype=self._precision(path[-1], lengths),
         )
         move = replace(

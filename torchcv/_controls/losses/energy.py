@@ -201,7 +201,8 @@ class Energy(Residual):
         """ρ(r, r)/ρ(g, g), by the cells."""
         generated = self.form.propagated(weights, self._in_cells).outputs[-1]
         residuals = self._sources + (generated * self._network.scale).cpu()
-        shortfall = (self._cells.integrals(residuals) / self._sizes).mean()
+        # The cells would take a residual that is not finite for none at all.
+        shortfall = (self._cells.integrals(residuals) / self._sizes).mean() + 0 * residuals.sum()
         return shortfall.nan_to_num(_WORST, _WORST).to(generated)
 
     def outcome(self, value: float, recent: Sequence[Tensor]) -> tuple[float, list[Tensor]]:
