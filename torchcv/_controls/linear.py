@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._dynamics.frozen import Frozen
+from .._foundation.functions import gradient
 from .._structure.free_directions import idle_directions
 from ..kernels import sent, sent_like
 from .ansatz.quadratic import Quadratic
@@ -20,8 +21,9 @@ from .training import networks_of, trainable_sides
 _LEAST_STATES, _STATES_PER_FEATURE = 2048, 64
 # Features that the others span to within this are left out.
 _RIDGE = 1e-12
-# The four slowest of a chain in three dimensions, beyond which the rates are 25 times higher.
-_SLOW_MODES = 12
+# A quadratic form is tried beyond so many coordinates, for up to a whole stress tensor, and in as many
+# modes as a GPU's layer may have.
+_FEW_COORDINATES, _MOST_FORMS, _MOST_MODES = 12, 9, 64
 
 
 def _regression(gram: Tensor, size: int) -> tuple[Tensor, Tensor]:
@@ -48,16 +50,18 @@ def _fit(network: Network, columns: Tensor) -> Tensor:
     return left
 
 
-def _slow_modes(z: Tensor, generated: Tensor) -> tuple[Tensor, float]:
-    """The combinations of `z` that L shrinks most slowly, and how much faster the rest shrink."""
+def _slow_modes(z: Tensor, generated: Tensor) -> tuple[Tensor, Tensor]:
+    """The combinations y of `z` that L shrinks most slowly, and the matrix B for which Ly ≈ y·B."""
     size, covariance = z.shape[1], _covariance(z, generated)
-    rates, modes = torch.linalg.eig(_regression(covariance, size)[0])
-    order = rates.real.abs().argsort(stable=True)
-    modes = modes.real.where(rates.imag >= 0, modes.imag)[:, order[:_SLOW_MODES]]
+    modes = torch.eye(size, dtype=covariance.dtype)
+    if size > _MOST_MODES:
+        rates, vectors = torch.linalg.eig(_regression(covariance, size)[0])
+        slowest = rates.real.abs().argsort(stable=True)[:_MOST_MODES]
+        modes = vectors.real.where(rates.imag >= 0, vectors.imag)[:, slowest]
     # Uncorrelated and of unit variance, their products can be told apart in float32.
     variances, turn = torch.linalg.eigh(modes.T @ covariance[:size, :size] @ modes)
-    gap = rates.real[order[_SLOW_MODES]] / rates.real[order[0]]
-    return sent_like(modes @ turn / variances.clamp_min(_RIDGE).sqrt(), z), float(gap.abs())
+    modes = (modes @ turn / variances.sqrt())[:, variances > _RIDGE * variances[-1]]
+    return sent_like(modes, z), modes.T @ covariance[:size, size:] @ modes
 
 
 def _coordinates(equation: Equation) -> Tensor:
@@ -70,46 +74,50 @@ def _coordinates(equation: Equation) -> Tensor:
 
 
 def _quadratic(equation: Equation) -> tuple[Quadratic, Tensor]:
-    (i, j), call = (
-        sent(torch.triu_indices(_SLOW_MODES, _SLOW_MODES), equation.call.device),
-        equation.call,
-    )
+    """The solution for a linear drift and a quadratic source, both by regression; and what it leaves."""
+    from scipy.linalg import solve_continuous_lyapunov
+
+    call, source = equation.call, equation.source
     ways = sent(_coordinates(equation), call.device)
-    count = _STATES_PER_FEATURE * (ways.shape[1] + len(i))
+    count = max(_LEAST_STATES, _STATES_PER_FEATURE * ways.shape[1])
     x = equation.draw(call.stream("quadratic", equation.adjoint), count)
     centre, drift = x.mean(0), equation.drift(x)
-    modes, gap = _slow_modes((x - centre) @ ways, drift @ ways)
-    y, moved, shaken = (
-        each @ (ways @ modes) for each in (x - centre, drift, equation.dynamics.noise(x))
-    )
-    products = y[:, i] * moved[:, j] + y[:, j] * moved[:, i] + (shaken.mT @ shaken)[:, i, j]
-    gram = _covariance(products, drift @ ways, equation.source(x))
-    weights, left = _regression(gram, len(i) + ways.shape[1])
-    weights, forms = sent_like(weights, x), x.new_zeros(_SLOW_MODES, _SLOW_MODES, len(left))
-    forms[i, j] = weights[: len(i)] / 2
-    forms = (forms + forms.transpose(0, 1)).mT.flatten(1)
-    psi = Quadratic(centre, ways @ modes, ways @ weights[len(i) :], forms, equation.source.shape)
-    return psi, (left / (left + gap * (1 - left))).square()
+    modes, rates = _slow_modes((x - centre) @ ways, drift @ ways)
+    y, forms = (x - centre) @ (modes := ways @ modes), []
+    # The change of the state with each mode.
+    shifts = (x - centre).T @ y / count
+    for output in range(source.size):
+        slopes = gradient(lambda each, i=output: source(each)[:, i], x) @ shifts  # type: ignore[misc]
+        bends = (y.T @ slopes.nan_to_num(0, 0, 0) / count).cpu()
+        forms.append(solve_continuous_lyapunov(rates.numpy(), -(bends + bends.T).numpy() / 4))
+    square = sent_like(torch.cat(list(map(torch.from_numpy, forms)), 1).nan_to_num(0, 0, 0), x)
+    psi = Quadratic(centre, modes, x.new_zeros(len(centre), source.size), square, source.shape)
+    residual = (values := source(x)) + psi.tangents(equation.dynamics, x, drift)[2]
+    weights, left = _regression(_covariance(drift @ ways, residual), ways.shape[1])
+    psi.linear.copy_(ways @ sent_like(weights, x))
+    return psi, (left * (residual.var(0) / values.var(0)).cpu()).nan_to_num(0)
 
 
 def quadratic_control(
     forward: Equation, adjoint: Equation | None, linear: Control
 ) -> tuple[Control, float] | None:
-    """With the sides of the `linear` one, if the states fill a space with more than the slow modes.
+    """With the sides of the `linear` one, if the states fill a space that is too large for a network.
 
-    Its loss allows for how much sooner the residual decays than what has been taken out.
+    Its loss is squared, since what is left decays far sooner than what has been taken out.
     """
     geometry, sides = forward.dynamics.geometry, [forward]
     if adjoint and linear.psi_adjoint not in (None, linear.psi):
         sides.append(adjoint)
     if any(geometry.periods) or geometry.bounds or isinstance(forward.dynamics, Frozen):
         return None
-    if any(_coordinates(side).shape[1] <= _SLOW_MODES for side in sides):
+    if any(
+        _coordinates(e).shape[1] <= _FEW_COORDINATES or e.source.size > _MOST_FORMS for e in sides
+    ):
         return None
     psis, losses = zip(*map(_quadratic, sides), strict=True)
     control = sized(Control(psis[0], linear.psi_adjoint and psis[-1]), forward.dynamics.size)
     forward.call.team.copy_weights(control)
-    return control, forward.call.team.broadcast(float(torch.cat(losses).mean()))
+    return control, forward.call.team.broadcast(float(torch.cat(losses).square().mean()))
 
 
 def linear_control(

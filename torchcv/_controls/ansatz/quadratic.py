@@ -1,4 +1,4 @@
-"""ψ as a linear function of the state plus a quadratic form in a few linear modes."""
+"""ψ as a linear function of the state plus a quadratic form in linear modes."""
 
 from __future__ import annotations
 
@@ -74,4 +74,4 @@ class Quadratic(nn.Module):
         return cls(shape=stored["shape"], **{name: tensors[name].clone() for name in _TENSORS})
 
     def in_words(self) -> str:
-        return f"quadratic in {self.modes.shape[1]} slow modes"
+        return f"quadratic in {self.modes.shape[1]} modes"
