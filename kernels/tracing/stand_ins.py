@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -131,7 +132,7 @@ def _solve(A: Tensor, B: Tensor, *, left: bool = True) -> Tensor:
 
 
 def _solve_matrix(a: Tensor, b: Tensor) -> Tensor:
-    batch, size = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-1]
+    batch, size = np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-1]
     both = _eliminated(torch.cat([x.expand(*batch, -1, -1) for x in (a, b)], -1))[0]
     return _substituted(both[..., :size], both[..., size:], True)
 

@@ -64,7 +64,7 @@ def _beside(record: R, constant: Any) -> tuple[R, Tensor]:
     constant = float(constant) if isinstance(constant, numbers.Real) else constant
     constant = arguments.real_tensor("the constant", constant).to(record.value)
     try:
-        shape = torch.broadcast_shapes(record.value.shape, constant.shape)
+        shape = torch.broadcast_tensors(record.value, constant)[0].shape
     except RuntimeError:
         raise ValueError(
             f"the constant must broadcast with the result's shape {tuple(record.value.shape)}, "
