@@ -5,29 +5,24 @@ Samples cannot show it, since they lack it together with its variance. The densi
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._estimators.problem import Problem
-from .._estimators.settings import TAIL_SLOWNESS
+from .._estimators.settings import TAIL_SLOWNESS, VISITS
 from .._estimators.static import Static
 from .._estimators.tally import Moments
 from .._estimators.windowed import Sums
 from .._quadrature.finite_volume import FiniteVolumeGenerator
-from .._quadrature.marginals import BirthDeathChain
-from .._results.evidence import CHANCE
 from .biases import Bias
 
 # Up to this ratio, the trajectories' mean square of a residual may fall short by noise or time step.
 _POWER_NOISE = 1.02
-# With fewer visits than this to a region, most runs find too little of it and of its variance.
-_VISITS = 4.0
-# A residual varies faster than the density that the grid was made to resolve.
-_GRID_MARGIN = 1.5
-# A value disagrees with the grid beyond this share of it.
-_GRID_ERROR = 0.15
+# A model resolves the density and its slowest modes, and a residual has more in it.
+_MODEL_MARGIN = 1.5
 # A replica's value is a sum of a few products, whose kurtosis is below an exponential's 9.
 _USUAL_KURTOSIS, _OUTLIERS = 9, 2
 # Where none was seen, so many could have been expected. After some dozens the variance shows them.
@@ -38,7 +33,7 @@ class RareStates:
     """All results are on the host, with one number for each entry."""
 
     def __init__(self, problem: Problem, static: Static) -> None:
-        self._problem, self._static = problem, static
+        self._problem, self._static, self._tails = problem, static, problem.survey.far_tails
         self._none = torch.zeros(problem.widths[2], dtype=torch.float64)
 
     @property
@@ -46,71 +41,79 @@ class RareStates:
         return self._problem.survey.finite_volume
 
     @cached_property
-    def _chains(self) -> list[tuple[BirthDeathChain, Tensor]]:
-        """With their sources, centred so that no constant in an observable counts as unvisited."""
-        if (grid := self._problem.survey.marginals) is None:
-            return []
-        sources = grid.sources(self._static.residuals_at(grid.states))
-        return [
-            (chain, chain.centred(each)) for chain, each in zip(grid.chains, sources, strict=True)
-        ]
+    def _in_cells(self) -> Tensor:
+        """The residuals at the states of the slow model."""
+        model = self._problem.slow_model
+        assert model is not None
+        return self._static.residuals_at(model.states)
 
     @cached_property
-    def _in_cells(self) -> Tensor:
-        assert self._cells is not None
-        return self._static.residuals_at(self._cells.states)
+    def _slow_parts(self) -> Tensor:
+        """What each of its modes adds to the result."""
+        model = self._problem.slow_model
+        assert model is not None
+        return self._problem.paired(model.amplitudes(self._in_cells))
 
-    def bias(self, sums: Sums, dynamic: Moments, duration: float) -> Bias:
+    def bias(self, sums: Sums, duration: float) -> Bias:
         """Several of these measures may see the same states, so the largest counts."""
+        outlying = self.outlying(sums.fourth, sums.dynamic, sums.replicas)
         measures = [
             self.unvisited(sums.replicas * duration),
             self.uncrossed(sums.replicas * duration, sums.dynamic.mean),
-            self.off_the_grid(dynamic),
-            self.unmet(sums.powers, sums.dynamic),
-            self.outlying(sums.fourth, sums.dynamic, sums.replicas),
+            self.unmet(sums.powers, sums.dynamic).minimum(self._over_barriers + outlying),
+            outlying,
         ]
         return Bias.falling("rare states", torch.stack(measures).amax(0))
 
-    def _largest(self, by_axis: list[Tensor]) -> Tensor:
-        return torch.stack([self._none, *by_axis]).abs().amax(0)
+    @cached_property
+    def _over_barriers(self) -> Tensor:
+        """A residual may be large on a barrier, where it lasts no time. Lines know what it adds."""
+        problem, jumps = self._problem, self._problem.jumps
+        if jumps is None or not jumps.crossings.is_bound:
+            return self._none + math.inf
+        return _MODEL_MARGIN * problem.paired(jumps.along_lines(self._in_cells).sqrt())
+
+    @cached_property
+    def _in_tails(self) -> Tensor:
+        assert self._tails is not None
+        return self._static.residuals_at(self._tails.states)
+
+    @cached_property
+    def _modes(self) -> tuple[Tensor, Tensor]:
+        """The times of all that are known, and what each adds to the result."""
+        modes = [(self._none[:1] + 1, self._none[None])]
+        if model := self._problem.slow_model:
+            modes.append((model.times, self._slow_parts.abs()))
+        if tails := self._tails:
+            modes.append((tails.times.flatten(), tails.parts(self._in_tails, self._problem.paired)))
+        times, parts = map(torch.cat, zip(*modes, strict=True))
+        return times, parts
 
     def beyond(self, window: float) -> Tensor:
-        """What the slow modes of the grid and of the marginals add to the integral after this lag."""
-        modes = [(c.times, c.modes.T @ c.currents(sources)) for c, sources in self._chains]
-        if self._cells is not None:
-            modes.append((self._cells.slow.times, self._cells.amplitudes(self._in_cells)))
-        return self._largest(
-            [(-window / times).exp() @ self._problem.paired(sizes) for times, sizes in modes]
-        )
-
-    def off_the_grid(self, dynamic: Moments) -> Tensor:
-        """How far plain trajectories are from the grid's value, as when they crossed too seldom."""
-        problem, cells = self._problem, self._cells
-        if cells is None or problem.variate or problem.uses_increments:
-            return self._none
-        left, right = self._in_cells.nan_to_num(0, 0, 0).split(list(problem.widths[:2]), 1)
-        value = cells.masses @ problem.pair(left, cells.solved(right))
-        size = problem.paired(cells.integrals(self._in_cells).sqrt())
-        gap = (value - dynamic.mean).abs()
-        return gap * (gap > _GRID_ERROR * size + CHANCE * dynamic.stderr)
+        """What the slow modes add to the integral after this lag."""
+        times, parts = self._modes
+        return ((-window / times).exp() @ parts).abs()
 
     def at_most_all(self, part: Tensor) -> Tensor:
         """Where a grid solves the dynamics, it knows how large the whole dynamic term can be."""
         if self._cells is None or not self._problem.variate:
             return part
         whole = self._problem.paired(self._cells.integrals(self._in_cells).sqrt())
-        return part.minimum(_GRID_MARGIN * whole)
+        return part.minimum(_MODEL_MARGIN * whole)
 
     def unvisited(self, duration: float) -> Tensor:
-        """What comes from cells that trajectories of this total `duration` seldom reach."""
-        missing = []
-        for chain, sources in self._chains:
-            met = -(-duration / _VISITS / chain.waits).expm1()[:, None]
-            whole, seen = (
-                self._problem.paired(chain.currents(s)).sum(0) for s in (sources, sources * met)
-            )
-            missing.append(whole - seen)
-        return self._largest(missing)
+        """What comes from wells and tails that trajectories of this total `duration` seldom reach."""
+        return self.in_wells(duration / VISITS) + self.in_tails(duration / VISITS)
+
+    def in_wells(self, duration: float) -> Tensor:
+        if (model := self._problem.slow_model) is None:
+            return self._none
+        return _MODEL_MARGIN * (-duration / model.waits).exp() @ self._slow_parts.abs()
+
+    def in_tails(self, duration: float) -> Tensor:
+        if self._tails is None:
+            return self._none
+        return self._tails.missed(self._in_tails, self._problem.paired, duration)
 
     def uncrossed(self, duration: float, dynamic: Tensor) -> Tensor:
         """What a diffusion may owe to turns round a circle, if the trajectories have made few."""
@@ -128,13 +131,14 @@ class RareStates:
         The fourth root below is about the largest one's share of the mean. Runs that come out low
         are those that lack the next.
         """
-        if self._chains or (self._problem.variate and self._static.rule.name != "samples"):
+        problem = self._problem
+        if problem.variate and self._static.rule.name != "samples" and not problem.jumps:
             return self._none
         excess = (fourth - _USUAL_KURTOSIS * dynamic.variance**2).nan_to_num(0, 0, 0).clamp_min(0)
         return _OUTLIERS * (replicas * excess) ** 0.25 / replicas
 
     def unmet(self, powers: Tensor, dynamic: Moments) -> Tensor:
-        """The same in any dimension, from the residuals' mean squares along the trajectories.
+        """Where a control fails, from the residuals' mean squares along the trajectories.
 
         The static rule reaches much further into the tails, so it knows how much `powers` lack.
         """

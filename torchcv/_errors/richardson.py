@@ -112,7 +112,7 @@ class RichardsonLevels:
         if coarser and self._order == 2:
             error, step = extrapolated(sums.step, coarser.step, step)
             dynamic, curves = (each._replace(mean=each.mean - error) for each in (dynamic, curves))
-        rare = self.rare.bias(sums, dynamic, self.settings.duration)
+        rare = self.rare.bias(sums, self.settings.duration)
         biases = self._window_bias(sums), stride, step, rare
         return Measurement(dynamic, *biases, size, sums.means, curves, sums.replicas)
 

@@ -33,7 +33,7 @@ class Average(Mean):
 
     def __init__(self, equation: Equation, phi: Function | None, label: object) -> None:
         size, rule = equation.source.size, equation.survey.rule()
-        super().__init__(equation.call, rule, label, size, size, torch.float64)
+        super().__init__(equation.call, equation.survey, rule, label, size, size, torch.float64)
         self._equation, self.phi, self.tail = equation, phi, torch.zeros_like(self.bias)
 
     def _place(self) -> tuple[Survey, Hashable]:
@@ -50,14 +50,6 @@ class Average(Mean):
 
     def _values(self, means: Tensor) -> Tensor:
         return means
-
-    def integrate(self) -> None:
-        """Work stops when an error is small, if only by chance. So the level before has a say."""
-        earlier = self.stderr.square() * self.points
-        super().integrate()
-        if self.rule.name == "samples":
-            pooled = (self.stderr.square() + earlier / self.points) / 2
-            self.stderr = self.stderr.maximum(pooled.sqrt())
 
     def _beyond(self, rule: ProductRule) -> Tensor:
         """The size of what a wider grid would add."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -15,16 +15,26 @@ from torch.profiler import record_function
 from .._call import Call
 from .._foundation.precision import ROUNDING
 from .._foundation.seeds import stream
+from .._quadrature.quasi_monte_carlo import QuasiMonteCarlo
 from .._quadrature.rules import REPLICATES, Rule
+from .._quadrature.shifts import Shifts
+from .._quadrature.tails import LargestTerms
 from .._results.evidence import CHANCE
 from .._sampling.moves import double
+from .._sampling.well_jumps import WellJumps
 from .._schemes.stability import BlowUp
-from ..kernels import Map, eager_seconds, phase
+from .._structure.scales import SOME
+from .._systems.survey import Survey
+from ..kernels import Map, eager_seconds, phase, sent
+from .settings import VISITS
 from .tally import Change
 
 # Of float64 differences, and of cutting quadrature off in the tails.
 _ROUNDING = {torch.float64: 3e-8, torch.float32: ROUNDING}
-_UNFUSED_POINT_SECONDS = 1e-5
+# An error below this share of the value may be smaller than float32's own.
+_SUSPECT = 30 * ROUNDING
+# The second is for one coordinate of a density.
+_UNFUSED_POINT_SECONDS, _DENSITY_SECONDS = 1e-5, 2e-8
 # Added at once: the error of samples falls as predicted, and that of a better rule often faster.
 _MOST_LEVELS = {False: 6, True: 3}
 # Points that are pooled grow by at least the first factor, and aim past the target by the second.
@@ -39,15 +49,29 @@ def jackknife(rows: Tensor) -> Tensor:
     return rows[1:].std(0) * (REPLICATES - 1) / math.sqrt(REPLICATES)
 
 
+def _steadied(stderr: Tensor, expected: Tensor) -> Tensor:
+    """Work stops when an error is small, if only by chance. So the one that the level before
+    let one expect has a say."""
+    return stderr.maximum(stderr.hypot(expected) / math.sqrt(2))
+
+
 class Mean(abc.ABC):
     """Summed in float64 over points of its own. `value`, `stderr` and `bias` are on the host."""
 
     activity: str
+    _jumps: WellJumps | None = None
 
     def __init__(
-        self, call: Call, rule: Rule, label: object, entries: int, columns: int, dtype: torch.dtype
+        self,
+        call: Call,
+        survey: Survey,
+        rule: Rule,
+        label: object,
+        entries: int,
+        columns: int,
+        dtype: torch.dtype,
     ) -> None:
-        self._call, self._seed = call, call.stream("static", label)
+        self._call, self._survey, self._seed = call, survey, call.stream("static", label)
         self.rule, self._width, self._dtype = rule, columns, dtype
         self.level: Any = 0
         self.points, self._pooled = 0, double("cpu").new_zeros(())
@@ -79,31 +103,75 @@ class Mean(abc.ABC):
     def _evaluated(self, x: Tensor) -> Tensor:
         return self._map(x.to(self._dtype))[0].double()
 
-    def _sums(self) -> Tensor:
-        call = self._call
+    @property
+    def _shifts(self) -> Shifts | None:
+        """Weighted rules have points in the wells by themselves."""
+        is_needed = self._jumps or self.rule.name == "samples"
+        return self._survey.shifts(self._jumps) if is_needed else None
+
+    def _sums(self, rule: Rule) -> Tensor:
+        call, shifts = self._call, self._shifts
         self._map.loop.compile_ahead()
         sums = double(call.device).new_zeros(REPLICATES, self.rule.weightings, 1 + self._width)
         with record_function("torchcv/static"), phase(self.activity):
             if own := call.team.share(range(REPLICATES)):
                 try:
-                    sums[own.start : own.stop] = self.rule.sums(
-                        self._evaluated,
+                    found = rule.sums(
+                        partial(shifts.summed, self._evaluated) if shifts else self._evaluated,
                         stream(self._seed, self.points) if self.rule.adds_up else self._seed,
                         self.level,
                         own,
                         call.device,
                     )
+                    sums[own.start : own.stop] = found[..., 1:].roll(1, -1) if shifts else found
                 except BlowUp:
                     # This tells the other processes too.
                     sums[..., 0] = math.nan
         return call.team.total(sums).cpu()
 
+    def _begin_anew(self, rule: Rule, level: float) -> None:
+        self.rule, self.level, self.points = rule, level, 0
+        self._pooled, self.measured_seconds = double("cpu").new_zeros(()), 0.0
+
+    def _tested_sums(self) -> Tensor:
+        """Draws of μ take the place of weighted points whose tails cannot be trusted."""
+        call, rule = self._call, self.rule
+        if not isinstance(rule, QuasiMonteCarlo):
+            return self._sums(rule)
+        sums = self._sums(rule.watched(tails := LargestTerms(len(self.value), double(call.device))))
+        if not tails.blame_the_weights(
+            call.team, float(sums[:, 0, 0].sum()) / rule.positions(self.level)
+        ):
+            return sums
+        self._begin_anew(self._survey.hmc or self._survey.rule("samples"), 0)
+        return self._sums(self.rule)
+
+    def _in_unmet_wells(self) -> Tensor:
+        """The error from rare wells that no shift reaches, and in which few draws lie or none."""
+        if not (basins := self._survey.basins):
+            return 0 * self.value
+        met = self.points / self.rule.per_draw * basins.masses
+        if not (wells := basins.is_rare & ~basins.is_shifted_to & (met < VISITS**3)).any():
+            return 0 * self.value
+        values = self._evaluated(sent(basins.states_in(wells), self._call.device)).cpu()
+        gaps = (values[:, : len(self.value)] - self.value).unflatten(0, (int(wells.sum()), -1))
+        shares = basins.masses / met.clamp_min(1).sqrt()
+        return shares[wells] @ gaps.nan_to_num(0).square().mean(1).sqrt()
+
+    @cached_property
+    def _rounding(self) -> Tensor:
+        """What float32 does to the mean. Where large terms cancel, it is alike at all points."""
+        x = sent(self._survey.structure.states[:SOME], self._call.device)
+        gaps = (self._evaluated(x) - self._columns(x))[:, : len(self.value)].nan_to_num(0, 0, 0)
+        return (gaps.mean(0).abs() + gaps.std(0) / math.sqrt(SOME)).cpu()
+
     def integrate(self) -> None:
-        began, sums = self._call.working_seconds, self._sums()
+        began, sums = self._call.working_seconds, self._tested_sums()
         for _ in range(_MOST_RETREATS):
             if self.rule.bias_order and sums[..., 0].isnan().any():
-                self.rule = self.rule.finer(_MOST_REFINEMENT)
-                sums = self._sums()
+                self._begin_anew(self.rule.finer(_MOST_REFINEMENT), self.level)
+                sums = self._sums(self.rule)
+        earlier, before = self.stderr, self.points
         if self.rule.adds_up:
             self._pooled = sums = self._pooled + sums
         # The first row pools all replicates, and each other row leaves one out: the jackknife.
@@ -123,6 +191,13 @@ class Mean(abc.ABC):
         self.measured_seconds *= self.rule.adds_up
         self.measured_seconds += self._call.working_seconds - began
         self.points = self.rule.adds_up * self.points + self.rule.size(self.level)
+        if self.rule.order < 1:
+            expected = earlier * (before / self.points) ** self.rule.usual_order
+            self.stderr = _steadied(self.stderr, expected)
+        if self.rule.name == "samples":
+            self.stderr = self.stderr.hypot(self._in_unmet_wells())
+        if self._dtype == torch.float32 and (self.stderr < _SUSPECT * self.value.abs()).any():
+            self.stderr = self.stderr.hypot(self._rounding)
         self.backend = self._map.loop.backend
 
     def _excess(self, error: Tensor, target: Tensor) -> float:
@@ -142,6 +217,9 @@ class Mean(abc.ABC):
         evaluating = (
             loop.seconds(0) if loop.program else eager_seconds(_UNFUSED_POINT_SECONDS, device)
         )
+        if shifts := self._shifts:
+            weighing = eager_seconds(_DENSITY_SECONDS * shifts.rows.numel(), device)
+            evaluating = len(shifts.rows) * (evaluating + weighing)
         return (self.rule.point_seconds(device) + evaluating) * self.points
 
     def seconds_to(self, target: Tensor) -> float:
@@ -161,15 +239,18 @@ class Mean(abc.ABC):
             excess, finer = self._excess(self.stderr, aim), self._refinement(aim)
             if max(excess, finer) <= 1 or (growth := self._call.team.broadcast(room())) < least:
                 return
-            if self.rule.adds_up:
+            if finer > 1 and growth >= 2:
+                rule = self.rule.finer(min(max(finer, 2), _MOST_REFINEMENT, growth))
+                self._begin_anew(rule, math.log2(self.points / rule.size(0)))
+            elif excess <= 1:
+                return
+            elif self.rule.adds_up:
                 wanted = max(_LEAST_GROWTH, _OVERSHOOT * excess**2)
                 # A stage that is long ends short of the target, by when the variance is surer.
                 added = min(
                     wanted - 1 if wanted < 4 else wanted / 2, growth, 2 ** _MOST_LEVELS[False]
                 )
                 self.level = math.log2(added * self.points / self.rule.size(0))
-            elif finer > 1:
-                self.rule = self.rule.finer(min(max(finer, 2), _MOST_REFINEMENT, growth))
             else:
                 levels = math.ceil(math.log2(min(excess, 1e9)) / self.rule.order)
                 most = _MOST_LEVELS[self.rule.order > 0.5]

@@ -17,6 +17,8 @@ from .._dynamics.dynamics import Dynamics
 from .._foundation import arguments
 from .._foundation.entries import shape_of
 from .._foundation.functions import Function
+from .._quadrature.finite_volume import FiniteVolumeGenerator
+from .._sampling.well_jumps import WellJumps
 from .._schemes.catalogue import scheme_for
 from .._schemes.rates import rates_of
 from .._schemes.scheme import Rates, Scheme
@@ -56,6 +58,8 @@ class Problem:
     psi_adjoint: Function | None = None
     # Whether the tolerance lets the static term be evaluated in the call's dtype.
     is_coarse: bool = False
+    # Between the wells that trajectories do not mix.
+    jumps: WellJumps | None = None
 
     @classmethod
     def of(
@@ -87,6 +91,11 @@ class Problem:
     @property
     def structure(self) -> Structure:
         return self.forward.structure
+
+    @property
+    def slow_model(self) -> FiniteVolumeGenerator | WellJumps | None:
+        """What knows the modes that trajectories are too short or too few to measure."""
+        return self.survey.finite_volume or self.jumps
 
     @property
     def rates(self) -> Rates:

@@ -13,6 +13,8 @@ STRIDE_CORRECTION = 1 / 3
 TAIL_SLOWNESS = 1.5
 # Enough replicas to know a variance to a tenth, and to a quarter.
 MANY_REPLICAS, FEW_REPLICAS = 256, 32
+# With fewer visits than this to a region, most runs find too little of it and of its variance.
+VISITS = 4.0
 
 
 class Settings(NamedTuple):

@@ -92,8 +92,8 @@ class Static(Mean):
         m, n, p = problem.widths
         # A product rule is more precise than float32, whatever was asked for.
         dtype = problem.call.dtype if problem.is_coarse and rule.order < 1 else torch.float64
-        super().__init__(problem.call, rule, label, p, p + 4 * (m + n), dtype)
-        self.problem, self.controlled = problem, controlled
+        super().__init__(problem.call, problem.survey, rule, label, p, p + 4 * (m + n), dtype)
+        self.problem, self.controlled, self._jumps = problem, controlled, problem.jumps
         # Exact derivatives cost half as much.
         is_small = problem.dynamics.size <= _MOST_EXACT_SIZE
         self._exact = (
@@ -122,9 +122,9 @@ class Static(Mean):
     def _form(self) -> Form:
         """A product rule gains nothing from a smaller variance."""
         has_slopes = self._exact.call.derivatives == "exact" or termwise(self.problem.psi)
-        return (
-            best_form(self.problem) if self.rule.order < 1 and has_slopes else Problem.static_terms
-        )
+        # Over a barrier the slopes are largest where no point falls.
+        has_gain = self.rule.order < 1 and has_slopes and not self.problem.jumps
+        return best_form(self.problem) if has_gain else Problem.static_terms
 
     @cached_by(lambda self: self.problem.place(self.controlled, self._form, self._dtype))
     def _fused(self) -> Map:

@@ -19,9 +19,6 @@ from .correlation_time import CorrelationTimes
 from .decisions import advice, resolution
 from .goal import Goal, ratio
 
-# A compensated sum of products is good to so many units in its last place.
-_ROUNDINGS = 4
-
 
 @dataclass(frozen=True)
 class Assessment:
@@ -44,13 +41,12 @@ class Assessment:
     @cached_property
     def biases(self) -> list[Bias]:
         """Of the dynamic term."""
-        found, times, eps = self.found, self.times, torch.finfo(self.problem.call.dtype).eps
+        found, times = self.found, self.times
         # A window that the deadline cut short leaves at most this of the slowest mode.
         cut = resolution.cut_tail(self.levels.settings, times.time, times.own_time)
         tail = self.levels.rare.at_most_all(found.size * cut)
-        rounding = Bias.falling("rounding", _ROUNDINGS * eps * found.dynamic.mean.abs())
         window = found.window.changed(lambda size: size + tail)
-        return [window, found.stride, found.step, found.rare_states, rounding]
+        return [window, found.stride, found.step, found.rare_states]
 
     @cached_property
     def terms(self) -> tuple[ErrorTerm, ...]:
@@ -101,8 +97,8 @@ class Assessment:
         missed = self.goal.missed(
             problem.call, self.value, self._bounded_terms(), self.tolerance, natural
         )
-        cells = problem.survey.finite_volume
-        return missed + advice.metastable(cells.slow.times.tolist() if cells else [])
+        model = problem.slow_model
+        return missed + advice.metastable(model.times.tolist() if model else [], times.time)
 
     def result(self) -> Estimate:
         problem, levels, found, call = self.problem, self.levels, self.found, self.problem.call

@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 from torch.profiler import record_function
 
 from .._estimators.problem import Problem
-from .._foundation.functions import Function
+from .._foundation.functions import Function, gradient
 from .._foundation.sizes import numbers_at_once
 from .._sampling.convergence import slow_features
 from .._sampling.moves import Draws
 from .._schemes.stability import Escapes
 from .._schemes.stepping import occasional_starter, time_loop
+from .._structure.basins import Basins
 from .._structure.free_directions import idle_directions
 from .._structure.interactions import is_symmetry, shuffled
 from .._structure.scales import FEW
-from ..kernels import beat, phase, sent
-from .decisions.decay import SNAPSHOTS, pilot_size, read_decay
+from .._structure.slow_modes import MODES, with_slow_modes
+from ..kernels import added_at, beat, phase, sent
+from .decisions.decay import MODE_LAG, SNAPSHOTS, is_long, pilot_size, read_decay
 
 
 class CorrelationTimes(NamedTuple):
@@ -33,6 +38,21 @@ class CorrelationTimes(NamedTuple):
     followed: float
     # On the clock, for one step of one trajectory; only used to keep within a deadline.
     step_seconds: float
+    # Whether the times are those within wells, which are left too seldom to wait for.
+    within_wells: bool = False
+    # For each of the slowest modes: its time, and its share in the correlation of f and g.
+    modes: tuple[tuple[float, float], ...] = ()
+
+    def with_jumps(self, problem: Problem) -> Problem:
+        """Between the wells that these times do not speak for."""
+        if not self.decayed or problem.survey.finite_volume:
+            return problem
+        jumps = problem.survey.well_jumps(None if self.within_wells else self.time)
+        return replace(problem, jumps=jumps)
+
+    def beyond(self, window: float) -> float:
+        """What they add to the integral of a unit correlation after this lag."""
+        return sum(share * time * math.exp(-window / time) for time, share in self.modes)
 
 
 def _correlations(pieces: Iterable[Tensor]) -> Tensor:
@@ -53,84 +73,125 @@ def _correlations(pieces: Iterable[Tensor]) -> Tensor:
     return (covariance / covariance[:, :1]).nan_to_num(0).abs()
 
 
-def correlation_times(
-    problem: Problem, controls: list[Function], dt: float, seconds: float, on_host: bool
-) -> CorrelationTimes:
-    """Watches the coordinates as well as f and g.
+class _Watch:
+    """The coordinates, the density's slopes, f and g, and their slowest combinations.
 
     A slow mode that f barely touches can still carry most of its integral, and a control's
     residual may touch modes that f does not. Left out are directions on which nothing depends, not
-    the user's `controls` either. With `on_host`, only the steps are taken there.
+    the user's `controls` either.
     """
-    call, dynamics, structure = problem.call, problem.dynamics, problem.structure
+
+    def __init__(self, problem: Problem, controls: list[Function]) -> None:
+        structure, sides = problem.structure, (problem.forward, problem.adjoint)
+        self._problem, self._alike = problem, structure.alike
+        self._sources = list(dict.fromkeys(side.source.function for side in sides))
+        self._idle = idle_directions(structure, *self._sources, *controls)
+        # Nor need like particles pass each other, if the result does not depend on which is which.
+        order, exchanged = shuffled(self._alike, problem.dynamics.dim), problem.exchanged + controls
+        if self._alike and not is_symmetry(structure, order, exchanged, structure.states[:FEW]):
+            self._alike = []
+
+    def _values(self, states: Tensor, basins: Basins | None) -> Tensor:
+        problem, dynamics = self._problem, self._problem.dynamics
+        x = sent(states.double().flatten(0, 1), problem.call.device)
+        columns = [slow_features(problem.structure, x, self._idle, self._alike)]
+        if dynamics.has_density and not self._alike:
+            # These show a narrow direction, also one that bends.
+            columns.append(gradient(dynamics.log_density, x[:, : dynamics.dim]).nan_to_num(0, 0, 0))
+        values = torch.cat([*columns, *(source(x) for source in self._sources)], 1)
+        if basins:
+            wells, padded = basins.nearest(x), torch.cat([values, torch.ones_like(x[:, :1])], 1)
+            sums = added_at(padded.new_zeros(len(basins.masses), padded.shape[1]), 0, wells, padded)
+            values = values - (sums[:, :-1] / sums[:, -1:])[wells]
+        return with_slow_modes(values.unflatten(0, states.shape[:2]), MODE_LAG)
+
+    def _shares(self, series: Tensor) -> Tensor:
+        """Of each slow mode in the correlation of f and g, for the entry where it is largest."""
+        sizes = [source.size for source in self._sources]
+        modes, sources = (
+            functional.normalize((each - each.mean((0, 1))).flatten(0, 1), dim=0, eps=1e-300)
+            for each in (series[..., :MODES], series[..., -sum(sizes) :])
+        )
+        largest = [each.amax(1) for each in (modes.T @ sources).nan_to_num(0).abs().split(sizes, 1)]
+        return largest[0] * largest[-1]
+
+    def rows(self, states: Tensor, basins: Basins | None = None) -> list[list[float]]:
+        """Correlations by lag, perhaps only within wells, each followed by its share in f and g.
+
+        The first two are the largest of all and of f and g, and the others those of the slow modes.
+        """
+        problem, shares = self._problem, list[Tensor]()
+        numbers = SNAPSHOTS * states.shape[1] * max(problem.dynamics.size, *problem.widths[:2])
+        count = min(math.ceil(numbers / numbers_at_once(problem.call.device)), states.shape[1])
+
+        def pieces() -> Iterator[Tensor]:
+            for x in states.tensor_split(count, 1):
+                shares.append(self._shares(series := self._values(x, basins)))
+                yield series
+
+        with phase("measuring correlation times"):
+            sizes = _correlations(pieces())
+        own = sizes[-sum(source.size for source in self._sources) :]
+        rows = torch.cat([torch.stack([sizes.amax(0), own.amax(0)]), sizes[:MODES]])
+        return torch.cat(
+            [rows, functional.pad(torch.stack(shares).mean(0), (2, 0))[:, None]], 1
+        ).tolist()
+
+
+def _solvable_wells(problem: Problem) -> Basins | None:
+    """Those whose jumps need no trajectories. A diffusion round a circle is nothing but its jumps."""
+    dynamics, survey = problem.dynamics, problem.survey
+    if dynamics.has_momenta or (problem.has_squares and any(dynamics.geometry.periods)):
+        return None
+    return None if survey.finite_volume or survey.structure.reflection is None else survey.basins
+
+
+def correlation_times(
+    problem: Problem, controls: list[Function], dt: float, seconds: float, on_host: bool
+) -> CorrelationTimes:
+    """With `on_host`, only the steps are taken there."""
+    call, dynamics, survey = problem.call, problem.dynamics, problem.survey
     if not (controls or problem.uses_increments or problem.natural_size.any()):
         # A constant is correlated with nothing.
         return CorrelationTimes(dt, dt, True, dt, time_loop(problem.scheme, dt, call).seconds(1))
-    device, call = call.device, call.on_host() if on_host else call
+    call, watch = call.on_host() if on_host else call, _Watch(problem, controls)
     loop = time_loop(problem.scheme, dt, call, matched=True)
     start = occasional_starter(problem.scheme, call, loop.backend)
-    width = max(dynamics.size, *problem.widths[:2])
-    count, reads = pilot_size(width, loop.program is not None)
-    together = max(1, numbers_at_once(device) // (SNAPSHOTS * width))
-    sources = list(
-        dict.fromkeys(side.source.function for side in (problem.forward, problem.adjoint))
-    )
-    idle = idle_directions(structure, *sources, *controls)
-
-    # Nor need like particles pass each other, if the result does not depend on which is which.
-    order, alike = shuffled(structure.alike, dynamics.dim), structure.alike
-    if alike and not is_symmetry(
-        structure, order, [*problem.exchanged, *controls], structure.states[:FEW]
-    ):
-        alike = []
-
-    def watched(states: Tensor) -> Tensor:
-        flat = sent(states.double().flatten(0, 1), device)
-        coordinates = slow_features(structure, flat, idle, alike)
-        values = torch.cat([coordinates, *(source(flat) for source in sources)], 1)
-        return values.unflatten(0, states.shape[:2])
-
-    x = problem.survey.ensemble.draw(
-        Draws.all(call.stream("memory"), count),
-        call.device,
-        rounds=int(problem.survey.ensemble.is_exact),
-    )
+    count, reads = pilot_size(max(dynamics.size, *problem.widths[:2]), loop.program is not None)
+    draws = Draws.all(call.stream("memory"), count)
+    x = survey.ensemble.draw(draws, call.device, rounds=int(survey.ensemble.is_exact))
     carry, steps, began = loop.carry(start(x.to(call.dtype))), 0, call.working_seconds
+    within: CorrelationTimes | None = None
+
+    def read(states: Tensor, taken: float, basins: Basins | None) -> tuple[CorrelationTimes, int]:
+        rows = watch.rows(states, basins)
+        decay, own, *modes = (read_decay(row[:-1], count) for row in rows)
+        spacing, cost = reads * dt, taken / (reads * SNAPSHOTS * count)
+        times = decay.time * spacing, own.time * spacing, decay.complete, SNAPSHOTS // 2 * spacing
+        slow = tuple((m.time * spacing, row[-1]) for m, row in zip(modes, rows[2:], strict=True))
+        return CorrelationTimes(*times, cost, bool(basins), slow), decay.growth
+
     while True:
-        clock = call.working_seconds
+        clock, seed = call.working_seconds, call.stream("memory", "noise")
         with record_function("torchcv/stepping"), phase("measuring correlation times"):
-            record = loop.run(
-                carry,
-                seed=call.stream("memory", "noise"),
-                step=steps,
-                reads=reads,
-                snapshots=SNAPSHOTS,
-            )
+            record = loop.run(carry, seed=seed, step=steps, reads=reads, snapshots=SNAPSHOTS)
         states = loop.parts(record)[0][..., : dynamics.size]
-        escapes = Escapes(structure, loop.like)
+        escapes = Escapes(problem.structure, loop.like)
         escapes.add(loop, carry)
         Escapes.require_none(escapes.counts, dt)
         taken, steps = call.working_seconds - clock, steps + reads * SNAPSHOTS
-        with phase("measuring correlation times"):
-            sizes = _correlations(map(watched, states.split(together, 1)))
-        envelope, own = torch.stack(
-            [sizes.amax(0), sizes[-sum(source.size for source in sources) :].amax(0)]
-        ).tolist()
-        decay = read_decay(envelope, count)
-        late = call.working_seconds - began + decay.growth * taken > seconds
-        times = CorrelationTimes(
-            decay.time * reads * dt,
-            read_decay(own, count).time * reads * dt,
-            decay.complete,
-            len(envelope) * reads * dt,
-            taken / (reads * SNAPSHOTS * count),
-        )
-        if (cells := problem.survey.finite_volume) and len(cells.slow.times):
+        times, growth = read(states, taken, None)
+        late = call.working_seconds - began + growth * taken > seconds
+        if (cells := survey.finite_volume) and len(cells.slow.times):
             # The grid speaks for the slow modes, which a pilot would have to outlast.
-            times = times._replace(
-                time=cells.slow.fast_time, own_time=cells.slow.fast_time, decayed=True
-            )
+            fast = cells.slow.fast_time
+            times = times._replace(time=fast, own_time=fast, decayed=True, modes=())
+        if not times.decayed and (basins := _solvable_wells(problem)):
+            within = within if within and within.decayed else read(states, taken, basins)[0]
+            if within.decayed and (late or is_long(growth * steps * count * loop.seconds(1))):
+                jumps = survey.well_jumps(None)
+                times = within if jumps and jumps.crossings.is_bound else times
         times, late = call.team.broadcast((times, late))
         if times.decayed or late:
             return times
-        reads *= decay.growth
+        reads *= growth

@@ -105,6 +105,8 @@ class Pilots:
     def _first_for(self, problem: Problem) -> Settings:
         window = resolution.first_window(self.timescales.correlation.time, self._own_time(problem))
         first, fastest = self.timescales.coarsest._replace(window=window), problem.rates.fastest
+        if problem.uses_increments and not problem.variate:
+            return resolution.for_increments(first)
         if (
             problem.variate
             or problem.uses_increments
@@ -119,7 +121,7 @@ class Pilots:
         label, seconds = self.next_label(), budget.PILOT_TIME * self._goal.seconds
         placement.compile_steps_ahead(problem, self.timescales.coarsest.dt)
         static = Static.of(problem, self._rule, label)
-        count = stages.least_replicas(problem.dynamics.size)
+        self._rule, count = static.rule, stages.least_replicas(problem.dynamics.size)
         while True:
             settings = self.timescales.affordable(self._first_for(problem), problem, seconds)
             levels = self.timescales.levels(static, settings, label, is_pilot=True)
@@ -146,7 +148,9 @@ class Pilots:
     def _resolution(self, pilot: Assessment, tolerance: Tensor) -> tuple[Settings, float]:
         """The settings and the replicas."""
         problem, rare, dynamic = pilot.problem, pilot.levels.rare, pilot.found.dynamic
-        spread, share = dynamic.variance.sqrt(), budget.BIAS_SHARES[0] * tolerance
+        # What the pilot's window left out will bring a noise of about its own size.
+        spread = dynamic.variance.sqrt().hypot(rare.beyond(pilot.levels.settings.time))
+        share = budget.BIAS_SHARES[0] * tolerance
         settings = resolution.past_the_tail(
             resolution.refined(
                 pilot.levels.settings, excess(pilot.found, tolerance), pilot.times.time
@@ -154,7 +158,10 @@ class Pilots:
             self._own_time(problem),
             ratio(spread + dynamic.mean.abs(), share),
         )
-        settings = resolution.long_enough(settings, lambda time: ratio(rare.beyond(time), share))
+        # The pilot weighed f and g in the slow modes, and not a control's residuals.
+        size = problem.natural_size * (not problem.variate and not problem.uses_increments)
+        tail = lambda time: ratio(rare.beyond(time) + size * pilot.times.beyond(time), share)
+        settings = resolution.long_enough(settings, tail)
         replicas = ratio(spread, budget.DYNAMIC_SHARE * tolerance) ** 2
         if not problem.variate:
             usual = problem.scheme.usual_step / problem.scheme.pace(problem.rates)
@@ -166,9 +173,11 @@ class Pilots:
     def plan(self, problem: Problem) -> Plan:
         """What meeting the tolerance would take with this problem's control."""
         call, on_host = problem.call, self._on_host and not problem.variate
+        times = self.timescales.correlation
+        problem = times.with_jumps(problem)
         with phase("pilot"):
             levels, found = self._run(problem.with_call(call.on_host()) if on_host else problem)
-        pilot = Assessment(problem, levels, found, self._goal, self.timescales.correlation)
+        pilot = Assessment(problem, levels, found, self._goal, times)
         tolerance = self._goal.tolerance(problem, pilot.value.abs().maximum(pilot.stderr))
         settings, replicas = self._resolution(pilot, tolerance)
         longer = stages.lengthening(replicas, levels.run.loop.timing(call.device).lanes)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import replace
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from .._controls.building import (
@@ -18,7 +19,9 @@ from .._controls.lattice import Lattice
 from .._controls.linear import linear_control, quadratic_control, start_from
 from .._controls.networks.network import SMALL_NETWORK
 from .._controls.protocols import Ansatz
+from .._controls.ridges import ridge_control
 from .._controls.training import Trainer, networks_of, warm_copy
+from .._sampling.well_jumps import WellJumps
 from .decisions import budget, training
 from .decisions.training import Cost
 from .placement import pilot_seconds
@@ -34,11 +37,12 @@ P = TypeVar("P", bound=Priced)
 
 
 class Start(NamedTuple):
-    """What the user gave: a control, whether any is to be trained, and a lattice."""
+    """What the user gave: a control, whether any is to be trained, and a lattice; and any slow jumps."""
 
     given: Control | None = None
     trains: bool = True
     lattice: Lattice | None = None
+    jumps: WellJumps | None = None
 
 
 class Rounds(Generic[P]):
@@ -85,11 +89,21 @@ class Rounds(Generic[P]):
             # Features of single positions know nothing of the pairs that collide in a fluid.
             if not (self._needed or start.lattice) and forward.structure.is_fluid:
                 return
+            if start.jumps and self._keeps_ridges(start.jumps):
+                self._first = self.best.cost
+                yield self.best
+                if not self._is_wanted():
+                    return
             lattice = lattice_of(forward, self._adjoint, start.lattice)
             yield from self._from_nothing(lattice)
             wider = lattice and lattice.widened(training.SECOND_REACH)
             if wider and training.begins_again(self.best.cost, self._spent):
                 yield from self._from_nothing(wider)
+
+    def _keeps_ridges(self, jumps: WellJumps) -> bool:
+        linear = linear_control(self._forward, self._adjoint)[0]
+        control = ridge_control(self._forward, self._adjoint, linear, jumps)
+        return control is not None and self._keeps(self._measure(control))
 
     def _from_nothing(self, lattice: Lattice | None) -> Iterator[P]:
         forward, size = self._forward, self._forward.dynamics.size
@@ -107,10 +121,17 @@ class Rounds(Generic[P]):
         # A mean needs far less of its control than a correlation does.
         default = default_hidden(forward, lattice, every_output=self._adjoint is not None)
         hidden = training.first_widths(default, size, bool(self._needed))
-        control = untrained_control(forward, self._adjoint, hidden, "tanh", None, lattice)
-        if training.starts_from_linear(loss, size):
-            start_from(control, linear, loss)
-        yield from self._trained(control)
+        cells = forward.survey.finite_volume
+        for spare in reversed(range(training.MOST_ATTEMPTS if cells and len(cells.times) else 1)):
+            control = untrained_control(self._forward, self._adjoint, hidden, "tanh", None, lattice)
+            if training.starts_from_linear(loss, size):
+                start_from(control, linear, loss)
+            if not (yield from self._trained(control, may_give_up=bool(spare))):
+                return
+            # Other weights and other points.
+            call = replace(forward.call, seed=forward.call.stream("attempt", spare))
+            self._forward = replace(self._forward, call=call)
+            self._equations = self._forward, self._equations[1]
 
     def fields(self, lattice: Lattice) -> Iterator[P]:
         """The same for a mean, with a vector field in the place of ψ."""
@@ -123,7 +144,8 @@ class Rounds(Generic[P]):
             self.best = plan
         return better
 
-    def _trained(self, control: Control) -> Iterator[P]:
+    def _trained(self, control: Control, may_give_up: bool = False) -> Generator[P, None, bool]:
+        """Returns whether it has given up."""
         timetable, trainer = self._timetable, Trainer.of(control, self._equations)
         sides = 1 + (control.psi_adjoint is not None)
         progress = training.Progress(
@@ -135,6 +157,8 @@ class Rounds(Generic[P]):
             if not (self._needed or progress.may_spend(seconds, self.best.cost, self._first)):
                 break
             trainer.run(steps, lambda: timetable.past(budget.END_OF_PLANNING))
+            if may_give_up and not progress.spent and training.has_failed(trainer.loss):
+                return True
             progress = progress.after_round(seconds, trainer.loss / before if before else 1.0)
             self._spent += seconds
             next_seconds = progress.round_steps(trainer.step_seconds) * trainer.step_seconds
@@ -159,6 +183,7 @@ class Rounds(Generic[P]):
                 trainer = Trainer.of(control, self._equations)
             elif not progress.gaining:
                 progress = progress.after_stall()
+        return False
 
     def _widen(self, control: Control) -> bool:
         networks = networks_of(control)

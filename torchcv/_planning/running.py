@@ -126,7 +126,7 @@ def _in_stages(plan: Plan, levels: RichardsonLevels, may_refine: bool) -> Settin
         floor = ratio(static.stderr + now.certain_bias + static.bias, now.tolerance)
         seconds = levels.replica_seconds(levels.settings)
         count = stages.next_stage(now.found.replicas, seconds, growth, floor, goal.seconds)
-        count = count and max(count, plan.wave)
+        count = count and max(count, plan.wave or stages.cpu_wave(plan.timing.lanes))
     return None
 
 

@@ -59,7 +59,14 @@ def _improvements(pilots: Pilots, plain: Problem, best: Plan, start: Start) -> I
         return pilots.plan(plain.with_control(control))
 
     rounds = Rounds(pilots.timetable, plain.forward, plain.adjoint, measure, best, needed)
-    yield from rounds.improvements(start)
+    # Ridges serve a grid's barriers too, if they are flat. On a line a network does better.
+    cells, jumps = plain.survey.finite_volume, best.problem.jumps
+    if cells and len(cells.times) and plain.dynamics.dim > 1 and training.is_costly(best.cost):
+        jumps = plain.survey.well_jumps(None)
+        jumps = (
+            jumps if jumps and training.is_flat(float(jumps.times.max() / cells.times[0])) else None
+        )
+    yield from rounds.improvements(start._replace(jumps=jumps))
     yield from _with_static_controls(pilots, rounds.best)
 
 

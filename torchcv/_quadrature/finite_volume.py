@@ -29,7 +29,7 @@ _LIGHTEST = 1e-13
 # Of the mass: what may be cut off from the rest.
 _NEGLIGIBLE = 1e-9
 # Modes are slow if the next is so many times faster; in a flat box that factor is 4.
-GAP, _MODES = 8, 13
+_GAP, _MODES = 8, 13
 # In kT. On a circle a barrier sets no mode apart, but ψ bends on top of it all the same.
 _LEAST_BARRIER = 4.0
 # A mode is this large in a well that holds a hundredth of the mass.
@@ -66,9 +66,18 @@ class FiniteVolumeGenerator:
     @cached_property
     def slow(self) -> SlowModes:
         times, modes = self._slowest()
-        gaps = (times[:-1] > GAP * times[1:]).nonzero()
+        gaps = (times[:-1] > _GAP * times[1:]).nonzero()
         count = int(gaps.max()) + 1 if len(gaps) else 0
         return SlowModes(times[:count], modes[:, :count], float(times[count]))
+
+    @property
+    def times(self) -> Tensor:
+        return self.slow.times
+
+    @property
+    def waits(self) -> Tensor:
+        """For each slow mode, the time between two visits to its rarer side."""
+        return self.slow.times * self.slow.shapes.square().amax(0)
 
     @property
     def is_two_wells(self) -> bool:

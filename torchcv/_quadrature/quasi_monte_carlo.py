@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -12,6 +13,7 @@ from .._foundation.seeds import host_generator
 from .._structure.chart import Chart
 from ..kernels import sent
 from .rules import WeightedRule
+from .tails import LargestTerms
 
 _MOST_FRAMED_MOMENTA = 12
 # For one coordinate of a Sobol' point, its way through the proposal, and its part in the density.
@@ -26,7 +28,8 @@ class Proposal(Protocol):
 class QuasiMonteCarlo(WeightedRule):
     """Scrambled Sobol' points, mapped to a proposal and weighted by importance."""
 
-    name, order = "qmc", 0.6
+    name, order, usual_order = "qmc", 0.6, 0.8
+    _tails: LargestTerms | None = None
 
     def __init__(self, chart: Chart, peak: float, proposal: Proposal, efficiency: float) -> None:
         super().__init__(chart, peak)
@@ -39,8 +42,24 @@ class QuasiMonteCarlo(WeightedRule):
         self.piece = max(64, self.piece // self._per_position)
         self._point_seconds += _POSITION_SECONDS * dynamics.dim / self._per_position
 
+    def positions(self, level: int) -> int:
+        return super().size(level)
+
     def size(self, level: int) -> int:
-        return super().size(level) * self._per_position
+        return self.positions(level) * self._per_position
+
+    def watched(self, tails: LargestTerms) -> QuasiMonteCarlo:
+        """A copy that shows its terms to `tails`."""
+        other = copy.copy(self)
+        other._tails = tails
+        return other
+
+    def _summed(self, weights: Tensor, values: Tensor) -> Tensor:
+        if self._tails:
+            self._tails.add(
+                *(each.unflatten(0, (self._per_position, -1)) for each in (weights, values))
+            )
+        return super()._summed(weights, values)
 
     def points(
         self, seed: int, level: int, device: torch.device

@@ -30,6 +30,8 @@ class Rule(abc.ABC):
     name: str
     # The error falls at least about as fast as the number of points to this power.
     order: float
+    # And for a random rule, usually as fast as this.
+    usual_order = 0.5
     is_efficient = True
     # Whether the points of several levels may be pooled.
     adds_up = False
@@ -38,6 +40,8 @@ class Rule(abc.ABC):
     weightings, remainder = 1, 0.0
     # The power of its time step with which that bias falls; 0 if it has none.
     bias_order = 0
+    # So many points lie on one chain, and in the same well.
+    per_draw = 1
     _point_seconds = 5e-7
     _base_points: int
 
@@ -70,6 +74,10 @@ class Rule(abc.ABC):
     def _weightings(self, weights: Tensor) -> Tensor:
         return weights[None]
 
+    def _summed(self, weights: Tensor, values: Tensor) -> Tensor:
+        weights = self._weightings(weights)
+        return torch.cat([weights.sum(1)[:, None], weights @ values], 1)
+
     def mean(self, function: Function, level: int = 0) -> tuple[Tensor, Tensor]:
         """E[function] and its standard error, on the host."""
         cpu = torch.device("cpu")
@@ -86,10 +94,7 @@ class Rule(abc.ABC):
         for replicate in replicates:
             beat()
             pieces = self.points(stream(seed, level, replicate), level, device)
-            weighted = ((x, self._weightings(w)) for x, w in pieces)
-            rows.append(
-                sum(torch.cat([w.sum(1)[:, None], w @ function(x)], 1) for x, w in weighted)
-            )
+            rows.append(sum(self._summed(weights, function(x)) for x, weights in pieces))
         return torch.stack(rows)  # type: ignore[arg-type]
 
 

@@ -12,6 +12,7 @@ from torch.nn import functional
 from .._dynamics.freedom import Free
 from .._dynamics.geometry import with_momenta
 from .._foundation.seeds import fixed_normals
+from .._structure.slow_modes import with_slow_modes
 from .._structure.structure import Structure
 from ..kernels import sent, sent_like
 
@@ -63,6 +64,7 @@ def correlation_left(features: Tensor) -> float | None:
     The two halves of the walkers began in different places, and must now look alike.
     """
     lag, count = len(features) // 2, features.shape[1]
+    features = with_slow_modes(features, lag // 2)
     spread = features[lag:].std((0, 1))
     varying = ~(spread <= 1e-9 * features.abs().amax((0, 1)))
     if not varying.any():

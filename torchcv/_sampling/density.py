@@ -14,6 +14,7 @@ from .._foundation.devices import CPU
 from .._quadrature.product import ProductRule
 from .._quadrature.quasi_monte_carlo import Proposal, QuasiMonteCarlo
 from .._quadrature.rules import Rule
+from .._structure.basins import Basins
 from .._structure.chart import Chart
 from .._structure.domain import defined_positions
 from .._structure.scales import centre_and_spread, well_widths
@@ -24,6 +25,8 @@ from .moves import Draws, Move
 
 # Wells are found and fitted up to so many positions, at a cost that grows with their cube.
 MOST_FITTED = 256
+# A larger torus, as of a fluid, has too many wells for any few to matter.
+_MOST_CIRCLES = 32
 _LEAST_ACCEPTANCE = 0.05
 # A mixture proposes jumps if at least one of so many counts.
 _LEAST_JUMPS = 500
@@ -48,6 +51,7 @@ class DensityFit:
     Attributes:
         tops: relaxed states, the user's first; or the best of the uniform draws.
         acceptance: of uniform draws on a torus, if that is so high that nothing else was sought.
+        finest: the least width along each axis, of the pits within a well too.
     """
 
     density: LogDensity
@@ -58,6 +62,8 @@ class DensityFit:
     acceptance: float = 0
     wells: Wells | None = None
     mixture: Mixture | None = None
+    basins: Basins | None = None
+    finest: Tensor | None = None
 
     @classmethod
     def of(cls, dynamics: Dynamics) -> DensityFit:
@@ -80,13 +86,19 @@ class DensityFit:
         tops = density.tops(torch.cat(hints) if hints else None)
         if not is_small:
             return cls(density, _Uniform(periods), 0, 0, tops)
-        mixture, quality = fit_mixture(density, wells := density.wells(tops))
+        wells = density.wells(tops)
+        basins = (
+            None if periods.all() and dynamics.dim > _MOST_CIRCLES else Basins.of(density, wells)
+        )
+        finest, wells = wells.widths.amin(0), density.wells_at(basins.centres) if basins else wells
+        mixture, quality = fit_mixture(density, wells, basins)
         # The uniform proposal keeps an integrand smooth, which is worth some efficiency.
         proposal, best = (
             (mixture, quality) if quality > 5 * uniform else (_Uniform(periods), uniform)
         )
         peak, proposes = float(wells.log_densities.max()), quality * _LEAST_JUMPS > 1
-        return cls(density, proposal, best, peak, tops, 0, wells, mixture if proposes else None)
+        jumps = mixture if proposes else None
+        return cls(density, proposal, best, peak, tops, 0, wells, jumps, basins, finest)
 
     def starts(self, count: int) -> Tensor:
         """Walkers as unlike as can be found, the likeliest first."""
@@ -113,8 +125,8 @@ class DensityFit:
         centre, spread = centre_and_spread(typical, periods)
         finest = torch.minimum(spread, well_widths(chart.log_density, typical))
         low, high = torch.zeros_like(periods), periods
-        if self.wells is not None:
-            finest = torch.minimum(finest, 2 * self.wells.widths.amin(0))
+        if self.wells is not None and self.finest is not None:
+            finest = finest.minimum(2 * self.finest).minimum(2 * self.wells.widths.amin(0))
             starts = torch.cat([typical, self.wells.centres.repeat(64, 1)]).repeat(16, 1)
             outwards = centre + (starts - centre) * 2 ** (
                 12 * density.uniforms(len(starts), 1) ** 3

@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from .._dynamics.geometry import nearest_image
-from .._foundation.functions import gradient
+from .._structure.basins import Basins
 from .._structure.wells import LogDensity, Wells
 from ..kernels import sent
 
@@ -18,9 +19,15 @@ _SPARE_SHARE, _SPARE_WIDTH = 0.05, 3.0
 _FITTING_POINTS = 8192
 # Logarithms are most of a density's cost, and a product of so few factors does not overflow.
 _MOST_MULTIPLIED = 4
-# From so many positions on, weighted draws are too few to find the correlations by themselves, so a
-# fit may start from each well's curvature.
-_LEAST_CURVED, _NEWTON_STEPS, _SLIGHT_GAIN = 12, 4, 0.01
+# From so many positions on, weighted draws are too few to find the correlations by themselves.
+_LEAST_CURVED = 12
+# So many wells get a component in any dimension, except on a torus, where they may be a fluid's.
+_LEAST_WELLS = 6
+
+
+def _applied(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Each component's matrix to its (K, components, dim). As layers, they compile far sooner."""
+    return torch.stack(list(map(functional.linear, vectors.unbind(1), matrices)), 1)
 
 
 @dataclass(frozen=True)
@@ -63,7 +70,7 @@ class Mixture:
 
     def component_densities(self, q: Tensor) -> Tensor:
         gaps = nearest_image(q[:, None] - self.centres, self.periods)
-        y = self._tail * torch.einsum("cij,kcj->kci", self.inverses, gaps)
+        y = self._tail * _applied(self.inverses, gaps)
         cosh = (1 + y * y).sqrt()
         z = (y.abs() + cosh).log() / self._tail
         is_few = len(self.periods) <= _MOST_MULTIPLIED
@@ -80,7 +87,10 @@ class Mixture:
             [torch.ones_like(pick), (pick > ends).to(pick), torch.zeros_like(pick)], 1
         )
         chosen = passed[:, :-1] - passed[:, 1:]
-        gaps = torch.einsum("cij,kj->kci", self.factors, (self._tail * normals).sinh() / self._tail)
+        gaps = _applied(
+            self.factors,
+            ((self._tail * normals).sinh() / self._tail)[:, None].expand(-1, len(self.shares), -1),
+        )
         gap = (chosen[:, :, None] * gaps).sum(1)
         q = (chosen[:, :, None] * self.centres).sum(1) + gap
         void = ((2 * gap.abs() > self.periods) & (self.periods > 0)).any(1)
@@ -95,15 +105,14 @@ def efficiency(log_weights: Tensor) -> float:
     return float((1 / log_weights.softmax(0).square().sum()).nan_to_num(0)) / len(log_weights)
 
 
-def fit_mixture(density: LogDensity, wells: Wells) -> tuple[Mixture, float]:
+def fit_mixture(density: LogDensity, wells: Wells, basins: Basins | None) -> tuple[Mixture, float]:
     """One component in each well, and more where that is a poor fit. Also returns the efficiency."""
     count = max(2, min(16, 256 // len(density.periods) ** 2))
-    shares, centres = wells.log_masses[:count].softmax(0), wells.centres[:count]
-    starts = [(shares, centres, wells.widths[:count].diag_embed())]
-    if len(density.periods) >= _LEAST_CURVED:
-        fits = [_laplace(density, *well) for well in zip(centres, wells.widths, strict=False)]
-        centres, factors = map(torch.stack, zip(*fits, strict=True))
-        starts.append((shares, centres, factors))
+    heaviest = slice(max(count, _LEAST_WELLS * (not density.periods.all())))
+    shares, centres = wells.log_masses[heaviest].softmax(0), wells.centres[heaviest]
+    starts = [(shares, centres, wells.widths[heaviest].diag_embed())]
+    if basins and len(density.periods) > 1:
+        starts.append((basins.masses[heaviest], centres, basins.triangles[heaviest]))
         starts.sort(key=lambda start: -efficiency(_weighed(density, *start)[2]))
     best = _adapted(density, *starts[0])
     while best[1] < 0.7 and 2 * (len(best[0].shares) - 1) <= min(count, 8):
@@ -123,26 +132,6 @@ def fit_mixture(density: LogDensity, wells: Wells) -> tuple[Mixture, float]:
             break
         best = finer
     return best
-
-
-def _laplace(density: LogDensity, centre: Tensor, widths: Tensor) -> tuple[Tensor, Tensor]:
-    """The top of a well and a factor of its covariance, from differences of the slope across it."""
-    shifts, factor = widths.diag(), widths.diag()
-    for _ in range(_NEWTON_STEPS):
-        points = torch.cat([centre - shifts, centre + shifts, centre[None]])
-        below, above, slope = (gradient(density, points) * widths).split(len(widths))
-        curvature = (below - above + (below - above).T) / 4
-        # With the axes reversed, the inverse of the precision's factor is a lower triangle too.
-        root, failed = torch.linalg.cholesky_ex(curvature.flip(0, 1))
-        if failed or not root.isfinite().all():
-            break
-        factor = widths[:, None] * root.inverse().T.flip(0, 1).tril()
-        nearer = centre + factor @ (factor.T @ (slope[0] / widths))
-        new, old = density(torch.stack([nearer, centre]))
-        if not new > old + _SLIGHT_GAIN:
-            break
-        centre = nearer
-    return centre, factor
 
 
 def _weighed(

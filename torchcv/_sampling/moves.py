@@ -12,6 +12,9 @@ from .._foundation.caching import cached
 from .._foundation.seeds import stream
 from ..kernels import Loop, Noise
 
+# Draws go on until this much of the correlation with their walker is left.
+RECALLED = 0.01
+
 
 def double(device: torch.device | str) -> Tensor:
     """An empty float64 tensor, to pass as a `like`."""

@@ -8,11 +8,13 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from .._foundation.caching import cached
 from .._foundation.devices import CPU
+from .._foundation.functions import Function
 from .._foundation.seeds import stream
-from .._quadrature.rules import Rule
+from .._quadrature.rules import REPLICATES, Rule
 from .._schemes.choice import best_scheme, first_step
 from .._schemes.resolving import Resolved
 from .._schemes.scheme import Scheme
@@ -20,14 +22,16 @@ from .._schemes.stability import Escapes
 from .._schemes.stepping import coupled_stepper
 from .._structure.structure import Structure
 from ..kernels import Loop, Noise, sent
-from .moves import double
+from .moves import RECALLED, double
 
 # A replicate begins with so many paths and states on each. Levels lengthen the paths first.
-_PATHS, _STATES, _LENGTHENINGS = 32, 32, 3
+_PATHS, _STATES, _MOST_STRETCHES = 32, 32, 8
 # States in the time that forgets a start, which is some five decay times or more.
 _STATES_PER_SETTLING = 16
-# A run that counts as settled keeps at most this correlation with its start.
-_MEMORY_OF_A_RUN = 0.1
+# Where they would be more pairs of steps apart than this, more states cost little, and average fast motion.
+_MOST_PAIRS = 64
+# What is left of the pool's own error, as a share of the rule's.
+_POOL_SHARE = 0.1
 # After an extrapolation of order 1, what an error of order ½ leaves of the correction: √2.
 _ROUGH_REMAINDER = 1.5
 # The next order is smaller by the coefficients' change in a step, and by no more than this.
@@ -37,7 +41,7 @@ _LEAST_REMAINDER = 0.2
 class PathRule(Rule):
     """Each path has a coarse one beside it, with twice the step, for Richardson extrapolation."""
 
-    name, order, weightings = "samples", 0.5, 2
+    name, order, weightings, adds_up = "samples", 0.5, 2, True
     _base_points = _PATHS * _STATES
 
     def __init__(
@@ -50,7 +54,9 @@ class PathRule(Rule):
         rough = step.order < scheme.order or structure.dynamics.geometry.bounds
         self.bias_order = 1 if rough else scheme.order
         self.remainder = _ROUGH_REMAINDER if rough else max(2 * step.change, _LEAST_REMAINDER)
-        self._pairs = math.ceil(settling / _STATES_PER_SETTLING / (2 * self._dt))
+        pairs = settling / _STATES_PER_SETTLING / (2 * self._dt)
+        self._denser = math.ceil(pairs / _MOST_PAIRS)
+        self._pairs = math.ceil(pairs / self._denser)
 
     @classmethod
     def of(cls, structure: Structure, pool: Tensor, settling: float) -> PathRule:
@@ -76,28 +82,56 @@ class PathRule(Rule):
     def _weightings(self, weights: Tensor) -> Tensor:
         return torch.stack([weights, weights.clamp_min(0)])
 
-    def points(
-        self, seed: int, level: int, device: torch.device
+    def _shape(self, level: float) -> tuple[int, int]:
+        """The paths of a replicate, and the stretches of `_STATES` on each."""
+        wanted = math.ceil(self._denser / 2) * 2**level
+        stretches = min(math.ceil(wanted), _MOST_STRETCHES * self._denser)
+        return max(_PATHS, round(_PATHS * wanted / stretches)), stretches
+
+    def size(self, level: float) -> int:
+        return REPLICATES * _STATES * math.prod(self._shape(level))
+
+    def _states(
+        self, seed: int, level: float, replicates: range, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        loop, size, longer = self._loop(device), self.dynamics.size, min(level, _LENGTHENINGS)
-        paths, states = range(_PATHS << (level - longer)), _STATES << longer
+        """Pieces of (replicates, points, size), and the points' weights."""
+        loop, size, (paths, stretches) = self._loop(device), self.dynamics.size, self._shape(level)
         # All paths share the pool's own error, which must fade below theirs.
-        gain = max(math.sqrt(self.size(level) / len(self._pool)), 1)
-        warming = math.ceil(
-            math.log(_MEMORY_OF_A_RUN / gain, _MEMORY_OF_A_RUN) * _STATES_PER_SETTLING
-        )
-        together = min(len(paths), max(_PATHS, self.piece // _STATES))
-        shift, escapes = seed % len(self._pool), Escapes(self._structure, loop.like)
-        for first in paths[::together]:
-            own = torch.arange(shift + first, shift + min(first + together, len(paths)))
-            start = self._scheme.with_carried(sent(self._pool[own % len(self._pool)], device))
+        gain = max(math.sqrt(self.size(level) / self._denser / len(self._pool)), 1)
+        settlings = math.log(_POOL_SHARE / gain, RECALLED)
+        warming = math.ceil(settlings * _STATES_PER_SETTLING * self._denser)
+        together = max(_PATHS // 4, self.piece // _STATES // 4)
+        escapes = Escapes(self._structure, loop.like)
+        for done in range(0, paths, together):
+            count = min(together, paths - done)
+            first = done * REPLICATES + count * replicates.start
+            own = (seed % len(self._pool) + first + torch.arange(count * len(replicates))) % len(
+                self._pool
+            )
+            start = self._scheme.with_carried(sent(self._pool[own], device))
             carry = loop.carry([start.repeat(1, 2)])
             run = partial(loop.run, carry, replica=first, stride=self._pairs)
             run(seed=stream(seed, "warming"), reads=warming)
-            for done in range(0, states, _STATES):
-                record = run(seed=seed, step=done * self._pairs, snapshots=_STATES)
-                x = torch.cat(loop.parts(record)[0].flatten(0, 1).chunk(2, 1))[:, :size]
+            for stretch in range(stretches):
+                record = run(seed=seed, step=stretch * _STATES * self._pairs, snapshots=_STATES)
+                by_replicate = loop.parts(record)[0].transpose(0, 1).unflatten(0, (-1, count))
+                x = torch.cat(by_replicate.flatten(1, 2).chunk(2, 2), 1)[..., :size]
                 escapes.add(loop, carry)
                 weights = (2.0**self.bias_order, -1)
-                yield x, torch.cat([x.new_full((len(x) // 2,), weight) for weight in weights])
+                yield x, torch.cat([x.new_full((count * _STATES,), weight) for weight in weights])
         Escapes.require_none(escapes.counts, self._dt)
+
+    def points(
+        self, seed: int, level: int, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        return ((x[0], weights) for x, weights in self._states(seed, level, range(1), device))
+
+    def sums(
+        self, function: Function, seed: int, level: float, replicates: range, device: torch.device
+    ) -> Tensor:
+        """Replicates run side by side, since the paths of one would leave a processor idle."""
+        total = double(device).new_zeros(())
+        for x, weights in self._states(seed, level, replicates, device):
+            values = functional.pad(function(x.flatten(0, 1)), (1, 0), value=1)
+            total = total + self._weightings(weights) @ values.unflatten(0, x.shape[:2])
+        return total

@@ -79,18 +79,18 @@ class ChainRule(Rule):
         return cls(ensemble, replace(move, count=_MOVES_PER_POINT))
 
     @cached_property
-    def _length(self) -> int:
+    def per_draw(self) -> int:  # type: ignore[override]
         wanted = round(_MOVES_OVER_START * self._ensemble.seconds(CPU) / self._move.seconds(CPU))
         return min(_MOST_POINTS, max(1, wanted))
 
     def point_seconds(self, device: torch.device) -> float:
-        moving = self._move.seconds(device) + self._ensemble.seconds(device) / self._length
+        moving = self._move.seconds(device) + self._ensemble.seconds(device) / self.per_draw
         return super().point_seconds(device) + moving
 
     def _shape(self, level: float) -> tuple[int, int]:
         """The chains of a replicate, and the points of each."""
         points = self._base_points * 2**level
-        chains = max(_LEAST_CHAINS, math.ceil(points / self._length))
+        chains = max(_LEAST_CHAINS, math.ceil(points / self.per_draw))
         return chains, max(1, round(points / chains))
 
     def size(self, level: float) -> int:

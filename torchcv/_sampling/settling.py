@@ -23,14 +23,14 @@ from .convergence import correlation_left, slow_features
 from .density import DensityFit, Rejection
 from .ensemble import Ensemble
 from .hmc import Hmc
-from .moves import MarkovChain, Trial, double
+from .moves import RECALLED, MarkovChain, Trial, double
 from .sampler import Sampled, Sampler
 
-# The rounds of a trial. Draws go on until this much of the correlation with their walker is left.
-_ROUNDS, _RECALLED = 8, 0.01
+# The rounds of a trial.
+_ROUNDS = 8
 # Walkers are thinned out while a trial takes longer than the first of these, by the cost model. One
 # that would take longer than the second, or more steps, is not tried.
-_BRISK_SECONDS, _LONGEST_SECONDS, _MOST_STEPS = 0.25, 40.0, 2**17
+_BRISK_SECONDS, _LONGEST_SECONDS, _MOST_STEPS = 0.25, 40.0, 2**20
 _FEWEST_WALKERS, _MOST_TUNINGS = 64, 64
 
 
@@ -97,7 +97,7 @@ def _settled(dynamics: Dynamics, move: MarkovChain, x: Tensor) -> Ensemble:
             if finer and not _judged(dynamics, finer.trial(few, stream(0, "finer"), _ROUNDS))[0]:
                 raise NotConfining(CONSERVED)
             if left:
-                lags = max(2, math.ceil(math.log(_RECALLED, left)))
+                lags = max(2, math.ceil(math.log(RECALLED, left)))
                 return Ensemble(dynamics, move, x, lags * _ROUNDS // 2, symmetries=symmetries)
             seconds = 2 * _ROUNDS * move.seconds(CPU)
             if len(x) * seconds > _BRISK_SECONDS and len(x) > _FEWEST_WALKERS:

@@ -20,7 +20,11 @@ _MOST_WELLS = 64
 # Climbs of so many steps go on until they gain less than kT.
 _CLIMB, _MOST_CLIMBS = 100, 16
 # Wells with less than e to the minus this of the mass are left out.
-_NEGLIGIBLE = 20
+NEGLIGIBLE = 20
+
+
+def most_wells(dim: int) -> int:
+    return min(_MOST_WELLS, 4 + 4096 // dim**2)
 
 
 class NotConfining(ValueError):
@@ -49,6 +53,10 @@ class LogDensity:
 
     def __call__(self, q: Tensor) -> Tensor:
         return self.chart.log_density(q).nan_to_num(-math.inf, math.inf, -math.inf)
+
+    def at(self, points: Tensor) -> Tensor:
+        """For any shape of batch."""
+        return self(points.flatten(0, -2)).view(points.shape[:-1])
 
     def require_finite_somewhere(self, logs: Tensor) -> None:
         if not (logs > -math.inf).any():
@@ -85,13 +93,13 @@ class LogDensity:
             starts = torch.cat([hints, starts])
             sizes = hints.std(0, correction=0) + 1e-2 * hints.abs().mean().clamp_min(1e-30)
             steps = torch.cat([(sizes / 10).expand_as(hints), steps])
-        return self._climb(starts, steps)
+        return self.climb(starts, steps)
 
     def wells(self, tops: Tensor) -> Wells:
         found = self._distinct(tops)
         hidden, steps = self._behind_barriers(found)
         return (
-            self._distinct(torch.cat([found.centres, self._climb(hidden, steps)]))
+            self._distinct(torch.cat([found.centres, self.climb(hidden, steps)]))
             if len(hidden)
             else found
         )
@@ -111,7 +119,8 @@ class LogDensity:
 
         return Loop([len(self.periods)] * 3 + [1], self.periods[:0], advance=step)
 
-    def _climb(self, q: Tensor, steps: Tensor) -> Tensor:
+    def climb(self, q: Tensor, steps: Tensor) -> Tensor:
+        """To the top of each point's well, with these first `steps`."""
         carry = self._rprop.carry({0: q, 1: steps, 3: self(q)[:, None]})
         q, _, _, log_mu = self._rprop.parts(carry)
         for _ in range(_MOST_CLIMBS):
@@ -149,6 +158,10 @@ class LogDensity:
                 break
         return widths.mean(0)
 
+    def wells_at(self, centres: Tensor) -> Wells:
+        widths = self._widths(centres)
+        return Wells(centres, widths[0].where(widths.isinf(), widths), self(centres))
+
     def _distinct(self, tops: Tensor) -> Wells:
         logs = self(tops)
         self.require_finite_somewhere(logs)
@@ -160,15 +173,14 @@ class LogDensity:
         escapes = (distance > 1e7) & (logs + distance.log() > logs[0])
         if logs[0] == math.inf or width.isinf().any() or escapes.any():
             raise self.not_confining()
-        left = logs > logs[0] - 2 * _NEGLIGIBLE
+        left = logs > logs[0] - 2 * NEGLIGIBLE
         kept: list[int] = []
-        while left.any() and len(kept) < min(_MOST_WELLS, 4 + 4096 // len(width) ** 2):
+        while left.any() and len(kept) < most_wells(len(width)):
             kept.append(int(left.int().argmax()))
             left &= (nearest_image(tops - tops[kept[-1]], self.periods) / width).norm(dim=1) > 1.5
-        widths = self._widths(tops[kept])
-        wells = Wells(tops[kept], torch.where(widths.isinf(), width, widths), logs[kept])
+        wells = self.wells_at(tops[kept])
         masses, order = wells.log_masses.sort(descending=True)
-        return Wells(*(field[order[masses > masses[0] - _NEGLIGIBLE]] for field in wells))
+        return Wells(*(field[order[masses > masses[0] - NEGLIGIBLE]] for field in wells))
 
     def _behind_barriers(self, wells: Wells) -> tuple[Tensor, Tensor]:
         """Points of a dense scan from which the way to the nearest known well first leads down."""

@@ -14,25 +14,30 @@ from .._foundation.caching import cached
 from .._foundation.devices import CPU
 from .._foundation.functions import Function
 from .._foundation.seeds import host_generator
+from .._quadrature.far_tails import FarTails
 from .._quadrature.finite_volume import FiniteVolumeGenerator, across_barriers
-from .._quadrature.marginals import Marginals, find_marginals
 from .._quadrature.product import ProductRule
 from .._quadrature.rules import Rule
-from .._sampling.density import DensityFit
+from .._quadrature.shifts import Shifts
+from .._sampling.density import MOST_FITTED, DensityFit
 from .._sampling.ensemble import Ensemble
 from .._sampling.paths import PathRule
 from .._sampling.sampler import Sampler
 from .._sampling.sampler_checks import impossibility, suspicion
 from .._sampling.samples import ChainRule, MonteCarlo
 from .._sampling.settling import settled_ensemble
+from .._sampling.well_jumps import WellJumps
+from .._structure.filled_basins import MOST_SHIFTS, FilledBasins
 from .._structure.scales import SOME
 from .._structure.structure import Structure, confirmed
 from .._structure.wells import NotConfining
-from ..kernels import Tape
+from ..kernels import Tape, phase
 
 # Beyond so many positions, the wells that a search finds are of little use.
 _MOST_BESIDE_A_SAMPLER = 12
 _ROUGH_SECONDS = 0.05
+# In a Gaussian well this is 1.
+_WITHIN = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,21 +108,56 @@ class Survey:
         return ChainRule.tuned(self.ensemble) if is_exact else None
 
     @cached_property
-    def marginals(self) -> Marginals | None:
-        rule = self.product_rule if self.dynamics.has_density else None
-        return find_marginals(self.structure, rule) if rule else None
-
-    @cached_property
     def finite_volume(self) -> FiniteVolumeGenerator | None:
         """For a reversible system in a few positions that has a barrier."""
         may_have = self.dynamics.has_density and not self.ensemble.has_one_well
         rule = self.product_rule if may_have and not self.dynamics.has_momenta else None
         return across_barriers(self.structure, rule) if rule else None
 
+    @cached_property
+    def basins(self) -> FilledBasins | None:
+        """If there are several wells, and typical states lie in them as a polymer's do not."""
+        fit, states = self.ensemble.fit, self.structure.states[:SOME]
+        if fit is None or (basins := fit.basins) is None or len(basins.masses) < 2:
+            return None
+        y = fit.density.chart.coordinates(states[:, : self.dynamics.dim])
+        if basins.distances(y).amin(1).median() > _WITHIN * y.shape[1] ** 0.5:
+            return None
+        return FilledBasins.with_states(basins, self.structure.states)
+
+    @cached_property
+    def far_tails(self) -> FarTails | None:
+        dynamics = self.dynamics
+        may_have = dynamics.has_density and not all(dynamics.geometry.periods[: dynamics.dim])
+        with phase("looking for heavy tails"):
+            return FarTails.of(self.structure) if may_have and dynamics.dim <= MOST_FITTED else None
+
+    @cached
+    def well_jumps(self, mixing_time: float | None) -> WellJumps | None:
+        """Between all wells; or, if the common ones mix in this time, between them and the rare."""
+        if (basins := self.basins) is None:
+            return None
+        mixed = ~basins.is_rare & (mixing_time is not None)
+        return WellJumps.of(self.structure, basins, mixed, mixing_time or 1, not self.finite_volume)
+
+    @cached
+    def shifts(self, jumps: WellJumps | None) -> Shifts | None:
+        """From the heaviest well into the rare ones that are like it, and onto the `jumps`' barriers."""
+        if (basins := self.basins) is None:
+            return None
+        places = [basins.middles[:1], basins.middles[basins.is_shifted_to]]
+        places += [jumps.barriers[:MOST_SHIFTS]] if jumps and jumps.crossings.is_bound else []
+        rows = basins.gaps(torch.cat(places), basins.middles[0])
+        if jumps:
+            # A control is large and constant in each well. Copies in the others cancel its noise.
+            common = basins.middles[1:][(basins.is_like & ~basins.is_rare)[1:]][: MOST_SHIFTS // 2]
+            rows = torch.cat([rows, *(s * basins.gaps(common, basins.middles[0]) for s in (1, -1))])
+        return Shifts(basins.density, rows) if len(rows) > 1 else None
+
     @property
     def may_trap(self) -> bool:
         """Whether a barrier may hold trajectories back."""
-        return self.marginals.has_barrier if self.marginals else not self.ensemble.has_one_well
+        return not self.ensemble.has_one_well
 
 
 def _anywhere(dynamics: Dynamics) -> Tensor:

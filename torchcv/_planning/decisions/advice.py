@@ -18,7 +18,6 @@ CAUSES = {
     "time step": "the bias from the time step",
     "tails": "the weight of the far tails",
     "rare states": "rare states that the trajectories have not met",
-    "rounding": "rounding",
 }
 
 
@@ -48,7 +47,7 @@ def missed(excess: float, limit: str, seconds: float, taken: float, near_zero: b
     return (
         f"the tolerance was not met within max_seconds={seconds:g}: the error is "
         f"{excess:.3g} times too large, limited by {CAUSES[limit]}"
-        + early * (taken < seconds)
+        + (early if taken < seconds else "")
         + ". The value may be zero, which only atol can meet" * near_zero
     )
 
@@ -60,8 +59,8 @@ def out_of_time(seconds: float, activity: str) -> str:
     )
 
 
-def metastable(slow_times: list[float]) -> str:
+def metastable(slow_times: list[float], decay_time: float) -> str:
     """To follow `missed`."""
-    if not slow_times:
+    if max(slow_times, default=0) <= decay_time:
         return ""
     return f". The system is metastable, with a relaxation time of {max(slow_times):.3g}"

@@ -8,6 +8,10 @@ from typing import NamedTuple
 from ..._estimators.settings import FEW_REPLICAS
 
 SNAPSHOTS = 96
+# In snapshots. A mode that is too slow for the run has lost little by then, and the others much.
+MODE_LAG = 8
+# A longer pilot means that a plain run across the barriers would take a minute or more.
+_LONG_SECONDS = 0.1
 # A correlation is followed until it falls below this, which takes 2.3 of its decay times.
 _LEVEL, _DECAY_TIMES = 0.1, 2.3
 # Over √replicas: the largest of many noisy correlations is about this even where all are zero.
@@ -31,6 +35,10 @@ def pilot_size(size: int, fused: bool) -> tuple[int, int]:
     """The replicas, and the first steps between snapshots, for states of this size."""
     most, numbers, steps = _SIZES[fused]
     return max(FEW_REPLICAS, min(most, numbers // size)), steps
+
+
+def is_long(seconds: float) -> bool:
+    return seconds > _LONG_SECONDS
 
 
 def read_decay(envelope: Sequence[float], replicas: int) -> Decay:

@@ -12,6 +12,7 @@ from ..._estimators.settings import BLOCKS, FEWEST_BLOCKS, TAIL_SLOWNESS, Settin
 _RETREAT, MOST_RETREATS = 2, 8
 # The corrected trapezoid rule errs by 0.1% with three reads in the fastest time.
 _READS_PER_FASTEST, _READS_PER_DECAY_TIME = 3, 6
+_READS_FOR_A_PLOT = 32
 # In decay times of what is correlated, which leaves 1% of an exponential; and in those of any slower
 # mode, so that the window's second half shows what that adds beyond it.
 _FIRST_WINDOW, _LEAST_WINDOW = 4.5, 2.5
@@ -60,6 +61,11 @@ def reading(settings: Settings, rate: float) -> Settings:
     """With reads that resolve this `rate` too."""
     interval = settings.interval / max(1, settings.interval * _READS_PER_FASTEST * rate)
     return settings._replace(dt=min(settings.dt, interval / 2), interval=interval)
+
+
+def for_increments(settings: Settings) -> Settings:
+    """A block's increments add up to the same however it is read, so reads serve only the plot."""
+    return settings._replace(interval=max(settings.interval, settings.window / _READS_FOR_A_PLOT))
 
 
 def refined(settings: Settings, excess: Excess, decay_time: float) -> Settings:

@@ -58,6 +58,11 @@ def first_stage(
     return max(int(max(early, wave or controlled * _CHEAP_SECONDS / replica_seconds)), least)
 
 
+def cpu_wave(lanes: int) -> int:
+    """A stage of fewer replicas takes a CPU as long. It is for two cores, whatever there are."""
+    return 2 * lanes
+
+
 def needs_restart(certain_bias_share: float) -> bool:
     return certain_bias_share > _RESTART_SHARE
 

@@ -22,6 +22,7 @@ _LARGE_STATIC_GAIN, _STATIC_GAIN = 100, 3
 FIELD_WIDTHS, FIELD_REACH, SECOND_REACH, _SECOND_TRY = (14, 14), 0.5, 1.0, 5
 # A site's network that stalls at this width lacks reach, and not neurons.
 WIDEST_LOCAL = 32
+_FLAT, _FAILED_LOSS, MOST_ATTEMPTS = 1.3, 0.1, 3
 # Its network has an output for each entry.
 _MOST_STATIC_ENTRIES = 16
 # A control's two binaries take a GPU about this many times longer than the plain one in their place.
@@ -65,6 +66,16 @@ def is_costly(cost: Cost, linear: bool = False) -> bool:
 
 def starts_from_linear(loss: float, size: int) -> bool:
     return loss < _USEFUL_LINEAR_LOSS and size >= _LEAST_DIRECT_SIZE
+
+
+def is_flat(lines_over_grid: float) -> bool:
+    """Of a barrier, from its time along straight lines over the true one."""
+    return lines_over_grid < _FLAT
+
+
+def has_failed(loss: float) -> bool:
+    """After a round across barriers. A network that has lost its sketch does not find it again."""
+    return loss > _FAILED_LOSS
 
 
 def begins_again(best: Cost, spent: float) -> bool:
