@@ -21,8 +21,9 @@ class Run(NamedTuple):
     words: str
 
 
-def run(number: int, seconds: float) -> Run:
-    drawn, began = hidden.draw(number), time.perf_counter()
+def run(number: int, seconds: float, harder: bool) -> Run:
+    drawn = (hidden.draw_harder if harder else hidden.draw)(number)
+    began = time.perf_counter()
     words = f"{number:6} rtol={drawn.rtol:.1e} {drawn.description}"
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -66,13 +67,16 @@ def main() -> int:
     parser.add_argument("--systems", type=int, default=300)
     parser.add_argument("--first", type=int, default=10_000, help="the number of the first")
     parser.add_argument("--seconds", type=float, default=30, help="for each call, on one core")
+    parser.add_argument("--harder", action="store_true", help="families meant to break the guards")
     parser.add_argument("--verbose", action="store_true", help="print those that hold too")
     given, runs = parser.parse_args(), []
     print(machine())
     numbers = given.numbers or range(given.first, given.first + given.systems)
     context = multiprocessing.get_context("spawn")
     with context.Pool(torch.get_num_threads(), torch.set_num_threads, (1,)) as pool:
-        for each in pool.imap_unordered(partial(run, seconds=given.seconds), numbers):
+        for each in pool.imap_unordered(
+            partial(run, seconds=given.seconds, harder=given.harder), numbers
+        ):
             runs.append(each)
             if given.verbose or given.numbers or not (each.converged and each.outcome.held):
                 print(each.words, flush=True)

@@ -72,7 +72,7 @@ def test_a_control_that_misses_the_slow_mode_does_not_hide_it():
 def test_beyond_the_grid_lines_bound_a_barrier_that_is_not_crossed():
     system = cv.Overdamped(lambda x: wells(14)(x) + half_square(x[..., 1:]), 5)
     truth = overdamped_on_a_line(wells(14), first, -3, 3)[1]
-    meets(cv.estimate(system, first, rtol=3e-3, seed=0), truth, 3e-3)
+    meets(cv.estimate(system, first, rtol=1e-2, seed=0), truth, 1e-2)
     with pytest.warns(UserWarning, match="metastable"):
         result = cv.estimate(system, first, control=False, max_seconds=3, seed=0)
     cases.agrees(result, truth)

@@ -1,5 +1,6 @@
 """Random products of small systems, hidden by a change of variables. Their answers are exact."""
 
+from .harder import draw_harder
 from .systems import KINDS, Hidden, draw
 
-__all__ = ["KINDS", "Hidden", "draw"]
+__all__ = ["KINDS", "Hidden", "draw", "draw_harder"]

@@ -50,6 +50,11 @@ SWITCHES = [
     (RARE + "unmet", nothing, terms.test_where_a_control_fails),
     (RARE + "outlying", nothing, terms.test_the_outliers_that_a_run_lacks),
     ("_sampling.paths._ROUGH_REMAINDER", 0, terms.test_the_step_of_a_rule_without_a_density),
+    (
+        "_estimators.mean._CHEAP_LOOK_SECONDS",
+        0,
+        modes.test_weights_with_a_heavy_tail_give_way_to_chains,
+    ),
     ("_estimators.mean._SUSPECT", 0, terms.test_rounding_where_large_terms_cancel),
     (
         "_estimators.mean._steadied",

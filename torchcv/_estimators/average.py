@@ -12,6 +12,7 @@ from .._controls.equation import Equation
 from .._foundation.caching import cached_by
 from .._foundation.functions import Function
 from .._quadrature.product import ProductRule
+from .._quadrature.rules import REPLICATES
 from .._systems.survey import Survey
 from ..kernels import Map, sent
 from .mean import Mean
@@ -58,7 +59,9 @@ class Average(Mean):
         def outer(x: Tensor) -> Tensor:
             return (self._map(x)[0] - centre).abs().nan_to_num(0, 0) * rule.misses(x)[:, None]
 
-        sums = rule.wider().sums(outer, self._seed, 0, range(1), self._call.device)[0, 0].cpu()
+        # Out there the nodes are so far apart that one grid may step over the tail.
+        sums = rule.wider().sums(outer, self._seed, 0, range(REPLICATES), self._call.device)
+        sums = sums[:, 0].sum(0).cpu()
         return sums[1:] / sums[0]
 
     def cover_tails(self, target: Callable[[], Tensor]) -> None:

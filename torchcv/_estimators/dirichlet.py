@@ -14,6 +14,7 @@ from torch import Tensor
 from .._controls.equation import Equation, termwise
 from .._dynamics.kinetic import Kinetic
 from .._foundation.functions import Function, gradient
+from .._structure.filled_basins import MOST_SHIFTS
 from .pairing import Pairing
 from .problem import Factors, Problem
 
@@ -106,6 +107,15 @@ def of_currents(problem: Problem, x: Tensor) -> tuple[Tensor, Factors]:
     return squares, Factors(f_rest, problem.psi(x), problem.psi_adjoint(x), g_rest)
 
 
+def of_the_energy(problem: Problem, x: Tensor) -> tuple[Tensor, Factors]:
+    """fψ + ψ*g − ½t*·t, for reversible dynamics. Where ψ is large, it multiplies no residual."""
+    assert problem.psi is not None and problem.psi_adjoint is not None
+    psi, tangents, _ = problem.forward.tangents(problem.psi, x)
+    psi_adjoint, adjoint_tangents, _ = problem.adjoint.tangents(problem.psi_adjoint, x)
+    factors = Factors(problem.adjoint.centred(x), psi, psi_adjoint, problem.forward.centred(x))
+    return -problem.pair(adjoint_tangents, tangents).sum(1) / 2, factors
+
+
 def best_form(problem: Problem) -> Form:
     """What takes the place of `Problem.static_terms`."""
     dynamics = problem.dynamics
@@ -114,6 +124,12 @@ def best_form(problem: Problem) -> Form:
     has_both = problem.variate == "combined" and not is_bounced
     if problem.has_squares:
         return Problem.static_terms
+    if jumps := problem.jumps:
+        # The slopes are largest on the barriers, so points have to be copied onto all of those.
+        basins = problem.survey.basins
+        is_covered = basins and basins.is_like.all() and len(jumps.flows) <= MOST_SHIFTS
+        is_energy = has_both and jumps.crossings.is_bound and is_covered
+        return of_the_energy if is_energy else Problem.static_terms
     # This form's own variance is a little larger, but a local field can cancel all of it.
     is_lattice = isinstance(dynamics, Kinetic) and dynamics.is_diagonal and termwise(problem.psi)
     if has_both and is_lattice and all(map(_is_current, (problem.forward, problem.adjoint))):

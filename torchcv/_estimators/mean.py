@@ -37,6 +37,8 @@ _SUSPECT = 30 * ROUNDING
 _UNFUSED_POINT_SECONDS, _DENSITY_SECONDS = 1e-5, 2e-8
 # Added at once: the error of samples falls as predicted, and that of a better rule often faster.
 _MOST_LEVELS = {False: 6, True: 3}
+# First draws grow until they would take so long, or by this factor.
+_CHEAP_LOOK_SECONDS, _MOST_LOOK = 0.3, 16
 # Points that are pooled grow by at least the first factor, and aim past the target by the second.
 _LEAST_GROWTH, _OVERSHOOT = 1.2, 1.05
 # A rule's time step is refined until its bias is below this share of the target, by no more than
@@ -228,6 +230,13 @@ class Mean(abc.ABC):
         growth *= self._refinement(target)
         return self.modelled_seconds * growth * (growth > 1)
 
+    @property
+    def _least_growth(self) -> float:
+        """A first error has no level before it to be checked by, so cheap draws never end there."""
+        if not (self.rule.adds_up and 0 < self.points <= self.rule.size(0)):
+            return 0
+        return min(_CHEAP_LOOK_SECONDS / self.modelled_seconds, _MOST_LOOK)
+
     def sharpen(self, target: Tensor | Callable[[], Tensor], room: Callable[[], float]) -> None:
         """Refine until the error is below `target`, which may change with what is found.
 
@@ -237,6 +246,7 @@ class Mean(abc.ABC):
         while True:
             aim = target() if callable(target) else target
             excess, finer = self._excess(self.stderr, aim), self._refinement(aim)
+            excess = max(excess, math.sqrt(self._least_growth))
             if max(excess, finer) <= 1 or (growth := self._call.team.broadcast(room())) < least:
                 return
             if finer > 1 and growth >= 2:

@@ -16,7 +16,7 @@ from .._foundation.functions import Function
 from .._quadrature.rules import Rule
 from .._sampling.moves import double
 from ..kernels import Map, sent, sent_like
-from .dirichlet import Form, best_form, of_currents
+from .dirichlet import Form, best_form, of_currents, of_the_energy
 from .mean import Mean, jackknife
 from .pairing import like_products
 from .problem import Factors, Problem
@@ -122,9 +122,9 @@ class Static(Mean):
     def _form(self) -> Form:
         """A product rule gains nothing from a smaller variance."""
         has_slopes = self._exact.call.derivatives == "exact" or termwise(self.problem.psi)
-        # Over a barrier the slopes are largest where no point falls.
-        has_gain = self.rule.order < 1 and has_slopes and not self.problem.jumps
-        return best_form(self.problem) if has_gain else Problem.static_terms
+        return (
+            best_form(self.problem) if self.rule.order < 1 and has_slopes else Problem.static_terms
+        )
 
     @cached_by(lambda self: self.problem.place(self.controlled, self._form, self._dtype))
     def _fused(self) -> Map:
@@ -185,7 +185,7 @@ class Static(Mean):
         else:
             squares, factors = self.terms(x)
             product = squares + factors.product(self.problem.pair)
-        is_residual = self._form is not of_currents and not self.controlled
+        is_residual = self._form not in (of_currents, of_the_energy) and not self.controlled
         right = factors.right if is_residual else self._exact.right(x)
         residuals = torch.cat([self._left(x, right), right], 1)
         return torch.cat([product, residuals.square(), residuals, *factors], 1)
