@@ -30,5 +30,7 @@ setup(
         "tqdm>=4.66",
         "typing-extensions>=4.10",
     ],
-    extras_require={"peers": ["diffrax", "jax>=0.10", "numba", "stacie", "torchsde"]},
+    extras_require={
+        "peers": ["diffrax", "jax>=0.10", "kinisi", "MDAnalysis", "numba", "stacie", "torchsde"]
+    },
 )

@@ -1,7 +1,7 @@
 """A diffusion coefficient from a text table of velocities, as an MD code would write it.
 
-The first column is the time, and each other column is one component of the velocity. Without a
-table, one is written first for a Brownian particle in a magnetic field, where D is known.
+One column is the time, and --columns names the components of the velocity. Without a table,
+one is written first for a Brownian particle in a magnetic field, where D is known.
 """
 
 import argparse
@@ -28,7 +28,8 @@ def write_demonstration(path: Path, rows: int, dt: float = 0.05) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", nargs="?", type=Path, help="columns: time, then the components")
+    parser.add_argument("table", nargs="?", type=Path, help="with a column of times")
+    parser.add_argument("--columns", nargs="+", default=["vx", "vy"], metavar="NAME")
     parser.add_argument("--quick", action="store_true", help="write a small demonstration table")
     parser.add_argument("--output", type=Path, default=Path("output"), metavar="DIR")
     args = parser.parse_args()
@@ -40,13 +41,10 @@ def main() -> None:
         exact = np.array([[FRICTION, FIELD], [-FIELD, FRICTION]]) / (FRICTION**2 + FIELD**2)
         print(f"exact D:\n{exact}")
 
-    table = np.loadtxt(path, comments=("#", "@"), ndmin=2)
-    steps = np.diff(table[:, 0])
-    if table.shape[1] < 2 or len(steps) == 0 or not np.allclose(steps, steps.mean(), 0.01, 0):
-        parser.error(f"{path} must hold evenly spaced times, then at least one more column")
-
-    # The columns are components of one replica, so the shape is (time, 1, m).
-    diffusion = cv.from_series(table[:, None, 1:], dt=steps.mean())
+    table = cv.read_table(path, args.columns)
+    if table.spacing is None:
+        parser.error(f"{path} must have a column of times")
+    diffusion = cv.from_series(table.values, dt=table.spacing)
     print(f"estimated D:\n{diffusion}")
     diffusion.plot(args.output / "stored_series.png")
     print(f"saved {args.output / 'stored_series.png'}")

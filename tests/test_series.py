@@ -143,7 +143,7 @@ def test_kinds_of_array(rng, tmp_path):
 def test_chunks_do_not_change_the_result(rng, monkeypatch):
     series = chains(rng, 0.5, 1000, 7)
     whole = from_series(series)
-    monkeypatch.setattr(reading, "_CHUNK_NUMBERS", 2000)
+    monkeypatch.setattr(reading, "CHUNK_NUMBERS", 2000)
     assert_same(from_series(series), whole)
     series[17, 5] = np.inf
     with pytest.raises(ValueError, match=r"inf at f\[17, 5\]"):
@@ -174,11 +174,12 @@ def test_warning_names_the_cause(rng, kind):
 
 @pytest.mark.parametrize("shape", [(4,), (1000,), (100, 3), (100, 3, 2)])
 def test_constant_series(shape):
-    result = from_series(np.full(shape, 0.1))
-    assert result.converged
+    with pytest.warns(UserWarning, match="f never moves"):
+        result = from_series(np.full(shape, 0.1))
+    assert not result.converged
     assert not result.value.any() and not result.stderr.any()
     assert not result.correlation_time.any()
-    assert (result.effective_sample_size == math.prod(shape[:2])).all()
+    assert not result.effective_sample_size.any()
     assert not any(bound.any() for bound in result.interval())
 
 

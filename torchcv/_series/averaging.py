@@ -80,6 +80,10 @@ _EXPONENT_ERROR = 0.5
 _LEAST_SHARE_OF_BEST = 0.05
 _LEVEL, _NORMAL_QUANTILE = 0.95, 1.96
 
+# A simple model counts if it costs at most this much more than the best. It is an oscillation if
+# its spectrum peaks this far above the lowest frequency.
+_AS_GOOD, _PEAK = 6, 3
+
 _LEAST_CELLS = 4
 _LEAST_FREEDOM_PER_PARAMETER = 6
 # Variances of log S(0): rougher fits may not enter the value, or the error.
@@ -99,6 +103,8 @@ class ModelAverage(NamedTuple):
         stderr: the same with the uncertainty about the model and the cutoff.
         relative_variance: (noise / ρ)².
         tail_share: the weight of the power laws, which allow for a replica's ends themselves.
+        decays, oscillates: whether one decay or one oscillation, with white noise, explains all
+            frequencies.
     """
 
     filter: np.ndarray
@@ -106,6 +112,8 @@ class ModelAverage(NamedTuple):
     stderr: float
     relative_variance: float
     tail_share: float
+    decays: bool
+    oscillates: bool
 
 
 class Candidates(NamedTuple):
@@ -118,6 +126,7 @@ class Candidates(NamedTuple):
         levels: S(0).
         free_cells: how many cells lie above the cutoff.
         sound: whether a fit has settled, on enough data.
+        decays, oscillates: whether it has no cutoff, and just one decay or one oscillation.
     """
 
     judged: Fits
@@ -128,6 +137,8 @@ class Candidates(NamedTuple):
     sizes: np.ndarray
     kinds: np.ndarray
     sound: np.ndarray
+    decays: np.ndarray
+    oscillates: np.ndarray
 
     def costs(self, prices: Penalties, roughest: float) -> np.ndarray:
         total = (
@@ -147,14 +158,19 @@ def average(spectrum: Spectrum) -> ModelAverage | None:
         return None
     candidates = _fit_all(spectrum)
     plenty = np.interp(np.log(spectrum.samples), np.log([_FEW_SAMPLES, _MANY_SAMPLES]), [0, 1])
-    costs = candidates.costs(_FOR_THE_VALUE_OF_FEW.towards(_FOR_THE_VALUE, plenty), _ROUGHEST_VALUE)
+    prices = _FOR_THE_VALUE_OF_FEW.towards(_FOR_THE_VALUE, plenty)
+    costs = candidates.costs(prices, _ROUGHEST_VALUE)
     if np.isinf(costs.min()) or _is_rejected(spectrum, candidates, int(costs.argmin())):
         return None
     shares = np.exp((costs.min() - costs) / 2)
     shares *= shares > _LEAST_SHARE_OF_BEST
     shares /= shares.sum()
 
-    used = candidates.used
+    # A fit that is too rough to give the value may still tell the shape.
+    used, as_good = (
+        candidates.used,
+        candidates.costs(prices, _ROUGHEST_ERROR) < costs.min() + _AS_GOOD,
+    )
     level = float((shares * candidates.levels).sum())
     spreads = np.tensordot(shares, used.weights * used.curves, 2)
     noise = math.sqrt(2 * (spreads**2 / spectrum.freedom.clip(1)).sum())
@@ -164,6 +180,8 @@ def average(spectrum: Spectrum) -> ModelAverage | None:
         stderr=max(noise, _error(candidates, level, noise)) * spectrum.unit / 2,
         relative_variance=(noise / level) ** 2,
         tail_share=float((shares * (candidates.kinds != "rational")).sum()),
+        decays=bool((as_good & candidates.decays).any()),
+        oscillates=bool((as_good & candidates.oscillates).any()),
     )
 
 
@@ -186,7 +204,13 @@ def _fit_all(spectrum: Spectrum) -> Candidates:
         & (leaps > 1 / _LONGEST_LEAP)
     )
     sizes, kinds = np.array([[m.size] for m in family]), np.array([[m.kind] for m in family])
-    return Candidates(judged, used, levels, bands, free_cells, sizes, kinds, sound)
+    whole, two_rates = (
+        (kinds == "rational") & (free_cells == 0),
+        np.array([[m.has_two_rates] for m in family]),
+    )
+    peaked = used.curves.max(-1) > _PEAK * used.curves[..., 1]
+    simple = whole & ~two_rates, whole & two_rates & peaked
+    return Candidates(judged, used, levels, bands, free_cells, sizes, kinds, sound, *simple)
 
 
 def _error(candidates: Candidates, level: float, noise: float) -> float:

@@ -3,38 +3,33 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from .._foundation import arguments
 from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entries import shape_of
 from .._foundation.entry import entry_point
-from .._foundation.warning import warn
 from .._results.combining import merged, stacked
-from .._results.evidence import Curve, ErrorTerm, Evidence, History
-from .._results.record import OF_F, evidence_of
+from .._results.complex_values import complex_of
+from .._results.evidence import Curve, ErrorTerm, Evidence, History, total_bias
+from .._results.record import OF_F, evidence_of, labelled
 from .._results.result import Estimate, with_evidence, with_freedom
-from .blocks import summarise
+from .checks import announce
 from .curves import lag_curves
-from .outliers import variance_warnings
-from .quadrature import quadrature_error
-from .reading import Pooled, Series
-from .replicas import replica_warnings
-from .sharpening import sharpen
-from .spectrum import periodograms
-from .stationarity import stationarity_warnings
-from .sums import Integral, integrate
-from .window import Choice, choose_window
+from .frequencies import spectrum_of
+from .given import remainder
+from .integration import integrated
+from .lagged import checked_points, curve_estimate
+from .reading import Series, checked_spacing
+from .sums import Integral
+from .window import Choice
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
-
-# A warning names no more, since each of many components may have warnings of its own.
-_MOST_WARNINGS = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,7 +41,7 @@ class SeriesEstimate(Estimate):
             C = exp(−t/τ), dt/2 for independent samples, and zero for a constant.
         effective_sample_size: samples · dt / 2τ, the number of independent samples that would
             give the mean of f as precisely. A τ below its standard error is raised to that error
-            here. A constant counts all its samples.
+            here. A constant among other components counts all its samples, and one alone none.
     """
 
     correlation_time: Tensor = field(metadata=OF_F)
@@ -88,8 +83,10 @@ def from_series(
     *,
     dt: float | None = None,
     entries: str = "all",
+    given: Tensor | ArrayLike | None = None,
+    frequencies: Tensor | ArrayLike | None = None,
     device: torch.device | str | None = None,
-) -> SeriesEstimate:
+) -> Any:
     """ρ = ∫₀^∞ E[f(0) g(t)] dt from stationary series, centred, by the trapezoid rule.
 
     The window and the model spectrum are chosen from the data. Where the series is too short,
@@ -101,12 +98,16 @@ def from_series(
         g: sampled at the same times, by default f. `value[i, j]` pairs fᵢ with a later gⱼ.
         dt: the time between samples of a continuous process; `bias` is then the error of the
             trapezoid rule. Without it the series is a discrete chain, whose ρ is the sum itself.
+        given: other fluxes, shaped like f with any m, whose best multiple is taken out. The result
+            is the Schur complement of the symmetric matrix, as for heat conduction in a mixture.
+        frequencies: angular ones, up to π/dt. The value is then ∫₀^∞ e^{iωt} E[f(0) g(t)] dt,
+            complex, along a new first axis.
         device: where to compute, by default where the tensors are.
 
     Returns:
-        An `Estimate` of shape () or (m, n), which also has the `correlation_time` and the
-        `effective_sample_size` of each component of f. If a series requires a gradient, those two
-        and `value` carry it at the chosen weights.
+        An `Estimate` of shape () or (m, n). Without `frequencies` it also has the
+        `correlation_time` and the `effective_sample_size` of each component of f. If a series
+        requires a gradient, those two and `value` carry it at the chosen weights.
 
     Example:
         >>> import numpy as np, torchcv as cv
@@ -114,59 +115,57 @@ def from_series(
         >>> print(f"{cv.from_series(draws).value:.1f}")
         0.5
     """
-    step = 1.0 if dt is None else arguments.positive("dt", dt)
-    if isinstance(dt, Tensor) and dt.requires_grad and torch.is_grad_enabled():
-        raise ValueError(
-            "dt must be a constant, found a tensor that requires a gradient; "
-            "leave dt out and multiply the value by it"
-        )
-    series, continuous = Series(f, g, device), dt is not None
-    shape = shape_of(entries, series.f_shape, series.g_shape)
-    if entries == "diagonal" and shape:
-        parts = [_estimate(series.entry(number), step, continuous) for number in range(*shape)]
-        result = dataclasses.replace(stacked(parts, shape), time=max(part.time for part in parts))
+    step = None if dt is None else checked_spacing(dt)
+    series, inexact = _prepared(f, g, given, device)
+    shape, parts = shape_of(entries, series.f_shape, series.g_shape), series.parts(entries)
+    if frequencies is not None:
+        if given is not None:
+            raise ValueError("given holds at frequency zero only, found frequencies too")
+        omegas = checked_points("frequencies", frequencies, math.pi / (step or 1), "which is π/dt")
+        angles = (omegas * (step or 1)).to(series.device)
+        spectra = [spectrum_of(part, angles, step) for part in parts]
+        both = curve_estimate(series, parts, spectra, shape, step or 1.0)
+        result = labelled(complex_of(both[0], both[1]), "frequency", omegas)
+    elif entries == "diagonal" and shape:
+        each = [_estimate(part, step, inexact) for part in parts]
+        result = dataclasses.replace(stacked(each, shape), time=max(one.time for one in each))
     else:
-        pools = entries == "mean-diagonal" and series.f_shape
-        result = _estimate(Pooled(series) if pools else series, step, continuous)
-    if warnings := evidence_of(result).warnings:
-        warn(f"from_series cannot vouch for ρ: {'; '.join(warnings[:_MOST_WARNINGS])}")
+        result = _estimate(parts[0], step, inexact)
+    announce("from_series", "ρ", evidence_of(result).warnings)
     return result
 
 
-def _estimate(series: Series, step: float, continuous: bool) -> SeriesEstimate:
-    whole = series.unpooled()
-    with torch.no_grad():
-        choice = choose_window(series)
-        spectra, blocks = periodograms(series), summarise(whole)
-    checks = (replica_warnings, variance_warnings, stationarity_warnings)
-    warnings = [warning for check in checks for warning in check(whole, blocks)]
-    window = choice.window
-    windowed = integrate(series, window, choice.end_error)
-    integral, well_fitted = windowed, False
-    # A fit takes its replicas to be independent.
-    if series.pooled == 1:
-        integral, well_fitted = sharpen(series, choice, windowed, spectra)
-    bias = torch.zeros_like(integral.stderr)
-    if continuous:
-        bias, unresolved = quadrature_error(series, choice.correlation, spectra, integral)
-        warnings += unresolved
-    if integral.opening_burst:
-        warnings.append("the first points outweigh all the others: discard the initial transient")
-    long_enough = choice.levels_off and (choice.fits_often or well_fitted)
-    if not long_enough and bool(integral.power.any()):
-        warnings.append(_too_short(whole, window))
+def _prepared(f: Any, g: Any, given: Any, device: Any) -> tuple[Series, float | None]:
+    """With what is `given` taken out, and then the share of ρ that this may be off by."""
+    if given is None:
+        return Series(f, g, device), None
+    fluxes = {"f": f} if g is None or g is f else {"f": f, "g": g}
+    left = [remainder(name, flux, given, device) for name, flux in fluxes.items()]
+    series = Series(left[0].flux, left[-1].flux, device)
+    series.warnings += [warning for each in left for warning in each.warnings]
+    return series, max(each.bias for each in left)
 
+
+def _estimate(series: Series, dt: float | None, inexact: float | None) -> SeriesEstimate:
+    whole, step, found = series.unpooled(), dt or 1.0, integrated(series, dt is not None)
+    errors = [ErrorTerm("trapezoid rule", _in_units(found.rule_error, series, step))]
+    if inexact is not None:
+        found = found.symmetric()
+        size = _in_units(found.integral.value.detach().abs(), series, step)
+        errors.append(ErrorTerm("multiple of given", inexact * size))
+    choice, integral = found.choice, found.integral
+    warnings = tuple(dict.fromkeys(series.warnings + found.warnings))
     value = _in_units(integral.value, series, step)
     history = _history(series, choice, integral, step)
     correlation_time, effective_sample_size = _mixing(series, integral)
     estimate = SeriesEstimate(
         value=value,
         stderr=history.stderr[-1],
-        bias=_in_units(bias, series, step),
+        bias=total_bias(errors),
         static=torch.zeros_like(value),
         variance=history.variance[-1],
         converged=not warnings,
-        time=window * step,
+        time=choice.window * step,
         replicas=whole.replicas,
         settings={"dt": step, "samples": whole.samples},
         history=history,
@@ -176,11 +175,10 @@ def _estimate(series: Series, step: float, continuous: bool) -> SeriesEstimate:
     correlation, running = (
         Curve(lags * step, _in_units(mean, series, unit), _in_units(stderr, series, unit))
         for (lags, mean, stderr), unit in zip(
-            lag_curves(series, choice, windowed.stderr), (1, step), strict=True
+            lag_curves(series, choice, found.windowed_error), (1, step), strict=True
         )
     )
-    errors = (ErrorTerm("trapezoid rule", estimate.bias),)
-    evidence = Evidence(correlation, running, errors, warnings=tuple(warnings))
+    evidence = Evidence(correlation, running, tuple(errors), warnings=warnings)
     estimate = with_evidence(estimate, evidence)
     return with_freedom(estimate, float(integral.freedom[series.rows, series.columns].min()))
 
@@ -188,18 +186,6 @@ def _estimate(series: Series, step: float, continuous: bool) -> SeriesEstimate:
 def _plain(estimate: Estimate) -> Estimate:
     names = (each.name for each in dataclasses.fields(Estimate))
     return Estimate(**{name: getattr(estimate, name) for name in names})
-
-
-def _too_short(series: Series, window: int) -> str:
-    advice = "run it for longer"
-    if series.replicas > series.length:
-        advice += ", and check that time is the first axis"
-    elif series.replicas > 1:
-        advice += ", and check that no replica has a trend or a mean of its own"
-    return (
-        f"the series is too short for its correlation time ({series.length} points, and a window "
-        f"of {window} or more is needed): {advice}"
-    )
 
 
 def _in_units(matrices: Tensor, series: Series, dt: float) -> Tensor:
@@ -230,4 +216,5 @@ def _mixing(series: Series, integral: Integral) -> tuple[Tensor, Tensor]:
     time = integral.value.diagonal() / power
     resolved = time.maximum(integral.stderr.diagonal() / power)
     size = series.unpooled().samples / (2 * resolved.where(resolved > 0, 0.5))
+    size = size * series.moves
     return time[series.rows].reshape(series.f_shape), size[series.rows].reshape(series.f_shape)

@@ -45,7 +45,8 @@ def quadrature_error(
     warning = (
         f"dt does not resolve the correlation of {series.label(worst)}, which falls to "
         f"{float(auto[1, worst] / auto[0, worst]):.2f} of its variance in one step, so ρ may be "
-        "far too large: store it more often, or leave dt out if it is a discrete chain"
+        "far too large: store it more often. If it is a discrete chain, or each sample is the "
+        "average over its step, leave dt out and multiply the result by it"
     )
     return bias.maximum(unknown.outer(unknown).sqrt()), [warning]
 

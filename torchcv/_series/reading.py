@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_CHUNK_NUMBERS = 2**20
+from .._foundation import arguments
+
+CHUNK_NUMBERS = 2**20
 _LEAST_LENGTH = 4
 _SHAPES = "(time,), (time, replicas) or (time, replicas, m)"
 
@@ -23,33 +25,53 @@ class Series:
         f_shape, g_shape: the shape of one sample of each.
         pooled: how many successive replicas come from one of the user's, and so may be dependent.
             Each of those has a mean of its own.
+        moves: whether any component of f ever changes within a replica.
+        warnings: about f or g as a whole.
         dependence: how many times noisier their correlations are than those of independent,
             equal replicas.
     """
 
     pooled, dependence = 1, 1.0
 
-    def __init__(self, f: Any, g: Any, device: Any) -> None:
-        given = {"f": f} if g is None or g is f else {"f": f, "g": g}
-        self._arrays = {name: _checked_array(name, array) for name, array in given.items()}
-        self.device = _chosen_device(device, list(self._arrays.values()))
+    def __init__(self, f: Any, g: Any, device: Any, names: tuple[str, str] = ("f", "g")) -> None:
+        first, second = self._names = names
+        given = {first: f} if g is None or g is f else {first: f, second: g}
+        self._arrays = {name: checked_array(name, array) for name, array in given.items()}
+        self.device = chosen_device(device, list(self._arrays.values()))
         shapes = [tuple(array.shape) for array in self._arrays.values()]
         f_layout, g_layout = ((*shape, 1, 1)[:3] for shape in (shapes[0], shapes[-1]))
         if f_layout[:2] != g_layout[:2]:
             raise ValueError(
-                "g must have as many times and replicas as f, found shapes "
-                f"{shapes[0]} for f and {shapes[-1]} for g"
+                f"{second} must have as many times and replicas as {first}, found shapes "
+                f"{shapes[0]} for {first} and {shapes[-1]} for {second}"
             )
         self.length, self.replicas = f_layout[:2]
         self.samples = self.length * self.replicas
-        self.components = f_layout[2] + (g_layout[2] if "g" in given else 0)
+        self.components = f_layout[2] + (g_layout[2] if second in given else 0)
         self.f_shape, self.g_shape = shapes[0][2:], shapes[-1][2:]
         self.rows = slice(0, f_layout[2])
         self.columns = slice(self.components - g_layout[2], self.components)
-        self._origin, self._mean, self.scale = self._measure()
-        self._suffix = ""
+        self._origin, self._mean, self.scale, moves = self._measure()
+        self._suffix, self.moves = "", bool(moves[self.rows].any())
+        # One constant among others that move is more often meant to be so.
+        sides = zip(given, (self.rows, self.columns), strict=False)
+        self.warnings = [
+            f"{name} never moves, so it says nothing of its fluctuations"
+            for name, side in sides
+            if not moves[side].any()
+        ]
 
-    def entry(self, number: int) -> Series:
+    def parts(self, entries: str) -> list[Series]:
+        """What is estimated for these `entries`, each with a window of its own."""
+        if entries == "all" or not self.f_shape:
+            return [self]
+        return (
+            [self._entry(k) for k in range(*self.f_shape)]
+            if entries == "diagonal"
+            else [Pooled(self)]
+        )
+
+    def _entry(self, number: int) -> Series:
         """That component of f, and of g."""
         part, sides = copy.copy(self), [number, self.columns.start + number][: len(self._arrays)]
         part._arrays = {name: array[..., number] for name, array in self._arrays.items()}
@@ -62,6 +84,11 @@ class Series:
         self.components, self.f_shape, self.g_shape = len(self._arrays), (), ()
         self.rows, self.columns = slice(0, 1), slice(self.components - 1, self.components)
 
+    @property
+    def offset(self) -> Tensor:
+        """What centring took from each component of `chunks`, as a column."""
+        return (self._origin + self._mean).detach() / self.scale[:, None]
+
     def unpooled(self) -> Series:
         """With the user's own replicas."""
         return self
@@ -72,13 +99,13 @@ class Series:
             yield (chunk - self._origin - self._mean) / self.scale[:, None]
 
     def label(self, component: int) -> str:
-        name, shape, part = "f", self.f_shape, self.rows
+        name, shape, part = self._names[0], self.f_shape, self.rows
         if component >= self.rows.stop:
-            name, shape, part = "g", self.g_shape, self.columns
+            name, shape, part = self._names[1], self.g_shape, self.columns
         return f"{name}[..., {component - part.start}]" if shape else name + self._suffix
 
-    def _measure(self) -> tuple[Tensor, Tensor, Tensor]:
-        sums, sizes = [], []
+    def _measure(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        sums, sizes, moves = [], [], []
         for first, chunk in self._raw_chunks():
             self._check_finite(first, chunk)
             if first == 0:
@@ -87,12 +114,13 @@ class Series:
             shifted = chunk - origin
             sums.append(shifted.sum((0, 2)))
             sizes.append(shifted.detach().abs().amax((0, 2)))
+            moves.append((chunk != chunk[..., :1]).any(2).any(0))
         mean = torch.stack(sums).sum(0)[:, None] / self.samples
         size = torch.stack(sizes).amax(0)
-        return origin, mean, size.where(size > 0, 1.0)
+        return origin, mean, size.where(size > 0, 1.0), torch.stack(moves).any(0).cpu()
 
     def _raw_chunks(self) -> Iterator[tuple[int, Tensor]]:
-        step = max(1, _CHUNK_NUMBERS // (self.length * self.components))
+        step = max(1, CHUNK_NUMBERS // (self.length * self.components))
         for first in range(0, self.replicas, step):
             replicas = slice(first, first + step)
             parts = [_read(array, replicas, self.device) for array in self._arrays.values()]
@@ -105,7 +133,8 @@ class Series:
         time = int(faults.any(0).any(0).nonzero()[0])
         replica, component = faults[..., time].nonzero()[0].tolist()
         number = chunk[replica, component, time].item()
-        name, part = ("f", self.rows) if component < self.rows.stop else ("g", self.columns)
+        side = int(component >= self.rows.stop)
+        name, part = self._names[side], (self.rows, self.columns)[side]
         ndim = self._arrays[name].ndim
         index = [time, first + replica, component - part.start][:ndim]
         axes = ", ".join(("time", "replica", "component")[:ndim])
@@ -150,9 +179,34 @@ class Pooled(Series):
         return self._whole
 
 
-def _checked_array(name: str, value: Any) -> Tensor | np.ndarray:
+class Mixed(Series):
+    """The combinations of the components of `whole` that the rows of `matrix` give."""
+
+    def __init__(self, whole: Series, matrix: np.ndarray) -> None:
+        vars(self).update(vars(whole))
+        self._whole, self._matrix = whole, torch.from_numpy(matrix).to(whole.device)
+        self.components, self.scale = len(matrix), whole.scale.new_ones(len(matrix))
+        self.f_shape = self.g_shape = (self.components,)
+        self.rows = self.columns = slice(0, self.components)
+
+    def chunks(self) -> Iterator[Tensor]:
+        return (self._matrix @ chunk for chunk in self._whole.chunks())
+
+
+def checked_spacing(dt: Any) -> float:
+    if isinstance(dt, Tensor) and dt.requires_grad and torch.is_grad_enabled():
+        raise ValueError(
+            "dt must be a constant, found a tensor that requires a gradient; "
+            "pass 1 for it and scale the result"
+        )
+    return arguments.positive("dt", dt)
+
+
+def checked_array(
+    name: str, value: Any, shapes: str = _SHAPES, least_length: int = _LEAST_LENGTH
+) -> Tensor | np.ndarray:
     """The user's array itself, not a copy, so that a memory map stays on disk."""
-    array = _as_array(name, value)
+    array = _as_array(name, value, shapes)
     if isinstance(array, Tensor):
         real = not array.is_complex() and array.layout == torch.strided
     else:
@@ -164,16 +218,16 @@ def _checked_array(name: str, value: Any) -> Tensor | np.ndarray:
         )
     shape = tuple(array.shape)
     if not 1 <= len(shape) <= 3 or 0 in shape:
-        raise ValueError(f"{name} must be a non-empty array shaped {_SHAPES}, found shape {shape}")
-    if shape[0] < _LEAST_LENGTH:
+        raise ValueError(f"{name} must be a non-empty array shaped {shapes}, found shape {shape}")
+    if shape[0] < least_length:
         raise ValueError(
-            f"{name} must have at least {_LEAST_LENGTH} times along its first axis, "
+            f"{name} must have at least {least_length} times along its first axis, "
             f"found shape {shape}"
         )
     return array
 
 
-def _as_array(name: str, value: Any) -> Tensor | np.ndarray:
+def _as_array(name: str, value: Any, shapes: str) -> Tensor | np.ndarray:
     if isinstance(value, Tensor):
         return value
     if np.ma.is_masked(value):
@@ -185,12 +239,12 @@ def _as_array(name: str, value: Any) -> Tensor | np.ndarray:
         return np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
-            f"{name} must be a rectangular array shaped {_SHAPES}, "
+            f"{name} must be a rectangular array shaped {shapes}, "
             f"found a {type(value).__name__} that is not: {error}"
         ) from None
 
 
-def _chosen_device(device: Any, arrays: list[Tensor | np.ndarray]) -> torch.device:
+def chosen_device(device: Any, arrays: list[Tensor | np.ndarray]) -> torch.device:
     if device is None:
         devices = (array.device for array in arrays if isinstance(array, Tensor))
         return next(devices, torch.device("cpu"))
@@ -202,9 +256,13 @@ def _chosen_device(device: Any, arrays: list[Tensor | np.ndarray]) -> torch.devi
         ) from error
 
 
-def _read(array: Tensor | np.ndarray, replicas: slice, device: torch.device) -> Tensor:
-    part = array if array.ndim == 1 else array[:, replicas]
-    if isinstance(part, np.ndarray):
+def in_float64(array: Tensor | np.ndarray, device: torch.device) -> Tensor:
+    if isinstance(array, np.ndarray):
         # The copy is writable, native-endian and forward-strided, as torch requires.
-        part = torch.from_numpy(np.array(part, dtype=np.float64, order="C"))
-    return part.to(device, torch.float64).reshape((*part.shape, 1, 1)[:3]).permute(1, 2, 0)
+        array = torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+    return array.to(device, torch.float64)
+
+
+def _read(array: Tensor | np.ndarray, replicas: slice, device: torch.device) -> Tensor:
+    part = in_float64(array if array.ndim == 1 else array[:, replicas], device)
+    return part.reshape((*part.shape, 1, 1)[:3]).permute(1, 2, 0)

@@ -155,6 +155,11 @@ class SpectrumModel(NamedTuple):
     size: int
     kind: str = "rational"
 
+    @property
+    def has_two_rates(self) -> bool:
+        """Unless it oscillates."""
+        return isinstance(self.below, Resonance)
+
 
 def models(spectrum: Spectrum) -> list[SpectrumModel]:
     """The ARMA spectra up to order (2, 2), and five with a long-time tail."""

@@ -2,72 +2,130 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
 
 from .averaging import ModelAverage, average
+from .caution import Caution, is_simple
 from .reading import Series
 from .spectrum import Spectrum
-from .sums import Integral, block_counts, in_blocks, lag_weights, skew_allowance, sum_terms
+from .sums import (
+    Integral,
+    block_counts,
+    in_blocks,
+    integrate,
+    lag_weights,
+    skew_allowance,
+    sum_terms,
+)
 from .window import Choice
 
 # Replicas hardly longer than their memory blur the spectrum, and a model gains little on them.
 _LEAST_MEMORIES_IN_REPLICA = 3
 # The same by the fit's own measure: one replica of 12 decay times has this relative variance.
 _ROUGHEST_REPLICA = 2 / 3
-# A fit with a smaller relative error has data enough, even if a window that agrees has not.
-_ROUGHEST_TRUSTED = 0.3
 # The allowance for skew is an expansion in the relative variance, and fails beyond this.
 _ROUGHEST_SKEW = 0.3
 # The variance is put below the Gaussian one only on this much evidence, and at most this far.
 _STANDARD_ERRORS, _LEAST_RATIO = 3, 1 / 4
 
 
-def sharpen(
-    series: Series, choice: Choice, windowed: Integral, periodograms: Tensor
-) -> tuple[Integral, bool]:
-    """`windowed` with a new diagonal, for the components that a model spectrum describes.
+class Sharpened(NamedTuple):
+    """ρ from the window alone, and the best that fits make of it.
 
-    Also returns whether precise fits give all of ρ, so that the window's length does not matter.
+    Attributes:
+        choice: the window, which is longer than was given where a tail may hide.
+        long_enough: whether the data can vouch for `best`.
     """
-    forgets = _LEAST_MEMORIES_IN_REPLICA * choice.memory <= series.length
-    averages = {}
-    for component, row in enumerate(periodograms.cpu().numpy()):
-        found = average(Spectrum(row, series.length, series.replicas)) if row.any() else None
-        if found and (forgets or found.relative_variance * series.replicas < _ROUGHEST_REPLICA):
-            averages[component] = found
-    if not averages:
-        return windowed, False
-    index = torch.tensor(list(averages), device=series.device)
-    value, stderr, freedom = _integrate(series, choice, index, list(averages.values()))
-    # Half the difference of the two values: the error whose 95% interval spans it.
-    gap = (value - windowed.value[index, index]).detach() / 2
-    if not forgets:
-        # The window saw a memory that the fit did not, and either may be right.
-        stderr = stderr.hypot(gap)
+
+    choice: Choice
+    windowed: Integral
+    best: Integral
+    long_enough: bool
+
+
+def sharpen(series: Series, choice: Choice, periodograms: Tensor) -> Sharpened:
+    """The windowed integral, with a new diagonal for the components that a model describes."""
+    caution = Caution.of(series, choice)
+    counts = [max(round(n / series.dependence), 1) for n in (series.replicas, series.pooled)]
+    fits = [
+        average(Spectrum(row, series.length, *counts))
+        if row.any() and (series.pooled == 1 or window)
+        else None
+        for row, window in zip(periodograms.cpu().numpy(), caution.windows, strict=True)
+    ]
+    choice, long_enough = caution.judge(series, choice, fits)
+    windowed = integrate(series, choice.window, choice.least_error)
+    value, stderr, freedom, gap = _diagonal(series, choice, windowed, fits, caution.scant)
+    stderr = stderr.maximum(caution.least_error(series, choice, fits, value.detach()))
 
     # What a window misses of a component, it may also miss of its cross-correlations.
-    missed = (gap + stderr - windowed.stderr[index, index]).clamp(min=0)
-    missed = torch.zeros_like(series.scale).index_put((index,), missed)
+    missed = (gap + stderr - windowed.stderr.diagonal()).clamp(min=0)
     sizes = windowed.value.detach().abs()
     share = (missed / sizes.diagonal().maximum(windowed.stderr.diagonal())).nan_to_num(0)
     allowance = missed.outer(missed).sqrt().maximum(share.maximum(share[:, None]) * sizes)
-    sharp = windowed._replace(
-        value=windowed.value.index_put((index, index), value),
-        stderr=(windowed.stderr + allowance).index_put((index, index), stderr),
-        freedom=windowed.freedom.index_put((index, index), freedom),
+    index = (torch.arange(series.components, device=series.device),) * 2
+    best = windowed._replace(
+        value=windowed.value.index_put(index, value),
+        stderr=(windowed.stderr + allowance).index_put(index, stderr),
+        freedom=windowed.freedom.index_put(index, freedom),
     )
-    precise = series.components == 1 and bool(stderr < _ROUGHEST_TRUSTED * value)
-    return sharp, precise and bool(gap.abs() < windowed.stderr / 2)
+    return Sharpened(choice, windowed, best, long_enough)
+
+
+def _diagonal(
+    series: Series,
+    choice: Choice,
+    windowed: Integral,
+    fits: list[ModelAverage | None],
+    scant: np.ndarray,
+) -> list[Tensor]:
+    """The value, error and freedom of each component, and half its distance from the window's."""
+    diagonal = [part.diagonal() for part in (*windowed[:3], torch.zeros_like(windowed.stderr))]
+    forgets = _LEAST_MEMORIES_IN_REPLICA * choice.memory <= series.length
+    averages = {
+        component: fit
+        for component, fit in enumerate(fits)
+        if fit and (forgets or fit.relative_variance * series.replicas < _ROUGHEST_REPLICA)
+    }
+    if not averages:
+        return diagonal
+    if series.pooled > 1:
+        # A fit takes its replicas to be independent, so it only says what a tail might add.
+        tails = [fit.stderr * scant[k] if fit else 0 for k, fit in enumerate(fits)]
+        diagonal[1] = diagonal[1].maximum(series.scale.new_tensor(tails))
+        return diagonal
+
+    index = torch.tensor(list(averages), device=series.device)
+    plain, plain_error, plain_freedom, _ = (part[index] for part in diagonal)
+    value, stderr, freedom = _integrate(series, choice, index, list(averages.values()))
+    # The error whose 95% interval spans the difference of the two values.
+    gap = (value - plain).detach() / 2
+    if not forgets:
+        # The window saw a memory that the fit did not, and either may be right.
+        stderr = stderr.hypot(gap)
+    traits = [(is_simple(f) or f.tail_share > 1 / 2, not scant[k]) for k, f in averages.items()]
+    reaches_zero, plenty = torch.tensor(traits, device=series.device).T
+    # A fit that cuts a slow part short is low, and its error says that it might be.
+    kept = reaches_zero | (plenty & (stderr < plain_error))
+    chosen = (
+        value.where(kept, plain),
+        stderr.where(kept, stderr.maximum(plain_error)),
+        freedom.where(kept, plain_freedom),
+        gap * kept,
+    )
+    return [old.index_put((index,), new) for old, new in zip(diagonal, chosen, strict=True)]
 
 
 def _integrate(
     series: Series, choice: Choice, index: Tensor, averages: list[ModelAverage]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The value, error and degrees of freedom that each average gives for its component."""
-    filters, noise, stderr, relative_variance, tail_share = (
+    filters, noise, stderr, relative_variance, tail_share, *_ = (
         series.scale.new_tensor(np.array(field)) for field in zip(*averages, strict=True)
     )
     filters = filters / 2 + (1 - tail_share[:, None]) * _end_filter(series, choice.memory)

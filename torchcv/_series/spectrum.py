@@ -38,12 +38,12 @@ class Spectrum:
         bin_of: the bin of each frequency.
     """
 
-    def __init__(self, periodogram: np.ndarray, length: int, replicas: int) -> None:
+    def __init__(self, periodogram: np.ndarray, length: int, replicas: int, means: int) -> None:
         self.length, self.samples = length, length * replicas
         order = np.arange(len(periodogram))
-        # A real mode has one degree of freedom, and centring takes one replica's mean.
+        # A real mode has one degree of freedom, and centring takes one for each of the `means`.
         modes = self._modes = np.where(2 * order % length == 0, 1.0, 2.0) * replicas
-        self.mode_freedom = modes - (order == 0)
+        self.mode_freedom = modes - means * (order == 0)
         self.unit = float(modes @ periodogram / modes.sum())
         self.mode_power = periodogram / self.unit * modes / self.mode_freedom.clip(1)
 

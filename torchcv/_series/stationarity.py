@@ -14,6 +14,9 @@ from .sums import cosines
 _ORDERS = 24
 # In a short stationary series the mean scatters somewhat more than the slow cosines do.
 _MEAN_ALLOWANCE = 2.0
+# In equilibrium the mean of n squares varies by √(2/n) of itself. A slow change must exceed that by
+# this factor, or else be large in itself.
+_THERMAL_ALLOWANCE, _LARGE_CHANGE = 1.5, 0.2
 # Far above the rounding of sums of numbers of size one, far below any real fluctuation.
 _ROUNDING = 1e-24
 
@@ -58,6 +61,12 @@ def stationarity_warnings(series: Series, blocks: Blocks) -> list[str]:
         # Satterthwaite's count, since the slowest cosines may carry most of the variance.
         orders = (shared + own).sum(-1).square() / (shared + own).square().sum(-1)
         ratio = shared.sum(-1) / own.sum(-1) * (replicas - 1)
+        if quantity == "variance":
+            # A thermostat moves all particles' energies together, by as much as chance does.
+            change = (shared.sum(-1) / common[moment, :, 0].clamp(min=_ROUNDING)).sqrt()
+            ratio = ratio * (
+                change > min(_THERMAL_ALLOWANCE * math.sqrt(2 / replicas), _LARGE_CHANGE)
+            )
         fault = (
             f"has a {quantity} that drifts in all replicas together: they start out of "
             "equilibrium, or are not independent"

@@ -14,7 +14,7 @@ from .reading import Series
 
 # More degrees of freedom would need shorter stretches, which slow bursts of variance outlast.
 _WANTED_FREEDOM = 64
-_BLOCKS_PER_COSINE = 4
+BLOCKS_PER_COSINE = 4
 # Among fewer blocks, the first could outweigh the others by chance.
 _BLOCKS_TO_SEE_A_BURST = 16
 # For a χ² of relative error r, ((estimate − ρ) / error)² has the mean 1 + 5r².
@@ -89,8 +89,8 @@ def correlations(series: Series, lags: int, power: int = 1) -> Tensor:
     sums = series.scale.new_zeros(series.components, series.components, lags)
     for chunk in series.chunks():
         spectra = rfft(chunk**power, size)
-        for row, spectrum in zip(sums, spectra.unbind(1), strict=True):
-            row += irfft((spectrum.conj()[:, None] * spectra).sum(0), size)[:, :lags]
+        for row, spectrum in enumerate(spectra.unbind(1)):
+            sums[row] += irfft((spectrum.conj()[:, None] * spectra).sum(0), size)[:, :lags]
     return sums.div_(pair_counts(series, lags))
 
 
@@ -123,7 +123,7 @@ def integrate(series: Series, window: int, least_error: Tensor) -> Integral:
 def block_counts(series: Series, window: int) -> tuple[int, int]:
     """How many cosines, and how many blocks of time, measure the scatter within a replica."""
     orders = min(math.ceil(_WANTED_FREEDOM / series.replicas), series.length // (2 * window))
-    blocks = 1 if orders <= 1 else _BLOCKS_PER_COSINE * orders
+    blocks = 1 if orders <= 1 else BLOCKS_PER_COSINE * orders
     return max(orders, 1), min(blocks, series.length)
 
 

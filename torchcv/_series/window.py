@@ -23,7 +23,9 @@ _LEAP_PRICE = 1.5
 _MARGIN = 3.0
 # Short replicas cap the window; one rung of the ladder must then still show a plateau.
 _LEAST_MARGIN = 1.35
-_LEAST_WINDOWS_IN_DATA = 15
+# A change must be alarming if it needs a window of more than this share of the data.
+_LONG_SHARE = 1 / 30
+_FEW_WINDOWS = 64
 _TINY = 1e-300
 
 
@@ -50,8 +52,8 @@ class Choice(NamedTuple):
     Attributes:
         memory: the lag beyond which no correlation shows.
         levels_off: whether the longest window goes past that.
-        fits_often: whether the data hold enough windows to measure the error.
         end_error: the least standard error, from the pairs that a replica's ends cut off.
+        least_error: that of the windowed sum.
         correlation: C[i, j, t], as far as the longest window.
     """
 
@@ -59,8 +61,8 @@ class Choice(NamedTuple):
     rung: int
     memory: int
     levels_off: bool
-    fits_often: bool
     end_error: Tensor
+    least_error: Tensor
     correlation: Tensor
 
     @property
@@ -84,16 +86,27 @@ def choose_window(series: Series) -> Choice:
         uncentred = correlation + (integral + integral.mT)[..., None] / series.unpooled().samples
     last_lag = _last_visible_lag(series, uncentred, watched)
 
-    wanted = max(_MARGIN * plateau, 2 * last_lag)
+    return _choice(
+        series, ladder, correlation, max(_MARGIN * plateau, 2 * last_lag), max(plateau, last_lag)
+    )
+
+
+def lengthened(series: Series, choice: Choice, window: float = 0, plateau: int = 0) -> Choice:
+    """With at least about this window, for a series that is known to remember up to `plateau`."""
+    wanted, memory = max(_MARGIN * plateau, window, choice.window), max(plateau, choice.memory)
+    return _choice(series, choice.ladder, choice.correlation, wanted, memory)
+
+
+def _choice(
+    series: Series, ladder: Windows, correlation: Tensor, wanted: float, memory: int
+) -> Choice:
     rung = min(range(len(ladder.windows)), key=lambda k: abs(math.log(ladder.windows[k] / wanted)))
-    memory = max(plateau, last_lag)
-    levels_off = _LEAST_MARGIN * memory <= longest
-    fits_often = _LEAST_WINDOWS_IN_DATA * ladder.windows[rung] <= series.unpooled().samples
-    end_error = _end_error(series, correlation, ladder.windows[rung])
-    if series.pooled > 1:
+    levels_off = _LEAST_MARGIN * memory <= ladder.windows[-1]
+    least_error = end_error = _end_error(series, correlation, ladder.windows[rung])
+    if series.pooled > 1 or series.samples < _FEW_WINDOWS * ladder.windows[rung]:
         # The scatter of few stretches may come out far below what Gaussian data would have.
-        end_error = end_error.maximum((ladder.noise[rung] * ladder.own_spread[rung]).sqrt())
-    return Choice(ladder, rung, memory, levels_off, fits_often, end_error, correlation)
+        least_error = end_error.maximum((ladder.noise[rung] * ladder.own_spread[rung]).sqrt())
+    return Choice(ladder, rung, memory, levels_off, end_error, least_error, correlation)
 
 
 def _end_error(series: Series, correlation: Tensor, window: int) -> Tensor:
@@ -139,7 +152,7 @@ def _noise_level(autocorrelation: Tensor, weights: Tensor) -> Tensor:
     return (spectra * band) @ spectra.mT / band.sum()
 
 
-def _threshold(single: float, comparisons: int) -> float:
+def threshold(single: float, comparisons: int) -> float:
     """Keeps the chance of any false alarm near that of one comparison at `single`."""
     return math.sqrt(single**2 + 2 * math.log(comparisons))
 
@@ -154,8 +167,8 @@ def _plateau(ladder: Windows, watched: Tensor, samples: float) -> int:
 
     # A false change costs the more the further it leaps, most of all if it ends in a warning.
     shares = scores.new_tensor(ladder.windows) / samples
-    limits = torch.full_like(shares, _threshold(_DISTANT_CHANGE, entries))
-    limits[shares > 1 / (2 * _LEAST_WINDOWS_IN_DATA)] = _threshold(_ALARMING_CHANGE, entries)
+    limits = torch.full_like(shares, threshold(_DISTANT_CHANGE, entries))
+    limits[shares > _LONG_SHARE] = threshold(_ALARMING_CHANGE, entries)
     leaps = (shares / shares[:, None]).log().clamp(min=0)
     limits = (limits.square() + _LEAP_PRICE * leaps).sqrt()
     # Long windows have few degrees of freedom: that skews the change and blurs its noise level.
@@ -168,7 +181,7 @@ def _plateau(ladder: Windows, watched: Tensor, samples: float) -> int:
         # A faint slow tail shows only in its sum, at the window where that is clearest.
         rung = max(last + 1, int((distant[last] / limits[last]).argmax()) - 1)
     # Weaker evidence is enough to go on from where correlation is known to exist.
-    while rung < top and scores[rung, min(rung + 2, top)] > _threshold(_NEXT_CHANGE, entries):
+    while rung < top and scores[rung, min(rung + 2, top)] > threshold(_NEXT_CHANGE, entries):
         rung += 1
     return ladder.windows[rung]
 
@@ -183,6 +196,6 @@ def _last_visible_lag(series: Series, correlation: Tensor, watched: Tensor) -> i
     variance = correlations(series, lags, power=2)
     variance.clamp_(min=auto[:, None, :1] * auto[:, :1])
     variance.mul_(memory).mul_(memory[:, None]).div_(pair_counts(series, lags) / series.dependence)
-    limit = variance.sqrt_().mul_(_threshold(_SINGLE_LAG, lags * int(watched.sum())))
+    limit = variance.sqrt_().mul_(threshold(_SINGLE_LAG, lags * int(watched.sum())))
     visible = (correlation.abs() > limit)[watched].any(0).nonzero()
     return int(visible[-1]) if len(visible) else 0

@@ -1,0 +1,1 @@
+"""Diffusion coefficients from stored positions."""

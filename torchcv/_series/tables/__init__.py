@@ -1,0 +1,1 @@
+"""Text tables as simulation programs write them and people save them."""
