@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import astuple
 from functools import partial
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from .._dynamics.freedom import Free
 from .._dynamics.frozen import Frozen
 from .._dynamics.geometry import with_momenta
+from .._foundation.caching import cached
 from .._foundation.functions import Function
 from .._structure.free_directions import idle_directions
 from .._structure.structure import Structure
@@ -38,7 +39,7 @@ def default_hidden(
 
     With very many inputs it is narrower, so that Gauss–Newton can still train it.
     """
-    dynamics, outputs = equation.dynamics, equation.source.size
+    dynamics, outputs = equation.dynamics, equation.components
     if lattice is not None:
         size = 3 * lattice.table.shape[1] * dynamics.size // dynamics.dim
         return [max(_USUAL, min(_WIDEST_LOCAL, size + 3 * outputs * every_output))] * 2
@@ -135,7 +136,8 @@ def new_psi(
     elif own is None:
         features = _features_of(structure, _idle(equation), torch.arange(dynamics.size)[None])
     else:
-        features = OwnFeatures(own, structure.states[:7])
+        clock = dynamics.geometry.own_dim if dynamics.geometry.hides_clock else None
+        features = OwnFeatures(own, structure.states[:7], clock)
     seed, sites = call.stream("weights", equation.adjoint), len(lattice.table) if lattice else 1
     network = Dense(features, hidden, equation.source.shape, activation, call.dtype, seed)
     network.scale.copy_(equation.source.spread * equation.diffusion_time / math.sqrt(sites))
@@ -186,6 +188,35 @@ def _parity(forward: Equation, adjoint: Equation, signs: Tensor) -> Tensor | Non
     )
 
 
+@cached
+def _mirror(forward: Equation, adjoint: Equation) -> tuple[Tensor, Tensor] | None:
+    """The signs and the parity with which ψ* follows from ψ, if it does."""
+    signs = forward.structure.reflection
+    parity = None if signs is None else _parity(forward, adjoint, signs)
+    return None if signs is None or parity is None else (signs, parity)
+
+
+def sides_to_solve(forward: Equation, adjoint: Equation | None) -> list[Equation]:
+    """The equations that need a solution of their own."""
+    has_own = adjoint and forward.dynamics.has_density and not _mirror(forward, adjoint)
+    return [forward, adjoint] if adjoint and has_own else [forward]
+
+
+def control_of(
+    solution: Callable[[Equation], Function], forward: Equation, adjoint: Equation | None
+) -> Control:
+    """With a `solution` of each of those. Without an `adjoint` equation it has ψ alone."""
+    psi, psi_adjoint = solution(forward), None
+    if adjoint is not None and forward.dynamics.has_density:
+        if (mirror := _mirror(forward, adjoint)) is None:
+            psi_adjoint = solution(adjoint)
+        elif all((signs > 0).all() for signs in mirror):
+            psi_adjoint = psi
+        else:
+            psi_adjoint = Reflected(psi, *mirror).to(forward.call.device, non_blocking=True)
+    return sized(Control(psi, psi_adjoint), forward.dynamics.size)
+
+
 def untrained_control(
     forward: Equation,
     adjoint: Equation | None,
@@ -194,19 +225,8 @@ def untrained_control(
     features: Function | None,
     lattice: Lattice | None = None,
 ) -> Control:
-    """Without an `adjoint` equation it has ψ alone."""
-    psi = new_psi(forward, hidden, activation, features, lattice)
-    psi_adjoint: Function | None = None
-    if adjoint is not None and forward.dynamics.has_density:
-        signs = forward.structure.reflection
-        parity = None if signs is None else _parity(forward, adjoint, signs)
-        if signs is None or parity is None:
-            psi_adjoint = new_psi(adjoint, hidden, activation, features, lattice)
-        elif (signs > 0).all() and (parity > 0).all():
-            psi_adjoint = psi
-        else:
-            psi_adjoint = Reflected(psi, signs, parity).to(forward.call.device, non_blocking=True)
-    return sized(Control(psi, psi_adjoint), forward.dynamics.size)
+    network = lambda equation: new_psi(equation, hidden, activation, features, lattice)
+    return control_of(network, forward, adjoint)
 
 
 def stein_variate(control: Control, equation: Equation) -> Function:

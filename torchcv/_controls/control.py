@@ -120,7 +120,8 @@ class Control(nn.Module):
         Args:
             system: as in `train`.
             along: one coordinate of the state for curves, or two for maps. By default the first
-                position and its momentum, or else the first two coordinates.
+                position and its momentum, or else the first two coordinates. With a
+                `time_period`, the time counts as a last coordinate, here and in `at`.
             at: a state (d,) that gives the other coordinates; by default a stationary one.
             component: of ψ and g, counted through their flattened entries.
             path: a file to save the figure in, whose suffix gives the format.

@@ -85,6 +85,16 @@ class Equation:
     def dynamics(self) -> Dynamics:
         return self.survey.dynamics
 
+    @property
+    def coupling(self) -> Tensor | None:
+        """A matrix C, if the residual also holds ψ·C."""
+        return None
+
+    @property
+    def components(self) -> int:
+        """How many different functions its solution holds, for the width of a network."""
+        return self.source.size
+
     def drift(self, x: Tensor) -> Tensor:
         return self.dynamics.adjoint_drift(x) if self.adjoint else self.dynamics.drift(x)
 

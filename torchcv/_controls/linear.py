@@ -73,10 +73,24 @@ def _coordinates(equation: Equation) -> Tensor:
     return whole[:, spread > 0] / spread[spread > 0]
 
 
+def _forms(rates: Tensor, sources: Tensor, coupling: Tensor | None) -> Tensor:
+    """The X for which `rates`·X + X·`rates`ᵀ, and any `coupling` of the outputs, cancel the `sources`."""
+    from scipy.linalg import solve_sylvester
+
+    shifts, turn = torch.linalg.eig(
+        torch.zeros(len(sources), len(sources)).double() if coupling is None else coupling.cpu()
+    )
+    forms = []
+    for shift, source in zip(
+        shifts, torch.tensordot(turn.T, sources.to(torch.complex128), 1), strict=True
+    ):
+        shifted = (rates + shift / 2 * torch.eye(len(rates)).double()).numpy()
+        forms.append(torch.from_numpy(solve_sylvester(shifted, shifted.T, -source.numpy())))
+    return torch.tensordot(turn.inverse().T, torch.stack(forms), 1).real
+
+
 def _quadratic(equation: Equation) -> tuple[Quadratic, Tensor]:
     """The solution for a linear drift and a quadratic source, both by regression; and what it leaves."""
-    from scipy.linalg import solve_continuous_lyapunov
-
     call, source = equation.call, equation.source
     ways = sent(_coordinates(equation), call.device)
     count = max(_LEAST_STATES, _STATES_PER_FEATURE * ways.shape[1])
@@ -89,10 +103,11 @@ def _quadratic(equation: Equation) -> tuple[Quadratic, Tensor]:
     for output in range(source.size):
         slopes = gradient(lambda each, i=output: source(each)[:, i], x) @ shifts  # type: ignore[misc]
         bends = (y.T @ slopes.nan_to_num(0, 0, 0) / count).cpu()
-        forms.append(solve_continuous_lyapunov(rates.numpy(), -(bends + bends.T).numpy() / 4))
-    square = sent_like(torch.cat(list(map(torch.from_numpy, forms)), 1).nan_to_num(0, 0, 0), x)
+        forms.append((bends + bends.T) / 4)
+    square = torch.cat(list(_forms(rates, torch.stack(forms), equation.coupling)), 1)
+    square = sent_like(square.nan_to_num(0, 0, 0), x)
     psi = Quadratic(centre, modes, x.new_zeros(len(centre), source.size), square, source.shape)
-    residual = (values := source(x)) + psi.tangents(equation.dynamics, x, drift)[2]
+    values, residual = source(x), equation.residual(psi, x)
     weights, left = _regression(_covariance(drift @ ways, residual), ways.shape[1])
     psi.linear.copy_(ways @ sent_like(weights, x))
     return psi, (left * (residual.var(0) / values.var(0)).cpu()).nan_to_num(0)

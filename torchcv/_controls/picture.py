@@ -45,11 +45,21 @@ class _Cut(NamedTuple):
     @classmethod
     def of(cls, structure: Structure, along: Any, at: Any) -> _Cut:
         dynamics, states = structure.dynamics, structure.states
-        size, periods = dynamics.size, dynamics.geometry.periods
-        axes = _axes(along, size, dynamics.dim)
-        at = _typical(states) if at is None else arguments.real_tensor("at", at).detach().to(states)
-        if at.shape != (size,):
-            raise ValueError(f"at must be one state, of shape ({size},), found {tuple(at.shape)}")
+        geometry, size, periods = dynamics.geometry, dynamics.size, dynamics.geometry.periods
+        # The user counts a hidden clock last.
+        places = (
+            geometry.shown(torch.arange(size)).tolist() + [geometry.own_dim] * geometry.hides_clock
+        )
+        momentum = geometry.own_dim if dynamics.has_momenta else len(places)
+        axes = [places[axis] for axis in _axes(along, len(places), momentum)]
+        given, at = at, _typical(states).clone()
+        if given is not None:
+            given = arguments.real_tensor("at", given).detach().to(states)
+            if given.shape not in ((geometry.own_size,), (len(places),)):
+                raise ValueError(
+                    f"at must be one state, of shape ({geometry.own_size},), found {tuple(given.shape)}"
+                )
+            at[places[: len(given)]] = given
         samples = dynamics.geometry.wrapper(states, size)(states)[:, axes].numpy()
         grids = []
         for axis, column in zip(axes, samples.T, strict=True):
@@ -132,7 +142,12 @@ def draw(
     component = arguments.whole("component", component, 0, most)
     sides = [side for side in sides if component < side[0].source.size]
     names = [
-        f"x[{axis}]" if size == dim else f"{'qp'[axis // dim]}[{axis % dim}]" for axis in cut.axes
+        "t"
+        if structure.dynamics.geometry.hides_clock and axis == dim - 1
+        else f"x[{axis}]"
+        if size == dim
+        else f"{'qp'[axis // dim]}[{axis % dim}]"
+        for axis in cut.axes
     ]
     figure = Picture(3 * _PANEL_WIDTH, _ROW_HEIGHT * len(sides) + 0.3)
     rows = figure.subplots(len(sides), 3, squeeze=False)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._sampling.well_jumps import WellJumps
+from .._quadrature.well_jumps import WellJumps
 from ..kernels import sent, sent_like
 from .building import untrained_control
 from .control import Control

@@ -21,6 +21,8 @@ from .._systems.fast_slow import FastSlow
 from .._systems.system import System
 from ..kernels import Phase, beat, phase
 from .ansatz.reflected import reflection_of
+from .ansatz.spline import Spline
+from .basis import BasisFit
 from .building import default_hidden, lattice_of, untrained_control
 from .carrying import carried_over
 from .control import Control, require_control, require_size
@@ -136,10 +138,7 @@ class Trainer:
                 raise ValueError(
                     f"training diverged: the loss is {loss} at step {step}. Check the features, or lower lr"
                 )
-            self._call.report.scalar("training/loss", loss, len(control.losses))
-            self._call.report.scalar(
-                "training/log10_loss", math.log10(loss + 1e-300), len(control.losses)
-            )
+            self._call.report.loss(loss, len(control.losses))
             control.losses.append(loss)
             bar.update()
             last = step == steps or out_of_time()
@@ -216,7 +215,8 @@ def train(
         steps: 200 at most for Gauss–Newton, and 2000 for Adam, unless given.
         batch: fresh states in each step.
         lr: Adam's learning rate, 0.002 unless given.
-        control: a control to start from. A copy is trained, and its architecture is kept.
+        control: a control to start from. A copy is trained, and its architecture is kept. A
+            spline from an earlier result is solved for anew.
 
     Returns:
         A `Control`, whose ψ and ψ* map states (..., d) to the shapes of g and f.
@@ -244,6 +244,10 @@ def train(
         given = declared(neighbours, equations[0].dynamics.dim)
         if given is not None and features is not None:
             raise ValueError("features must be None when neighbours are given, found a function")
+        if control is not None and isinstance(control.psi, Spline):
+            require_size(control, equations[0].dynamics.size)
+            if fit := BasisFit.first(*equations, control.psi.cells):
+                return fit.control()
         if control is None:
             lattice = lattice_of(*equations, given) if features is None else None
             widths = default_hidden(equations[0], lattice) if hidden is None else _widths(hidden)

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._dynamics.geometry import nearest_image
 from .._foundation.seeds import fixed_normals
 from .._structure.structure import Structure
 from ..kernels import beat
@@ -34,6 +35,8 @@ _GAP, _MODES = 8, 13
 _LEAST_BARRIER = 4.0
 # A mode is this large in a well that holds a hundredth of the mass.
 _RARE_AMPLITUDE = 10
+# In kT. An edge whose middle lies so far above its ends has its resistance summed at so many points.
+_SLIGHT_DIP, _ALONG_AN_EDGE = 0.25, 8
 
 
 class SlowModes(NamedTuple):
@@ -148,6 +151,25 @@ def _conductances(nodes: list[Tensor], flows: Tensor, periods: tuple[float, ...]
     return matrix + matrix.T
 
 
+def _with_ridges(conductances: Any, states: Tensor, structure: Structure) -> Any:
+    """Lowered where a barrier lies between two cells, as a sharp one across the axes mostly does."""
+    edges, log_density = conductances.tocoo(), structure.dynamics.log_density
+    starts, ends = (torch.from_numpy(each).long() for each in (edges.row, edges.col))
+    logs, steps = (
+        log_density(states),
+        nearest_image(states[ends] - states[starts], structure.periods),
+    )
+    level, starts = (logs[starts] + logs[ends]) / 2, states[starts]
+    dips = level - log_density(starts + steps / 2) > _SLIGHT_DIP
+    if dips.any():
+        along = ((torch.arange(_ALONG_AN_EDGE) + 0.5) / _ALONG_AN_EDGE).tolist()
+        depths = torch.stack(
+            [level[dips] - log_density(starts[dips] + t * steps[dips]) for t in along]
+        )
+        edges.data[dips.numpy()] /= depths.clamp_max(-math.log(_LIGHTEST)).exp().nanmean(0).numpy()
+    return edges.tocsr()
+
+
 def _has_ridge(masses: Tensor, periods: tuple[float, ...]) -> bool:
     """Whether a barrier lies all across some circle."""
     circles = (masses.movedim(axis, 0) for axis in range(masses.ndim) if periods[axis])
@@ -177,6 +199,7 @@ def across_barriers(structure: Structure, rule: ProductRule) -> FiniteVolumeGene
     if masses[~kept].sum() > _NEGLIGIBLE * masses.sum() or not _MODES < kept.sum() <= _MOST_CELLS:
         return None
     total, conductances = masses[kept].sum(), conductances[kept.numpy()][:, kept.numpy()]
+    conductances = _with_ridges(conductances, states[kept], structure)
     cells = FiniteVolumeGenerator(states[kept], masses[kept] / total, conductances / float(total))
     return (
         cells

@@ -150,9 +150,10 @@ class ProductRule(WeightedRule):
     def sums(
         self, function: Function, seed: int, level: int, replicates: range, device: torch.device
     ) -> Tensor:
-        if device.type != "cuda":
+        if device.type != "cuda" and self.size(level) > 2 * self.piece:
             return super().sums(function, seed, level, replicates, device)
-        # One replicate would leave a GPU idle between its many small launches.
+        # One replicate would leave a GPU idle between its many small launches, and a small
+        # grid a CPU waiting for Python.
         seeds, rows = [stream(seed, level, replicate) for replicate in replicates], []
         for x, weights in self._grids(seeds, level, device):
             beat()

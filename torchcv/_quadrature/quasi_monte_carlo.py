@@ -54,12 +54,11 @@ class QuasiMonteCarlo(WeightedRule):
         other._tails = tails
         return other
 
-    def _summed(self, weights: Tensor, values: Tensor) -> Tensor:
+    def _watch(self, weights: Tensor, values: Tensor) -> None:
         if self._tails:
             self._tails.add(
                 *(each.unflatten(0, (self._per_position, -1)) for each in (weights, values))
             )
-        return super()._summed(weights, values)
 
     def points(
         self, seed: int, level: int, device: torch.device

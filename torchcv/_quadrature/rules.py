@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import abc
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from .._dynamics.dynamics import Dynamics
 from .._foundation.functions import Function
@@ -71,10 +72,23 @@ class Rule(abc.ABC):
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """One replicate, in pieces of states and weights. The weights are not normalised."""
 
+    def replicates(
+        self, seed: int, level: int, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """The states and weights of each replicate, whole."""
+        for replicate in range(REPLICATES):
+            pieces = self.points(stream(seed, level, replicate), level, device)
+            x, weights = map(torch.cat, zip(*pieces, strict=True))
+            yield x, weights
+
     def _weightings(self, weights: Tensor) -> Tensor:
         return weights[None]
 
+    def _watch(self, weights: Tensor, values: Tensor) -> None:  # noqa: B027
+        """Sees all terms before they are summed."""
+
     def _summed(self, weights: Tensor, values: Tensor) -> Tensor:
+        self._watch(weights, values)
         weights = self._weightings(weights)
         return torch.cat([weights.sum(1)[:, None], weights @ values], 1)
 
@@ -96,6 +110,36 @@ class Rule(abc.ABC):
             pieces = self.points(stream(seed, level, replicate), level, device)
             rows.append(sum(self._summed(weights, function(x)) for x, weights in pieces))
         return torch.stack(rows)  # type: ignore[arg-type]
+
+    def _side_by_side(
+        self, seed: int, level: int, replicates: range, device: torch.device
+    ) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """Pieces (replicates, points, size) from the replicate at some place on, and the points' weights."""
+        for place, replicate in enumerate(replicates):
+            for x, weights in self.points(stream(seed, level, replicate), level, device):
+                yield place, x[None], weights
+
+    def product_sums(
+        self,
+        function: Function,
+        copies: Callable[[Tensor], Iterator[tuple[Tensor, Tensor]]],
+        seed: int,
+        level: int,
+        replicates: range,
+        device: torch.device,
+    ) -> Tensor:
+        """The same of all products of two of [1, function], over weighted `copies` of each point."""
+        totals: dict[int, Tensor] = {}
+        for place, x, weights in self._side_by_side(seed, level, replicates, device):
+            beat()
+            for y, shares in copies(x.flatten(0, 1)):
+                values, own = function(y), weights.repeat(len(x)) * shares[:, 0]
+                self._watch(own, values)
+                rows = functional.pad(values.T, (0, 0, 1, 0), value=1).unflatten(1, x.shape[:2])
+                weighed = self._weightings(own).view(-1, 1, *x.shape[:2]) * rows
+                sums = weighed.permute(2, 0, 1, 3).flatten(1, 2) @ rows.permute(1, 2, 0)
+                totals[place] = totals.get(place, 0) + sums.view(len(x), self.weightings, -1)
+        return torch.cat(list(totals.values()))
 
 
 class WeightedRule(Rule):

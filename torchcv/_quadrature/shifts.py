@@ -6,6 +6,7 @@ dimension, and every mean stays exact.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -26,15 +27,20 @@ class Shifts:
     density: LogDensity
     rows: Tensor
 
-    def summed(self, function: Function, x: Tensor) -> Tensor:
-        """The weighted sum of `function` over the copies of each state, and last the weights' sum."""
+    def copies(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Of the states, each with its weights (K, 1)."""
         chart, rows = self.density.chart, sent_like(self.rows, x)
-        y, total = chart.coordinates(x[:, : rows.shape[1]]), x.new_zeros(())
+        y = chart.coordinates(x[:, : rows.shape[1]])
         for row in rows:
             weights = (
                 self.density.at(y + (row - rows)[:, None]).softmax(0)[0].nan_to_num(0)[:, None]
             )
             moved = torch.cat([chart.wrapped_positions(y + row), x[:, rows.shape[1] :]], 1)
-            values = function(moved.where(weights > _LEAST_WEIGHT, x))
-            total = total + weights * torch.cat([values, torch.ones_like(weights)], 1)
+            yield moved.where(weights > _LEAST_WEIGHT, x), weights
+
+    def summed(self, function: Function, x: Tensor) -> Tensor:
+        """The weighted sum of `function` over the copies of each state, and last the weights' sum."""
+        total = x.new_zeros(())
+        for moved, weights in self.copies(x):
+            total = total + weights * torch.cat([function(moved), torch.ones_like(weights)], 1)
         return total

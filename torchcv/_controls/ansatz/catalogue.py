@@ -3,5 +3,11 @@
 from .dense import Dense
 from .quadratic import Quadratic
 from .site_sum import SiteSum
+from .spline import Spline
 
-RESTORERS = {"network": Dense.restored, "local": SiteSum.restored, "quadratic": Quadratic.restored}
+RESTORERS = {
+    "network": Dense.restored,
+    "local": SiteSum.restored,
+    "quadratic": Quadratic.restored,
+    "spline": Spline.restored,
+}

@@ -40,6 +40,7 @@ class Dense(Network):
         return torch.cat([*(Map(rows, size, x[:0, 0]) if fuses else rows)(x)], 1)
 
     def description(self) -> dict[str, Any]:
+        own = self.features
         return {
             "kind": "network",
             "features": self.features.description(),
@@ -47,6 +48,7 @@ class Dense(Network):
             "shape": self.shape,
             "activation": self.activation,
             **({"direct": True} if self.direct else {}),
+            **({"clock": own.clock} if isinstance(own, OwnFeatures) and own.clock else {}),
         }
 
     @classmethod
@@ -60,7 +62,7 @@ class Dense(Network):
         elif own is None:
             raise missing_code("features")
         else:
-            inputs = OwnFeatures(own, generic_states(size))
+            inputs = OwnFeatures(own, generic_states(size), stored.get("clock"))
         first = tensors["weights.0"]
         network = cls(inputs, stored["hidden"], stored["shape"], stored["activation"], first.dtype)
         if stored.get("direct"):

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..._dynamics.dynamics import Dynamics
 from ..equation import termwise
 from ..lattice import Lattice
+from .spline import Spline
 
 
 class Reflected(nn.Module):
@@ -26,6 +27,18 @@ class Reflected(nn.Module):
     @property
     def acts_on_each_state(self) -> bool:
         return getattr(self.network, "acts_on_each_state", False)
+
+    @property
+    def is_smooth(self) -> bool:
+        return isinstance(self.network, Spline)
+
+    @property
+    def has_tangents(self) -> bool:
+        return isinstance(self.network, Spline)
+
+    @property
+    def needs_double(self) -> bool:
+        return getattr(self.network, "needs_double", False)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.parity.to(x) * self.network(x * self.signs.to(x))

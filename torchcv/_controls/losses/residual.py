@@ -135,6 +135,9 @@ class Residual:
         each = (
             channels[..., None] * factor.repeat_interleave(self.form.terms, 0)[:, None]
         ).flatten(2)
+        if (coupling := self._equation.coupling) is not None:
+            assert self.form.exact
+            each[0] += each[-1] @ coupling.T.to(each)
         batch = Batch(features, each, (factor * sources).sum(1))
         source = batch.residuals(network.linear_part(features)) if network.direct else batch.source
         return Batch(

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..._dynamics.drive import WithTime
 from ..._dynamics.freedom import Free
 from ..._foundation.functions import Function, UserFunction
 
@@ -69,6 +70,11 @@ class DefaultFeatures(nn.Module):
             self.register_buffer("bond_centre", self.centre.new_zeros(len(bonds)))
             self.register_buffer("bond_frequency", self.centre.new_ones(len(bonds)))
 
+    @property
+    def clock(self) -> int:
+        """Where a hidden clock would be."""
+        return len(self.periodic) - self.momenta - 1
+
     def description(self) -> dict[str, Any]:
         """Its arguments, as JSON holds them."""
         given = {
@@ -118,12 +124,15 @@ class DefaultFeatures(nn.Module):
 
 
 class OwnFeatures(nn.Module):
-    """The user's features, which are taken as they are."""
+    """The user's features, which are taken as they are. `clock` is the axis of a hidden one."""
 
-    def __init__(self, function: Function, states: Tensor) -> None:
+    clock: int | None = None
+
+    def __init__(self, function: Function, states: Tensor, clock: int | None = None) -> None:
         super().__init__()
-        self.function = function
-        self._call = UserFunction.adapted("features", function, states)
+        self.function, self.clock = function, clock
+        whole = function if clock is None or not callable(function) else WithTime(function, clock)
+        self._call = UserFunction.adapted("features", whole, states)
         self.size = self._call.size
 
     def description(self) -> None:

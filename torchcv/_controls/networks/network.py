@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils import parameters_to_vector
 
+from ..._dynamics.drive import with_clock
 from ..._foundation.functions import Function
 from ..._foundation.seeds import host_generator
 from .features import DefaultFeatures, OwnFeatures
@@ -90,7 +91,9 @@ class Network(nn.Module):
     def linear_part(self, features: Tensor) -> Tensor:
         return functional.linear(features, self.linear.to(features))
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, t: Tensor | float | None = None) -> Tensor:
+        if t is not None and self.features.clock is not None:
+            x = with_clock(x, t, self.features.clock)
         h = features = self.features(x)
         for depth, (weight, bias) in enumerate(self.layers()):
             h = functional.linear(

@@ -55,19 +55,19 @@ class GaussNewton:
         # Most steps take a second trial, so a GPU makes both before the host waits for either.
         together, damping = 2 if normal.is_cuda else 1, self._damping
         for _ in range(_MOST_TRIALS // together):
-            tried, outcomes = [], []
-            for left in reversed(range(together)):
-                factor, failed = torch.linalg.cholesky_ex(normal.add(dampers, alpha=damping))
-                change = torch.cholesky_solve(slope[:, None], factor)[:, 0]
-                torch.sub(self.weights, change, out=self._trial)
-                tried.append((damping, self._trial.clone()))
-                after = self._trial_loss()[0]
-                outcomes += [after.clone() if left else after, failed]
+            dampings, damped = [], normal.new_empty(together, *normal.shape)
+            for matrix in damped:
+                torch.add(normal, dampers, alpha=damping, out=matrix)
+                dampings.append(damping)
                 damping = _raised(damping)
-            loss, *outcomes = fetched([before, *outcomes])
-            for (used, weights), after, failed in zip(
-                tried, outcomes[::2], outcomes[1::2], strict=True
-            ):
+            factors, failures = torch.linalg.cholesky_ex(damped)
+            tried, losses = self.weights - torch.cholesky_solve(slope[:, None], factors)[..., 0], []
+            for place, weights in enumerate(tried, 1):
+                self._trial.copy_(weights)
+                after = self._trial_loss()[0]
+                losses.append(after.clone() if place < together else after)
+            loss, failures, *losses = fetched([before, failures, *losses])
+            for used, weights, after, failed in zip(dampings, tried, losses, failures, strict=True):
                 yield float(loss), used, weights if not failed and after < loss else None
 
     def step(self) -> float:

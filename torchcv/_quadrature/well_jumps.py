@@ -9,15 +9,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._foundation.devices import CPU
 from .._foundation.seeds import stream
-from .._quadrature.crossings import Crossings
 from .._schemes.choice import best_scheme, first_step
 from .._schemes.rates import measure_rates
 from .._structure.filled_basins import POINTS, FilledBasins
 from .._structure.structure import Structure
 from ..kernels import Loop, Noise, phase
-from .moves import double
+from .crossings import Crossings
 
 # Trajectories start in each well, and run until so many have crossed each of its links, or
 # for so many modelled seconds. A longer wait would be of no use to a result.
@@ -40,11 +38,9 @@ def _measured_rates(
         first_step(structure, scheme).dt,
         scheme.usual_step / scheme.pace(measure_rates(scheme, there.states, there.resolution)),
     )
-    step, size = scheme.stepper(dt, double(CPU)), structure.dynamics.size
+    step, size = scheme.stepper(dt, like := starts[:0, 0]), structure.dynamics.size
     noise = Noise(scheme.draws, matched=True)
-    loop = Loop(
-        [size + scheme.carried], double(CPU), advance=lambda y, z: [step(y, z)], noise=noise
-    )
+    loop = Loop([size + scheme.carried], like, advance=lambda y, z: [step(y, z)], noise=noise)
     carry, rates = loop.carry([scheme.with_carried(starts)]), starts.new_zeros(len(links))
     done, steps, allowed = 0, 64, _SECONDS / (len(starts) * loop.timing().step)
     is_open = torch.ones(len(links), dtype=torch.bool)
