@@ -19,14 +19,11 @@ def potential(q):
 arguments = options(__doc__)
 system = cv.Langevin(potential, dim=1, period=2 * math.pi)
 optimizer = torch.optim.SGD([amplitudes], lr=0.5)
-control, mobilities = None, []
+result, mobilities = None, []
 with SummaryWriter(arguments.output / "tensorboard" / "design") as writer:
     for step in range(2 if arguments.quick else 12):
-        # Each step's control is nearly right for the next potential.
-        result = cv.mobility(
-            system, rtol=1e-3, control=control, **arguments.shared | {"seed": step}
-        )
-        control = result.control
+        shared = arguments.shared | {"seed": step}
+        result = cv.mobility(system, previous=result, log_dir=writer, log_step=step, **shared)
         loss = (result.value - TARGET).square().sum()
         optimizer.zero_grad()
         loss.backward()
@@ -35,7 +32,6 @@ with SummaryWriter(arguments.output / "tensorboard" / "design") as writer:
         )
         optimizer.step()
         mobilities.append(float(result))
-        writer.add_scalar("design/mobility", float(result), step)
         writer.add_scalar("design/loss", loss.item(), step)
 
 figure, (left, right) = panels(2)

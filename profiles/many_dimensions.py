@@ -5,6 +5,7 @@ import multiprocessing
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -21,8 +22,8 @@ class Run(NamedTuple):
     words: str
 
 
-def run(number: int, seconds: float, harder: bool) -> Run:
-    drawn = (hidden.draw_harder if harder else hidden.draw)(number)
+def run(number: int, seconds: float, draw: Callable) -> Run:
+    drawn = draw(number)
     began = time.perf_counter()
     words = f"{number:6} rtol={drawn.rtol:.1e} {drawn.description}"
     try:
@@ -59,6 +60,16 @@ def verdicts(runs: list[Run]) -> list[bool]:
     ]
 
 
+def gradient_verdicts(runs: list[Run]) -> list[bool]:
+    """A wide error bar is a fair answer here, so those that warned count too."""
+    bounded = [each.outcome for each in runs if each.outcome.score]
+    held, _, worst = summary(bounded)
+    return [
+        verdict(f"share of all {len(bounded)} finite intervals that hold", held, least=0.92),
+        verdict("their largest error over stderr + bias", worst, most=5),
+    ]
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -68,19 +79,21 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=10_000, help="the number of the first")
     parser.add_argument("--seconds", type=float, default=30, help="for each call, on one core")
     parser.add_argument("--harder", action="store_true", help="families meant to break the guards")
+    parser.add_argument("--gradients", action="store_true", help="derivatives in place of values")
     parser.add_argument("--verbose", action="store_true", help="print those that hold too")
     given, runs = parser.parse_args(), []
     print(machine())
     numbers = given.numbers or range(given.first, given.first + given.systems)
+    draw = hidden.draw_harder if given.harder else hidden.draw
+    draw = hidden.draw_slope if given.gradients else draw
     context = multiprocessing.get_context("spawn")
     with context.Pool(torch.get_num_threads(), torch.set_num_threads, (1,)) as pool:
-        for each in pool.imap_unordered(
-            partial(run, seconds=given.seconds, harder=given.harder), numbers
-        ):
+        for each in pool.imap_unordered(partial(run, seconds=given.seconds, draw=draw), numbers):
             runs.append(each)
             if given.verbose or given.numbers or not (each.converged and each.outcome.held):
                 print(each.words, flush=True)
-    return int(not all(verdicts(runs)))
+    met = verdicts(runs)
+    return int(not all(gradient_verdicts(runs) if given.gradients else met))
 
 
 if __name__ == "__main__":

@@ -88,6 +88,18 @@ def positive_tensor(name: str, value: Any, dim: int) -> Tensor:
     return tensor
 
 
+def abscissae(name: str, value: Any, or_negative: bool) -> Tensor:
+    """One number or a sequence of them, as float64 (count,) on the host."""
+    tensor = real_tensor(name, value).detach().to("cpu", torch.float64, copy=True)
+    if tensor.ndim > 1 or not tensor.numel():
+        raise ValueError(
+            f"{name} must be a sequence of one number or more, found shape {tuple(tensor.shape)}"
+        )
+    if not or_negative and (tensor < 0).any():
+        raise ValueError(f"{name} must not be negative, found {float(tensor.min()):g}")
+    return tensor.view(-1)
+
+
 def states(name: str, value: Any, size: int) -> Tensor:
     tensor = real_tensor(name, value)
     if tensor.shape[-1:] != (size,):

@@ -23,6 +23,8 @@ _ARGUMENTS = {
     "force": "F, as a number, a vector (dim,) or a function from positions (..., dim) to "
     "(..., dim). It need not be a gradient, and may drive the system round a period.",
     "period": "one for all positions, or one each, with None where there is none.",
+    "time_period": "that of a drive. The functions, observables and controls may then take (x, t), "
+    "with t of shape (...), and results are averages over a cycle.",
     "walls": "(low, high) for all positions, or a list with such a pair or None for each. Either "
     "end may be None. They reflect.",
     "rtol": "the call ends when stderr + bias ≤ atol + rtol·max|value| in every entry.",
@@ -50,9 +52,15 @@ _OPTIONS = {
     "dtype": "of the trajectories; by default torch's, or float64 where the scales need it.",
     "backend": '"auto", "triton", "llvm", or "torch" to run the functions as written.',
     "derivatives": 'how Lψ is computed, "finite-difference" or "exact".',
-    "log_dir": "a folder in which TensorBoard follows the call.",
+    "previous": "for a call with a tolerance, an earlier result of a similar problem to start from. "
+    "It saves time, and never changes what is promised.",
+    "log_dir": "a folder or a `SummaryWriter`, with which TensorBoard follows the call.",
+    "log_step": "the step of your own loop. The log then gets only the value, its error, the "
+    "gradient's error and the seconds in each phase, at this step.",
     "progress": "whether a line of progress is shown; by default on a terminal, after a second.",
     "distributed": "True shares the work among the processes of torchrun.",
+    "grad_rtol": "the goal for a gradient's error over its norm, in `gradient` and in `backward`; "
+    "0.05 by default.",
 }
 
 

@@ -19,16 +19,20 @@ def _tensors(value: Any) -> list[Tensor]:
     return [value] if isinstance(value, Tensor) else []
 
 
+def steps_behind(tensor: Tensor) -> list[Any]:
+    """The nodes of its autograd graph, each once."""
+    pending, seen = [tensor.grad_fn], dict[Any, None]()
+    while pending:
+        if (step := pending.pop()) is not None and step not in seen:
+            seen[step] = None
+            pending += [earlier for earlier, _ in step.next_functions]
+    return list(seen)
+
+
 def parameters_behind(tensor: Tensor) -> list[Tensor]:
     """The leaves that it was computed from, unless it is a view that follows them by itself."""
     base = tensor if tensor._base is None else tensor._base
-    pending, seen, leaves = [base.grad_fn], set(), []
-    while pending:
-        if (step := pending.pop()) is not None and step not in seen:
-            seen.add(step)
-            leaves += [step.variable] if hasattr(step, "variable") else []
-            pending += [earlier for earlier, _ in step.next_functions]
-    return leaves
+    return [step.variable for step in steps_behind(base) if hasattr(step, "variable")]
 
 
 class Given:

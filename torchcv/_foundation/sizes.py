@@ -13,6 +13,6 @@ def numbers_at_once(device: torch.device) -> int:
 
 def transform_size(least: int) -> int:
     """The next length at which an FFT is fast."""
-    from scipy.fft import next_fast_len
-
-    return next_fast_len(least, real=True)
+    powers = range(least.bit_length())
+    odd = (3**i * 5**j for i in powers for j in powers)
+    return min(factor << ((least - 1) // factor).bit_length() for factor in odd)

@@ -6,17 +6,18 @@ from typing_extensions import Unpack
 
 from .._call import Options, calling
 from .._controls.control import Control
+from .._estimators.fixed_run import run_fixed
+from .._estimators.pairing import Pairing
+from .._estimators.problem import Problem
+from .._estimators.schedule import Schedule
+from .._estimators.weights import Weight, weights_at_lags
 from .._foundation import arguments
 from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entry import entry_point
 from .._foundation.functions import Function
 from .._results.result import Estimate
 from .._systems.system import System, model_of
-from .fixed_run import run_fixed
-from .pairing import Pairing
-from .problem import Problem
-from .schedule import Schedule
-from .weights import Weight, weights_at_lags
+from .deferred import with_gradient
 
 
 @entry_point
@@ -61,7 +62,8 @@ def green_kubo(
         problem = Problem.of(
             model_of(system).survey_for(call), f, g, call, Pairing(entries), scheme
         )
-        return run_fixed(problem.with_control(control, variate), schedule, replicas, None, static)
+        problem = problem.with_control(control, variate)
+        return with_gradient(run_fixed(problem, schedule, replicas, None, static), problem)
 
 
 @entry_point
@@ -110,4 +112,5 @@ def half_einstein(
         problem = Problem.of(
             model_of(system).survey_for(call), f, g, call, Pairing(entries), scheme
         )
-        return run_fixed(problem.with_control(control, variate), schedule, replicas, weight, static)
+        problem = problem.with_control(control, variate)
+        return with_gradient(run_fixed(problem, schedule, replicas, weight, static), problem)
