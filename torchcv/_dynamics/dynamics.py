@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from .._foundation import arguments
 from .._foundation.functions import UserFunction, fingerprint
@@ -60,6 +61,18 @@ class Dynamics(abc.ABC):
     def _follow(self, attribute: str, name: str, value: Any) -> None:
         """Has the constant in `attribute` keep up with the argument that it was made from."""
         self._given[attribute] = Given(name, value)
+        if self.geometry.hides_clock:
+            setattr(self, attribute, self._for_the_clock(name, getattr(self, attribute)))
+
+    def _for_the_clock(self, name: str, constant: Tensor) -> Tensor:
+        """The user's argument `name`, with an entry for a hidden clock if it needs one."""
+        return constant
+
+    def _padded(self, rows: Tensor, entry: float = 0) -> Tensor:
+        """(K, own_dim, ...), with this `entry` for a hidden clock."""
+        if not self.geometry.hides_clock:
+            return rows
+        return functional.pad(rows, (0, 0) * (rows.ndim - 2) + (0, 1), value=entry)
 
     def refresh(self) -> None:
         """Read the user's tensors again, or raise if one of them can no longer be followed."""
@@ -72,7 +85,7 @@ class Dynamics(abc.ABC):
             if held is not given.value and (is_detached or given.has_changed):
                 with torch.enable_grad():
                     setattr(self, attribute, arguments.real_tensor(given.name, given.value))
-                self._follow(attribute, given.name, given.value)
+                    self._follow(attribute, given.name, given.value)
 
     def within(self, geometry: Geometry) -> Dynamics:
         """The same SDE with this geometry. `copy` would cut its constants off from autograd."""
@@ -234,11 +247,11 @@ class Dynamics(abc.ABC):
     def require_valid_at(self, states: Tensor) -> None:  # noqa: B027
         """Raise if a function of the user's is out of its range at these states."""
 
-    def require_periodic(self, states: Tensor) -> None:
-        """Raise if a function of the user's does not have the period given."""
+    def require_periodic(self, states: Tensor, first: int = 0) -> None:
+        """Raise if a function of the user's does not have the periods given, from the `first` on."""
         positions = self.geometry.inside(states[:, : self.dim])
         for function in self.functions:
-            self.geometry.require_periodic(function.name, function, positions)
+            self.geometry.require_periodic(function.name, function, positions, first)
 
     def require_consistent(self, states: Tensor, resolution: Tensor) -> None:  # noqa: B027
         """Raise if the noise or the density does not belong to a stationary dynamics."""
@@ -248,9 +261,9 @@ class Dynamics(abc.ABC):
         if not self.has_density:
             raise ValueError(f"{what} needs the adjoint generator: {self.missing_density}")
 
-    def density_follows(self, parameters: list[Tensor], states: Tensor, resolution: Tensor) -> bool:
-        """Whether autograd sees how the density changes with these parameters."""
-        return True
+    def imbalance(self, states: Tensor, resolution: Tensor) -> tuple[Tensor, Tensor] | None:
+        """How far a density of the user's is from stationary at some states, and its terms' size."""
+        return None
 
     def fingerprint(self) -> tuple[Any, Tape]:
         """A value that changes whenever the SDE does, and what its functions did."""
@@ -276,21 +289,25 @@ class Dynamics(abc.ABC):
             flat = self.held(given, q).reshape(1, -1)
         else:
             flat = given(self.geometry.inside(q))
-        is_matrix = len(given.shape) == 2
-        return flat.unflatten(1, given.shape) if is_matrix else flat.expand(-1, self.dim)
+        rows = flat.unflatten(1, given.shape) if len(given.shape) == 2 else flat
+        if rows.shape[1] == self.dim:
+            return rows
+        return self._padded(rows if rows.ndim == 3 else rows.expand(-1, self.geometry.own_dim))
 
     def _function(
         self, name: str, function: Any, shapes: list[tuple[int, ...]] | None, expected: str = ""
     ) -> UserFunction:
         """A function of the positions, which must have one of these `shapes`."""
-        adapted = UserFunction.adapted(name, function, self._first_positions())
+        adapted = UserFunction.adapted(
+            name, self.geometry.timed(name, function), self._first_positions()
+        )
         if shapes:
             adapted.require_shape(shapes, expected)
         return adapted
 
     def _scalar_function(self, name: str, function: Any) -> UserFunction:
         with torch.no_grad():
-            expected = f"(...) for positions of shape (..., {self.dim})"
+            expected = f"(...) for positions of shape (..., {self.geometry.own_dim})"
             adapted = self._function(name, function, [(), (1,)], expected)
             adapted.require_gradient(self._first_positions())
         return adapted

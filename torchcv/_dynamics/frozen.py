@@ -40,17 +40,17 @@ class Frozen(Dynamics):
     def constants(self) -> list[Tensor]:
         return self.fast.constants
 
-    def _padded(self, fast_part: Tensor) -> Tensor:
+    def _beside_slow(self, fast_part: Tensor) -> Tensor:
         return functional.pad(fast_part, (self.slow, 0))
 
     def drift(self, x: Tensor) -> Tensor:
-        return self._padded(self.fast.drift(x[:, self.slow :]))
+        return self._beside_slow(self.fast.drift(x[:, self.slow :]))
 
     def adjoint_drift(self, x: Tensor) -> Tensor:
-        return self._padded(self.fast.adjoint_drift(x[:, self.slow :]))
+        return self._beside_slow(self.fast.adjoint_drift(x[:, self.slow :]))
 
     def diffusion(self, x: Tensor) -> Tensor:
-        return self._padded(self.fast.noise(x[:, self.slow :])).mT
+        return self._beside_slow(self.fast.noise(x[:, self.slow :])).mT
 
     def log_density(self, q: Tensor) -> Tensor:
         return self.fast.log_density(q[:, self.slow :])

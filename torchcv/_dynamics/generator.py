@@ -34,6 +34,11 @@ class Stencil:
         first = (ahead[:, 0] - behind[:, 0]) * (0.5 / self._along)
         return first + ((ahead + behind)[:, 1:] * (0.5 / self._across.square())).sum(1)
 
+    def slopes(self, values: Tensor) -> Tensor:
+        """From the same to ψ's slopes along the noise's columns, (K, m, n)."""
+        ahead, behind = values[:, 1:].chunk(2, 1)
+        return (ahead - behind)[:, 1:] * (0.5 / self._across)
+
 
 def apply_generator(
     psi: Function,

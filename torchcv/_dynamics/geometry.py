@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from .._foundation.functions import Function
 from .._foundation.given import Given
 from ..kernels import sent_like
 from .bounds import Bounds, Walls
+from .drive import OUT_OF_SCOPE, Drive, WithTime, require_no_time, with_clock, without_clock
 from .freedom import Free
 
 Period = float | Sequence[float | None] | Tensor | np.ndarray | None
@@ -30,7 +31,8 @@ class Geometry:
     The user gives those and the `walls`. The rest is found from the functions: the `ends` of the
     box in which they are defined, unless that region is `curved`, and the directions that have no
     period and are `free`. It `is_driven` if a constant force points along one of those or round a
-    circle, or if its baths differ.
+    circle, if its baths differ, or if it has a `time_period`. That, or a clock among the user's own
+    coordinates, is its `drive`.
     """
 
     dim: int
@@ -41,22 +43,68 @@ class Geometry:
     free: Free = field(default_factory=Free)
     is_driven: bool = False
     given: tuple[Given, ...] = field(default=(), compare=False)
+    drive: Drive | None = None
 
     @classmethod
-    def of(cls, dim: int, period: Period, walls: Walls, momenta: bool = False) -> Geometry:
+    def of(
+        cls, dim: int, period: Period, walls: Walls, time_period: Any = None, momenta: bool = False
+    ) -> Geometry:
         """From the user's arguments."""
         dim = arguments.whole("dim", dim, most=_MOST_DIMENSIONS)
         periods = _periods(period, dim)
         bounds = Bounds.of_walls(walls, periods)
-        given = Given("period", period), Given("walls", walls)
-        return cls(dim, periods + (0.0,) * dim * momenta, bounds, Bounds.none(dim), given=given)
+        given = Given("period", period), Given("walls", walls), Given("time_period", time_period)
+        drive = None
+        if time_period is not None:
+            _require_no_gradient("time_period", time_period)
+            drive = Drive(dim, arguments.positive("time_period", time_period), True)
+            bounds = Bounds((*bounds.lows, -math.inf), (*bounds.highs, math.inf))
+            dim, periods = dim + 1, (*periods, drive.cycle)
+        periods += (0.0,) * dim * momenta
+        ends = Bounds.none(dim)
+        return cls(dim, periods, bounds, ends, is_driven=bool(drive), given=given, drive=drive)
 
     def after(self, count: int) -> Geometry:
         """With so many plain positions in front."""
         bounds = self.walls.after(count), self.ends.after(count)
         periods = (0.0,) * count + self.periods
         free = self.free.after(count)
-        return Geometry(count + self.dim, periods, *bounds, self.curved, free, self.is_driven)
+        moved = Geometry(count + self.dim, periods, *bounds, self.curved, free, self.is_driven)
+        return replace(
+            moved, drive=self.drive and self.drive._replace(axis=count + self.drive.axis)
+        )
+
+    @property
+    def hides_clock(self) -> bool:
+        return self.drive is not None and self.drive.is_hidden
+
+    @property
+    def own_dim(self) -> int:
+        """The positions that the user sees."""
+        return self.dim - self.hides_clock
+
+    @property
+    def own_size(self) -> int:
+        """The coordinates that the user sees."""
+        return len(self.periods) - self.hides_clock * (1 + (len(self.periods) > self.dim))
+
+    def shown(self, x: Tensor) -> Tensor:
+        """States or positions as the user sees them."""
+        return without_clock(x, self.own_dim) if self.hides_clock else x
+
+    def at_time(self, x: Tensor, time: Tensor | float) -> Tensor:
+        """From the user's states or positions."""
+        return with_clock(x, time, self.own_dim) if self.hides_clock else x
+
+    def timed(self, name: str, function: Any) -> Any:
+        """The user's function of x or of (x, t), for whole states. The package's own take those."""
+        module = getattr(getattr(function, "func", function), "__module__", None) or ""
+        if module.startswith("torchcv.") or not callable(function):
+            return function
+        if self.hides_clock:
+            return WithTime(function, self.own_dim)
+        require_no_time(name, function)
+        return function
 
     @cached_property
     def bounds(self) -> Bounds:
@@ -74,15 +122,13 @@ class Geometry:
 
     def checked_start(self, start: Any) -> Tensor:
         """From the user's argument: one state or several, or their positions."""
-        x, size = (
-            arguments.real_tensor("start", start).detach().to("cpu", torch.float64, copy=True),
-            len(self.periods),
-        )
-        x = x[..., None] if self.dim == 1 and x.ndim < 2 and x.shape[-1:] != (size,) else x
-        if x.ndim not in (1, 2) or x.shape[-1] not in (self.dim, size) or not x.numel():
-            shapes = " or ".join(f"({n},) or (n, {n})" for n in sorted({self.dim, size}))
+        x = arguments.real_tensor("start", start).detach().to("cpu", torch.float64, copy=True)
+        dim, size = self.own_dim, self.own_size
+        x = x[..., None] if dim == 1 and x.ndim < 2 and x.shape[-1:] != (size,) else x
+        if x.ndim not in (1, 2) or x.shape[-1] not in (dim, size) or not x.numel():
+            shapes = " or ".join(f"({n},) or (n, {n})" for n in sorted({dim, size}))
             raise ValueError(f"start must have shape {shapes}, found {tuple(x.shape)}")
-        self.require_inside("start", x := x.view(-1, x.shape[-1]))
+        self.require_inside("start", x := self.at_time(x.view(-1, x.shape[-1]), 0))
         return x
 
     def require_inside(self, name: str, states: Tensor, walls_only: bool = False) -> None:
@@ -105,10 +151,15 @@ class Geometry:
         inverses = sent_like([1 / p if p else 0 for p in self.periods[:size]], like)
         return lambda q: q - periods * (q * inverses).floor()
 
-    def require_periodic(self, name: str, function: Function, states: Tensor) -> None:
-        """Tries `function` at `states`, which may be positions alone, and a period away."""
+    def require_periodic(
+        self, name: str, function: Function, states: Tensor, first: int = 0
+    ) -> None:
+        """Tries `function` at `states`, which may be positions alone, and a period away.
+
+        It is moved along the axes from the `first` on.
+        """
         periods = self.periods[: states.shape[1]]
-        axes = [axis for axis, period in enumerate(periods) if period]
+        axes = [axis for axis, period in enumerate(periods) if period and axis >= first]
         if not axes:
             return
         states = states[: max(2, 128 // len(axes))]
@@ -119,6 +170,11 @@ class Geometry:
         wrong = ((there - here).abs() > allowed).flatten(1).any(1)
         if wrong.any():
             axis = axes[int(wrong.int().argmax())]
+            if axis == self.own_dim:
+                raise ValueError(
+                    f"{name} must be periodic in time, but it changes when t moves by "
+                    f"time_period={periods[axis]:g}. {OUT_OF_SCOPE}"
+                )
             raise ValueError(
                 f"{name} must be periodic with the period given, but it changes when coordinate "
                 f"{axis} moves by period={periods[axis]:g}"
@@ -127,9 +183,13 @@ class Geometry:
             )
 
 
+def _require_no_gradient(name: str, value: Any) -> None:
+    if isinstance(value, Tensor) and value.requires_grad:
+        raise ValueError(f"{name} must not require a gradient: none is computed with respect to it")
+
+
 def _periods(period: Period, dim: int) -> tuple[float, ...]:
-    if isinstance(period, Tensor) and period.requires_grad:
-        raise ValueError("period must not require a gradient: none is computed with respect to it")
+    _require_no_gradient("period", period)
     entries: Any = period.tolist() if isinstance(period, Tensor | np.ndarray) else period
     if not isinstance(entries, list | tuple):
         entries = [entries] * dim

@@ -37,9 +37,10 @@ class Ito(Dynamics):
         walls: Walls,
         calculus: str,
         start: Any,
+        time_period: Any,
     ) -> None:
-        super().__init__(Geometry.of(dim, period, walls), start)
-        dim = self.dim
+        super().__init__(Geometry.of(dim, period, walls, time_period), start)
+        dim = self.geometry.own_dim
         self._is_stratonovich = arguments.choice("calculus", calculus, CALCULI) == "stratonovich"
         self._b = self._function("drift", drift, vector_shapes(dim), f"(..., {dim})")
         self._sigma: UserFunction | Tensor
@@ -54,7 +55,7 @@ class Ito(Dynamics):
                 f"diffusion must be a number or have shape ({dim},) or ({dim}, m) for each "
                 f"state, found {shape}"
             )
-        self.noises = shape[1] if len(shape) == 2 else dim
+        self.noises = shape[1] if len(shape) == 2 else self.dim
         if log_density is not None:
             self._log_mu = self._scalar_function("log_density", log_density)
 
@@ -63,7 +64,7 @@ class Ito(Dynamics):
         return hasattr(self, "_log_mu")
 
     def drift(self, x: Tensor) -> Tensor:
-        drift = self._b(self.geometry.inside(x))
+        drift = self._padded(self._b(self.geometry.inside(x)), 1)
         if not self._is_stratonovich or self.is_additive:
             return drift
         # σₖ·∇σₖ for each column. Where a clamped root is flat, its slope is 0·∞.
@@ -79,7 +80,7 @@ class Ito(Dynamics):
         for axis in (~self._b(0 * x)[0].isfinite()).nonzero()[:, 0].tolist():
             states = x.repeat(2, 1)
             states[:, axis] = x.new_tensor(_BESIDE_A_POLE)
-            far, near = (self._b(states) * states)[:, axis]
+            far, near = self._b(states)[:, axis] * states[:, axis]
             if near > far / 2 > 0 and self.geometry.walls.highs[axis] > 0:
                 lows[axis] = 0.0
         return Bounds(tuple(lows), none.highs)
@@ -127,8 +128,9 @@ class Ito(Dynamics):
     def is_additive(self) -> bool:
         return isinstance(self._sigma, Tensor)
 
-    def _imbalance(self, x: Tensor, resolution: Tensor) -> tuple[Tensor, Tensor]:
+    def imbalance(self, states: Tensor, resolution: Tensor) -> tuple[Tensor, Tensor]:
         """div(μv)/μ for the current v = (b − b*)/2, zero if μ is stationary; and its terms' size."""
+        x = states
         roomy = (self.geometry.bounds.distances(x) > _ROOM * resolution).all(1)
         x = (x[roomy] if roomy.sum() >= 4 else x)[: max(4, 256 // self.dim)]
         offsets = torch.diag(DIFFERENCE_STEP * resolution)
@@ -149,7 +151,7 @@ class Ito(Dynamics):
             raise ValueError("diffusion must not be zero everywhere, found no noise at all")
         if not self.has_density:
             return
-        imbalance, size = self._imbalance(states, resolution)
+        imbalance, size = self.imbalance(states, resolution)
         relative = (imbalance.abs() / (size + size.median())).nan_to_num(0)
         # One state may sit on a kink of the drift.
         if (worst := float(relative.topk(2).values[1])) > LOOSE_ROUNDING:
@@ -169,19 +171,3 @@ class Ito(Dynamics):
                     "log_density must be stationary between the walls, but under it probability "
                     f"flows through the wall at {place:g} in coordinate {axis}"
                 )
-
-    def density_follows(self, parameters: list[Tensor], states: Tensor, resolution: Tensor) -> bool:
-        terms = self._imbalance(states, resolution)
-        signs = torch.arange(len(terms[0]), dtype=torch.float64).square().cos()
-        totals = [(terms[0] * signs).sum(), terms[1].sum()]
-        if not totals[0].requires_grad:
-            return True
-        changes = (
-            torch.autograd.grad(t, parameters, retain_graph=True, materialize_grads=True)
-            for t in totals
-        )
-        floor = 1e-7 * totals[1].detach()
-        return all(
-            bool(found.norm() <= 1e-4 * scale.norm() + floor.to(found) / (p.detach().norm() or 1))
-            for found, scale, p in zip(*changes, parameters, strict=True)
-        )

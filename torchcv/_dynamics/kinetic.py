@@ -35,11 +35,11 @@ class Kinetic(Thermal):
         period: Period,
         walls: Walls,
         start: Any,
+        time_period: Any,
     ) -> None:
-        super().__init__(
-            potential, beta, force, Geometry.of(dim, period, walls, momenta=True), start
-        )
-        dim = self.dim
+        geometry = Geometry.of(dim, period, walls, time_period, momenta=True)
+        super().__init__(potential, beta, force, geometry, start)
+        dim = geometry.own_dim
         self.friction: UserFunction | Tensor
         if callable(friction):
             self.friction = self._function(
@@ -54,6 +54,14 @@ class Kinetic(Thermal):
         self.mass = matrices.coefficient("mass", mass, dim, or_zero=False)
         self._follow("mass", "mass", mass)
         self._require_own_baths()
+
+    def _for_the_clock(self, name: str, constant: Tensor) -> Tensor:
+        if name not in ("mass", "friction"):
+            return super()._for_the_clock(name, constant)
+        own = constant.new_full((1,), name == "mass")
+        if constant.ndim == 2:
+            return torch.block_diag(constant, own)
+        return torch.cat([constant.expand(self.geometry.own_dim), own])
 
     @property
     def is_diagonal(self) -> bool:
@@ -80,7 +88,10 @@ class Kinetic(Thermal):
     def friction_at(self, q: Tensor) -> Tensor:
         """Γ as its diagonal, (K or 1, dim), or in full, (K or 1, dim, dim)."""
         friction = self._diagonal_or_matrix(self.friction, q)
-        return friction if friction.ndim == 2 else (friction + friction.mT) / 2
+        if friction.ndim == 2:
+            return friction
+        friction = friction if friction.shape[2] == self.dim else self._padded(friction.mT).mT
+        return (friction + friction.mT) / 2
 
     def friction_root(self, q: Tensor) -> Tensor:
         """A square root of Γ, in the form of `friction_at`."""

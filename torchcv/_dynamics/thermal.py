@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._foundation import arguments
@@ -23,7 +24,8 @@ class Thermal(Dynamics):
         self, potential: Function, beta: Any, force: Any, geometry: Geometry, start: Any
     ) -> None:
         super().__init__(geometry, start)
-        self.beta, dim = arguments.positive_tensor("beta", beta, self.dim), self.dim
+        dim = geometry.own_dim
+        self.beta = arguments.positive_tensor("beta", beta, dim)
         self._follow("beta", "beta", beta)
         self._potential = self._scalar_function("potential", potential)
         self._force: UserFunction | Tensor | None = None
@@ -31,12 +33,17 @@ class Thermal(Dynamics):
             self._force = self._function("force", force, vector_shapes(dim), f"(..., {dim})")
         elif force is not None:
             self._force = arguments.real_tensor("force", force)
-            self._follow("_force", "force", force)
             if self._force.shape not in ((), (1,), (dim,)):
                 raise ValueError(
                     f"force must be a number, have shape ({dim},) or be a function, found shape "
                     f"{tuple(self._force.shape)}"
                 )
+            self._follow("_force", "force", force)
+
+    def _for_the_clock(self, name: str, constant: Tensor) -> Tensor:
+        if name == "beta":
+            return torch.cat([constant, constant[-1:]]) if constant.numel() > 1 else constant
+        return self._padded(constant.expand(1, self.geometry.own_dim))[0]
 
     @property
     def is_forced(self) -> bool:
@@ -64,8 +71,10 @@ class Thermal(Dynamics):
         return not (isinstance(self._force, UserFunction) or self.geometry.is_driven)
 
     def drives(self, geometry: Geometry) -> bool:
-        if self.has_several_baths or not isinstance(self._force, Tensor):
-            return self.has_several_baths
+        if geometry.hides_clock or self.has_several_baths:
+            return True
+        if not isinstance(self._force, Tensor):
+            return False
         periodic = [axis for axis, period in enumerate(geometry.periods) if period]
         ways = geometry.free.joined(Free(tuple(periodic))).directions(self.dim)
         work = ways @ self._force.detach().to(ways).expand(self.dim)
@@ -75,9 +84,12 @@ class Thermal(Dynamics):
         """F − ∇V."""
         q = self.geometry.inside(q)
         force, added = -gradient(self._potential, q), self._force
+        force = self._padded(self.geometry.shown(force))
         if added is None:
             return force
-        return force + (self.held(added, q) if isinstance(added, Tensor) else added(q))
+        return force + (
+            self.held(added, q) if isinstance(added, Tensor) else self._padded(added(q))
+        )
 
     def log_density(self, q: Tensor) -> Tensor:
         energy = self._potential(self.geometry.inside(q))[:, 0]
@@ -109,16 +121,19 @@ class Brownian(Thermal):
         period: Period,
         walls: Walls,
         start: Any,
+        time_period: Any,
     ) -> None:
-        super().__init__(potential, beta, force, Geometry.of(dim, period, walls), start)
+        geometry = Geometry.of(dim, period, walls, time_period)
+        super().__init__(potential, beta, force, geometry, start)
 
     def drift(self, x: Tensor) -> Tensor:
-        return self.force(x)
+        return self._padded(self.geometry.shown(self.force(x)), 1)
 
     adjoint_drift = drift
 
     def diffusion(self, x: Tensor) -> Tensor:
-        return (2 / self.held(self.beta, x)).sqrt().expand(1, self.dim)
+        sigma = (2 / self.held(self.beta, x)).sqrt().expand(1, self.dim)
+        return self._padded(self.geometry.shown(sigma))
 
     def reflection(self, states: Tensor) -> Tensor:
         return states.new_ones(self.dim)

@@ -32,6 +32,9 @@ _CERTAIN = 2.5
 _REMOVED, _MISFIT = 0.85, 0.3
 # The rest has order 4 at best, and 1.5 for an indicator.
 _SMOOTH_STRIDE_ORDER, _ROUGH_STRIDE_ORDER, _ROUGH_REST = 3.0, 1.5, 2
+# Polynomials through the reads have order 6, but may not have reached it at twice the stride. The
+# correlation of an indicator falls like a root.
+_SMOOTH_ORDER, _ROOT_ORDER = 4, 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,13 +77,16 @@ def _two_orders(first: Change, second: Change, q: float, other: float) -> Change
     return Change(mean / divisor, stderr / divisor)
 
 
-def measured_bias(first: Change, second: Change | None, expected: float, highest: float) -> Bias:
+def measured_bias(
+    first: Change, second: Change | None, expected: float, highest: float, lowest: float = 0
+) -> Bias:
     """`expected` is the order to assume while noise hides it. None above `highest` is relied on."""
     orders = first.mean.new_tensor(_ORDERS)[:, None]
     q, usual, top = 2**orders, 2.0**expected, 2.0**highest
     prior = (
         ((q - 1) / (usual - 1)).clamp_max(1).square().where(orders != expected, _EXPECTED_WEIGHT)
     )
+    prior = prior * (orders >= lowest)
     change, floor = Change(*(part.expand(len(q), -1) for part in first)), 0 * first.mean
     weights = prior / prior.sum()
     if second is not None:
@@ -139,6 +145,16 @@ def stride_bias(first: Change, second: Change | None, first_read: Tensor) -> Bia
     order = order.where(size < _ROUGH_REST * smooth, _ROUGH_STRIDE_ORDER)
     unseen = smooth.minimum(noise).maximum(_NOISE_SHARE**2 * noise)
     return Bias.measured("stride", _MARGIN * size + unseen, _MARGIN * noise, order, 0 * size)
+
+
+def interpolation_bias(first: Change, second: Change | None) -> Bias:
+    """Of polynomials through the reads.
+
+    At four times the stride they may miss an oscillation altogether, which looks like a low order.
+    So that widens the bound, but the stride is cut as if the error fell faster.
+    """
+    bias = measured_bias(first, second, _SMOOTH_ORDER, _SMOOTH_ORDER, _ROOT_ORDER)
+    return replace(bias, name="stride", order=bias.order.clamp_min(_SMOOTH_ORDER / 2))
 
 
 def unbounded(where: Tensor) -> ErrorTerm:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._estimators.problem import Problem
-from .._estimators.settings import TAIL_SLOWNESS, VISITS
+from .._estimators.settings import TAIL_SLOWNESS, USUAL_KURTOSIS, VISITS
 from .._estimators.static import Static
 from .._estimators.tally import Moments
 from .._estimators.windowed import Sums
@@ -23,8 +23,7 @@ from .biases import Bias
 _POWER_NOISE = 1.02
 # A model resolves the density and its slowest modes, and a residual has more in it.
 _MODEL_MARGIN = 1.5
-# A replica's value is a sum of a few products, whose kurtosis is below an exponential's 9.
-_USUAL_KURTOSIS, _OUTLIERS = 9, 2
+_OUTLIERS = 2
 # Where none was seen, so many could have been expected. After some dozens the variance shows them.
 _UNSEEN_TURNS, _ENOUGH_TURNS, _MOST_PRODUCTS = 3, 10, 2**20
 
@@ -120,7 +119,8 @@ class RareStates:
         problem = self._problem
         if not problem.uses_increments or problem.widths[0] * problem.widths[2] > _MOST_PRODUCTS:
             return self._none
-        periods = problem.structure.periods[: problem.dynamics.dim].diag_embed()
+        periods = problem.structure.periods
+        periods = problem.positions(torch.eye(problem.dynamics.dim, len(periods)) * periods)
         one_turn = problem.pair(periods, periods).sum(0) / (2 * duration)
         turns = ((self._static.value + dynamic).abs() / one_turn).nan_to_num(0)
         return _UNSEEN_TURNS * one_turn * (-turns / _ENOUGH_TURNS).exp()
@@ -134,7 +134,7 @@ class RareStates:
         problem = self._problem
         if problem.variate and self._static.rule.name != "samples" and not problem.jumps:
             return self._none
-        excess = (fourth - _USUAL_KURTOSIS * dynamic.variance**2).nan_to_num(0, 0, 0).clamp_min(0)
+        excess = (fourth - USUAL_KURTOSIS * dynamic.variance**2).nan_to_num(0, 0, 0).clamp_min(0)
         return _OUTLIERS * (replicas * excess) ** 0.25 / replicas
 
     def unmet(self, powers: Tensor, dynamic: Moments) -> Tensor:

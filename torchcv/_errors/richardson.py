@@ -13,11 +13,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._estimators.lagged import CorrelationFunction, Lagged
+from .._estimators.lagged_run import LaggedRun
 from .._estimators.settings import FEW_REPLICAS, MANY_REPLICAS, Settings
 from .._estimators.static import Static
 from .._estimators.tally import Moments
-from .._estimators.windowed import Sums, WindowedRun
-from .biases import Bias, extrapolated, measured_bias, stride_bias
+from .._estimators.windowed import PairedRun, Sums, WindowedRun
+from .biases import Bias, extrapolated, interpolation_bias, measured_bias, stride_bias
+from .rare_starts import RareStarts
 from .rare_states import RareStates
 
 # At first this share of the replicas has a path at twice the step, and the coarser run as many.
@@ -40,6 +43,19 @@ class Measurement(NamedTuple):
     means: Tensor
     curves: Moments
     replicas: int
+    # Where its errors are those of a complex entry's modulus, the same with each part's own.
+    by_parts: Measurement | None = None
+
+    def with_whole(self, whole: Callable[[Tensor], Tensor]) -> Measurement:
+        """With errors as `Problem.whole` has them."""
+        mean, variance, stderr = self.dynamic
+        if (error := whole(stderr)) is stderr:
+            return self
+        biases = (bias.changed(whole) for bias in (*self.discretisation, self.rare_states))
+        dynamic, size = Moments(mean, whole(variance.sqrt()).square(), error), whole(self.size)
+        window, stride, step, rare = biases
+        known = self.means, self.curves, self.replicas
+        return Measurement(dynamic, window, stride, step, rare, size, *known, self)
 
     @property
     def discretisation(self) -> tuple[Bias, Bias, Bias]:
@@ -62,16 +78,23 @@ class RichardsonLevels:
         decay_time: float,
         is_pilot: bool,
     ) -> None:
+        settings = static.problem.suited(settings)
         self.problem, self.static, self.settings = static.problem, static, settings
         self._order, self._decay_time, self._share = order, decay_time, _FIRST_SHARE
         # A pilot is seldom the result, and on a GPU its close-up would be most of its launches.
         pictured = not is_pilot or self.problem.call.device.type != "cuda"
-        self.run = WindowedRun(self.problem, static, settings, label, pictured)
+        self.run: PairedRun = (
+            LaggedRun(self.problem, static, settings, label)
+            if isinstance(self.problem, Lagged)
+            else WindowedRun(self.problem, static, settings, label, pictured)
+        )
         self._coarser = None if is_pilot else self.run.coarser()
-        self.rare = RareStates(self.problem, static)
+        kind = RareStarts if isinstance(self.problem, CorrelationFunction) else RareStates
+        self.rare = kind(self.problem, static)
 
     def replica_seconds(self, settings: Settings, device: torch.device | None = None) -> float:
         """With its share of the paths at twice and four times the step."""
+        settings = self.problem.suited(settings)
         return self.run.replica_seconds(settings, device) * (1 + 2 * self._share)
 
     def pair_more(self) -> None:
@@ -102,9 +125,11 @@ class RichardsonLevels:
         coarser = coarser if coarser and coarser.replicas >= FEW_REPLICAS / 2 else None
         powers = sums.powers.maximum(self.static.powers)
         size = self.problem.paired(powers.sqrt())
-        stride = stride_bias(
-            sums.stride, coarser and coarser.stride, size * self.settings.spacing / 2
-        )
+        strides = sums.stride, coarser and coarser.stride
+        if isinstance(self.problem, Lagged):
+            stride = interpolation_bias(*strides)
+        else:
+            stride = stride_bias(*strides, size * self.settings.spacing / 2)
         step = measured_bias(
             sums.step, coarser and coarser.step, self._order, self.problem.scheme.order
         )
@@ -114,7 +139,8 @@ class RichardsonLevels:
             dynamic, curves = (each._replace(mean=each.mean - error) for each in (dynamic, curves))
         rare = self.rare.bias(sums, self.settings.duration)
         biases = self._window_bias(sums), stride, step, rare
-        return Measurement(dynamic, *biases, size, sums.means, curves, sums.replicas)
+        found = Measurement(dynamic, *biases, size, sums.means, curves, sums.replicas)
+        return found.with_whole(self.problem.whole)
 
     def _window_bias(self, sums: Sums) -> Bias:
         known = self.rare.beyond(self.settings.time)

@@ -11,6 +11,7 @@ With no control at all they are both factors, which is Einstein's formula and ca
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -20,19 +21,21 @@ from torch import Tensor
 from .._call import Call
 from .._controls.control import Control
 from .._controls.equation import poisson_equations
-from .._dynamics.dynamics import Dynamics
 from .._dynamics.kinetic import Kinetic
 from .._dynamics.matrices import as_matrix
 from .._foundation.caching import cached
 from .._foundation.entries import shape_of
 from .._foundation.functions import Function
 from .._schemes.catalogue import scheme_for
-from .._structure.boundaries import Obliqueness
 from .._structure.structure import Structure
 from .._systems.survey import Survey
 from ..kernels import sent_like
 from .pairing import Pairing
 from .problem import Factors, Problem
+from .projection import Projection
+
+# Of its terms: a drift that varies by less is constant.
+_CANCELLED = 1e-12
 
 
 class _Travel:
@@ -42,26 +45,47 @@ class _Travel:
     that off, and leaves the spreading as it is. Where none can, the positions count as pushed.
     """
 
-    def __init__(self, dynamics: Dynamics, walls: Obliqueness, centre: Tensor | None) -> None:
-        self._dynamics, self._centre = dynamics, centre
-        self._shear = None if dynamics.has_momenta else walls.shear
-        self.is_pushed = walls.is_lasting and not dynamics.has_momenta
+    def __init__(self, structure: Structure, projection: Projection) -> None:
+        self._structure, self._dynamics = structure, (dynamics := structure.dynamics)
+        self._centre, self._projection = _centre_of_friction(structure), projection
+        self._shear = None if dynamics.has_momenta else structure.obliqueness.shear
+        self.is_pushed = structure.obliqueness.is_lasting and not dynamics.has_momenta
+        self._varies = [True]
+        if projection.rows and self._centre is None:
+            # Inner forces cancel in a centre of mass, but for rounding.
+            drift = self._spreading(dynamics.position_drift(structure.states))
+            terms = drift.abs().mean(0) @ projection.matrix.abs().T
+            self._varies = (projection(drift).std(0) > _CANCELLED * terms).tolist()
+
+    def following(self) -> _Travel:
+        """With a centre of friction that autograd can follow, as the friction moves it."""
+        other = copy.copy(self)
+        if self._centre is not None and self._dynamics.has_momenta:
+            other._centre = _centre_of_friction(self._structure)
+        return other
 
     def of(self, x: Tensor) -> Tensor:
-        """The positions' columns of `x`, with zero for those that are confined."""
-        dynamics = self._dynamics
+        """The combinations that are wanted, of states or of their changes."""
+        return self._projection(self._spreading(x))
+
+    def _spreading(self, x: Tensor) -> Tensor:
+        """The positions' columns of `x`, with zero for those that are confined, and for a clock."""
+        dynamics, drive = self._dynamics, self._dynamics.geometry.drive
         if self._centre is not None:
             return x @ sent_like(self._centre, x)
         travelling, q = set(dynamics.geometry.travelling), x[..., : dynamics.dim]
-        if len(travelling) == dynamics.dim:
-            return q
+        travelling -= {drive.axis} if drive else set()
+        if len(travelling) == dynamics.geometry.own_dim:
+            return dynamics.geometry.shown(q)
         q = q if self._shear is None else q @ dynamics.held(self._shear, q)
-        return q * sent_like([axis in travelling for axis in range(dynamics.dim)], q)
+        q = q * sent_like([axis in travelling for axis in range(dynamics.dim)], q)
+        return dynamics.geometry.shown(q)
 
     def forward(self, x: Tensor) -> Tensor:
         if self._centre is not None:
-            return torch.zeros_like(x[:, : self._dynamics.dim])
-        return self.of(self._dynamics.position_drift(x))
+            return self._projection(torch.zeros_like(x[:, : self._dynamics.dim]))
+        drift = self.of(self._dynamics.position_drift(x))
+        return drift if all(self._varies) else drift * sent_like(self._varies, drift)
 
     def adjoint(self, x: Tensor) -> Tensor:
         return (
@@ -69,6 +93,11 @@ class _Travel:
             if self._centre is not None
             else self.of(self._dynamics.adjoint_drift(x))
         )
+
+
+# They are made of the user's functions, which have had their trials.
+for _source in (_Travel.forward, _Travel.adjoint):
+    vars(_source)["acts_on_each_state"] = True
 
 
 def _centre_of_friction(structure: Structure) -> Tensor | None:
@@ -89,15 +118,16 @@ def _centre_of_friction(structure: Structure) -> Tensor | None:
         )
     centre = weights @ torch.linalg.pinv(ways @ weights[: dynamics.dim]) @ ways
     drift = dynamics.drift(states)
-    is_constant = ((drift @ centre).std(0) <= 1e-12 * (drift.abs() @ centre.abs()).mean(0)).all()
+    is_constant = (
+        (drift @ centre).std(0) <= _CANCELLED * (drift.abs() @ centre.abs()).mean(0)
+    ).all()
     return centre if is_constant and torch.allclose(ways @ centre[: dynamics.dim], ways) else None
 
 
 @cached
-def _travel(structure: Structure, may_project: bool) -> _Travel:
+def _travel(structure: Structure, projection: Projection) -> _Travel:
     """Always the same, so that its methods are checked once."""
-    centre = _centre_of_friction(structure) if may_project else None
-    return _Travel(structure.dynamics, structure.obliqueness, centre)
+    return _Travel(structure, projection)
 
 
 @dataclass(frozen=True)
@@ -108,17 +138,16 @@ class EffectiveDiffusion(Problem):
     sign: int = 1
 
     @classmethod
-    def of_positions(cls, survey: Survey, call: Call, pairing: Pairing) -> EffectiveDiffusion:
-        # A gradient needs a control, and so the drift as it is.
-        has_gradient = call.wants_gradient and any(
-            t.requires_grad for t in survey.definition.outside
-        )
-        dynamics, velocities = survey.dynamics, _travel(survey.structure, not has_gradient)
+    def of_positions(
+        cls, survey: Survey, call: Call, pairing: Pairing, projection: Projection | None = None
+    ) -> EffectiveDiffusion:
+        projection = projection or Projection((survey.dynamics.geometry.own_dim,))
+        dynamics, velocities = survey.dynamics, _travel(survey.structure, projection)
         alike = not dynamics.has_density or survey.structure.reflection is not None
         f = velocities.forward if alike else velocities.adjoint
         equations = poisson_equations(survey, f, None if alike else velocities.forward, call)
         sign = -1 if dynamics.has_density and dynamics.size == dynamics.dim else 1
-        shape = shape_of(pairing.entries, (dynamics.dim,), (dynamics.dim,))
+        shape = shape_of(pairing.entries, projection.shape, projection.shape)
         return cls(*equations, scheme_for(dynamics), shape, pairing, travel=velocities, sign=sign)
 
     @property

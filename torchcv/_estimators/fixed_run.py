@@ -18,13 +18,14 @@ from .._quadrature.rules import RULES
 from .._results.evidence import Curve, Evidence
 from .._results.result import Estimate
 from .._sampling.moves import Draws
+from .._sampling.phases import turns_of
 from .._schemes.stability import Escapes, require_stable
 from .._schemes.stepping import time_loop
 from .._systems.survey import Survey
 from ..kernels import Loop, Map, phase, sent
 from .chunks import advancing, chunk_size, chunks, keeping_finished
 from .fixed_warnings import warn_of_step, warn_of_stride, warn_of_time
-from .formulas import Formula, GreenKubo, HalfEinstein, WeightedHalfEinstein
+from .formulas import FadingGreenKubo, Formula, GreenKubo, HalfEinstein, WeightedHalfEinstein
 from .pairing import Pair, Pairing
 from .problem import Problem
 from .results import make_estimate, measured_errors, require_finite, so_far
@@ -59,6 +60,11 @@ class FixedRun:
     """`weight` is None for Green–Kubo."""
 
     def __init__(self, problem: Problem, schedule: Schedule, weight: str | Weight | None) -> None:
+        drive, self._asked = problem.dynamics.geometry.drive, schedule.reads
+        if drive and weight is None:
+            schedule = schedule._replace(
+                reads=self._asked + math.ceil(drive.cycle / schedule.interval)
+            )
         self._problem, self._schedule, self._weight = problem, schedule, weight
         call = problem.call
         self._formula = formula = self._choose_formula()
@@ -88,9 +94,9 @@ class FixedRun:
         return self._kernels()[0]
 
     def _place(self) -> tuple[Survey, Hashable]:
-        return self._problem.place(
-            residuals_of(self._problem), type(self._formula), self._schedule.dt
-        )
+        fades = isinstance(self._formula, FadingGreenKubo)
+        steps = self._schedule if fades else self._schedule.dt
+        return self._problem.place(residuals_of(self._problem), type(self._formula), steps)
 
     @cached_by(_place)
     def _kernels(self) -> tuple[Loop, Map]:
@@ -111,6 +117,8 @@ class FixedRun:
 
     def _choose_formula(self) -> Formula:
         problem, schedule, weight = self._problem, self._schedule, self._weight
+        if weight is None and (drive := problem.dynamics.geometry.drive):
+            return FadingGreenKubo(problem, schedule.interval, schedule.reads, drive.cycle)
         if weight is None:
             return GreenKubo(problem, schedule.interval)
         if weight == "constant":
@@ -198,7 +206,12 @@ class FixedRun:
             correlation = correlation.plus(Samples(problem.pair(first, later), first, later, 1.0))
             # The last three snapshots, since an oscillating correlation may cross zero at one.
             spacing = math.ceil(self._schedule.reads / _SNAPSHOTS) if keeps_series else 1
-            last = g[1:].flip(0)[: 3 * spacing : spacing].double()
+            unasked = sum(lag >= self._asked for lag in self._lags) - 1
+            last = g[1 : len(g) - unasked].flip(0)[: 3 * spacing : spacing].double()
+            if problem.dynamics.geometry.drive:
+                # What follows the drive never decays, and the replica next in phase has it too.
+                order = turns_of(problem.dynamics.geometry, x).argsort()
+                first = first - first[:, order.roll(1)[order.argsort()]]
             decay = decay.plus(Samples(self._products(first, last), first, last, 1.0))
             rows = rows if keeps_series else torch.cat([rows[:1], rows[-len(self._marks) :]])
         record = self.loop.parts(rows)
@@ -297,7 +310,7 @@ class FixedRun:
     def _warn(self, tallies: _Tallies, dynamic: Moments, static: Static) -> None:
         problem, schedule, value = self._problem, self._schedule, dynamic.mean + static.value
         last, opening = (tally.moments().on_host() for tally in (tallies.decay, tallies.opening))
-        warn_of_time(problem, schedule.reads * schedule.interval, last, tallies.decay.count, value)
+        warn_of_time(problem, self._asked * schedule.interval, last, tallies.decay.count, value)
         if not warn_of_step(problem, schedule.dt, dynamic.mean, value):
             reach = value.abs() + dynamic.stderr
             warn_of_stride(problem, schedule.interval, opening, tallies.opening.count, reach)

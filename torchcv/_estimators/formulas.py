@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._foundation.functions import Function
 from .._foundation.sizes import transform_size
+from ..kernels import sent_like
 from . import sums
 from .problem import Problem
 from .tally import Samples
@@ -62,6 +63,29 @@ class GreenKubo(Formula):
         f, g = record[0][:1].double(), record[1].double()
         integral = self._interval * (sums.value(record[2][1:]) - (g[:1] + g[1:]) / 2)
         return Samples(self._pair(f, integral), f, integral, 1.0)
+
+
+class FadingGreenKubo(GreenKubo):
+    """The same, averaged over upper limits within the `cycle` before the last of all `reads`.
+
+    Under a periodic drive the integral itself never settles.
+    """
+
+    def __init__(self, problem: Problem, interval: float, reads: int, cycle: float) -> None:
+        super().__init__(problem, interval)
+        self.widths.append(1)
+        self._reads, self._slope = sent_like([reads, interval / cycle], problem.call.like)
+
+    def _weight(self, done: Tensor) -> Tensor:
+        return ((self._reads - done) * self._slope).clamp_max(1)
+
+    def observe(self, kept: Sequence[Tensor], x: Tensor, f: Function, g: Function) -> list[Tensor]:
+        now = g(x)
+        return [kept[0], now, sums.add(kept[2], self._weight(kept[3]) * now), kept[3] + 1]
+
+    def samples(self, record: Sequence[Tensor], reads: Sequence[int], marks: Tensor) -> Samples:
+        f, g, total, done = record
+        return super().samples([f, self._weight(done - 1) * g, total], reads, marks)
 
 
 class HalfEinstein(Formula):

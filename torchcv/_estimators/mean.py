@@ -19,9 +19,9 @@ from .._quadrature.quasi_monte_carlo import QuasiMonteCarlo
 from .._quadrature.rules import REPLICATES, Rule
 from .._quadrature.shifts import Shifts
 from .._quadrature.tails import LargestTerms
+from .._quadrature.well_jumps import WellJumps
 from .._results.evidence import CHANCE
 from .._sampling.moves import double
-from .._sampling.well_jumps import WellJumps
 from .._schemes.stability import BlowUp
 from .._structure.scales import SOME
 from .._systems.survey import Survey
@@ -111,21 +111,24 @@ class Mean(abc.ABC):
         is_needed = self._jumps or self.rule.name == "samples"
         return self._survey.shifts(self._jumps) if is_needed else None
 
+    def _entries(self, columns: Tensor) -> Tensor:
+        """The terms of the entries at each state, on the host."""
+        return columns[:, : len(self.value)].cpu()
+
+    def _rule_sums(self, rule: Rule, seed: int, own: range) -> Tensor:
+        shifts = self._shifts
+        function = partial(shifts.summed, self._evaluated) if shifts else self._evaluated
+        found = rule.sums(function, seed, self.level, own, self._call.device)
+        return found[..., 1:].roll(1, -1) if shifts else found
+
     def _sums(self, rule: Rule) -> Tensor:
-        call, shifts = self._call, self._shifts
+        call, seed = self._call, stream(self._seed, self.points) if rule.adds_up else self._seed
         self._map.loop.compile_ahead()
         sums = double(call.device).new_zeros(REPLICATES, self.rule.weightings, 1 + self._width)
         with record_function("torchcv/static"), phase(self.activity):
             if own := call.team.share(range(REPLICATES)):
                 try:
-                    found = rule.sums(
-                        partial(shifts.summed, self._evaluated) if shifts else self._evaluated,
-                        stream(self._seed, self.points) if self.rule.adds_up else self._seed,
-                        self.level,
-                        own,
-                        call.device,
-                    )
-                    sums[own.start : own.stop] = found[..., 1:].roll(1, -1) if shifts else found
+                    sums[own.start : own.stop] = self._rule_sums(rule, seed, own)
                 except BlowUp:
                     # This tells the other processes too.
                     sums[..., 0] = math.nan
@@ -155,8 +158,8 @@ class Mean(abc.ABC):
         met = self.points / self.rule.per_draw * basins.masses
         if not (wells := basins.is_rare & ~basins.is_shifted_to & (met < VISITS**3)).any():
             return 0 * self.value
-        values = self._evaluated(sent(basins.states_in(wells), self._call.device)).cpu()
-        gaps = (values[:, : len(self.value)] - self.value).unflatten(0, (int(wells.sum()), -1))
+        values = self._evaluated(sent(basins.states_in(wells), self._call.device))
+        gaps = (self._entries(values) - self.value).unflatten(0, (int(wells.sum()), -1))
         shares = basins.masses / met.clamp_min(1).sqrt()
         return shares[wells] @ gaps.nan_to_num(0).square().mean(1).sqrt()
 
@@ -164,8 +167,9 @@ class Mean(abc.ABC):
     def _rounding(self) -> Tensor:
         """What float32 does to the mean. Where large terms cancel, it is alike at all points."""
         x = sent(self._survey.structure.states[:SOME], self._call.device)
-        gaps = (self._evaluated(x) - self._columns(x))[:, : len(self.value)].nan_to_num(0, 0, 0)
-        return (gaps.mean(0).abs() + gaps.std(0) / math.sqrt(SOME)).cpu()
+        fused, eager = map(self._entries, (self._evaluated(x), self._columns(x)))
+        gaps = (fused - eager).nan_to_num(0, 0, 0)
+        return gaps.mean(0).abs() + gaps.std(0) / math.sqrt(SOME)
 
     def integrate(self) -> None:
         began, sums = self._call.working_seconds, self._tested_sums()

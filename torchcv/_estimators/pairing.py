@@ -37,8 +37,12 @@ class Pairing:
         else:
             factor *= 2
         result = result if factor in (0, 1) else result * factor
+        return result if self.thermal is None else result * self.factor(u).detach()
+
+    def factor(self, like: Tensor) -> Tensor:
+        """β or 1. A result is differentiated with it held fixed, and then multiplied by it."""
         bath = self.thermal
-        return result * bath.common_beta(u) if isinstance(bath, Thermal) else result
+        return bath.common_beta(like) if isinstance(bath, Thermal) else like.new_ones(())
 
 
 def like_products(pair: Pair, entries: Tensor) -> Tensor:

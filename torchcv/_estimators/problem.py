@@ -18,13 +18,15 @@ from .._foundation import arguments
 from .._foundation.entries import shape_of
 from .._foundation.functions import Function
 from .._quadrature.finite_volume import FiniteVolumeGenerator
-from .._sampling.well_jumps import WellJumps
+from .._quadrature.well_jumps import WellJumps
+from .._results.result import Estimate
 from .._schemes.catalogue import scheme_for
 from .._schemes.rates import rates_of
 from .._schemes.scheme import Rates, Scheme
 from .._structure.structure import Structure
 from .._systems.survey import Survey
 from .pairing import Pair, Pairing
+from .settings import Settings
 
 VARIATES = ("forward", "adjoint", "combined")
 
@@ -138,6 +140,39 @@ class Problem:
     def exchanged(self) -> list[Function]:
         """What an exchange of like particles must leave as it is, for their order not to matter."""
         return [self.forward.source, self.adjoint.source]
+
+    @property
+    def trained(self) -> tuple[Equation, Equation]:
+        """The forward and the adjoint equation that a control is trained on."""
+        return self.forward, self.adjoint
+
+    @property
+    def static_kind(self) -> Any:
+        """A subclass of `Static`, if it needs one."""
+        return None
+
+    @property
+    def series_widths(self) -> tuple[int, int] | None:
+        """Of `left` and `right`, if every read of them is to be recorded, and not only their sums."""
+        return None
+
+    @property
+    def has_twins(self) -> bool:
+        """Whether it takes differences of two paths from one start, in which a drive cancels."""
+        return False
+
+    def whole(self, sizes: Tensor) -> Tensor:
+        """Errors as the tolerance counts them: for the parts of a complex entry, their modulus."""
+        return sizes
+
+    def presented(self, estimate: Estimate) -> Estimate:
+        """As the user gets it."""
+        return estimate
+
+    def suited(self, settings: Settings) -> Settings:
+        """The nearest that it can be run with."""
+        drive = self.dynamics.geometry.drive
+        return settings.in_cycles(drive.cycle) if drive else settings
 
     def positions(self, x: Tensor) -> Tensor:
         return x[:, : self.dynamics.dim]

@@ -16,7 +16,6 @@ from .._results.record import MOST_FREEDOM
 from .._results.result import Estimate, with_evidence, with_freedom
 from ..kernels import sent
 from .average import Average
-from .gradient import with_gradient, with_mean_gradient
 from .mean import Mean
 from .problem import Problem
 from .settings import FEW_REPLICAS
@@ -87,15 +86,11 @@ def average_estimate(
 ) -> Estimate:
     """Its `replicas` are the rule's points, and its `variance` is as if they were independent."""
     call, shaped, points = problem.call, partial(_shaped, problem), average.points
-    with torch.enable_grad():
-        value = shaped(
-            with_mean_gradient(sent(average.value.detach(), call.device), problem, average.rule)
-        )
     shared = _shared_settings(problem, "forward" if control else None, average) | {
         "dtype": "float64"
     }
     estimate = Estimate(
-        value=value,
+        value=shaped(average.value),
         stderr=shaped(average.stderr),
         bias=shaped(total_bias(evidence.errors)),
         static=shaped(average.value),
@@ -146,12 +141,8 @@ def make_estimate(
     inverse = (static.stderr / stderr) ** 4 / (REPLICATES - 1) + (dynamic.stderr / stderr) ** 4 / (
         replicas - 1
     )
-    with torch.enable_grad():
-        value = shaped(
-            with_gradient(sent((dynamic.mean + static.value).detach(), call.device), problem)
-        )
     estimate = Estimate(
-        value=value,
+        value=shaped(dynamic.mean + static.value),
         stderr=shaped(stderr),
         bias=shaped(total_bias(evidence.errors)),
         static=shaped(static.value),
@@ -169,6 +160,6 @@ def make_estimate(
     estimate = with_freedom(estimate, 1 / max(float(inverse.nan_to_num(0).max()), 1 / MOST_FREEDOM))
     integral = evidence.integral and _with_static(evidence.integral, static)
     evidence = replace(evidence, integral=integral, warnings=tuple(call.notices.warnings))
-    estimate = with_evidence(estimate, evidence.mapped(shaped))
+    estimate = problem.presented(with_evidence(estimate, evidence.mapped(shaped)))
     call.report.result(estimate)
     return estimate

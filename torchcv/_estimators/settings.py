@@ -15,6 +15,8 @@ TAIL_SLOWNESS = 1.5
 MANY_REPLICAS, FEW_REPLICAS = 256, 32
 # With fewer visits than this to a region, most runs find too little of it and of its variance.
 VISITS = 4.0
+# A replica's value is a sum of a few products, whose kurtosis is below an exponential's 9.
+USUAL_KURTOSIS = 9
 
 
 class Settings(NamedTuple):
@@ -42,6 +44,15 @@ class Settings(NamedTuple):
     @property
     def time(self) -> float:
         return WINDOW * self.reads * self.spacing
+
+    def in_cycles(self, cycle: float) -> "Settings":
+        """With blocks of whole cycles, over which what follows a drive adds up to nothing.
+
+        The step only shrinks, and a run at twice the step has the same blocks.
+        """
+        block = math.ceil(self.window / (WINDOW * cycle) - 1e-9) * cycle
+        spacing = block / (4 * math.ceil(block / (4 * self.spacing) - 1e-9))
+        return Settings(spacing / (2 * self.pairs), spacing, WINDOW * block, self.blocks)
 
     @property
     def steps(self) -> int:

@@ -25,6 +25,7 @@ from .problem import Factors, Problem
 _MOST_EXACT_SIZE = 40
 # Checks, which want float64, take fewer states than this.
 _MOST_EAGER_STATES = 400
+_CHEAP_POINTS = 2**15
 
 
 class Residuals:
@@ -90,8 +91,10 @@ class Static(Mean):
         means: Tensor | None,
     ) -> None:
         m, n, p = problem.widths
-        # A product rule is more precise than float32, whatever was asked for.
-        dtype = problem.call.dtype if problem.is_coarse and rule.order < 1 else torch.float64
+        # A product rule is more precise than float32, which is given up only where momenta make it dear.
+        is_large = problem.call.device.type == "cpu" and rule.size(0) > _CHEAP_POINTS
+        is_dear = rule.order < 1 or (problem.dynamics.has_momenta and is_large)
+        dtype = problem.call.dtype if problem.is_coarse and is_dear else torch.float64
         super().__init__(problem.call, problem.survey, rule, label, p, p + 4 * (m + n), dtype)
         self.problem, self.controlled, self._jumps = problem, controlled, problem.jumps
         # Exact derivatives cost half as much.
@@ -113,7 +116,9 @@ class Static(Mean):
         means: Tensor | None = None,
     ) -> Static:
         """At the rule's first level. Without a static term, trajectories may have found the `means`."""
-        static = cls(problem, rule or problem.survey.rule(), label, controlled, means)
+        static = (problem.static_kind or cls)(
+            problem, rule or problem.survey.rule(), label, controlled, means
+        )
         if problem.has_static:
             static.integrate()
         return static
@@ -125,6 +130,10 @@ class Static(Mean):
         return (
             best_form(self.problem) if self.rule.order < 1 and has_slopes else Problem.static_terms
         )
+
+    def use_form(self, form: Form) -> None:
+        """In the place of the usual one, before anything is integrated."""
+        self._form = form
 
     @cached_by(lambda self: self.problem.place(self.controlled, self._form, self._dtype))
     def _fused(self) -> Map:
@@ -190,12 +199,20 @@ class Static(Mean):
         residuals = torch.cat([self._left(x, right), right], 1)
         return torch.cat([product, residuals.square(), residuals, *factors], 1)
 
+    @staticmethod
+    def _least(powers: Tensor) -> Tensor:
+        return (powers[0] - jackknife(powers)).clamp_min(0)
+
+    @property
+    def means(self) -> Tensor:
+        """Of `Problem.left` and `.right`."""
+        return torch.cat(self._offsets)
+
     def _values(self, means: Tensor) -> Tensor:
         m, n, p = self.problem.widths
         products, squares, offsets, *rest = means.split([p, m + n, m + n, m, n, m, n], -1)
         factors = Factors(*rest)
         self._centres = Factors(*(factor[0, 0] for factor in factors))
         self._offsets = list(offsets[0, 0].split([m, n]))
-        powers = (squares - offsets.square())[:, 0]
-        self.powers = (powers[0] - jackknife(powers)).clamp_min(0)
+        self.powers = self._least((squares - offsets.square())[:, 0])
         return products - factors.product(self.problem.pair)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from .._foundation.team import Team
 from .._results.evidence import CHANCE
 from .pairing import Pair
+from .settings import USUAL_KURTOSIS
 
 
 class Samples(NamedTuple):
@@ -74,6 +76,49 @@ class Tally:
         # Products between different replicas estimate pair(a, b) without bias.
         offset = exposure / count * (self._pair(left, right) - own) / (count * (count - 1))
         return Moments(mean - offset, variance, (variance / count).sqrt())
+
+
+class BundleTally:
+    """The same from means over bundles of replicas, of any sizes. Its results are on the host."""
+
+    def __init__(self, rows: int, entries: int, device: torch.device, main: int) -> None:
+        """Of the row `main` it keeps the fourth moment too."""
+        self.count, self._rows, self._main = 0, rows, main
+        # With n the size: Σ1, Σn and Σn²; Σnv and Σnv² by row; and Σn⁴vᵏ up to k = 4.
+        self._sums = torch.zeros(8 + 2 * rows, entries, dtype=torch.float64, device=device)
+
+    def plus(self, means: Tensor, sizes: Tensor, count: int) -> BundleTally:
+        """With `means` (rows, bundles, entries), whose `sizes` add up to `count`."""
+        ones = torch.ones_like(main := means[self._main])
+        counts = torch.stack([sizes**0, sizes, sizes**2]) @ ones
+        powers = sizes**4 @ torch.stack([ones, *[main] * 4]).cumprod(0)
+        other = copy.copy(self)
+        other._sums = self._sums + torch.cat([counts, sizes @ means, sizes @ means**2, powers])
+        other.count += count
+        return other
+
+    def pooled(self, team: Team) -> BundleTally:
+        other = copy.copy(self)
+        other._sums = team.total(self._sums).cpu()
+        other.count = round(float(other._sums[1, 0]))
+        return other
+
+    @property
+    def bundles(self) -> int:
+        return round(float(self._sums[0, 0]))
+
+    def moments(self) -> Moments:
+        total, squares = self._sums[3:-5].chunk(2)
+        mean = total / self.count
+        variance = (squares - total * mean).clamp_min(0) / (self.bundles - 1)
+        return Moments(mean, variance, (variance / self.count).sqrt())
+
+    def fourth(self) -> Tensor:
+        """One replica's fourth moment about the mean, less all that chance could add to it."""
+        mean, variance, _ = (moment[self._main] for moment in self.moments())
+        raw = self._sums[-5:] / self.count
+        central = sum(math.comb(4, k) * raw[k] * (-mean) ** (4 - k) for k in range(5))
+        return central - USUAL_KURTOSIS * (self._sums[2] / self.count - 1) * variance**2
 
 
 class Change(NamedTuple):

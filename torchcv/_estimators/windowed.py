@@ -10,6 +10,7 @@ the trapezoid rule's leading error. Some are run again with twice the time step 
 
 from __future__ import annotations
 
+import abc
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -34,7 +35,7 @@ from .results import require_finite, so_far
 from .settings import STRIDE_CORRECTION, WINDOW, Settings
 from .static import Static
 from .tally import Change, Moments, Samples, Tally
-from .windowed_kernel import kernel_of
+from .windowed_kernel import WindowedKernel, kernel_of
 
 # What reducing one recorded number takes a CPU, and how many copies of it that holds at once.
 _NUMBER_SECONDS, _COPIES = 2e-9, 3
@@ -70,8 +71,101 @@ def _lagged(pair: Pair, f: Tensor, g: Tensor, widest: int, entries: int) -> Tens
     return torch.stack([pair(f[:-lag], g[lag:]).sum(0) for lag in range(1, widest + 1)])
 
 
-class WindowedRun:
-    """`planned` replicas have been asked for, and `paired` of them with a path at twice the step."""
+class PairedRun(abc.ABC):
+    """`planned` replicas have been asked for, and `paired` of them with a path at twice the step.
+
+    Attributes:
+        lags: the integral of each window that its curves are for.
+    """
+
+    close_up: CloseUp
+    lags: Tensor
+
+    def __init__(
+        self, problem: Problem, static: Static, settings: Settings, label: object, _: bool = False
+    ) -> None:
+        self.problem, self.settings, self._label, self._static = problem, settings, label, static
+        call = problem.call
+        require_stable(problem.structure, problem.scheme, 2 * settings.dt)
+        self._seeds = [call.stream(use, label) for use in ("starts", "noise", "warming")]
+        self._kernel = kernel_of(problem)
+        self._escapes, self.planned, self.paired = Escapes(problem.structure, call.like), 0, 0
+
+    @property
+    def loop(self) -> Loop:
+        return self._kernel.loop(self.settings.dt, False)
+
+    @property
+    @abc.abstractmethod
+    def finished(self) -> int: ...
+
+    @abc.abstractmethod
+    def so_far(self) -> tuple[Tensor, Tensor] | None:
+        """The value and its standard error, for the line of progress."""
+
+    @abc.abstractmethod
+    def sums(self) -> Sums | None:
+        """Of all processes; None until two replicas have finished twice."""
+
+    @abc.abstractmethod
+    def replica_seconds(self, settings: Settings, device: torch.device | None = None) -> float:
+        """Of one path and its start, where it runs or on another `device`."""
+
+    @abc.abstractmethod
+    def _rounds(self, settings: Settings) -> int:
+        """Of the ensemble's move, before each path. Too few leave replicas that share a walker alike."""
+
+    @abc.abstractmethod
+    def _numbers(self) -> int:
+        """What a replica holds besides its carry."""
+
+    @abc.abstractmethod
+    def _run_chunk(
+        self, x: Tensor, draws: Draws, first: int, paired: bool, on_reads: Callable[[int], None]
+    ) -> None: ...
+
+    def _begin(self, replicas: int) -> None:  # noqa: B027
+        """Before so many are run in chunks."""
+
+    def _path_seconds(self, settings: Settings, device: torch.device | None) -> float:
+        timing, device = self.loop.timing(device), device or self.loop.like.device
+        stepping = timing.seconds(settings.pairs) * settings.reads * settings.blocks
+        warming = self._kernel.warming(settings) * timing.step
+        starting = self.problem.survey.ensemble.seconds(device, self._rounds(settings))
+        return starting + warming + stepping
+
+    def coarser(self) -> PairedRun:
+        """An independent run with twice the time step and twice the time between reads."""
+        old = self.settings
+        settings = Settings(2 * old.dt, 2 * old.spacing, old.time, old.blocks)
+        return type(self)(self.problem, self._static, settings, (self._label, "doubled"))
+
+    def extend(self, count: int, pairs: int, out_of_time: Callable[[], bool]) -> None:
+        """Run `count` more replicas, the first `pairs` of them twice, or as many as time allows."""
+        call, settings, first = self.problem.call, self.settings, self.planned
+        self.planned, self.paired = first + count, self.paired + pairs
+        self._static.centre_residuals()
+        size = chunk_size(self.loop, self._numbers(), self.replica_seconds(settings))
+        paired, single = map(call.team.share, (range(pairs), range(pairs, count)))
+        reads = (2 * len(paired) + len(single)) * settings.reads * settings.blocks
+        ensemble, rounds = self.problem.survey.ensemble, self._rounds(settings)
+        with phase("estimating", reads) as bar:
+            for part in (paired, single):
+                self._begin(len(part))
+                for places in chunks(part, size):
+                    if self.finished > 1 and out_of_time():
+                        return
+                    # Each extension has starts of its own, since a sampler is called in blocks.
+                    draws = Draws(stream(self._seeds[0], first), places, count)
+                    x, moved = (
+                        ensemble.draw(draws, call.device, rounds=rounds),
+                        advancing(bar, len(places)),
+                    )
+                    self._run_chunk(x, draws, first + places.start, part is paired, moved)
+
+
+class WindowedRun(PairedRun):
+    _kernel: WindowedKernel
 
     def __init__(
         self,
@@ -81,14 +175,9 @@ class WindowedRun:
         label: object,
         pictured: bool = False,
     ) -> None:
-        self.problem, self.settings, self._label, self._static = problem, settings, label, static
-        call = problem.call
-        require_stable(problem.structure, problem.scheme, 2 * settings.dt)
-        self._seeds = [call.stream(use, label) for use in ("starts", "noise", "warming")]
-        self._kernel = kernel = kernel_of(problem)
-        self._escapes, self.planned, self.paired = Escapes(problem.structure, call.like), 0, 0
+        super().__init__(problem, static, settings, label)
+        call, kernel = problem.call, self._kernel
         self._tally, self._pairs = Tally(problem.pair), Tally(problem.pair)
-        self._recorded = sum(kernel.sum.widths) * kernel.sums
         self._powers = torch.zeros(sum(problem.widths[:2]), dtype=torch.float64, device=call.device)
         # The sums of the first four powers of the replicas' values.
         self._moments = self._powers.new_zeros(4, problem.widths[2])
@@ -98,14 +187,9 @@ class WindowedRun:
             problem, settings.blocks, settings.reads, settings.spacing, pictured
         )
         blocks = torch.arange(_WINDOWS, dtype=torch.float64, device=call.device)
-        # The integral of each window.
         self.lags = (
             (blocks + 0.5) * settings.reads + kernel.sum.own_weight - 0.5
         ) * settings.spacing
-
-    @property
-    def loop(self) -> Loop:
-        return self._kernel.loop(self.settings.dt, False)
 
     @cached_property
     def _shares_walkers(self) -> bool:
@@ -123,24 +207,17 @@ class WindowedRun:
         is_more = clustered > chance * dynamic.stderr.square()
         return dynamic._replace(stderr=clustered.sqrt().where(is_more, dynamic.stderr))
 
-    def coarser(self) -> WindowedRun:
-        """An independent run with twice the time step and twice the time between reads."""
-        old = self.settings
-        settings = Settings(2 * old.dt, 2 * old.spacing, old.time, old.blocks)
-        return WindowedRun(self.problem, self._static, settings, (self._label, "doubled"))
-
     def _rounds(self, settings: Settings) -> int:
-        """Of the ensemble's move, before each path. Too few leave replicas that share a walker alike."""
         return self.problem.survey.ensemble.rounds_within(_START_SHARE * settings.steps)
 
+    def _numbers(self) -> int:
+        return _COPIES * self.settings.blocks * self._kernel.recorded
+
     def replica_seconds(self, settings: Settings, device: torch.device | None = None) -> float:
-        """Of one path and its start, where it runs or on another `device`."""
-        timing, device = self.loop.timing(device), device or self.loop.like.device
-        stepping = timing.seconds(settings.pairs) * settings.reads * settings.blocks
-        warming = self._kernel.warming(settings) * timing.step
-        reducing = eager_seconds(_NUMBER_SECONDS * settings.blocks * self._recorded, device)
-        starting = self.problem.survey.ensemble.seconds(device, self._rounds(settings))
-        return starting + warming + stepping + reducing
+        reducing = _NUMBER_SECONDS * settings.blocks * self._kernel.recorded
+        return self._path_seconds(settings, device) + eager_seconds(
+            reducing, device or self.loop.like.device
+        )
 
     @property
     def finished(self) -> int:
@@ -148,35 +225,6 @@ class WindowedRun:
 
     def so_far(self) -> tuple[Tensor, Tensor] | None:
         return so_far(self.problem, self._static, self._tally, WINDOW)
-
-    def extend(self, count: int, pairs: int, out_of_time: Callable[[], bool]) -> None:
-        """Run `count` more replicas, the first `pairs` of them twice, or as many as time allows."""
-        call, settings, first = self.problem.call, self.settings, self.planned
-        self.planned, self.paired = first + count, self.paired + pairs
-        self._static.centre_residuals()
-        numbers = _COPIES * settings.blocks * self._recorded
-        size = chunk_size(self.loop, numbers, self.replica_seconds(settings))
-        paired, single = map(call.team.share, (range(pairs), range(pairs, count)))
-        reads = (2 * len(paired) + len(single)) * settings.reads * settings.blocks
-        ensemble, rounds = self.problem.survey.ensemble, self._rounds(settings)
-        with phase("estimating", reads) as bar:
-            for places in (*chunks(paired, size), *chunks(single, size)):
-                if self.finished > 1 and out_of_time():
-                    break
-                # Each extension has starts of its own, since a sampler is called in blocks.
-                draws = Draws(stream(self._seeds[0], first), places, count)
-                x = ensemble.draw(draws, call.device, rounds=rounds)
-                values = self._run_chunk(
-                    x, first + places.start, places.start < pairs, advancing(bar, len(places))
-                )
-                if self._shares_walkers:
-                    families = ensemble.walker_of(draws, call.device) % _FAMILIES
-                    self._families = added_at(
-                        self._families,
-                        0,
-                        families,
-                        functional.pad(values.double(), (1, 0), value=1),
-                    )
 
     def _path(
         self, states: Tensor, first: int, coarse: bool, on_reads: Callable[[int], None]
@@ -201,9 +249,8 @@ class WindowedRun:
         return Samples(rows, left, right, 0), kernel.powers(carry, loop)
 
     def _run_chunk(
-        self, x: Tensor, first: int, paired: bool, on_reads: Callable[[int], None]
-    ) -> Tensor:
-        """Returns each replica's value."""
+        self, x: Tensor, draws: Draws, first: int, paired: bool, on_reads: Callable[[int], None]
+    ) -> None:
         states, lags = self._kernel.states(x, self.loop), self.lags[:, None]
         (rows, left, right, _), powers = self._path(states, first, False, on_reads)
         values = rows[WINDOW]
@@ -223,7 +270,10 @@ class WindowedRun:
         exposure = with_changes(lags, torch.zeros_like(lags[:1]))
         samples = Samples(with_changes(rows[:-1], rows[-1:]), left, right, exposure)
         self._tally = self._tally.plus(samples)
-        return values
+        if self._shares_walkers:
+            families = self.problem.survey.ensemble.walker_of(draws, x.device) % _FAMILIES
+            counted = functional.pad(values.double(), (1, 0), value=1)
+            self._families = added_at(self._families, 0, families, counted)
 
     def _by_window(self, parts: list[Tensor], widest: int) -> tuple[Tensor, Tensor, Tensor]:
         """Each replica's values for windows of 0 to `widest` blocks, and its sums of f and g by block."""
@@ -235,7 +285,6 @@ class WindowedRun:
         return values.cumsum(0), f, g
 
     def sums(self) -> Sums | None:
-        """Of all processes; None until two replicas have finished twice."""
         team = self.problem.call.team
         self.problem.call.tell_of_fallback(self.loop)
         tally, pairs = self._tally.pooled(team), self._pairs.pooled(team)

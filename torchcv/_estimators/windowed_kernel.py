@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import math
 from typing import Any
 
@@ -22,7 +23,73 @@ from .static import residuals_of
 _WARMING_STRIDE = 256
 
 
-class WindowedKernel:
+class PathKernel(abc.ABC):
+    """Its parts are those that are `_kept`, of which the first few are recorded, and then the state."""
+
+    _kept: list[int]
+    _recorded_parts: int
+    _observe: Update
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._scheme = problem, problem.scheme
+
+    @property
+    def recorded(self) -> int:
+        """The numbers in a snapshot."""
+        return sum(self._kept[: self._recorded_parts])
+
+    @cached
+    def loop(self, dt: float, coarse: bool) -> Loop:
+        """Two steps of `dt` at a time, or if `coarse` one of twice that on the same noise."""
+        problem, call = self._problem, self._problem.call
+        steps = _steps(problem.structure, self._scheme, dt, coarse, call.dtype, call.device)
+        return paired_loop(
+            self._scheme, steps, call, self._kept, self._recorded_parts, self._observe
+        )
+
+    @cached
+    def _starter(self, backend: str) -> Update:
+        return occasional_starter(self._problem.scheme, self._problem.call, backend)
+
+    def states(self, x: Tensor, loop: Loop) -> Tensor:
+        """As the loop carries them."""
+        return self._starter(loop.backend)(x.to(loop.like.dtype))[0]
+
+    @abc.abstractmethod
+    def warming(self, settings: Settings) -> int:
+        """The pairs of steps in which a path forgets a walker of a burn-in, and the bias of its step."""
+
+    def begun(self, loop: Loop, states: Tensor, settings: Settings, **noise: Any) -> Tensor:
+        """A carry, after any warming up."""
+        carry = loop.carry({-1: states})
+        if pairs := self.warming(settings):
+            reads = math.ceil(pairs / _WARMING_STRIDE)
+            loop.run(carry, stride=math.ceil(pairs / reads), reads=reads, **noise)
+        return carry
+
+
+class RecordingKernel(PathKernel):
+    """It keeps the two factors as last read, or the one that they both are."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        assert problem.series_widths is not None
+        sides = (problem.left, problem.right)[problem.is_symmetric :]
+        self._kept, self._recorded_parts = [sum(problem.series_widths[-len(sides) :])], 1
+
+        def read(_: Tensor, state: Tensor) -> list[Tensor]:
+            x = state[:, : problem.dynamics.size]
+            return [torch.cat([side(x) for side in sides], 1), state]
+
+        self._observe = Unchanging(read)
+
+    def warming(self, settings: Settings) -> int:
+        ensemble, twins = self._problem.survey.ensemble, self._problem.has_twins
+        time = max(ensemble.rounds * ensemble.move.duration, twins * settings.time)
+        return math.ceil(time / (2 * settings.dt))
+
+
+class WindowedKernel(PathKernel):
     """Its parts are one or two `sums.DoubleSum`s, the residuals' squares, a helper, and the state.
 
     For reads at points, the second sum takes every other read, and the helper is its weight. For
@@ -30,7 +97,8 @@ class WindowedKernel:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._residuals = problem, residuals_of(problem)
+        super().__init__(problem)
+        self._residuals = residuals_of(problem)
         self._increments = problem.uses_increments
         m, n, p = problem.widths
         # An increment is over by the time of its read, so all of it lies before that.
@@ -39,6 +107,7 @@ class WindowedKernel:
         self.sums = 1 if self._increments else 2
         helper = 1 + m * self._increments
         self._kept = [*self.sum.widths * self.sums, m if problem.is_symmetric else m + n, helper]
+        self._recorded_parts = len(self.sum.widths) * self.sums
         # The reads are traced once for all steps, since they take far longer to trace than a step.
         self._observe = Unchanging(self._at_increments if self._increments else self._at_points)
         self._scheme = problem.scheme.unwrapping() if self._increments else problem.scheme
@@ -70,24 +139,7 @@ class WindowedKernel:
         powers = powers + self._squares(left, right)
         return [*self.sum.add(totals, left, right), powers, helper, torch.cat([q, rest], 1)]
 
-    @cached
-    def loop(self, dt: float, coarse: bool) -> Loop:
-        """Two steps of `dt` at a time, or if `coarse` one of twice that on the same noise."""
-        problem, call = self._problem, self._problem.call
-        steps = _steps(problem.structure, self._scheme, dt, coarse, call.dtype, call.device)
-        recorded = len(self.sum.widths) * self.sums
-        return paired_loop(self._scheme, steps, call, self._kept, recorded, self._observe)
-
-    @cached
-    def _starter(self, backend: str) -> Update:
-        return occasional_starter(self._problem.scheme, self._problem.call, backend)
-
-    def states(self, x: Tensor, loop: Loop) -> Tensor:
-        """As the loop carries them."""
-        return self._starter(loop.backend)(x.to(loop.like.dtype))[0]
-
     def warming(self, settings: Settings) -> int:
-        """The pairs of steps in which a path forgets a walker of a burn-in, and the bias of its step."""
         ensemble = self._problem.survey.ensemble
         return math.ceil(
             min(ensemble.rounds * ensemble.move.duration, settings.time) / (2 * settings.dt)
@@ -95,11 +147,10 @@ class WindowedKernel:
 
     def begun(self, loop: Loop, states: Tensor, settings: Settings, **noise: Any) -> Tensor:
         """A carry with empty sums, after any warming up."""
-        carry = loop.carry({-1: states})
-        pairs = self.warming(settings)
-        if pairs or self._increments:
-            reads = max(1, math.ceil(pairs / _WARMING_STRIDE))
-            loop.run(carry, stride=math.ceil(pairs / reads), reads=reads, **noise)
+        carry, is_warm = super().begun(loop, states, settings, **noise), self.warming(settings)
+        if self._increments and not is_warm:
+            loop.run(carry, stride=0, **noise)
+        if self._increments or is_warm:
             carry[: sum(self._kept[:-1])] = 0
             loop.parts(carry)[-2][:, 0] = 1 / settings.spacing if self._increments else 0
         return carry
@@ -119,5 +170,5 @@ def _steps(
 
 
 @cached_by(lambda problem: problem.place(residuals_of(problem)))
-def kernel_of(problem: Problem) -> WindowedKernel:
-    return WindowedKernel(problem)
+def kernel_of(problem: Problem) -> PathKernel:
+    return (RecordingKernel if problem.series_widths else WindowedKernel)(problem)

@@ -23,6 +23,7 @@ from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entries import products, shape_of
 from .._foundation.entry import entry_point
 from .._foundation.functions import Function
+from .._planning.deferred import with_gradient
 from .._planning.goal import Goal
 from .._planning.solving import ControlChoice, solve
 from .._results.combining import stacked
@@ -196,7 +197,8 @@ def homogenize(
                 problem = pose(scales.fast.survey_for(part), part).with_control(
                     None if control is False else control, variate
                 )
-                results.append(run_fixed(problem, schedule, replicas, weight, "auto"))
+                result = run_fixed(problem, schedule, replicas, weight, "auto")
+                results.append(with_gradient(result, problem))
             else:
                 goal = wanted._replace(seconds=max(share, 1e-3))
                 results.append(solve(scales.fast, pose, part, goal, control))

@@ -17,12 +17,14 @@ from .._schemes.projected import Projected
 from .._schemes.rates import measure_rates
 from .._schemes.resolving import StepTrial
 from .._schemes.scheme import Scheme
+from .._structure.clocks import require_one_cycle
 from .._structure.invariants import Invariants, find_invariants, noise_is_degenerate
 from .._structure.scales import FEW, SOME, Scales
 from .._structure.wells import NotConfining
 from ..kernels import Loop, Noise, phase
 from .first_guess import first_guess
 from .moves import Draws, MarkovChain, Trial, double
+from .phases import at_few_phases
 
 # A scheme's error changes a conserved quantity in each step. So it can pass for mixing after so
 # many steps, and then takes this many times as long at a finer step.
@@ -79,11 +81,13 @@ class BurnIn(MarkovChain):
     @classmethod
     def begun(cls, dynamics: Dynamics, count: int) -> tuple[BurnIn, Tensor]:
         """And so many walkers. The user's start chooses the value of whatever is conserved."""
+        require_one_cycle(dynamics)
         x, rate = first_guess(dynamics, count)
         conserved, start = find_invariants(dynamics, x.flip(0), constant=False), dynamics.start
         if start is None:
             return cls(_scheme(dynamics, None), 0.01 / rate, conserved is not None), x
         x[:, : start.shape[1]] = start[torch.arange(count) * len(start) // count]
+        x = at_few_phases(dynamics.geometry, x)
         surface = None if conserved is None or dynamics.has_momenta else conserved.through(x)
         return cls(
             _scheme(dynamics, surface), 0.01 / rate, conserved is not None and surface is None

@@ -58,6 +58,30 @@ def slow_features(
     return torch.cat(features, 1)
 
 
+def _noise(count: int, features: int) -> float:
+    """What chance makes of the largest of so many means over `count` walkers."""
+    return (2.5 + math.sqrt(2 * math.log(1 + features))) / math.sqrt(count)
+
+
+def _standardised(features: Tensor) -> Tensor:
+    """Those that vary, by their mean and spread in the later half of the rounds."""
+    later = features[len(features) // 2 :]
+    spread = later.std((0, 1))
+    varying = ~(spread <= 1e-9 * features.abs().amax((0, 1)))
+    return (features - later.mean((0, 1)))[..., varying] / spread[varying]
+
+
+def has_drifted(features: Tensor) -> bool:
+    """From (1 + rounds, walkers, n): whether the first walkers are unlike the later ones."""
+    first = _standardised(features)[0]
+    if not first.numel():
+        return False
+    spread, noise = first.std(0), _noise(*first.shape)
+    return bool(
+        ((first.mean(0).abs() > noise * spread.clamp_min(1) * 2**0.5) | (spread < 0.5)).any()
+    )
+
+
 def correlation_left(features: Tensor) -> float | None:
     """From (1 + rounds, walkers, n): the most that half of the rounds leave, if they forget the start.
 
@@ -65,23 +89,16 @@ def correlation_left(features: Tensor) -> float | None:
     """
     lag, count = len(features) // 2, features.shape[1]
     features = with_slow_modes(features, lag // 2)
-    spread = features[lag:].std((0, 1))
-    varying = ~(spread <= 1e-9 * features.abs().amax((0, 1)))
-    if not varying.any():
+    if not (z := _standardised(features)).numel():
         return _MOST_CORRELATION
-    z = (features - features[lag:].mean((0, 1)))[..., varying] / spread[varying]
-    noise = (2.5 + math.sqrt(2 * math.log(1 + z.shape[2]))) / math.sqrt(count)
+    noise = _noise(count, z.shape[2])
     first, second = z[lag:].mean(0).chunk(2)
-    has_drifted = (z[0].mean(0).abs() > noise * z[0].std(0).clamp_min(1) * math.sqrt(2)) | (
-        z[0].std(0) < 0.5
-    )
     z = z - z.mean(1, keepdim=True)
     products = z[:-lag] * z[lag:]
     correlations = products.mean((0, 1))
     # Products from several origins halve the variance at least.
     allowed = (noise * products.square().mean((0, 1)).div(2).sqrt()).clamp_max(_MOST_CORRELATION)
     agree = (first.mean(0) - second.mean(0)).abs() < 2 * noise
-    forgot = (
-        (correlations.abs() <= allowed) & agree & ~has_drifted
-    ).all() and correlations.mean() < _MOST_ON_AVERAGE
+    forgot = ((correlations.abs() <= allowed) & agree).all() and not has_drifted(features)
+    forgot = forgot and correlations.mean() < _MOST_ON_AVERAGE
     return min(noise / math.sqrt(2), _MOST_CORRELATION) if forgot else None

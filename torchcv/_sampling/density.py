@@ -64,11 +64,15 @@ class DensityFit:
     mixture: Mixture | None = None
     basins: Basins | None = None
     finest: Tensor | None = None
+    # The mixture and its efficiency, whether or not it is used.
+    fitted: tuple[Mixture, float] | None = None
 
     @classmethod
-    def of(cls, dynamics: Dynamics) -> DensityFit:
+    def of(cls, dynamics: Dynamics, earlier: tuple[Mixture, float] | None = None) -> DensityFit:
+        """The wells are sought anew, whatever was `fitted` to an `earlier` density."""
         density = LogDensity(chart := Chart(dynamics))
-        periods, uniform, is_small = density.periods, 0.0, dynamics.dim <= MOST_FITTED
+        periods, is_small = density.periods, dynamics.dim <= MOST_FITTED
+        peak = uniform = 0.0
         hints = (
             [] if dynamics.start is None else [chart.coordinates(dynamics.start[:, : dynamics.dim])]
         )
@@ -84,21 +88,19 @@ class DensityFit:
         elif dynamics.geometry.curved:
             hints.append(chart.coordinates(defined_positions(dynamics)))
         tops = density.tops(torch.cat(hints) if hints else None)
-        if not is_small:
-            return cls(density, _Uniform(periods), 0, 0, tops)
+        if not is_small or (periods.all() and dynamics.dim > _MOST_CIRCLES):
+            return cls(density, _Uniform(periods), uniform, peak, tops)
         wells = density.wells(tops)
-        basins = (
-            None if periods.all() and dynamics.dim > _MOST_CIRCLES else Basins.of(density, wells)
-        )
+        basins = Basins.of(density, wells)
         finest, wells = wells.widths.amin(0), density.wells_at(basins.centres) if basins else wells
-        mixture, quality = fit_mixture(density, wells, basins)
+        mixture, quality = fitted = fit_mixture(density, wells, basins, earlier)
         # The uniform proposal keeps an integrand smooth, which is worth some efficiency.
         proposal, best = (
             (mixture, quality) if quality > 5 * uniform else (_Uniform(periods), uniform)
         )
         peak, proposes = float(wells.log_densities.max()), quality * _LEAST_JUMPS > 1
         jumps = mixture if proposes else None
-        return cls(density, proposal, best, peak, tops, 0, wells, jumps, basins, finest)
+        return cls(density, proposal, best, peak, tops, 0, wells, jumps, basins, finest, fitted)
 
     def starts(self, count: int) -> Tensor:
         """Walkers as unlike as can be found, the likeliest first."""

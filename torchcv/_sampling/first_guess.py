@@ -13,6 +13,7 @@ from .._dynamics.dynamics import Dynamics
 from .._foundation.seeds import fixed_normals
 from .._foundation.trial_states import generic_states, trial_states
 from .._structure.wells import NotConfining
+from .phases import at_few_phases
 
 # The first step is a hundredth of the time in which the noise crosses the scale. This many times the
 # drift that balances the noise moves a state by about that scale in it.
@@ -41,14 +42,18 @@ def _origin(dynamics: Dynamics) -> Tensor:
 def first_guess(dynamics: Dynamics, count: int) -> tuple[Tensor, float]:
     """States at the smallest scale where the drift can balance the noise, and their rate."""
     geometry, dim = dynamics.geometry, dynamics.dim
-    there = _origin(dynamics)
+    there = at_few_phases(geometry, _origin(dynamics).expand(count, -1))
+    clock = [*range(geometry.drive.axis, dynamics.size, dim)] if geometry.drive else []
     normals = fixed_normals(count, dynamics.size)
+    normals[:, clock] = 0
     ways, momenta = geometry.free.reduced(normals[:, :dim]), dynamics.momenta(normals[:, dim:])
-    circles = [p / (2 * math.pi) for p in geometry.periods if p]
+    circles = [p / (2 * math.pi) for i, p in enumerate(geometry.periods) if p and i not in clock]
     widths = [(b - a) / 4 for a, b in zip(geometry.bounds.lows, geometry.bounds.highs, strict=True)]
     room = min([*circles, *widths]) if ways.any() else 1.0
     felt = geometry.free.felt(there)
-    noise, drift = float((felt * dynamics.noise(there)).square().sum()), dynamics.drift(there)
+    origins = there if clock else there[:1]
+    noise = float((felt * dynamics.noise(origins[:16])).square().sum((1, 2)).mean())
+    drift = dynamics.drift(origins)
     balance = noise / 4
     if dynamics.has_momenta:
         velocities = dynamics.position_drift(torch.cat([ways, momenta], 1))
@@ -56,19 +61,21 @@ def first_guess(dynamics: Dynamics, count: int) -> tuple[Tensor, float]:
         balance = float((momenta * velocities).mean())
 
     def states(scale: float, count: int) -> Tensor:
-        x = there + functional.pad(scale * ways[:count], (0, dynamics.size - dim))
+        x = there[:count] + functional.pad(scale * ways[:count], (0, dynamics.size - dim))
         x = dynamics.mirrored(x)
-        return x.where(dynamics.is_defined(x[:, :dim])[:, None], there) if geometry.curved else x
+        if not geometry.curved:
+            return x
+        return x.where(dynamics.is_defined(x[:, :dim])[:, None], there[:count])
 
     def pulls(x: Tensor) -> Tensor:
-        return (felt * (dynamics.drift(x) - drift)).norm(dim=1)
+        return (felt * (dynamics.drift(x) - drift[: len(x)])).norm(dim=1)
 
     for scale in torch.logspace(-15, 15, 61).tolist():
         x = states(scale, 16)
         pull = pulls(x).nanmean()
         # A constant drift confines too, against a wall.
         pull = pull + drift[0, [axis + dynamics.size - dim for axis in geometry.bounds.axes]].norm()
-        hemmed = geometry.curved and (x == there).all(1).double().mean() > 0.5
+        hemmed = geometry.curved and (x == there[:16]).all(1).double().mean() > 0.5
         if hemmed or scale >= room or scale * pull >= balance:
             # Half of the chains start close together, and half far apart.
             ways[: count // 2] *= 0.1
@@ -79,9 +86,10 @@ def first_guess(dynamics: Dynamics, count: int) -> tuple[Tensor, float]:
                     break
                 ways[is_steep] /= 2
             x[:, dim:] = momenta
+            x = at_few_phases(geometry, x)
             if dynamics.has_momenta:
                 crossing = float(velocities.std(0).norm()) / scale
-                return x, crossing + noise / float(momenta.var(0).min())
+                return x, crossing + noise / float(momenta.var(0)[: geometry.own_dim].min())
             return x, (noise or 1.0) / scale**2
     raise NotConfining(
         "the drift does not confine: it never balances the noise, so there is no stationary law"

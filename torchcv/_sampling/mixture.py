@@ -17,6 +17,8 @@ from ..kernels import sent
 # A wide copy of the heaviest component keeps the importance weights bounded.
 _SPARE_SHARE, _SPARE_WIDTH = 0.05, 3.0
 _FITTING_POINTS = 8192
+# Of its efficiency. The best of several noisy turns flatters a poor fit by about this.
+_KEPT_SHARE = 0.5
 # Logarithms are most of a density's cost, and a product of so few factors does not overflow.
 _MOST_MULTIPLIED = 4
 # From so many positions on, weighted draws are too few to find the correlations by themselves.
@@ -105,11 +107,31 @@ def efficiency(log_weights: Tensor) -> float:
     return float((1 / log_weights.softmax(0).square().sum()).nan_to_num(0)) / len(log_weights)
 
 
-def fit_mixture(density: LogDensity, wells: Wells, basins: Basins | None) -> tuple[Mixture, float]:
-    """One component in each well, and more where that is a poor fit. Also returns the efficiency."""
+def _efficiency_if_covering(density: LogDensity, mixture: Mixture, centres: Tensor) -> float:
+    """Zero if a well lies where the mixture hardly goes, which its own draws could not show."""
+    q, log_proposal = mixture.from_cube(density.uniforms(_FITTING_POINTS, len(density.periods) + 1))
+    log_weights = density(q) - log_proposal
+    covers = (density(centres) - mixture.log_density(centres)).max() < log_weights.max() + 1
+    return efficiency(log_weights) * bool(covers)
+
+
+def fit_mixture(
+    density: LogDensity, wells: Wells, basins: Basins | None, earlier: tuple[Mixture, float] | None
+) -> tuple[Mixture, float]:
+    """One component in each well, and more where that is a poor fit. Also returns the efficiency.
+
+    That of an `earlier` density is kept while it does about as well as it did when it was fitted.
+    """
     count = max(2, min(16, 256 // len(density.periods) ** 2))
     heaviest = slice(max(count, _LEAST_WELLS * (not density.periods.all())))
     shares, centres = wells.log_masses[heaviest].softmax(0), wells.centres[heaviest]
+    fits = earlier and torch.equal(earlier[0].periods, density.periods)
+    if (
+        earlier
+        and fits
+        and _efficiency_if_covering(density, earlier[0], centres) > _KEPT_SHARE * earlier[1]
+    ):
+        return earlier
     starts = [(shares, centres, wells.widths[heaviest].diag_embed())]
     if basins and len(density.periods) > 1:
         starts.append((basins.masses[heaviest], centres, basins.triangles[heaviest]))

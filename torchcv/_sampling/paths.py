@@ -13,7 +13,7 @@ from torch.nn import functional
 from .._foundation.caching import cached
 from .._foundation.devices import CPU
 from .._foundation.functions import Function
-from .._foundation.seeds import stream
+from .._foundation.seeds import host_generator, stream
 from .._quadrature.rules import REPLICATES, Rule
 from .._schemes.choice import best_scheme, first_step
 from .._schemes.resolving import Resolved
@@ -23,6 +23,7 @@ from .._schemes.stepping import coupled_stepper
 from .._structure.structure import Structure
 from ..kernels import Loop, Noise, sent
 from .moves import RECALLED, double
+from .phases import turns_of
 
 # A replicate begins with so many paths and states on each. Levels lengthen the paths first.
 _PATHS, _STATES, _MOST_STRETCHES = 32, 32, 8
@@ -91,6 +92,17 @@ class PathRule(Rule):
     def size(self, level: float) -> int:
         return REPLICATES * _STATES * math.prod(self._shape(level))
 
+    def _starts(self, seed: int, done: int, count: int, replicates: range) -> Tensor:
+        """`count` for each replicate. Even phases cancel what follows a drive, in each by itself."""
+        geometry, pool = self.dynamics.geometry, self._pool
+        if not geometry.drive:
+            first = seed % len(pool) + done * REPLICATES + count * replicates.start
+            return pool[(first + torch.arange(count * len(replicates))) % len(pool)]
+        generator = host_generator(stream(seed, "phases", done))
+        shifts = torch.rand(REPLICATES, 1, dtype=pool.dtype, generator=generator)[replicates]
+        places = ((torch.arange(count) + shifts) * len(pool) / count).long().flatten()
+        return pool[turns_of(geometry, pool).argsort()[places % len(pool)]]
+
     def _states(
         self, seed: int, level: float, replicates: range, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
@@ -105,10 +117,8 @@ class PathRule(Rule):
         for done in range(0, paths, together):
             count = min(together, paths - done)
             first = done * REPLICATES + count * replicates.start
-            own = (seed % len(self._pool) + first + torch.arange(count * len(replicates))) % len(
-                self._pool
-            )
-            start = self._scheme.with_carried(sent(self._pool[own], device))
+            start = sent(self._starts(seed, done, count, replicates), device)
+            start = self._scheme.with_carried(start)
             carry = loop.carry([start.repeat(1, 2)])
             run = partial(loop.run, carry, replica=first, stride=self._pairs)
             run(seed=stream(seed, "warming"), reads=warming)
@@ -125,6 +135,12 @@ class PathRule(Rule):
         self, seed: int, level: int, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
         return ((x[0], weights) for x, weights in self._states(seed, level, range(1), device))
+
+    def _side_by_side(
+        self, seed: int, level: int, replicates: range, device: torch.device
+    ) -> Iterator[tuple[int, Tensor, Tensor]]:
+        for x, weights in self._states(seed, level, replicates, device):
+            yield from ((place, own[None], weights) for place, own in enumerate(x))
 
     def sums(
         self, function: Function, seed: int, level: float, replicates: range, device: torch.device

@@ -124,6 +124,19 @@ class ChainRule(Rule):
     ) -> Iterator[tuple[Tensor, Tensor]]:
         return ((x, x.new_ones(len(x))) for x in self._states(seed, level, range(1), device))
 
+    def _side_by_side(
+        self, seed: int, level: int, replicates: range, device: torch.device
+    ) -> Iterator[tuple[int, Tensor, Tensor]]:
+        for x in self._states(seed, level, replicates, device):
+            yield 0, x.unflatten(0, (len(replicates), -1)), x.new_ones(len(x) // len(replicates))
+
+    def replicates(
+        self, seed: int, level: int, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        pieces = self._states(seed, level, range(REPLICATES), device)
+        states = torch.cat([x.unflatten(0, (REPLICATES, -1)) for x in pieces], 1)
+        return ((x, x.new_ones(len(x))) for x in states)
+
     def sums(
         self, function: Function, seed: int, level: float, replicates: range, device: torch.device
     ) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._dynamics.dynamics import Dynamics
 from .._dynamics.kinetic import Kinetic
+from .._dynamics.matrices import as_matrix
 from ..kernels import sent_like
 from .scheme import Scheme, Step
 from .thermostat import applying, thermostat
@@ -34,9 +35,10 @@ class Baoab(Scheme):
         return self.dynamics.hamiltonian_drift(x)
 
     def stepper(self, dt: float, like: Tensor) -> Step:
-        dynamics, mass = self.dynamics, self.dynamics.mass.detach().double()
+        dynamics, mass = self.dynamics, self.dynamics.mass.double()
         kick = sent_like(dt / 2, like)
-        glide = applying(dt / 2 / mass if mass.ndim < 2 else dt / 2 * mass.cpu().inverse(), like)
+        inverse = as_matrix(mass, dynamics.dim).cpu().inverse() if mass.ndim == 2 else None
+        glide = applying(dt / 2 / mass if inverse is None else dt / 2 * inverse, like)
         relaxed, wrap = thermostat(dynamics, dt, like), self._wrapper(like, dynamics.dim)
 
         def baoab(state: Tensor, normals: Tensor) -> Tensor:

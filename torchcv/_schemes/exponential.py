@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from .._dynamics.dynamics import Dynamics
 from .._dynamics.kinetic import Kinetic
+from .._dynamics.matrices import root
 from .scheme import Rates, Scheme, Step
 from .thermostat import Modes, applying
 
@@ -24,7 +25,8 @@ def _phi(order: int, a: Tensor) -> Tensor:
     if not order:
         return (-a).exp()
     series = sum((-a) ** k / math.factorial(k + order) for k in range(_TERMS))
-    return ((1 / math.factorial(order - 1) - _phi(order - 1, a)) / a).where(a > _SMALL, series)
+    direct = (1 / math.factorial(order - 1) - _phi(order - 1, a)) / a.clamp_min(_SMALL)
+    return direct.where(a > _SMALL, series)
 
 
 class Exponential(Scheme):
@@ -57,21 +59,27 @@ class Exponential(Scheme):
 
     def _slowed(self, frequency: float) -> float:
         rate = _OVERDAMPED_RATE * frequency
-        return rate and frequency * rate / max(rate, float(Modes.of(self.dynamics).rates.min()))
+        # A hidden clock has the least friction, none.
+        damping = Modes.of(self.dynamics).rates.detach().flatten().sort().values
+        least = float(damping[int(self.dynamics.geometry.hides_clock)])
+        return rate and frequency * rate / max(rate, least)
 
     def stable_step(self, rates: Rates) -> float:
         return super().stable_step(rates._replace(stiff=self._slowed(rates.stiff)))
 
     def pace(self, rates: Rates) -> float:
-        return self._slowed(rates.explicit) or rates.fastest
+        drive = self.dynamics.geometry.drive
+        driving = 2 * math.pi / drive.cycle if drive else 0
+        return max(self._slowed(rates.explicit), driving) or rates.fastest
 
     def stepper(self, dt: float, like: Tensor) -> Step:
         dynamics, confined, modes = self.dynamics, self._confiner(like), Modes.of(self.dynamics)
-        a, heat = modes.rates * dt, 1 / dynamics.beta.detach().to(modes.rates)
+        a, heat = modes.rates * dt, 1 / dynamics.beta.to(modes.rates)
         one, two, three = (_phi(order, a) for order in (1, 2, 3))
         # The first draws are the Brownian increment, and the others what it leaves of the noise.
-        rest = (2 * (_phi(1, 2 * a) - one**2) / a).where(a > _SMALL**3, a / 6 * (1 - a))
-        shaken, own = (2 * a * heat).sqrt(), (rest * heat).sqrt()
+        rest = 2 * (_phi(1, 2 * a) - one**2) / a.clamp_min(_SMALL**3)
+        rest = rest.where(a > _SMALL**3, a / 6 * (1 - a))
+        shaken, own = root(2 * a * heat), root(rest * heat)
         decay, kick, late_kick = (
             applying(modes.on_momenta(factors), like)
             for factors in ((-a).expm1(), dt * one, dt * two)

@@ -53,6 +53,8 @@ def needs_double(structure: Structure) -> str | None:
         return "the system's scales are so far from 1 that their powers leave its range"
     if (free.reduced(states).abs().quantile(0.9, 0) > 200 * resolution).any():
         return "the states lie far from the origin, compared with the lengths that matter"
+    if (drive := dynamics.geometry.drive) and drive.cycle * fastest > 200:
+        return "a cycle of the drive takes so many steps that rounding would change its length"
     if pivots := list(free.pivots):
         velocity = dynamics.position_drift(states).mean(0)
         if (velocity[pivots].abs() > fastest * resolution[pivots]).any():

@@ -14,7 +14,7 @@ from .scheme import Scheme, Step
 class Rejecting(Scheme):
     """A step of `free` that ends where the functions are not defined is not taken.
 
-    Momenta turn round instead, as in a rejected Hamiltonian move.
+    Momenta turn round instead, as in a rejected Hamiltonian move. A clock goes on.
     """
 
     def __init__(self, free: Scheme) -> None:
@@ -39,10 +39,14 @@ class Rejecting(Scheme):
         dynamics, step = self.dynamics, self._free.stepper(dt, like)
         momenta = dynamics.size - dynamics.dim
         signs = sent_like([1] * dynamics.dim + [-1] * momenta + [1] * self.carried, like)
+        drive = dynamics.geometry.drive
+        clock = range(drive.axis, dynamics.size, dynamics.dim) if drive else ()
+        goes_on = sent_like([axis in clock for axis in range(len(signs))], like)
 
         def rejecting(x: Tensor, normals: Tensor) -> Tensor:
             trial = step(x, normals)
             total = dynamics.coefficients(trial[:, : dynamics.dim]).sum(1, keepdim=True)
-            return torch.where(total.isfinite(), trial, signs * x)
+            refused = torch.where(goes_on > 0, trial, signs * x) if drive else signs * x
+            return torch.where(total.isfinite(), trial, refused)
 
         return rejecting

@@ -40,8 +40,9 @@ def blow_up(dt: float) -> BlowUp:
 
 
 def stand_still(dynamics: Dynamics, before: Tensor, after: Tensor) -> Tensor:
-    """For each replica, whether none of its positions has changed."""
-    return (before[:, : dynamics.dim] == after[:, : dynamics.dim]).all(1)
+    """For each replica, whether none of its positions has changed, but for a hidden clock."""
+    dim = dynamics.geometry.own_dim
+    return (before[:, :dim] == after[:, :dim]).all(1)
 
 
 def standing_still(count: int, total: int, dt: float) -> str:

@@ -15,6 +15,8 @@ from ..kernels import sent_like
 
 # From positions, momenta and standard normals to the new momenta.
 Thermostat = Callable[[Tensor, Tensor, Tensor], Tensor]
+# Of the largest rate.
+_PARTING = 1e-7
 
 
 def applying(coefficient: Tensor, like: Tensor) -> Function:
@@ -31,18 +33,27 @@ class Modes(NamedTuple):
 
     rates: Tensor
     basis: Tensor
+    # One, but for its derivative: it keeps the noise from turning with the eigenvectors.
+    gauge: Tensor | None = None
 
     @classmethod
     def of(cls, dynamics: Kinetic) -> Modes:
         assert isinstance(dynamics.friction, Tensor)
-        mass = dynamics.mass.detach().double()
-        friction = dynamics.friction.detach().double().to(mass)
+        mass = dynamics.mass.double()
+        friction = dynamics.friction.double().to(mass)
         if dynamics.is_diagonal:
             return cls(friction / mass, mass.sqrt())
         mass, friction = (matrices.as_matrix(t, dynamics.dim).cpu() for t in (mass, friction))
         root = torch.linalg.cholesky(mass)
-        rates, vectors = torch.linalg.eigh(root.inverse() @ friction @ root.inverse().T)
-        return cls(rates.clamp_min(0), root @ vectors)
+        whole = root.inverse() @ friction @ root.inverse().T
+        rates, vectors = torch.linalg.eigh(whole.detach())
+        if not whole.requires_grad:
+            return cls(rates.clamp_min(0), root @ vectors)
+        # First-order perturbation theory, with equal rates parted so that it is finite.
+        rates = rates.clamp_min(0) + _PARTING * rates[-1] * torch.arange(1, len(rates) + 1)
+        change, one = vectors.T @ (whole - whole.detach()) @ vectors, torch.eye(len(rates))
+        turn = one + change * (1 - one) / (rates - rates[:, None] + one)
+        return cls(rates + change.diagonal(), root @ vectors @ turn, turn.T)
 
     def on_momenta(self, factors: Tensor) -> Tensor:
         """The operator on p that multiplies each u by its factor."""
@@ -56,16 +67,17 @@ class Modes(NamedTuple):
 
     def noise(self, strengths: Tensor, dual: bool = False) -> Tensor:
         """From standard normals to the momenta that each u gets, or if `dual` to M⁻¹ times those."""
-        if not dual:
-            return self.basis * strengths
-        return (1 / self.basis if self.basis.ndim < 2 else self.basis.inverse().T) * strengths
+        basis = self.basis
+        if dual:
+            basis = 1 / basis if basis.ndim < 2 else basis.inverse().T
+        return basis * strengths if self.gauge is None else basis * strengths @ self.gauge
 
 
 def _constant(dynamics: Kinetic, dt: float, like: Tensor) -> Thermostat:
     modes = Modes.of(dynamics)
-    beta, share = dynamics.beta.detach().to(modes.rates), -(-2 * modes.rates * dt).expm1()
+    beta, share = dynamics.beta.to(modes.rates), -(-2 * modes.rates * dt).expm1()
     if dynamics.is_diagonal:
-        strength = (share * dynamics.mass.detach().double() / beta).sqrt()
+        strength = matrices.root(share * dynamics.mass.double() / beta)
     else:
         strength = modes.noise((share / beta).sqrt())
     # exp(−γ dt/m) itself would lose most of its digits to the leading 1.

@@ -90,10 +90,8 @@ def find_alike(scales: Scales) -> list[Tensor]:
         """By many states, since particles that are far apart hide their differences."""
         return bool(species) and is_symmetry(scales, shuffled(species, dim), [], states[: 4 * SOME])
 
-    every, sizes = (
-        torch.arange(dim),
-        [size for size in (1, 2, 3) if dim % size == 0 and dim >= 3 * size],
-    )
+    every = torch.arange(own := scales.dynamics.geometry.own_dim)
+    sizes = [size for size in (1, 2, 3) if own % size == 0 and own >= 3 * size]
     for rows in (
         r for size in sizes for r in (every.view(-1, size), every.view(size, -1).T)[:size]
     ):

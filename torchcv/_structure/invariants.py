@@ -53,7 +53,7 @@ def noise_is_degenerate(dynamics: Dynamics, states: Tensor) -> bool:
     noise = dynamics.noise(states[:8]).nan_to_num(0, 0, 0)
     sizes = noise.square().sum(1, keepdim=True).sqrt()
     ranks = torch.linalg.matrix_rank(noise / sizes.where(sizes > 0, 1), rtol=LOOSE_ROUNDING)
-    return bool((ranks < dynamics.size).all())
+    return bool((ranks < dynamics.size - bool(dynamics.geometry.drive)).all())
 
 
 def find_invariants(dynamics: Dynamics, states: Tensor, constant: bool) -> Invariants | None:
@@ -87,6 +87,8 @@ def find_invariants(dynamics: Dynamics, states: Tensor, constant: bool) -> Invar
     # Where a free coordinate has got to is no part of the law.
     felt = torch.ones(size, dtype=torch.bool)
     felt[dynamics.geometry.free.moved] = False
+    if drive := dynamics.geometry.drive:
+        felt[drive.axis :: dynamics.dim] = False
     felt = torch.cat([felt, felt[left] & felt[right]])
     if not felt.any():
         return None

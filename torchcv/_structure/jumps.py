@@ -97,7 +97,8 @@ class _JumpSearch:
     def fresh(self, length: float) -> _Stretches:
         dim, shape = self._dynamics.dim, (_SEGMENTS,)
         x = self._probes[torch.randint(len(self._probes), shape, generator=self._generator)]
-        axes = torch.randint(dim, shape, generator=self._generator)
+        # A drive may switch on and off.
+        axes = torch.randint(self._dynamics.geometry.own_dim, shape, generator=self._generator)
         typical = self._level(x, axes)
         if dim <= _FEW and self._dynamics.has_density:
             typical = typical.maximum(typical.nanmedian())

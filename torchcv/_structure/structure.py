@@ -13,15 +13,17 @@ from .._dynamics.bounds import USE_WALLS, Bounds
 from .._dynamics.dynamics import Dynamics
 from .._dynamics.freedom import Free
 from .._dynamics.geometry import Geometry
+from .._foundation.seeds import fixed_normals
 from .._foundation.trial_states import generic_states
 from ..kernels import phase
 from .boundaries import Obliqueness, open_edge
+from .clocks import find_drive
 from .domain import defined_positions, find_domain
 from .free_directions import find_free
 from .interactions import find_alike, find_coupling
 from .invariants import Invariants, find_invariants
 from .jumps import Sharpness, find_sharpness, require_no_jump
-from .scales import FEW, Scales
+from .scales import FEW, SOME, Scales
 
 
 def explored(dynamics: Dynamics) -> Dynamics:
@@ -35,6 +37,11 @@ def explored(dynamics: Dynamics) -> Dynamics:
     inside = [defined_positions(dynamics)] if curved else []
     inside += [geometry.bounds.spread_over(generic[:5])] if bounded else []
     states = geometry.inside(torch.cat([*inside, generic]))
+    geometry = replace(geometry, drive=find_drive(bare, states))
+    if geometry.hides_clock:
+        times = geometry.periods[geometry.own_dim] * (fixed_normals(SOME) % 1)
+        some = geometry.shown(states[torch.arange(SOME) % 5])
+        bare.require_periodic(geometry.at_time(some, times), geometry.own_dim)
     return _freed(dynamics, geometry, find_free(bare.coefficients, states, lines, geometry.periods))
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._dynamics.drive import require_no_time, takes_time
 from .._foundation import arguments
 from .._foundation.describing import prints_its_arguments
 from .._foundation.entry import entry_point
@@ -25,7 +26,8 @@ class FastSlow:
 
     Args:
         slow_drift: f, from x (..., slow_dim) and y (..., d) to (..., slow_dim). Its mean over
-            the stationary law of y must be zero for every x.
+            the stationary law of y must be zero for every x. If `fast` has a `time_period`, it may
+            take (x, y, t).
         fast: a `Langevin`, `Overdamped` or `SDE`.
         slow_dim: the number of slow coordinates.
         bounds: (low, high), the box of x on which `train` fits one control for all x.
@@ -41,7 +43,7 @@ class FastSlow:
     @entry_point
     def __init__(
         self,
-        slow_drift: Callable[[Tensor, Tensor], Tensor],
+        slow_drift: Callable[..., Tensor],
         fast: System,
         slow_dim: int,
         *,
@@ -50,13 +52,22 @@ class FastSlow:
         arguments.function("slow_drift", slow_drift)
         self.fast, model = fast, model_of(fast, "fast")
         self.slow_dim = size = arguments.whole("slow_dim", slow_dim)
+        geometry = model.dynamics.geometry
+        if not geometry.hides_clock:
+            require_no_time("slow_drift", slow_drift, 2)
+        times = [size + geometry.own_dim] * (geometry.hides_clock and takes_time(slow_drift, 2))
+
+        def on_both(z: Tensor) -> Tensor:
+            y = geometry.shown(z[..., size:])
+            return slow_drift(z[..., :size], y, *(z[..., axis] for axis in times))
+
         with plain_torch():
             self._joint = None
             if bounds is not None:
                 self._joint = FrozenModel(model, _box(bounds, size), Given("bounds", bounds))
             self._slow_drift = UserFunction.adapted(
                 "slow_drift",
-                lambda z: slow_drift(z[..., :size], z[..., size:]),
+                on_both,
                 generic_states(size + model.dynamics.size),
             )
         self._slow_drift.require_shape(vector_shapes(size), f"(..., {size})")

@@ -55,9 +55,12 @@ class Langevin(System):
         walls: Walls = None,
         sampler: Sampler | None = None,
         start: Any = None,
+        time_period: float | None = None,
     ) -> None:
         with plain_torch(torch.is_grad_enabled()):
-            dynamics = Kinetic(potential, dim, beta, force, friction, mass, period, walls, start)
+            dynamics = Kinetic(
+                potential, dim, beta, force, friction, mass, period, walls, start, time_period
+            )
         super().__init__(dynamics, sampler)
 
     def velocity(self, x: Tensor) -> Tensor:
@@ -74,4 +77,5 @@ class Langevin(System):
         dynamics = self._model.dynamics
         if not torch.compiler.is_compiling() and Tape.current() is None:
             dynamics.refresh()
-        return dynamics.position_drift(x)
+        x = dynamics.geometry.at_time(x, 0) if x.shape[-1] < dynamics.size else x
+        return dynamics.geometry.shown(dynamics.position_drift(x))

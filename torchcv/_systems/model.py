@@ -18,6 +18,7 @@ from .._sampling.ensemble import Ensemble
 from .._sampling.frozen import BesideSlow
 from .._sampling.moves import double
 from .._sampling.sampler import Sampler
+from .._sampling.settling import Tuning
 from .._structure.structure import Structure, explored
 from ..kernels import Tape, phase
 from .survey import Survey, surveyed
@@ -35,6 +36,8 @@ class Model:
     _current: tuple[Any, Tape] | None = None
     _ensemble: tuple[Any, Ensemble] | None = None
     _survey: Survey | None = None
+    # Whether those two began from another system's tuning.
+    _is_borrowed = False
 
     def __init__(self, dynamics: Dynamics, sampler: Sampler | None) -> None:
         self.dynamics, self._sampler = dynamics, sampler
@@ -56,7 +59,9 @@ class Model:
         return self._current
 
     @torch.no_grad()
-    def survey(self) -> Survey:
+    def survey(self, earlier: Tuning | None = None) -> Survey:
+        if self._is_borrowed and earlier is None:
+            self._survey, self._ensemble, self._is_borrowed = None, None, False
         for function in self.dynamics.functions if self._sampler is None else ():
             if function.is_too_large:
                 raise ValueError(
@@ -66,13 +71,14 @@ class Model:
         definition = self.current()[1]
         if self._survey is None:
             with record_function("torchcv/sampling"), phase("surveying the stationary law"):
-                self._survey = self._surveyed(definition)
+                self._survey = self._surveyed(definition, earlier)
+            self._is_borrowed |= earlier is not None
             self.dynamics = self._survey.dynamics
         return self._survey
 
     def survey_for(self, call: Call, for_results: bool = True) -> Survey:
         """The same, with its warnings raised. What can be sampled may be of no use `for_results`."""
-        survey = self.survey()
+        survey = self.survey(getattr(call.earlier and call.earlier.precedent, "ensemble", None))
         if for_results and survey.fault:
             raise ValueError(survey.fault)
         if for_results:
@@ -84,14 +90,14 @@ class Model:
     def _completed(self) -> Dynamics:
         return explored(self.dynamics)
 
-    def _surveyed(self, definition: Tape) -> Survey:
+    def _surveyed(self, definition: Tape, earlier: Tuning | None) -> Survey:
         dynamics = self.dynamics
         if self._sampler is not None or not dynamics.has_density:
             return surveyed(dynamics, self._sampler, definition)
         mark = fingerprint(lambda x: [dynamics.log_mu(x)], dynamics.generic_states)[0]
         old, known = self._ensemble or (None, None)
         is_kept = known is not None and known.dynamics is dynamics and old == mark
-        survey = surveyed(dynamics, None, definition, known if is_kept else None)
+        survey = surveyed(dynamics, None, definition, known if is_kept else None, earlier)
         self._ensemble = mark, survey.ensemble
         return survey
 
@@ -122,7 +128,7 @@ class FrozenModel(Model):
     def _completed(self) -> Dynamics:
         return self.dynamics
 
-    def _surveyed(self, definition: Tape) -> Survey:
+    def _surveyed(self, definition: Tape, earlier: Tuning | None) -> Survey:
         fast = self._fast.survey()
         ensemble = Ensemble(
             self.dynamics, BesideSlow(fast.ensemble, self._box), double(CPU).new_empty(1, 0)

@@ -45,7 +45,9 @@ class Observable:
             raise ValueError(f"{name} must be finite, found NaN or infinity at the state {state}")
         survey.dynamics.geometry.require_periodic(name, function, states)
         if smooth:
-            require_smooth(function, states)
+            # A fine spline would pass for one with kinks.
+            if not getattr(function.function, "is_smooth", False):
+                require_smooth(function, states)
             require_no_leak(function, structure)
         feels = feels_free_direction(function, structure)
         return cls(function, survey, values, feels, *fingerprint(lambda x: [function(x)], states))
@@ -99,6 +101,8 @@ class Observable:
 
     @cached_property
     def needs_double(self) -> str | None:
+        if getattr(self.function.function, "needs_double", False):
+            return f"{self.function.name} is a spline whose cells are so short"
         varying = self.spread > 0
         spread, size = self.spread[varying], self.values.abs().mean(0)[varying]
         if ((spread < 1e-8) | (spread > 1e8)).any():
@@ -131,7 +135,9 @@ def observable(
             far = states[:2].lerp(states[2:4], states.new_tensor([[-5], [30]]))
             tried = torch.cat([states[:5], dynamics.geometry.inside(far)])
             checked = Observable.checked(
-                UserFunction.adapted(name, function, tried), survey, smooth
+                UserFunction.adapted(name, dynamics.geometry.timed(name, function), tried),
+                survey,
+                smooth,
             )
         latest.append(checked)
     if checked.feels_free_direction:

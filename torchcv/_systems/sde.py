@@ -46,9 +46,11 @@ class Overdamped(System):
         walls: Walls = None,
         sampler: Sampler | None = None,
         start: Any = None,
+        time_period: float | None = None,
     ) -> None:
         with plain_torch(torch.is_grad_enabled()):
-            super().__init__(Brownian(potential, dim, beta, force, period, walls, start), sampler)
+            dynamics = Brownian(potential, dim, beta, force, period, walls, start, time_period)
+        super().__init__(dynamics, sampler)
 
 
 @prints_its_arguments
@@ -63,8 +65,8 @@ class SDE(System):
         drift: b, from (..., dim) to (..., dim).
         diffusion: σ as a number, a diagonal (dim,) or a matrix (dim, m), or a function that
             returns (..., dim) or (..., dim, m).
-        log_density: log μ up to a constant, from (..., dim) to (...). Gradients need it, and so do
-            the adjoint and combined estimators.
+        log_density: log μ up to a constant, from (..., dim) to (...). The adjoint and combined
+            estimators need it, and it makes gradients cheaper.
         sampler: `sampler(n)` returns n stationary states. With neither, the SDE is burnt in.
         calculus: "ito" or "stratonovich".
 
@@ -88,7 +90,10 @@ class SDE(System):
         period: Period = None,
         walls: Walls = None,
         calculus: str = "ito",
+        time_period: float | None = None,
     ) -> None:
         with plain_torch(torch.is_grad_enabled()):
-            dynamics = Ito(drift, diffusion, dim, log_density, period, walls, calculus, start)
+            dynamics = Ito(
+                drift, diffusion, dim, log_density, period, walls, calculus, start, time_period
+            )
         super().__init__(dynamics, sampler)

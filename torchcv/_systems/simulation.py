@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import torch
@@ -18,6 +17,7 @@ from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entry import entry_point
 from .._foundation.torch_state import plain_torch
 from .._sampling.moves import Draws
+from .._sampling.phases import at_time_zero
 from .._schemes.catalogue import scheme_for
 from .._schemes.rates import needs_double
 from .._schemes.stability import STILL_STEPS, blow_up, require_stable, stand_still, standing_still
@@ -27,6 +27,8 @@ from .system import System, model_of
 
 _FORMAT = 1
 _MOST_NUMBERS, _CHECKED_STARTS = 2**31, 256
+# A hidden clock is set right at every multiple of so many steps, before its rounding adds up.
+_CLOCK_STEPS = 1024
 
 
 @with_shared_arguments
@@ -37,7 +39,8 @@ class Simulation:
     however the steps are grouped into calls of `advance`.
 
     Args:
-        start: the first states, (replicas, d); by default draws from the stationary law.
+        start: the first states, (replicas, d); by default draws from the stationary law,
+            which with a `time_period` is that at time 0.
 
     Example:
         >>> import torchcv as cv
@@ -50,6 +53,8 @@ class Simulation:
     # The states at an earlier step, and its number, to tell whether a replica stands still.
     _earlier: tuple[Tensor, int] | None = None
     _has_warned = False
+    # What a hidden clock shows.
+    _clock = 0.0
 
     @entry_point
     def __init__(
@@ -63,7 +68,7 @@ class Simulation:
         **options: Unpack[Options],
     ) -> None:
         self._model = model = model_of(system)
-        size = model.dynamics.size
+        size = model.dynamics.geometry.own_size
         replicas = arguments.whole("replicas", replicas, most=_MOST_NUMBERS // size)
         self._system = repr(system)
         self._scheme_name = scheme
@@ -80,11 +85,14 @@ class Simulation:
                 start = survey.ensemble.draw(
                     Draws.all(call.stream("starts"), replicas), call.device, self._dt
                 )
+                if (geometry := survey.dynamics.geometry).hides_clock:
+                    start = at_time_zero(self._scheme, start, self._dt, call.stream("cycle"))
+                    start = geometry.shown(start)
             self._call, self._seed = call, call.stream("noise")
             self._state = call.like.new_empty(replicas, size)
             self._assign("start", start)
             if given:
-                model.dynamics.require_valid_at(self._state[:_CHECKED_STARTS].double().cpu())
+                model.dynamics.require_valid_at(self._whole[:_CHECKED_STARTS].double().cpu())
 
     def __repr__(self) -> str:
         now = {"replicas": len(self._state), "dt": self._dt, "time": self.time}
@@ -98,11 +106,16 @@ class Simulation:
                     f"{name} must have shape {tuple(self._state.shape)}, found {tuple(value.shape)}"
                 )
             # A run that was stored may have left a density's support; its next step brings it back.
-            self._scheme.dynamics.geometry.require_inside(name, value.detach(), walls_only=stored)
+            geometry = self._scheme.dynamics.geometry
+            geometry.require_inside(name, geometry.at_time(value.detach(), 0), walls_only=stored)
             self._state = value.detach().to(
                 self._state, copy=True, memory_format=torch.contiguous_format
             )
             self._earlier = None
+
+    @property
+    def _whole(self) -> Tensor:
+        return self._scheme.dynamics.geometry.at_time(self._state, self._clock)
 
     @property
     def state(self) -> Tensor:
@@ -135,9 +148,20 @@ class Simulation:
         size, call = self._scheme.dynamics.size, self._call
         with plain_torch(), call.watched(), phase("stepping", steps) as bar:
             start, loop = self._current_kernels()
-            carry = loop.carry(start(self._state))
+            carry, geometry = loop.carry(start(self._whole)), self._scheme.dynamics.geometry
             earlier, since = self._earlier or (self._state.clone(), self._steps)
-            run = partial(loop.run, carry, seed=self._seed, on_reads=bar.update)
+            drive = geometry.drive if geometry.hides_clock else None
+
+            def run(step: int, reads: int) -> None:
+                end = step + reads
+                while step < end:
+                    now = min(end - step, _CLOCK_STEPS - step % _CLOCK_STEPS if drive else reads)
+                    loop.run(carry, seed=self._seed, on_reads=bar.update, step=step, reads=now)
+                    step += now
+                    if drive and not step % _CLOCK_STEPS:
+                        carry[drive.axis] = step * self._dt % drive.cycle
+                        carry.copy_(loop.carry(start(carry[:size].T)))
+
             with record_function("torchcv/stepping"):
                 if first := max(steps - STILL_STEPS, 0):
                     run(step=self._steps, reads=first)
@@ -146,9 +170,10 @@ class Simulation:
             call.tell_of_fallback(loop)
             state, is_due = carry[:size].T.contiguous(), self._steps + steps - since >= STILL_STEPS
             self._check(state, earlier if is_due else None)
-        self._state, self._steps = state, self._steps + steps
+        self._clock = float(state[0, drive.axis]) if drive else 0.0
+        self._state, self._steps = geometry.shown(state).contiguous(), self._steps + steps
         self._earlier = None if is_due else (earlier, since)
-        return state
+        return self._state
 
     def _check(self, state: Tensor, earlier: Tensor | None) -> None:
         """Raise if a replica has blown up, and warn once if one is where it was `earlier`."""
@@ -190,6 +215,7 @@ class Simulation:
             "steps": self._steps,
             "seed": self._seed,
             "dt": self._dt,
+            **({"clock": self._clock} if self._scheme.dynamics.geometry.hides_clock else {}),
         }
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
@@ -224,5 +250,6 @@ class Simulation:
             raise ValueError(f"state_dict must hold a state of {self._state.dtype}, found {dtype}")
         steps = arguments.whole("steps", state_dict["steps"], least=0)
         seed = arguments.whole("seed", state_dict["seed"], 0, 2**64 - 1)
+        clock = float(arguments.real_tensor("clock", state_dict.get("clock", 0.0)))
         self._assign("state", state_dict["state"], stored=True)
-        self._steps, self._seed = steps, seed
+        self._steps, self._seed, self._clock = steps, seed, clock

@@ -19,14 +19,14 @@ from .._quadrature.finite_volume import FiniteVolumeGenerator, across_barriers
 from .._quadrature.product import ProductRule
 from .._quadrature.rules import Rule
 from .._quadrature.shifts import Shifts
+from .._quadrature.well_jumps import WellJumps
 from .._sampling.density import MOST_FITTED, DensityFit
 from .._sampling.ensemble import Ensemble
 from .._sampling.paths import PathRule
 from .._sampling.sampler import Sampler
 from .._sampling.sampler_checks import impossibility, suspicion
 from .._sampling.samples import ChainRule, MonteCarlo
-from .._sampling.settling import settled_ensemble
-from .._sampling.well_jumps import WellJumps
+from .._sampling.settling import Tuning, settled_ensemble
 from .._structure.filled_basins import MOST_SHIFTS, FilledBasins
 from .._structure.scales import SOME
 from .._structure.structure import Structure, confirmed
@@ -168,13 +168,17 @@ def _anywhere(dynamics: Dynamics) -> Tensor:
 
 
 def surveyed(
-    dynamics: Dynamics, sampler: Sampler | None, definition: Tape, known: Ensemble | None = None
+    dynamics: Dynamics,
+    sampler: Sampler | None,
+    definition: Tape,
+    known: Ensemble | None = None,
+    earlier: Tuning | None = None,
 ) -> Survey:
     """For a dynamics that has been explored. `known` is an ensemble that has its law already."""
     # A search for wells would follow a tilt for ever, so this cannot wait for typical states.
     if sampler is None and any(dynamics.geometry.periods):
         dynamics.require_periodic(_anywhere(dynamics))
-    ensemble = known or settled_ensemble(dynamics, sampler)
+    ensemble = known or settled_ensemble(dynamics, sampler, earlier)
     structure = Structure.of(dynamics, states := ensemble.typical_states, sampler is not None)
     if sampler is not None and dynamics.has_density and (fault := impossibility(structure)):
         return Survey(structure, ensemble, definition, (fault,), fault)

@@ -11,6 +11,7 @@ from typing_extensions import Unpack
 from .._call import DERIVATIVES, Options, calling
 from .._dynamics.dynamics import Dynamics
 from .._dynamics.generator import apply_generator
+from .._dynamics.geometry import Geometry
 from .._foundation import arguments
 from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entry import entry_point
@@ -31,6 +32,11 @@ class System:
     def __init__(self, dynamics: Dynamics, sampler: Sampler | None) -> None:
         if sampler is not None:
             arguments.function("sampler", sampler)
+            if dynamics.geometry.hides_clock:
+                raise ValueError(
+                    "sampler must be None with a time_period, under which the law changes with "
+                    "time, found a function. Pass some of its states as start"
+                )
         if (start := dynamics.start) is not None:
             if sampler is not None:
                 raise ValueError("start must be None when a sampler is given, found both")
@@ -39,7 +45,7 @@ class System:
                     raise ValueError(
                         "start must lie where the functions are finite, found NaN or infinity there"
                     )
-        self.dim = dynamics.dim
+        self.dim = dynamics.geometry.own_dim
         self._model = Model(dynamics, sampler)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -49,6 +55,8 @@ class System:
     @with_shared_arguments
     def sample(self, n: int, **options: Unpack[Options]) -> Tensor:
         """Independent states from the stationary law, of shape (n, d). Free coordinates are 0.
+
+        With a `time_period` they are from all times of a cycle. A `Simulation` begins at time 0.
 
         Args:
             n: how many.
@@ -63,15 +71,19 @@ class System:
         with calling(options) as call:
             survey = self._model.survey_for(call, for_results=False)
             dtype = call.in_double(needs_double(survey.structure)).dtype
-            return survey.ensemble.draw(Draws.all(call.stream("starts"), n), call.device).to(dtype)
+            x = survey.ensemble.draw(Draws.all(call.stream("starts"), n), call.device)
+            return survey.dynamics.geometry.shown(x).to(dtype)
 
     @entry_point
-    def generator(self, psi: Function, x: Any, *, derivatives: str = "finite-difference") -> Tensor:
+    def generator(
+        self, psi: Function, x: Any, t: Any = None, *, derivatives: str = "finite-difference"
+    ) -> Tensor:
         """Lψ = b·∇ψ + ½σσᵀ:∇²ψ, in the shape of ψ(x).
 
         Args:
             psi: a twice differentiable function, from states (..., d) to (...) or (..., m).
             x: states (..., d).
+            t: with a `time_period`, one time or that of each state. L then holds ∂/∂t too.
             derivatives: "finite-difference" or "exact".
 
         Example:
@@ -80,17 +92,18 @@ class System:
             >>> system.generator(lambda x: x[..., 0] ** 2, [[2.0]], derivatives="exact").tolist()
             [-6.0]
         """
-        return self._generated(False, psi, x, derivatives)
+        return self._generated(False, psi, x, t, derivatives)
 
     @entry_point
     def adjoint_generator(
-        self, psi: Function, x: Any, *, derivatives: str = "finite-difference"
+        self, psi: Function, x: Any, t: Any = None, *, derivatives: str = "finite-difference"
     ) -> Tensor:
         """L*ψ, in the shape of ψ(x), where L* is the adjoint of L in L²(μ). It needs the density.
 
         Args:
             psi: a twice differentiable function, from states (..., d) to (...) or (..., m).
             x: states (..., d).
+            t: with a `time_period`, one time or that of each state. L then holds ∂/∂t too.
             derivatives: "finite-difference" or "exact".
 
         Example:
@@ -102,13 +115,13 @@ class System:
         with plain_torch():
             self._model.current()
         self._model.dynamics.require_density("adjoint_generator")
-        return self._generated(True, psi, x, derivatives)
+        return self._generated(True, psi, x, t, derivatives)
 
-    def _generated(self, adjoint: bool, psi: Function, x: Any, derivatives: str) -> Tensor:
+    def _generated(self, adjoint: bool, psi: Function, x: Any, t: Any, derivatives: str) -> Tensor:
         arguments.choice("derivatives", derivatives, DERIVATIVES)
         dynamics = self._model.dynamics
         with plain_torch(torch.is_grad_enabled()):
-            x = arguments.states("x", x, dynamics.size).clone()
+            x = _at_times(dynamics.geometry, x, t).clone()
             # Differences are taken in float64, which nothing here is large enough to make costly.
             flat = x.reshape(-1, dynamics.size).double()
             with torch.no_grad():
@@ -118,7 +131,9 @@ class System:
                 except NotConfining:
                     # L exists without a stationary law.
                     states, resolution = dynamics.generic_states[:5], flat.new_ones(dynamics.size)
-                adapted = UserFunction.adapted("psi", psi, states[:7])
+                adapted = UserFunction.adapted(
+                    "psi", dynamics.geometry.timed("psi", psi), states[:7]
+                )
                 require_smooth(adapted, states)
             dynamics = self._model.dynamics
             drift = dynamics.adjoint_drift if adjoint else dynamics.drift
@@ -126,6 +141,20 @@ class System:
                 adapted, flat, drift(flat), dynamics.noise(flat), resolution.to(flat), derivatives
             )
             return result.reshape((*x.shape[:-1], *adapted.shape)).to(x.dtype)
+
+
+def _at_times(geometry: Geometry, x: Any, t: Any) -> Tensor:
+    """Whole states, from the user's arguments."""
+    x = arguments.states("x", x, geometry.own_size)
+    if (t is not None) != geometry.hides_clock:
+        raise ValueError(f"t must be given just if the system has a time_period, found {t!r}")
+    if t is None:
+        return x
+    if (t := arguments.real_tensor("t", t)).shape not in ((), x.shape[:-1]):
+        raise ValueError(
+            f"t must be a number or have shape {tuple(x.shape[:-1])}, found {tuple(t.shape)}"
+        )
+    return geometry.at_time(x, t.to(x))
 
 
 def model_of(system: Any, name: str = "system") -> Model:
