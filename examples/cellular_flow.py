@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 import torch
-from common import options, panels, save
+from common import draw, options, panels, save
 
 import torchcv as cv
 
@@ -19,19 +19,17 @@ def flow(x):
     return torch.stack([a.sin() * b.cos(), -a.cos() * b.sin()], -1)
 
 
+def tracer(peclet):
+    """The flow is incompressible, so the stationary density is flat."""
+    flat = lambda x: 0 * x[..., 0]
+    return cv.SDE(flow, (2 / peclet).sqrt(), dim=2, log_density=flat, period=2 * math.pi)
+
+
 arguments = options(__doc__)
 numbers = np.array([3.0] if arguments.quick else [0.3, 1, 3, 10, 30, 100])
-rows = []
-for peclet in numbers:
-    # The flow is incompressible, so the stationary density is flat.
-    system = cv.SDE(
-        flow, math.sqrt(2 / peclet), dim=2, log_density=lambda x: 0 * x[..., 0], period=2 * math.pi
-    )
-    gain = peclet * cv.effective_diffusion(
-        system, entries="mean-diagonal", rtol=0.05 if arguments.quick else 0.01, **arguments.shared
-    )
-    rows.append((float(gain), float(gain.stderr + gain.bias)))
-    print(f"Pe = {peclet:5}: D/κ = {gain:.3f}")
+goal = {"rtol": 0.05 if arguments.quick else 0.01, **arguments.shared}
+gain = numbers * cv.sweep(cv.effective_diffusion, tracer, numbers, entries="mean-diagonal", **goal)
+print(f"D/κ\n{gain}")
 
 figure, (left, right) = panels(2)
 x, y = np.meshgrid(*[np.linspace(0, 2 * math.pi, 100)] * 2)
@@ -39,8 +37,8 @@ left.contour(x, y, np.sin(x) * np.sin(y), levels=15, colors="gray", linewidths=0
 left.set(title="streamlines", xlabel="x", ylabel="y", aspect="equal")
 low, high = np.geomspace(0.2, 3), np.geomspace(2, 150)
 right.plot(low, 1 + low**2 / 8, ":", color="gray", label="1 + Pe²/8")
-right.plot(high, rows[-1][0] * np.sqrt(high / numbers[-1]), "--", color="gray", label="∝ √Pe")
-right.errorbar(numbers, *np.transpose(rows), fmt="o", capsize=3, label="estimated")
+right.plot(high, float(gain[-1]) * np.sqrt(high / numbers[-1]), "--", color="gray", label="∝ √Pe")
+draw(right, gain, fmt="o", label="estimated")
 right.set(xscale="log", yscale="log", xlabel="Péclet number 1/κ", ylabel="D/κ")
 right.legend()
 save(figure, arguments.output / "cellular_flow.png")

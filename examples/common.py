@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -38,6 +39,14 @@ def options(description: str | None) -> argparse.Namespace:
 def panels(count: int) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(4.8 * count, 3.8), layout="constrained")
     return figure, list(figure.subplots(1, count, squeeze=False)[0])
+
+
+def draw(axes: Axes, curve: cv.Estimate, **style: Any) -> None:
+    """A sweep of one entry, in a figure of our own. `curve.plot()` would make a new one."""
+    value, error = (
+        x.detach().cpu().flatten() for x in (curve.value, 2 * curve.stderr + curve.bias)
+    )
+    axes.errorbar(curve.axes[0].values, value, error, capsize=3, **style)
 
 
 def save(figure: Figure, path: Path) -> None:

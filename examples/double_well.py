@@ -1,7 +1,7 @@
 """The asymptotic variance of the position in a double well, against the height of its barrier."""
 
 import torch
-from common import options, panels, save
+from common import draw, options, panels, save
 
 import torchcv as cv
 
@@ -19,27 +19,23 @@ def by_quadrature(height):
     return float(4 * torch.trapezoid((flux**2 / density[1:]).nan_to_num(0, 0), x[1:]))
 
 
-def by_simulation(height):
-    system = cv.Overdamped(lambda x: potential(x, height), 1)
-    return cv.asymptotic_variance(system, lambda x: x[..., 0], **arguments.shared)
+def problem(height):
+    return cv.Overdamped(lambda x: potential(x, height), 1), lambda x: x[..., 0]
 
 
 arguments = options(__doc__)
 heights = [8] if arguments.quick else [1, 2, 4, 6, 8, 10, 12]
-# As a tensor, the height is an argument of the kernels, so a new value compiles little.
-results = [by_simulation(torch.tensor(float(height))) for height in heights]
-for height, result in zip(heights, results, strict=True):
-    print(f"barrier {height:2} kT: {result:.4f}   quadrature {by_quadrature(height):.4f}")
+variance = cv.sweep(cv.asymptotic_variance, problem, heights, **arguments.shared)
+exact = list(map(by_quadrature, heights))
+print(variance, "\nby quadrature", *(f"{value:.4f}" for value in exact))
 
 figure, (values, errors) = panels(2)
 curve = torch.linspace(1, 12, 45).tolist()
 values.semilogy(curve, list(map(by_quadrature, curve)), "k-", label="quadrature")
-values.plot(heights, list(map(float, results)), "o", label="torchcv")
+draw(values, variance, fmt="o", label="torchcv")
 values.set(xlabel="barrier / kT", ylabel="asymptotic variance")
 values.legend()
-relative = [r / by_quadrature(height) - 1 for height, r in zip(heights, results, strict=True)]
-bars = [float(2 * r.stderr + r.bias) for r in relative]
-errors.errorbar(heights, list(map(float, relative)), bars, fmt="o")
+draw(errors, variance / exact - 1, fmt="o")
 errors.axhline(0, color="k")
 errors.set(xlabel="barrier / kT", ylabel="relative to quadrature")
 save(figure, arguments.output / "double_well.png")

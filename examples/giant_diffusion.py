@@ -4,9 +4,10 @@ The exact curves are the quadratures of Reimann and co-workers, Phys. Rev. Lett.
 """
 
 import math
+from functools import partial
 
 import numpy as np
-from common import options, panels, save
+from common import draw, options, panels, save
 
 import torchcv as cv
 
@@ -22,30 +23,24 @@ def exact(force, beta):
     return velocity, np.mean(ahead**2 * behind) / ahead.mean() ** 3
 
 
+def washboard(beta, force):
+    return cv.Overdamped(lambda x: -x[..., 0].cos(), 1, beta=beta, force=force, period=2 * math.pi)
+
+
 arguments = options(__doc__)
 betas, forces = ([3], [1.0]) if arguments.quick else ([3, 10], np.linspace(0.6, 2, 8))
-tolerance = 0.05 if arguments.quick else 0.01
+goal = {"rtol": 0.05 if arguments.quick else 0.01, **arguments.shared}
+mean_pull = partial(cv.average, f=lambda x: x[..., 0].sin())
 figure, (left, right) = panels(2)
 for beta in betas:
-    rows = []
-    for force in forces:
-        system = cv.Overdamped(
-            lambda x: -x[..., 0].cos(), dim=1, beta=beta, force=force, period=2 * math.pi
-        )
-        pull = cv.average(system, lambda x: x[..., 0].sin(), rtol=tolerance, **arguments.shared)
-        velocity = force - pull
-        gain = beta * cv.effective_diffusion(system, rtol=tolerance, **arguments.shared)[0, 0]
-        rows.append([(float(each), float(each.stderr + each.bias)) for each in (velocity, gain)])
-        print(
-            f"β = {beta:2}, F = {force:.1f}: D/D₀ = {gain:.3f}, exactly {exact(force, beta)[1]:.3f}"
-        )
+    velocity = forces - cv.sweep(mean_pull, partial(washboard, beta), forces, **goal)
+    gain = beta * cv.sweep(cv.effective_diffusion, partial(washboard, beta), forces, **goal)
+    print(f"D/D₀ at β = {beta}\n{gain}\nexactly", *(f"{exact(f, beta)[1]:.3f}" for f in forces))
     tilts = np.linspace(0, 2.1, 150)
     curves = np.array([exact(force, beta) for force in tilts]).T
-    for axes, curve, points in zip(
-        (left, right), curves, np.transpose(rows, (1, 2, 0)), strict=True
-    ):
+    for axes, curve, points in zip((left, right), curves, (velocity, gain), strict=True):
         (line,) = axes.plot(tilts, curve, linewidth=1, label=f"exact, β = {beta}")
-        axes.errorbar(forces, *points, fmt="o", markersize=4, color=line.get_color())
+        draw(axes, points, fmt="o", markersize=4, color=line.get_color())
 left.set(xlabel="force F", ylabel="mean velocity")
 right.set(xlabel="force F", ylabel="diffusion over that of a free particle")
 left.legend()

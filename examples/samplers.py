@@ -1,7 +1,9 @@
 """The asymptotic variance of reversible and non-reversible samplers, of a banana and a posterior."""
 
+from functools import partial
+
 import torch
-from common import options, panels, save
+from common import draw, options, panels, save
 from torch.distributions import Bernoulli, Normal
 
 import torchcv as cv
@@ -39,14 +41,15 @@ def sampler(log_density, dim, swirl):
 swirls, rtol = ([2], 0.1) if arguments.quick else ([0, 0.5, 1, 2, 4], 5e-3)
 figure, both = panels(2)
 for axes, (target, dim) in zip(both, [(banana, 2), (posterior, FEATURES)], strict=True):
-    results = []
-    for swirl in swirls:
-        system = sampler(target, dim, swirl)
-        result = cv.asymptotic_variance(system, lambda x: x[..., 0], rtol=rtol, **arguments.shared)
-        print(f"{target.__name__}, swirl {swirl:3}: {result:.4f}")
-        results.append(result)
-    errors = [float(2 * result.stderr + result.bias) for result in results]
-    axes.errorbar(swirls, list(map(float, results)), errors, fmt="o-")
+    variance = cv.sweep(
+        partial(cv.asymptotic_variance, f=lambda x: x[..., 0]),
+        partial(sampler, target, dim),
+        swirls,
+        rtol=rtol,
+        **arguments.shared,
+    )
+    print(f"{target.__name__}\n{variance}")
+    draw(axes, variance, fmt="o-")
     axes.set(title=target.__name__, xlabel="strength of the non-reversible drift", ylim=0)
 both[0].set(ylabel="asymptotic variance of x₁")
 save(figure, arguments.output / "samplers.png")

@@ -6,7 +6,7 @@
 import math
 
 import torch
-from common import options, panels, save
+from common import draw, options, panels, save
 
 import torchcv as cv
 
@@ -17,8 +17,8 @@ cross = [sites, *(sites.roll(step, axis) for axis in (0, 1) for step in (1, -1))
 neighbours = torch.stack(cross, -1).flatten(0, 1)
 
 
-def mobility(coupling):
-    """β·ρ of the mean velocity, for a force that is shared among all rotors."""
+def lattice(coupling):
+    """The mobility is β·ρ of this velocity, for a force that is shared among all rotors."""
 
     def potential(q):
         q = q.unflatten(-1, (side, side))
@@ -26,18 +26,17 @@ def mobility(coupling):
         return -(q.cos() / 2 + coupling * bonds).sum((-1, -2))
 
     system = cv.Langevin(potential, side * side, period=2 * math.pi)
-    velocity = lambda x: system.velocity(x).sum(-1) / side
-    return cv.estimate(system, velocity, rtol=rtol, neighbours=neighbours, **arguments.shared)
+    return system, lambda x: system.velocity(x).sum(-1) / side
 
 
-results = [mobility(torch.tensor(float(coupling))) for coupling in couplings]
-for coupling, result in zip(couplings, results, strict=True):
-    print(f"coupling {coupling}: mobility = {result:.5f}")
+mobility = cv.sweep(
+    cv.estimate, lattice, couplings, rtol=rtol, neighbours=neighbours, **arguments.shared
+)
+print(mobility)
 
 alone = cv.Langevin(lambda q: -q[..., 0].cos() / 2, 1, period=2 * math.pi)
 figure, (axes,) = panels(1)
-errors = [float(2 * r.stderr + r.bias) for r in results]
-axes.errorbar(couplings, list(map(float, results)), errors, fmt="o-", label=f"{side} × {side}")
+draw(axes, mobility, fmt="o-", label=f"{side} × {side}")
 single = float(cv.mobility(alone, rtol=rtol, **arguments.shared))
 axes.plot(0, single, "kx", markersize=12, label="one rotor")
 axes.set(xlabel="coupling", ylabel="mobility")

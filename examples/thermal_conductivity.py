@@ -5,7 +5,7 @@ control of each ring is where training begins on the next.
 """
 
 import torch
-from common import options, panels, save
+from common import draw, options, panels, save
 
 import torchcv as cv
 
@@ -29,21 +29,18 @@ def harmonic(sites):
     return float((k.sin() ** 2 / (3 - 2 * k.cos())).mean() / FRICTION)
 
 
+def ring(sites):
+    return cv.Langevin(potential, int(sites), friction=FRICTION), current
+
+
 arguments = options(__doc__)
-lengths, rtol = ([4, 8], 0.1) if arguments.quick else ([4, 6, 8, 16, 32, 64, 128], 1e-3)
-results, control = [], None
-for sites in lengths:
-    system = cv.Langevin(potential, sites, friction=FRICTION)
-    # κ = β² ρ(J, J)/N, at β = 1.
-    result = cv.estimate(system, current, rtol=rtol, control=control, **arguments.shared) / sites
-    # A shorter ring has no room for the network's whole neighbourhood.
-    control = result.control if sites > 4 else None
-    results.append(result)
-    print(f"{sites:3} sites: κ = {result:.5f}   harmonic {harmonic(sites):.5f}")
+lengths, rtol = ([6, 8], 0.1) if arguments.quick else ([6, 8, 16, 32, 64, 128], 1e-3)
+# κ = β² ρ(J, J)/N, at β = 1.
+conductivity = cv.sweep(cv.estimate, ring, lengths, rtol=rtol, **arguments.shared) / lengths
+print(conductivity, "\nharmonic", *(f"{harmonic(sites):.5f}" for sites in lengths))
 
 figure, (axes,) = panels(1)
-errors = [float(2 * r.stderr + r.bias) for r in results]
-axes.errorbar(lengths, list(map(float, results)), errors, fmt="o-", label=f"quartic {QUARTIC}")
+draw(axes, conductivity, fmt="o-", label=f"quartic {QUARTIC}")
 axes.plot(lengths, list(map(harmonic, lengths)), "kx--", label="harmonic, exact")
 axes.set(xscale="log", xlabel="sites", ylabel="thermal conductivity")
 axes.legend()

@@ -3,7 +3,7 @@
 from .batches import through_a_kernel
 from .derivatives import jet, taylor_terms
 from .first_use import compiling_seconds, faults_met, triton_obstacle
-from .heartbeat import Phase, beat, listening, phase
+from .heartbeat import Phase, beat, listening, phase, timed, timed_seconds
 from .loop import BACKENDS, Loop, Map
 from .noise import Noise
 from .pricing import Timing, eager_seconds, prices
@@ -43,5 +43,7 @@ __all__ = [
     "sent_like",
     "taylor_terms",
     "through_a_kernel",
+    "timed",
+    "timed_seconds",
     "triton_obstacle",
 ]

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import threading
+import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import TypeVar
+
+from torch.profiler import record_function
 
 T = TypeVar("T")
 _POLL_SECONDS = 0.1
@@ -32,6 +36,11 @@ Listener = Callable[[Sequence[Phase]], None]
 class _Thread(threading.local):
     phases: tuple[Phase, ...] = ()
     listener: Listener | None = None
+    # The innermost timed block, and since when it has been that.
+    timing: tuple[str | None, float] = None, 0.0
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = defaultdict(float)
 
 
 _thread = _Thread()
@@ -53,13 +62,39 @@ def listening(listener: Listener) -> Iterator[None]:
         _thread.listener = outer
 
 
+def _switch_to(name: str | None) -> str | None:
+    (before, since), now = _thread.timing, time.perf_counter()
+    if before is not None:
+        _thread.seconds[before] += now - since
+    _thread.timing = name, now
+    return before
+
+
+def timed_seconds() -> dict[str, float]:
+    """This thread's in all, by name. Each moment counts for the innermost block."""
+    _switch_to(_thread.timing[0])
+    return dict(_thread.seconds)
+
+
+@contextlib.contextmanager
+def timed(name: str) -> Iterator[None]:
+    """A range for the profiler, and for `timed_seconds`."""
+    outer = _switch_to(name)
+    try:
+        with record_function(f"torchcv/{name}"):
+            yield
+    finally:
+        _switch_to(outer)
+
+
 @contextlib.contextmanager
 def phase(name: str, total: int = 0) -> Iterator[Phase]:
     outer, current = _thread.phases, Phase(name, total)
     _thread.phases = (*outer, current)
     try:
-        beat()
-        yield current
+        with timed(name):
+            beat()
+            yield current
     finally:
         _thread.phases = outer
 

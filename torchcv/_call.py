@@ -6,8 +6,9 @@ import contextlib
 import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from ._foundation.seeds import stream
 from ._foundation.team import Team
 from ._foundation.torch_state import plain_torch
 from ._foundation.warning import warn
+from ._results.record import Record, precedent_of
 from ._results.report import Report
 from .kernels import (
     BACKENDS,
@@ -39,9 +41,12 @@ class Options(TypedDict, total=False):
     dtype: torch.dtype | None
     backend: str
     derivatives: str | None
-    log_dir: str | os.PathLike[str] | None
+    previous: Any
+    log_dir: Any
+    log_step: int | None
     progress: bool | None
     distributed: bool
+    grad_rtol: float
 
 
 @dataclass
@@ -51,6 +56,61 @@ class Notices:
     warnings: list[str] = field(default_factory=list)
     has_fallen_back: bool = False
     interrupted: bool = False
+
+
+class Earlier(NamedTuple):
+    """What is kept of `previous`. The result itself would keep a whole loop's graphs alive."""
+
+    control: Any
+    precedent: Any
+
+    @classmethod
+    def of(cls, previous: Any) -> Earlier | None:
+        if isinstance(previous, tuple) and hasattr(previous, "diffusion"):
+            previous = previous.diffusion
+        if previous is not None and not isinstance(previous, Record):
+            raise TypeError(
+                f"previous must be an Estimate or None, found {type(previous).__name__}"
+                + ". A Control goes in control=" * isinstance(previous, torch.nn.Module)
+            )
+        return None if previous is None else cls(previous.control, precedent_of(previous))
+
+
+@dataclass
+class Point:
+    """Of a sweep. The calls that are made for it, however indirectly, take these as defaults."""
+
+    label: str
+    report: Report
+    device: torch.device
+    earlier: Earlier | None
+    notices: list[Notices] = field(default_factory=list)
+
+    @contextlib.contextmanager
+    def current(self) -> Iterator[None]:
+        token = _point.set(self)
+        try:
+            yield
+        finally:
+            _point.reset(token)
+
+
+_point: ContextVar[Point | None] = ContextVar("point", default=None)
+
+
+def _report(options: Mapping[str, Any], leads: bool) -> Report:
+    log_dir, step = options.get("log_dir"), options.get("log_step")
+    if not (
+        log_dir is None or isinstance(log_dir, str | os.PathLike) or hasattr(log_dir, "add_scalar")
+    ):
+        raise TypeError(
+            f"log_dir must be a folder or a SummaryWriter, found {type(log_dir).__name__}"
+        )
+    if step is not None:
+        step = arguments.whole("log_step", step, least=0)
+    if (point := _point.get()) and log_dir is None:
+        return point.report
+    return Report(log_dir, options.get("progress"), step) if leads else Report(None, False)
 
 
 def _device(given: Any, backend: str, distributed: bool) -> tuple[torch.device, str | None]:
@@ -91,6 +151,10 @@ class Call:
     compiled_before: float
     clock: Clock = field(default_factory=Clock)
     notices: Notices = field(default_factory=Notices)
+    grad_rtol: float = 0.05
+    earlier: Earlier | None = None
+    # What its warnings begin with.
+    label: str = ""
 
     @classmethod
     def of(cls, options: Mapping[str, Any], derivatives: str | None = None) -> Call:
@@ -99,6 +163,11 @@ class Call:
         for name in options.keys() - Options.__annotations__.keys():
             known = ", ".join(Options.__annotations__)
             raise TypeError(f"unknown option {name!r}; the shared options are {known}")
+        # Only the calls that work to a tolerance ask for exact derivatives.
+        if get("previous") is not None and derivatives != "exact":
+            raise TypeError(
+                "previous must be None for a call that has no tolerance; pass its control"
+            )
         backend = arguments.choice("backend", get("backend", "auto"), BACKENDS)
         if get("derivatives") is not None:
             derivatives = arguments.choice("derivatives", get("derivatives"), DERIVATIVES)
@@ -107,13 +176,21 @@ class Call:
         dtype = given or torch.promote_types(torch.get_default_dtype(), torch.float32)
         if not isinstance(distributed := get("distributed", False), bool):
             raise TypeError(f"distributed must be True or False, found {distributed!r}")
+        point, earlier = _point.get(), Earlier.of(get("previous"))
         device, notice = _device(get("device"), backend, distributed)
+        if point and get("device") is None and point.device.type == device.type:
+            device = point.device
         seed = int(torch.randint(2**62, (), device="cpu")) if get("seed") is None else get("seed")
         seed = arguments.whole("seed", seed, 0, 2**64 - 1)
         team = Team.joined(distributed, device)
-        report = Report(get("log_dir"), get("progress")) if team.leads else Report(None, False)
+        report = _report(options, team.leads)
         chosen = device, given, dtype, backend, derivatives, torch.is_grad_enabled()
-        call = cls(team.broadcast(seed), *chosen, team, report, *began)
+        grad_rtol = arguments.positive("grad_rtol", get("grad_rtol", cls.grad_rtol))
+        call = cls(team.broadcast(seed), *chosen, team, report, *began, grad_rtol=grad_rtol)
+        call = replace(call, earlier=earlier or (point.earlier if point else None))
+        if point:
+            call = replace(call, label=point.label)
+            point.notices.append(call.notices)
         if notice:
             call._tell(notice)
         return call
@@ -148,6 +225,13 @@ class Call:
         seed, now = self.stream("part", number) if number else self.seed, time.perf_counter()
         return replace(self, seed=seed, started=now, compiled_before=compiling_seconds())
 
+    def later(self) -> Call:
+        """For the gradient of this call's result. Each process finds it alone, since any may ask."""
+        notices = Notices(has_fallen_back=self.notices.has_fallen_back)
+        own = replace(self.part(0), clock=Clock(), notices=notices, report=self.report.resumed())
+        alone = replace(own, team=Team(self.device))
+        return replace(alone, seed=self.stream("gradient"), derivatives="exact")
+
     @contextlib.contextmanager
     def watched(self) -> Iterator[None]:
         """Shows the work in this block, and holds it to the deadlines that are opened in it."""
@@ -170,7 +254,7 @@ class Call:
 
     def warn(self, message: str) -> None:
         """Warn, and have the result marked as not converged."""
-        if message not in self.notices.warnings:
+        if (message := self.label + message) not in self.notices.warnings:
             self.notices.warnings.append(message)
             self.report.make_room()
             warn(message)
@@ -194,9 +278,14 @@ class Call:
             warn(message)
 
 
+def calling(
+    options: Mapping[str, Any], derivatives: str | None = None
+) -> contextlib.AbstractContextManager[Call]:
+    return working_on(Call.of(options, derivatives))
+
+
 @contextlib.contextmanager
-def calling(options: Mapping[str, Any], derivatives: str | None = None) -> Iterator[Call]:
-    call = Call.of(options, derivatives)
+def working_on(call: Call) -> Iterator[Call]:
     with contextlib.closing(call.report), call.watched(), plain_torch(), faults_met() as faults:
         yield call
         call.tell_of_faults(faults)

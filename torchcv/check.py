@@ -21,9 +21,9 @@ from torch import Tensor
 
 from ._controls.control import Control
 from ._controls.training import train
-from ._estimators.fixed import green_kubo, half_einstein
 from ._foundation.devices import named_device
 from ._planning.automatic import mobility
+from ._planning.fixed import green_kubo, half_einstein
 from ._systems.langevin import Langevin
 from ._systems.sde import Overdamped
 from ._systems.simulation import Simulation

@@ -1,6 +1,16 @@
 """Problems that researchers bring, each as a user would write it, with its value and its budget."""
 
-from . import dimensions, hidden_modes, models, particles, slow, soft_matter  # noqa: F401
+from . import (  # noqa: F401
+    dimensions,
+    gradients,
+    hidden_modes,
+    models,
+    particles,
+    slow,
+    soft_matter,
+    studies,
+    time_and_frequency,
+)
 from .row import ROWS, Row
 
 __all__ = ["ROWS", "Row"]

@@ -16,7 +16,7 @@ from .._results.evidence import ErrorTerm, Evidence, total_bias, total_noise
 from .._results.result import Estimate
 from ..kernels import sent
 from .correlation_time import CorrelationTimes
-from .decisions import advice, resolution
+from .decisions import advice, resolution, stages
 from .goal import Goal, ratio
 
 
@@ -69,6 +69,17 @@ class Assessment:
     def certain_bias(self) -> Tensor:
         """What no number of replicas would remove."""
         return torch.stack([bias.certain for bias in self.biases]).sum(0)
+
+    @property
+    def growth(self) -> float:
+        """The factor on the replicas that would meet the tolerance, or make their error negligible."""
+        static, fixed = self.levels.static.stderr, self.certain_bias + self.levels.static.bias
+        # The part of the measured bias that is noise falls along with the standard error.
+        uncertain = total_bias(self.biases) - self.certain_bias
+        falling = self.found.dynamic.stderr + uncertain * stages.FALLING_BIAS
+        room = (self.tolerance - fixed).clamp_min(0).square() - static.square()
+        negligible = stages.NEGLIGIBLE * static.maximum(fixed)
+        return ratio(falling, room.maximum(negligible.square()).sqrt()) ** 2
 
     def _bounded_terms(self) -> tuple[ErrorTerm, ...]:
         """With an infinite one where nothing that was measured bounds the bias."""

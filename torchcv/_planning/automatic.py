@@ -10,8 +10,12 @@ from typing_extensions import Unpack
 from .._call import Call, Options
 from .._dynamics.thermal import Thermal
 from .._estimators.diffusion import EffectiveDiffusion
+from .._estimators.mobility import mobility_spectrum
 from .._estimators.pairing import Pairing
 from .._estimators.problem import Problem
+from .._estimators.projection import Projection
+from .._estimators.spectrum import FrequencyResponse
+from .._foundation import arguments
 from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entry import entry_point
 from .._foundation.functions import Function
@@ -20,6 +24,7 @@ from .._systems.langevin import Langevin
 from .._systems.sde import Overdamped
 from .._systems.survey import Survey
 from .._systems.system import System, model_of
+from .curves import solve_spectrum
 from .goal import working_to
 from .solving import ControlChoice, solve, solve_average
 
@@ -31,6 +36,7 @@ def estimate(
     f: Function,
     g: Function | None = None,
     *,
+    frequencies: Any = None,
     rtol: float = 1e-3,
     atol: float = 0,
     max_seconds: float | None = None,
@@ -44,8 +50,13 @@ def estimate(
     Pilot runs decide whether and how far to train a control, and choose the scheme, the window, the
     time step, the stride, the replicas and the static rule; `.settings` reports them.
 
+    Args:
+        frequencies: angular ones. The value is then ∫₀^∞ exp(iωt) E[f(X₀) g(Xₜ)] dt for each, and
+            rtol is relative to the largest modulus.
+
     Returns:
-        An `Estimate` of shape (m, n), without the axis of an observable that is one number.
+        An `Estimate` of shape (m, n), without the axis of an observable that is one number. With
+        `frequencies` it is complex, and has them along a first axis.
 
     Example:
         >>> import torchcv as cv
@@ -56,6 +67,10 @@ def estimate(
     """
     pose = lambda survey, call: Problem.of(survey, f, g, call, Pairing(entries))
     with working_to(rtol, atol, max_seconds, options) as (call, goal):
+        if frequencies is not None:
+            omegas = arguments.abscissae("frequencies", frequencies, or_negative=True)
+            at_each = lambda survey, call: FrequencyResponse.at(pose(survey, call), omegas)
+            return solve_spectrum(model_of(system), at_each, call, goal, control, neighbours)
         return solve(model_of(system), pose, call, goal, control, neighbours)
 
 
@@ -64,6 +79,7 @@ def estimate(
 def effective_diffusion(
     system: System,
     *,
+    of: Any = None,
     rtol: float = 1e-3,
     atol: float = 0,
     max_seconds: float | None = None,
@@ -77,8 +93,11 @@ def effective_diffusion(
     Positions spread if they have a period, or if nothing depends on them. Confined ones give 0.
     A control is one for the drift of the positions.
 
+    Args:
+        of: weights A, (dim,) or (m, dim), for the coefficient of A·X, such as a centre of mass.
+
     Returns:
-        An `Estimate` of shape (dim, dim).
+        An `Estimate` of shape (dim, dim); or with `of`, () or (m, m).
 
     Example:
         >>> import math, torchcv as cv
@@ -86,7 +105,10 @@ def effective_diffusion(
         >>> print(f"{cv.effective_diffusion(tilted, rtol=0.01, seed=0).value[0, 0]:.0f}")
         1
     """
-    pose = partial(EffectiveDiffusion.of_positions, pairing=Pairing(entries, 0.5))
+    projection = Projection.of(of, model_of(system).dynamics.geometry.own_dim)
+    pose = partial(
+        EffectiveDiffusion.of_positions, pairing=Pairing(entries, 0.5), projection=projection
+    )
     with working_to(rtol, atol, max_seconds, options) as (call, goal):
         return solve(model_of(system), pose, call, goal, control, neighbours)
 
@@ -96,6 +118,8 @@ def effective_diffusion(
 def mobility(
     system: Langevin | Overdamped,
     *,
+    of: Any = None,
+    frequencies: Any = None,
     rtol: float = 1e-3,
     atol: float = 0,
     max_seconds: float | None = None,
@@ -110,9 +134,13 @@ def mobility(
 
     Args:
         system: a `Langevin` or `Overdamped` with no `force`.
+        of: weights A, (dim,) or (m, dim), for the coefficient of A·X, such as a centre of mass.
+        frequencies: angular ones. Under the force exp(−iωt), the mean velocity is then the value
+            at ω times that force. rtol is relative to the largest modulus.
 
     Returns:
-        An `Estimate` of shape (dim, dim).
+        An `Estimate` of shape (dim, dim); or with `of`, () or (m, m). With `frequencies` it is
+        complex, and has them along a first axis.
 
     Example:
         >>> import torchcv as cv
@@ -131,6 +159,12 @@ def mobility(
             "system must have one temperature, for the mobility to be β times the diffusion; found "
             "a beta for each coordinate. Use effective_diffusion"
         )
+    if dynamics.geometry.drive:
+        raise ValueError(
+            "system must have no time_period, since under a drive the mobility is not β times the "
+            "diffusion; found one. Use effective_diffusion for its spreading, and the gradient of "
+            "its average velocity for its response to a force"
+        )
     if dynamics.is_forced:
         raise ValueError(
             "system must have no force, since under one the mobility is not β times the diffusion; "
@@ -138,10 +172,19 @@ def mobility(
             "its mean velocity"
         )
 
+    projection = Projection.of(of, dynamics.dim)
+
     def pose(survey: Survey, call: Call) -> Problem:
-        return EffectiveDiffusion.of_positions(survey, call, Pairing(entries, 0.5, survey.dynamics))
+        pairing = Pairing(entries, 0.5, survey.dynamics)
+        return EffectiveDiffusion.of_positions(survey, call, pairing, projection)
 
     with working_to(rtol, atol, max_seconds, options) as (call, goal):
+        if frequencies is not None:
+            omegas = arguments.abscissae("frequencies", frequencies, or_negative=True)
+            at_each = partial(
+                mobility_spectrum, entries=entries, frequencies=omegas, projection=projection
+            )
+            return solve_spectrum(model_of(system), at_each, call, goal, control, neighbours)
         return solve(model_of(system), pose, call, goal, control, neighbours)
 
 

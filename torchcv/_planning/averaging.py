@@ -15,11 +15,16 @@ from .._estimators.average import Average
 from .._estimators.problem import Problem
 from .._estimators.results import average_estimate
 from .._foundation.clock import OutOfTime
+from .._quadrature.product import ProductRule
 from .._results.evidence import ErrorTerm, Evidence, total_bias
+from .._results.record import with_precedent
 from .._results.result import Estimate
-from .decisions import budget, stages
+from .._sampling.settling import Tuning
+from .decisions import budget, stages, training
 from .decisions.training import Cost
+from .deferred import with_gradient
 from .goal import Goal, ratio
+from .precedent import Precedent
 from .rounds import Rounds, Start
 from .timetable import Timetable
 
@@ -61,9 +66,12 @@ class Averaging:
         return _Candidate(average, control, Cost(average.seconds_to(self._target(average)), 0))
 
     def _best_plan(self, start: Start) -> _Candidate:
-        rounds = Rounds(
-            self._timetable, self._problem.forward, None, self._plan, self._plan(start.given)
-        )
+        best = self._plan(start.given)
+        if start.is_carried and best.control and training.is_costly(best.cost, linear=True):
+            bare = self._plan(None)
+            start = start if training.serves(best.cost, bare.cost) else start._replace(given=None)
+            best = min(best, bare, key=lambda each: each.cost.total)
+        rounds = Rounds(self._timetable, self._problem.forward, None, self._plan, best)
         # A product rule gains nothing from a smaller variance.
         if start.trains and rounds.best.average.rule.order < 1:
             with contextlib.suppress(OutOfTime), self._timetable.until(budget.end_of_training):
@@ -114,4 +122,9 @@ class Averaging:
             call.warn(self._goal.missed(call, average.value, terms, tolerance, natural))
         terms.append(unbounded(torch.full(tolerance.shape, is_open)))
         evidence = Evidence(errors=tuple(terms), tolerance=tolerance)
-        return average_estimate(self._problem, average, control, evidence)
+        result = average_estimate(self._problem, average, control, evidence)
+        result = with_precedent(result, Precedent(Tuning.of(self._problem.survey.ensemble)))
+        # A derivative's tails are heavier still.
+        rule, usual = average.rule, self._problem.survey.product_rule
+        wider = rule.wider() if isinstance(rule, ProductRule) and rule is not usual else None
+        return with_gradient(result, self._problem, self._goal.seconds, start.trains, rule=wider)

@@ -17,6 +17,7 @@ from .._foundation.functions import Function, gradient
 from .._foundation.sizes import numbers_at_once
 from .._sampling.convergence import slow_features
 from .._sampling.moves import Draws
+from .._sampling.phases import at_equal_phase, in_step
 from .._schemes.stability import Escapes
 from .._schemes.stepping import occasional_starter, time_loop
 from .._structure.basins import Basins
@@ -25,7 +26,16 @@ from .._structure.interactions import is_symmetry, shuffled
 from .._structure.scales import FEW
 from .._structure.slow_modes import MODES, with_slow_modes
 from ..kernels import added_at, beat, phase, sent
-from .decisions.decay import MODE_LAG, SNAPSHOTS, is_long, pilot_size, read_decay
+from .decisions.decay import (
+    MODE_LAG,
+    SNAPSHOTS,
+    is_long,
+    is_too_coarse,
+    last_resort,
+    pilot_size,
+    read_decay,
+    steps_for,
+)
 
 
 class CorrelationTimes(NamedTuple):
@@ -103,7 +113,9 @@ class _Watch:
             wells, padded = basins.nearest(x), torch.cat([values, torch.ones_like(x[:, :1])], 1)
             sums = added_at(padded.new_zeros(len(basins.masses), padded.shape[1]), 0, wells, padded)
             values = values - (sums[:, :-1] / sums[:, -1:])[wells]
-        return with_slow_modes(values.unflatten(0, states.shape[:2]), MODE_LAG)
+        series = values.unflatten(0, states.shape[:2])
+        series = at_equal_phase(dynamics.geometry, x[: states.shape[1]], series)
+        return with_slow_modes(series, MODE_LAG)
 
     def _shares(self, series: Tensor) -> Tensor:
         """Of each slow mode in the correlation of f and g, for the entry where it is largest."""
@@ -147,9 +159,14 @@ def _solvable_wells(problem: Problem) -> Basins | None:
 
 
 def correlation_times(
-    problem: Problem, controls: list[Function], dt: float, seconds: float, on_host: bool
+    problem: Problem,
+    controls: list[Function],
+    dt: float,
+    seconds: float,
+    on_host: bool,
+    expected: float = 0,
 ) -> CorrelationTimes:
-    """With `on_host`, only the steps are taken there."""
+    """With `on_host`, only the steps are taken there. The time of a like system may be `expected`."""
     call, dynamics, survey = problem.call, problem.dynamics, problem.survey
     if not (controls or problem.uses_increments or problem.natural_size.any()):
         # A constant is correlated with nothing.
@@ -158,8 +175,10 @@ def correlation_times(
     loop = time_loop(problem.scheme, dt, call, matched=True)
     start = occasional_starter(problem.scheme, call, loop.backend)
     count, reads = pilot_size(max(dynamics.size, *problem.widths[:2]), loop.program is not None)
+    first, reads = reads, steps_for(reads, expected / dt)
     draws = Draws.all(call.stream("memory"), count)
     x = survey.ensemble.draw(draws, call.device, rounds=int(survey.ensemble.is_exact))
+    x = in_step(dynamics.geometry, x)
     carry, steps, began = loop.carry(start(x.to(call.dtype))), 0, call.working_seconds
     within: CorrelationTimes | None = None
 
@@ -181,6 +200,10 @@ def correlation_times(
         Escapes.require_none(escapes.counts, dt)
         taken, steps = call.working_seconds - clock, steps + reads * SNAPSHOTS
         times, growth = read(states, taken, None)
+        has_skipped = reads > first and steps == reads * SNAPSHOTS
+        if has_skipped and call.team.broadcast(is_too_coarse(times.time / (reads * dt))):
+            reads = first
+            continue
         late = call.working_seconds - began + growth * taken > seconds
         if (cells := survey.finite_volume) and len(cells.slow.times):
             # The grid speaks for the slow modes, which a pilot would have to outlast.
@@ -192,6 +215,10 @@ def correlation_times(
                 jumps = survey.well_jumps(None)
                 times = within if jumps and jumps.crossings.is_bound else times
         times, late = call.team.broadcast((times, late))
+        if late and not times.decayed:
+            spent = call.working_seconds - began
+            fewer = call.team.broadcast(last_resort(count, growth * taken, spent, seconds))
+            count, late, carry = fewer or count, not fewer, carry[:, : fewer or count].contiguous()
         if times.decayed or late:
             return times
         reads *= growth

@@ -7,6 +7,7 @@ clock only enforces the deadline.
 from __future__ import annotations
 
 import itertools
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from .._estimators.problem import Problem
 from .._estimators.settings import Settings
 from .._estimators.static import Static
 from .._quadrature.rules import Rule
+from .._sampling.samples import ChainRule
 from .._schemes.choice import first_step
 from .._schemes.stability import BlowUp
 from ..kernels import phase
@@ -23,7 +25,8 @@ from .assessment import Assessment
 from .correlation_time import correlation_times
 from .decisions import budget, resolution, stages, training
 from .goal import Goal, ratio
-from .plan import Plan, StaticPlan, Timescales
+from .plan import Plan, StaticPlan, Timescales, wave_of
+from .precedent import Precedent
 from .timetable import Timetable
 
 # A bias is acted on up to this multiple of what is certain of it; less where its order is low, and
@@ -49,13 +52,21 @@ def excess(found: Measurement, tolerance: Tensor) -> resolution.Excess:
 
 
 def _timescales(problem: Problem, goal: Goal, on_host: bool) -> Timescales:
+    earlier = (precedent := Precedent.of(problem.call)).timescales
+    if earlier and precedent.is_for(problem):
+        return earlier
     dt, order, _ = first_step(problem.structure, problem.scheme)
     controls = [side for side in (problem.psi, problem.psi_adjoint) if side]
     plain = problem.with_control(None)
     for retreats in itertools.count():
         try:
             times = correlation_times(
-                plain, controls, 2 * dt, budget.PILOT_TIME * goal.seconds, on_host
+                plain,
+                controls,
+                2 * dt,
+                budget.PILOT_TIME * goal.seconds,
+                on_host,
+                earlier.correlation.time if earlier else 0,
             )
             break
         except BlowUp:
@@ -64,6 +75,19 @@ def _timescales(problem: Problem, goal: Goal, on_host: bool) -> Timescales:
             dt = resolution.retreat(dt)
     coarsest = resolution.first_settings(dt, problem.scheme.pace(problem.rates), times.time)
     return Timescales(times, coarsest, order, retreats)
+
+
+class HeadStart(NamedTuple):
+    """For a pilot that an earlier call has prepared well enough to be the result's first stage."""
+
+    static: Static
+    precedent: Precedent
+
+    def settings(self, problem: Problem, first: Settings, least: int) -> Settings:
+        shape, own = self.precedent.shape, self.precedent.settings
+        assert shape is not None and own is not None
+        own = own if self.precedent.is_for(problem) else resolution.fitted(shape.applied(first))
+        return own._replace(blocks=stages.resumed_blocks(self.precedent.replicas, least))
 
 
 class Pilots:
@@ -117,14 +141,36 @@ class Pilots:
         rate = max(side.shaking_rate for side in (problem.forward, problem.adjoint))
         return resolution.reading(first, min(rate, fastest))
 
-    def _run(self, problem: Problem) -> tuple[RichardsonLevels, Measurement]:
+    def carried_static(self, problem: Problem, precedent: Precedent) -> Static:
+        """By the earlier call's rule, if this system has it, and at the level that was enough."""
+        if precedent.rule is ChainRule and self._rule.order < 1:
+            self._rule, self._tried_hmc = problem.survey.hmc or self._rule, True
+        static = (problem.static_kind or Static)(problem, self._rule, self.next_label(), None, None)
+        if precedent.rule is type(self._rule) and precedent.field is None:
+            static.level = min(precedent.level, stages.MOST_CARRIED_LEVELS)
+        if problem.has_static:
+            static.integrate()
+        return static
+
+    def _run(
+        self, problem: Problem, head: HeadStart | None
+    ) -> tuple[RichardsonLevels, Measurement]:
         label, seconds = self.next_label(), budget.PILOT_TIME * self._goal.seconds
         placement.compile_steps_ahead(problem, self.timescales.coarsest.dt)
-        static = Static.of(problem, self._rule, label)
+        static = head.static if head else Static.of(problem, self._rule, label)
         self._rule, count = static.rule, stages.least_replicas(problem.dynamics.size)
+        retreats = self.timescales.retreats
         while True:
-            settings = self.timescales.affordable(self._first_for(problem), problem, seconds)
-            levels = self.timescales.levels(static, settings, label, is_pilot=True)
+            settings = self._first_for(problem)
+            if head and self.timescales.retreats == retreats:
+                settings = head.settings(problem, settings, count)
+            settings = self.timescales.affordable(settings, problem, seconds)
+            levels = self.timescales.levels(static, settings, label, is_pilot=head is None)
+            if head:
+                each = levels.replica_seconds(levels.settings)
+                count = stages.resumed_stage(
+                    head.precedent.replicas, each, count, wave_of(levels, problem.call.device)
+                )
             levels.extend(count, lambda: self.timetable.past(budget.END_OF_PLANNING))
             try:
                 found = levels.measured()
@@ -142,19 +188,23 @@ class Pilots:
                 # Two errors from so few points differ by chance, and fresh starts are always dear.
                 if by_hmc < seconds or static.rule.name == rule.name:
                     self._rule, seconds = rule, by_hmc
-        share = static.residual_share() if training.is_dear(self._rule.order, seconds) else 0
-        return StaticPlan(self._rule, target, seconds, share)
+        is_dear = training.is_dear(self._rule.order, seconds) and not static.controlled
+        share = static.residual_share() if is_dear else 0
+        return StaticPlan(self._rule, target, seconds, share, static.controlled)
 
-    def _resolution(self, pilot: Assessment, tolerance: Tensor) -> tuple[Settings, float]:
+    def _resolution(
+        self, pilot: Assessment, tolerance: Tensor, is_resumed: bool
+    ) -> tuple[Settings, float]:
         """The settings and the replicas."""
         problem, rare, dynamic = pilot.problem, pilot.levels.rare, pilot.found.dynamic
         # What the pilot's window left out will bring a noise of about its own size.
         spread = dynamic.variance.sqrt().hypot(rare.beyond(pilot.levels.settings.time))
         share = budget.BIAS_SHARES[0] * tolerance
+        biases = excess(pilot.found, tolerance)
+        # A run that has begun starts again only for a bias that is certain, as any other does.
+        biases = biases._replace(stride=0, step=0) if is_resumed else biases
         settings = resolution.past_the_tail(
-            resolution.refined(
-                pilot.levels.settings, excess(pilot.found, tolerance), pilot.times.time
-            ),
+            resolution.refined(pilot.levels.settings, biases, pilot.times.time),
             self._own_time(problem),
             ratio(spread + dynamic.mean.abs(), share),
         )
@@ -166,25 +216,33 @@ class Pilots:
         if not problem.variate:
             usual = problem.scheme.usual_step / problem.scheme.pace(problem.rates)
             settings = resolution.for_replicas(settings, usual, replicas)
-        settings, allowed = resolution.fitted(settings), budget.RARE_SHARE * tolerance
-        unvisited = lambda count: ratio(rare.unvisited(count * settings.duration), allowed)
+        duration, allowed = resolution.fitted(settings).duration, budget.RARE_SHARE * tolerance
+        unvisited = lambda count: ratio(rare.unvisited(count * duration), allowed)
         return settings, stages.enough_visits(replicas, unvisited)
 
-    def plan(self, problem: Problem) -> Plan:
+    def plan(self, problem: Problem, head: HeadStart | None = None) -> Plan:
         """What meeting the tolerance would take with this problem's control."""
-        call, on_host = problem.call, self._on_host and not problem.variate
+        call, on_host = problem.call, self._on_host and not (problem.variate or head)
         times = self.timescales.correlation
         problem = times.with_jumps(problem)
         with phase("pilot"):
-            levels, found = self._run(problem.with_call(call.on_host()) if on_host else problem)
+            levels, found = self._run(
+                problem.with_call(call.on_host()) if on_host else problem, head
+            )
         pilot = Assessment(problem, levels, found, self._goal, times)
         tolerance = self._goal.tolerance(problem, pilot.value.abs().maximum(pilot.stderr))
-        settings, replicas = self._resolution(pilot, tolerance)
+        wanted, replicas = self._resolution(pilot, tolerance, head is not None)
         longer = stages.lengthening(replicas, levels.run.loop.timing(call.device).lanes)
+        goes_on = head is not None and longer == 1 and resolution.will_do(levels.settings, wanted)
+        settings = levels.settings if goes_on else resolution.fitted(wanted)
         settings = settings._replace(blocks=longer * settings.blocks)
-        costs = replicas / longer, levels.replica_seconds(settings, call.device)
+        seconds = levels.replica_seconds(settings, call.device)
         static = self._static_plan(problem, levels.static, budget.STATIC_SHARE * tolerance)
         if self.closest is None or pilot.excess < self.closest.excess:
             self.closest = pilot
             pilot.show()
-        return Plan(problem, self.timescales, settings, *costs, static, pilot, self.closest)
+        uses = training.expected_uses(Precedent.of(call).calls)
+        ends = self.closest, self._first_for(problem), wanted, uses, goes_on
+        return Plan(
+            problem, self.timescales, settings, replicas / longer, seconds, static, pilot, *ends
+        )

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from .._controls.control import Control
 from .._controls.equation import termwise
 from .._errors.richardson import RichardsonLevels
 from .._estimators.problem import Problem
@@ -57,6 +59,12 @@ class Timescales(NamedTuple):
         )
 
 
+def wave_of(levels: RichardsonLevels, device: torch.device) -> int:
+    """The replicas that fill a GPU's processors once; 0 on a CPU, or without a fused loop."""
+    loop = levels.run.loop
+    return loop.timing(device).lanes if device.type == "cuda" and loop.program else 0
+
+
 class StaticPlan(NamedTuple):
     """`target` is the error wanted, and `residual_share` what a better ψ would take off its variance."""
 
@@ -65,6 +73,8 @@ class StaticPlan(NamedTuple):
     seconds: float
     residual_share: float
     control: Controlled | None = None
+    # What that control is made of.
+    field: Control | None = None
 
 
 class Plan(NamedTuple):
@@ -73,6 +83,11 @@ class Plan(NamedTuple):
     Attributes:
         pilot: the run that it was found from.
         closest: the pilot that came closest to the tolerance, which serves if time runs out.
+        first: the settings that a pilot tries first.
+        wanted: those that this one asks for, before they were rounded and lengthened.
+        uses: how many calls a control would serve, by which its `cost` is multiplied.
+        goes_on: whether the pilot is the first stage of the result.
+        is_unquestioned: whether it is an earlier call's, and no training has been thought of.
     """
 
     problem: Problem
@@ -83,6 +98,11 @@ class Plan(NamedTuple):
     static: StaticPlan
     pilot: Assessment
     closest: Assessment
+    first: Settings
+    wanted: Settings
+    uses: int
+    goes_on: bool = False
+    is_unquestioned: bool = False
 
     @property
     def timing(self) -> Timing:
@@ -91,9 +111,7 @@ class Plan(NamedTuple):
 
     @property
     def wave(self) -> int:
-        """The replicas that fill a GPU's processors once; 0 on a CPU, or without a fused loop."""
-        fused = self.problem.call.device.type == "cuda" and self.pilot.levels.run.loop.program
-        return self.timing.lanes if fused else 0
+        return wave_of(self.pilot.levels, self.problem.call.device)
 
     @property
     def cost(self) -> Cost:
@@ -106,7 +124,7 @@ class Plan(NamedTuple):
             # What the residuals add to its variance falls with training, as the trajectories' does.
             dynamic += self.static.residual_share * static
             static = training.hoped_static((1 - self.static.residual_share) * static, gains_much)
-        return Cost(dynamic, static, plain_binary)
+        return Cost(self.uses * dynamic, self.uses * static, plain_binary)
 
     @property
     def seconds(self) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
+from .._controls.basis import BasisFit
 from .._controls.building import (
     default_hidden,
     has_default_features,
@@ -21,7 +22,7 @@ from .._controls.networks.network import SMALL_NETWORK
 from .._controls.protocols import Ansatz
 from .._controls.ridges import ridge_control
 from .._controls.training import Trainer, networks_of, warm_copy
-from .._sampling.well_jumps import WellJumps
+from .._quadrature.well_jumps import WellJumps
 from .decisions import budget, training
 from .decisions.training import Cost
 from .placement import pilot_seconds
@@ -37,19 +38,24 @@ P = TypeVar("P", bound=Priced)
 
 
 class Start(NamedTuple):
-    """What the user gave: a control, whether any is to be trained, and a lattice; and any slow jumps."""
+    """What the user gave: a control, whether any is to be trained, and a lattice.
+
+    And what has been found since: any slow jumps, and the finest fit on a basis.
+    """
 
     given: Control | None = None
     trains: bool = True
     lattice: Lattice | None = None
     jumps: WellJumps | None = None
+    fit: BasisFit | None = None
+    # Whether the control, or the lack of one, is an earlier result's.
+    is_carried: bool = False
 
 
 class Rounds(Generic[P]):
     """`measure` says what the tolerance would take with a control, and `best` is the cheapest so far.
 
-    Without an `adjoint` equation the control has ψ alone. If it is `needed`, for a gradient,
-    training goes on until that function is content, whatever it costs.
+    Without an `adjoint` equation the control has ψ alone.
     """
 
     def __init__(
@@ -59,17 +65,15 @@ class Rounds(Generic[P]):
         adjoint: Equation | None,
         measure: Callable[[Control], P],
         best: P,
-        needed: Callable[[P], bool] | None = None,
     ) -> None:
-        self._timetable, self._measure, self._needed = timetable, measure, needed
+        self._timetable, self._measure = timetable, measure
         self._forward, self._adjoint, self.best = forward, adjoint, best
         self._equations, self._first = (forward, adjoint or forward), best.cost
         self._spent = 0.0
 
     def _is_wanted(self, linear: bool = False) -> bool:
-        unfit = self._needed is not None and not self._needed(self.best)
         late = self._timetable.all_past(budget.LAST_ROUND_START)
-        return (unfit or training.is_costly(self.best.cost._replace(static=0), linear)) and not late
+        return training.is_costly(self.best.cost._replace(static=0), linear) and not late
 
     def improvements(self, start: Start) -> Iterator[P]:
         """Each new `best`, from a copy of the given control if that can be trained."""
@@ -82,12 +86,16 @@ class Rounds(Generic[P]):
             and fits
             and isinstance(given.psi, Ansatz)
             and given.psi.network.hidden
+            and len(given.psi.network.scale) == forward.source.size
         ):
-            if self._is_wanted():
+            # An earlier call has compiled its kernels.
+            if self._is_wanted(linear=start.is_carried):
                 yield from self._trained(warm_copy(given, self._equations))
+        elif (yield from self._on_a_basis(start.fit)):
+            return
         elif has_default_features(forward.structure):
             # Features of single positions know nothing of the pairs that collide in a fluid.
-            if not (self._needed or start.lattice) and forward.structure.is_fluid:
+            if not start.lattice and forward.structure.is_fluid:
                 return
             if start.jumps and self._keeps_ridges(start.jumps):
                 self._first = self.best.cost
@@ -100,6 +108,27 @@ class Rounds(Generic[P]):
             if wider and training.begins_again(self.best.cost, self._spent):
                 yield from self._from_nothing(wider)
 
+    def _on_a_basis(self, fit: BasisFit | None) -> Generator[P, None, bool]:
+        """Returns whether it has left nothing for a network to do."""
+        fit, whole = fit or BasisFit.first(self._forward, self._adjoint), self._first.dynamic
+        sides = 1 + (self._adjoint is not None and self._forward.dynamics.has_density)
+        measured = None
+        while fit is not None:
+            while training.grows(fit.loss, fit.finer_seconds, whole * fit.loss**sides):
+                if self._timetable.all_past(budget.LAST_ROUND_START) or not (finer := fit.finer()):
+                    break
+                fit = finer
+            if fit is measured or not training.tries_basis(fit.loss):
+                break
+            plan, measured = self._measure(fit.control()), fit
+            if not self._keeps(plan):
+                break
+            yield plan
+            if not self._is_wanted(linear=True):
+                break
+            whole = plan.cost.dynamic / max(fit.loss**sides, 1e-100)
+        return fit is not None and training.is_beyond_networks(fit.loss)
+
     def _keeps_ridges(self, jumps: WellJumps) -> bool:
         linear = linear_control(self._forward, self._adjoint)[0]
         control = ridge_control(self._forward, self._adjoint, linear, jumps)
@@ -110,7 +139,7 @@ class Rounds(Generic[P]):
         linear, loss = linear_control(forward, self._adjoint, lattice)
         if training.tries_linear(loss) and self._keeps(self._measure(linear)):
             yield self.best
-        is_spare = not (lattice or self._needed or training.starts_from_linear(loss, size))
+        is_spare = not (lattice or training.starts_from_linear(loss, size))
         found = is_spare and self._is_wanted() and quadratic_control(forward, self._adjoint, linear)
         if found and training.tries_linear(found[1]) and self._keeps(self._measure(found[0])):
             # In so many coordinates, a network from nothing would not catch up.
@@ -119,8 +148,7 @@ class Rounds(Generic[P]):
         if not self._is_wanted():
             return
         # A mean needs far less of its control than a correlation does.
-        default = default_hidden(forward, lattice, every_output=self._adjoint is not None)
-        hidden = training.first_widths(default, size, bool(self._needed))
+        hidden = default_hidden(forward, lattice, every_output=self._adjoint is not None)
         cells = forward.survey.finite_volume
         for spare in reversed(range(training.MOST_ATTEMPTS if cells and len(cells.times) else 1)):
             control = untrained_control(self._forward, self._adjoint, hidden, "tanh", None, lattice)
@@ -133,14 +161,16 @@ class Rounds(Generic[P]):
             self._forward = replace(self._forward, call=call)
             self._equations = self._forward, self._equations[1]
 
-    def fields(self, lattice: Lattice) -> Iterator[P]:
+    def fields(self, lattice: Lattice, given: Control | None) -> Iterator[P]:
         """The same for a mean, with a vector field in the place of ψ."""
-        if self._is_wanted():
+        if self._is_wanted() and given is not None:
+            yield from self._trained(warm_copy(given, self._equations))
+        elif self._is_wanted():
             lattice = lattice.widened(training.FIELD_REACH) or lattice
             yield from self._trained(untrained_field(self._forward, training.FIELD_WIDTHS, lattice))
 
     def _keeps(self, plan: P) -> bool:
-        if better := bool(self._needed) or plan.cost.total < self.best.cost.total:
+        if better := plan.cost.total < self.best.cost.total:
             self.best = plan
         return better
 
@@ -154,7 +184,7 @@ class Rounds(Generic[P]):
         while not progress.is_stuck:
             steps, before = progress.round_steps(trainer.step_seconds), trainer.loss
             seconds = steps * trainer.step_seconds
-            if not (self._needed or progress.may_spend(seconds, self.best.cost, self._first)):
+            if not progress.may_spend(seconds, self.best.cost, self._first):
                 break
             trainer.run(steps, lambda: timetable.past(budget.END_OF_PLANNING))
             if may_give_up and not progress.spent and training.has_failed(trainer.loss):
@@ -162,7 +192,7 @@ class Rounds(Generic[P]):
             progress = progress.after_round(seconds, trainer.loss / before if before else 1.0)
             self._spent += seconds
             next_seconds = progress.round_steps(trainer.step_seconds) * trainer.step_seconds
-            goes_on = self._needed or progress.may_spend(next_seconds, self.best.cost, self._first)
+            goes_on = progress.may_spend(next_seconds, self.best.cost, self._first)
             if goes_on and not (
                 progress.needs_pilot or timetable.all_past(budget.LAST_SKIPPED_PILOT)
             ):
@@ -173,10 +203,7 @@ class Rounds(Generic[P]):
                 yield plan
             progress = progress.after_pilot(plan.cost)
             paid = progress.has_paid(plan.cost, self.best.cost)
-            if self._needed:
-                done = paid and self._needed(plan)
-            else:
-                done = paid or training.cannot_pay(plan.cost, self.best.cost)
+            done = paid or training.cannot_pay(plan.cost, self.best.cost)
             if done or timetable.all_past(budget.LAST_ROUND_START):
                 break
             if not progress.gaining and self._widen(control):

@@ -14,7 +14,6 @@ from .._estimators.chunks import keeping_finished
 from .._estimators.settings import Settings
 from .._estimators.static import Static
 from .._foundation.clock import OutOfTime
-from .._results.evidence import total_bias
 from .._schemes.stability import BlowUp
 from .assessment import Assessment
 from .decisions import budget, resolution, stages
@@ -61,17 +60,24 @@ def _best(plan: Plan, runs: list[RichardsonLevels]) -> Assessment:
 def _converge(plan: Plan, runs: list[RichardsonLevels]) -> None:
     """Adds each run to `runs` as it begins, since it may be interrupted."""
     problem, timescales, means = plan.problem, plan.timescales, plan.pilot.found.means
-    static = Static.of(problem, plan.static.rule, "production", plan.static.control, means)
+    static = plan.pilot.levels.static
+    if plan.goes_on and (static.rule, static.controlled) == (plan.static.rule, plan.static.control):
+        runs.append(plan.pilot.levels)
+    else:
+        static = Static.of(problem, plan.static.rule, "production", plan.static.control, means)
     wanted = plan.settings
     timetable = Timetable(problem.call, plan.pilot.goal.seconds)
     allowed = budget.FIRST_STAGE_TIME * timetable.seconds
     for attempt in itertools.count():
-        settings = timescales.affordable(wanted, problem, allowed)
+        is_begun = bool(runs) and not attempt
+        settings = wanted if is_begun else timescales.affordable(wanted, problem, allowed)
         try:
             # If nothing finer can be afforded, the run that there is goes on.
             if is_new := not runs or settings != runs[-1].settings:
                 runs.append(timescales.levels(static, settings, attempt, is_pilot=False))
-            finer = _in_stages(plan, runs[-1], may_refine=is_new and settings == wanted)
+            finer = _in_stages(
+                plan, runs[-1], (is_new or is_begun) and settings == wanted, is_begun
+            )
         except BlowUp as error:
             runs.clear()
             timescales = timescales.retreated(settings, error)
@@ -89,7 +95,9 @@ def _converge(plan: Plan, runs: list[RichardsonLevels]) -> None:
             allowed *= 2
 
 
-def _in_stages(plan: Plan, levels: RichardsonLevels, may_refine: bool) -> Settings | None:
+def _in_stages(
+    plan: Plan, levels: RichardsonLevels, may_refine: bool, is_begun: bool
+) -> Settings | None:
     """Adds replicas until the end. If a bias is too large, returns settings to start again with."""
     problem, static, goal, call = plan.problem, levels.static, plan.pilot.goal, plan.problem.call
     timetable, began = Timetable(call, goal.seconds), call.working_seconds
@@ -99,9 +107,11 @@ def _in_stages(plan: Plan, levels: RichardsonLevels, may_refine: bool) -> Settin
     )
     call.report.follow(levels.run.so_far)
     call.report.expect(plan.seconds)
+    began -= is_begun * levels.run.planned * plan.replica_seconds
     while count:
-        levels.extend(count, lambda: timetable.past(1))
-        now = _assessed(plan, levels)
+        if not is_begun:
+            levels.extend(count, lambda: timetable.past(1))
+        now, is_begun = plan.pilot if is_begun else _assessed(plan, levels), False
         assert now is not None
         # While the value is lost in noise, it is at least known to be no larger than that.
         aim = goal.tolerance(problem, now.value.abs().maximum(now.found.dynamic.stderr))
@@ -119,7 +129,7 @@ def _in_stages(plan: Plan, levels: RichardsonLevels, may_refine: bool) -> Settin
         if is_biased and not timetable.all_past(budget.LAST_RESTART):
             finer = resolution.refined(levels.settings, excess(now.found, aim), now.times.time)
             return resolution.fitted(finer)
-        growth, step = _growth(now), now.found.step
+        growth, step = now.growth, now.found.step
         if stages.needs_more_pairs(ratio(step.size - step.certain, aim), ratio(now.stderr, aim)):
             levels.pair_more()
         call.report.expect((growth - 1) * (call.working_seconds - began))
@@ -142,14 +152,3 @@ def _static_target(levels: RichardsonLevels, found: Measurement, aim: Tensor) ->
         seconds * ratio(found.dynamic.stderr, aim) ** 2,
         ratio(biases, aim),
     )
-
-
-def _growth(now: Assessment) -> float:
-    """The factor on the replicas that would meet the tolerance, or make their error negligible."""
-    static, fixed = now.levels.static.stderr, now.certain_bias + now.levels.static.bias
-    # The part of the measured bias that is noise falls along with the standard error.
-    uncertain = total_bias(now.biases) - now.certain_bias
-    falling = now.found.dynamic.stderr + uncertain * stages.FALLING_BIAS
-    room = (now.tolerance - fixed).clamp_min(0).square() - static.square()
-    negligible = stages.NEGLIGIBLE * static.maximum(fixed)
-    return ratio(falling, room.maximum(negligible.square()).sqrt()) ** 2

@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
 
 from .._call import Call
+from .._controls.ansatz.spline import Spline
+from .._controls.basis import BasisFit
 from .._controls.carrying import carried_over
 from .._controls.control import Control, require_control
 from .._controls.lattice import declared
+from .._controls.training import warm_copy
 from .._estimators.problem import Problem
 from .._foundation.functions import Function
+from .._results.record import with_precedent
 from .._results.result import Estimate
 from .._schemes.choice import best_scheme
 from .._systems.model import Model
 from .._systems.survey import Survey
+from ..kernels import timed
+from .assessment import Assessment
 from .averaging import Averaging
+from .deferred import with_gradient
+from .direct import solved_directly
 from .goal import Goal
+from .plan import Plan
+from .precedent import Precedent
 from .rounds import Start
 from .running import run
 from .tuning import tune
@@ -51,19 +62,70 @@ def _start(problem: Problem, control: ControlChoice, neighbours: Any) -> Start:
     return Start(carried_over(control, (problem.forward, problem.adjoint), lattice), True, lattice)
 
 
+def _is_on(control: Control, call: Call) -> bool:
+    return next(control.parameters(), call.like).device == call.device
+
+
+def _with_earlier(problem: Problem, start: Start) -> Start:
+    """With the control of `previous`, if the user has left that choice open and it fits."""
+    if (earlier := problem.call.earlier) is None:
+        return start
+    if start.given is not None or not start.trains or getattr(earlier.control, "psi", None) is None:
+        return start._replace(is_carried=earlier.control is start.given)
+    equations, control = problem.trained, earlier.control
+    if isinstance(control.psi, Spline):
+        fit = start.fit or BasisFit.first(*equations, control.psi.cells)
+        return start._replace(
+            given=fit.control() if fit else None, fit=fit, is_carried=fit is not None
+        )
+    if Precedent.of(problem.call).is_for(problem) and _is_on(control, problem.call):
+        return start._replace(given=control, is_carried=True)
+    # It is checked as the user's own would be, but another problem's fault is not this call's.
+    with contextlib.suppress(ValueError):
+        if not _is_on(control, problem.call):
+            control = warm_copy(control, equations)
+        control = carried_over(control, equations, start.lattice)
+        problem.with_control(control)
+        return start._replace(given=control, is_carried=True)
+    return start
+
+
+def reached(problem: Problem, goal: Goal, start: Start) -> tuple[Plan, Assessment]:
+    with timed("planning"):
+        problem = replace(problem, scheme=best_scheme(problem.structure))
+        plan = tune(problem, goal, _with_earlier(problem, start))
+    with timed("assessing"):
+        return plan, run(plan)
+
+
 def solve(
     model: Model, pose: Pose, call: Call, goal: Goal, control: ControlChoice, neighbours: Any = None
 ) -> Estimate:
     """Any bilinear form of ρ to a tolerance: structure and ensemble, plan, run, result."""
-    survey = model.survey_for(call)
-    problem = replace(_prepared(pose(survey, call), goal), scheme=best_scheme(survey.structure))
-    plan = tune(problem, goal, _start(problem, control, neighbours))
-    return run(plan).result()
+    with timed("posing the problem"):
+        problem = _prepared(pose(model.survey_for(call), call), goal)
+    start = _start(problem, control, neighbours)
+    if start.trains and (start.given is None or isinstance(start.given.psi, Spline)):
+        with timed("solving on a basis"):
+            result, fit = solved_directly(problem, goal, Precedent.of(call).cells)
+        if result is not None:
+            return result
+        start = start._replace(fit=fit)
+    plan, found = reached(problem, goal, start)
+    with timed("assessing"):
+        result = with_precedent(found.result(), Precedent.after(plan, found))
+        resolved = plan.timescales, found.levels.settings
+        return with_gradient(result, found.problem, goal.seconds, start.trains, *resolved)
 
 
 def solve_average(
     model: Model, f: Function, call: Call, goal: Goal, control: ControlChoice, neighbours: Any
 ) -> Estimate:
-    problem = _prepared(Problem.of(model.survey_for(call), f, None, call), goal)
+    with timed("posing the problem"):
+        problem = _prepared(Problem.of(model.survey_for(call), f, None, call), goal)
     averaging = Averaging(replace(problem, shape=problem.forward.source.shape), goal)
-    return averaging.estimate(_start(problem, control, neighbours))
+    with timed("assessing"):
+        start = _start(problem, control, neighbours)
+        # A product rule gains nothing from a control.
+        is_sampled = problem.survey.rule().order < 1
+        return averaging.estimate(_with_earlier(problem, start) if is_sampled else start)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,16 +11,31 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from .evidence import Curve, ErrorTerm, Evidence, History
-from .record import ENTRYWISE, MOST_FREEDOM, R, Record, evidence_of, fields_of_f
-
-Join = Callable[[Iterable[Tensor]], Tensor]
+from .complex_values import partwise
+from .evidence import Curve, Evidence, History, by_source
+from .record import (
+    ENTRYWISE,
+    MOST_FREEDOM,
+    Provenance,
+    R,
+    Record,
+    axis_of,
+    evidence_of,
+    fields_of_f,
+    origins_of,
+    with_origins,
+)
 
 
 def merged(first: R, *others: Record, weights: Sequence[float] | None = None) -> R:
     """By default the parts count by their replicas, or by their errors if their recipes differ."""
+    _check_mergeable((first, *others))
+    pool = lambda *parts: _pooled(*parts, weights=weights)
+    return partwise(pool, first, *others)  # type: ignore[return-value]
+
+
+def _pooled(first: R, *others: Record, weights: Sequence[float] | None) -> R:
     parts: tuple[Record, ...] = (first, *others)
-    _check_mergeable(parts)
     alike = all(_recipe(part) == _recipe(first) for part in others)
     shares = first.value.new_tensor(weights or [part.replicas for part in parts])
     if weights is None and not alike:
@@ -49,7 +64,7 @@ def merged(first: R, *others: Record, weights: Sequence[float] | None = None) ->
     evidence = Evidence(
         curve([one.correlation for one in each]),
         curve([one.integral for one in each]),
-        _by_source(each, noise, mean),
+        by_source(each, noise, mean),
         warnings=_warnings(each),
     )
     means: dict[str, Any] = {
@@ -68,6 +83,68 @@ def merged(first: R, *others: Record, weights: Sequence[float] | None = None) ->
         history=None,
         _freedom=1 / inverse,
         _evidence=evidence,
+        _origins=None,
+    )
+
+
+def along(parts: Sequence[R], name: str, values: Any) -> R:
+    """Results of one shape along a new, labelled first axis. Each can be picked out as it was."""
+    whole = partwise(lambda *alike: stacked(alike, [len(parts)]), *parts)
+    runs, numbers = list[dict[str, Any]](), []
+    for origins in map(origins_of, parts):
+        numbers.append(origins.numbers + len(runs))
+        runs += origins.runs
+    # Results whose own labels differ have none in common.
+    inner = parts[0].axes if all(same_axes(part, parts[0]) for part in parts) else ()
+    whole = replace(whole, axes=(axis_of(name, values), *inner))
+    return with_origins(whole, Provenance(tuple(runs), torch.stack(numbers)))
+
+
+def missing(like: R, warning: str) -> R:
+    """Stands for a result of this shape that could not be had."""
+
+    def blank(part: R) -> R:
+        unknown = lambda tensor: torch.full_like(tensor.detach(), math.nan)
+        fields: dict[str, Any] = {name: unknown(getattr(part, name)) for name in ENTRYWISE}
+        fields |= {name: unknown(each) for name, each in fields_of_f(part).items()}
+        fields["bias"] = torch.full_like(part.bias, math.inf)
+        evidence = replace(evidence_of(part).mapped(unknown), errors=(), warnings=(warning,))
+        nothing: dict[str, Any] = dict.fromkeys(("history", "control", "_origins", "_precedent"))
+        return replace(
+            part,
+            **fields,
+            **nothing,
+            converged=False,
+            time=math.nan,
+            replicas=0,
+            settings={},
+            _evidence=evidence,
+        )
+
+    return partwise(blank, like)
+
+
+def moved(record: R, device: torch.device) -> R:
+    """From another process, whose device it may be on."""
+
+    def part(record: R) -> R:
+        send = lambda tensor: tensor.to(device)
+        fields: dict[str, Any] = {name: send(getattr(record, name)) for name in ENTRYWISE}
+        evidence = evidence_of(record).mapped(send)
+        curves: dict[str, Any] = {
+            name: curve._replace(time=send(curve.time))
+            for name in ("correlation", "integral")
+            if (curve := getattr(evidence, name))
+        }
+        return replace(record, **fields, history=None, _evidence=replace(evidence, **curves))
+
+    return record if record.value.device == device else partwise(part, record)
+
+
+def same_axes(one: Record, other: Record) -> bool:
+    return len(one.axes) == len(other.axes) and all(
+        a.name == b.name and torch.equal(a.values, b.values)
+        for a, b in zip(one.axes, other.axes, strict=True)
     )
 
 
@@ -94,7 +171,7 @@ def stacked(parts: Sequence[R], batch: Sequence[int]) -> R:
     evidence = Evidence(
         curve([one.correlation for one in each]),
         curve([one.integral for one in each]),
-        _by_source(each, entries, entries),
+        by_source(each, entries, entries),
         entries(tolerances) if len(tolerances) == len(parts) else None,
         _warnings(each),
         entries(torch.full_like(part.stderr, part.time) for part in parts),
@@ -115,20 +192,7 @@ def stacked(parts: Sequence[R], batch: Sequence[int]) -> R:
         else None,
         _freedom=min(part._freedom for part in parts),
         _evidence=evidence,
-    )
-
-
-def _by_source(parts: Sequence[Evidence], noise: Join, bias: Join) -> tuple[ErrorTerm, ...]:
-    """A source that a part does not name is zero there."""
-
-    def size(part: Evidence, like: ErrorTerm) -> Tensor:
-        own = (t.size for t in part.errors if (t.name, t.is_noise) == (like.name, like.is_noise))
-        return sum((each.to(like.size) for each in own), torch.zeros_like(like.size))
-
-    sources = {(term.name, term.is_noise): term for part in parts for term in part.errors}
-    return tuple(
-        ErrorTerm(name, (noise if is_noise else bias)(size(part, like) for part in parts), is_noise)
-        for (name, is_noise), like in sources.items()
+        axes=(),
     )
 
 
@@ -137,8 +201,9 @@ def _warnings(evidence: Sequence[Evidence]) -> tuple[str, ...]:
 
 
 def _seeds(record: Record) -> list[int]:
-    seed = record.settings.get("seed")
-    return [] if seed is None else seed if isinstance(seed, list) else [seed]
+    seeds = [run["settings"].get("seed") for run in origins_of(record).runs]
+    lists = (seed if isinstance(seed, list) else [seed] for seed in seeds if seed is not None)
+    return list(dict.fromkeys(seed for each in lists for seed in each))
 
 
 def _recipe(record: Record) -> tuple[Any, ...]:
@@ -155,6 +220,11 @@ def _check_mergeable(parts: tuple[Record, ...]) -> None:
             raise ValueError(
                 f"merge needs estimates of one shape, found {tuple(first.value.shape)} "
                 f"and {tuple(part.value.shape)}"
+            )
+        if not same_axes(part, first) or part.value.is_complex() != first.value.is_complex():
+            raise ValueError(
+                f"merge needs estimates of one quantity, found a {first.value.dtype} one along "
+                f"{first.axes} and a {part.value.dtype} one along {part.axes}"
             )
         gap = (part.value.to(first.value) - first.value).abs()
         errors = sum((6 * each.stderr + each.bias).to(gap) for each in (first, part))

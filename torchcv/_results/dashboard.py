@@ -11,9 +11,11 @@ import os
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from .complex_values import parts_of
 from .printing import as_text
 from .progress import Standing
 from .record import Record
@@ -44,10 +46,15 @@ class _Card:
 
 
 class Dashboard:
-    def __init__(self, log_dir: str | os.PathLike[str]) -> None:
-        from torch.utils.tensorboard import SummaryWriter
+    """Writes to a folder, or to the user's own `SummaryWriter`, which stays open."""
 
-        self._writer = SummaryWriter(os.fspath(log_dir))
+    def __init__(self, log_dir: Any) -> None:
+        self._owns_writer = isinstance(log_dir, str | os.PathLike)
+        if self._owns_writer:
+            from torch.utils.tensorboard import SummaryWriter
+
+            log_dir = SummaryWriter(os.fspath(log_dir))
+        self._writer = log_dir
         self._cards: dict[str, _Card] = {}
         self._activity = ""
 
@@ -86,7 +93,7 @@ class Dashboard:
 
     def history(self, name: str, record: Record) -> None:
         """TensorBoard's axis is an integer, so time is counted in steps of dt."""
-        if (history := record.history) is None:
+        if (history := parts_of(record)[0].history) is None:
             return
         steps = [round(time / record.settings["dt"]) for time in history.time.tolist()]
         for quantity, curves in zip(("estimate", "stderr", "variance"), history[1:], strict=True):
@@ -94,6 +101,16 @@ class Dashboard:
             columns = curves.reshape(len(steps), -1)[:, :_MOST_CURVES].T.tolist()
             for index, column in zip(indices, columns, strict=True):
                 self._extend(f"{name}/{quantity}{_suffix(index)}", steps, column)
+
+    def point(self, name: str, record: Record, step: int) -> None:
+        """The largest error, and each of the first entries, at a step of the user's loop."""
+        parts = parts_of(record)
+        for part, kind in zip(parts, ["_real", "_imag"] if len(parts) > 1 else [""], strict=True):
+            indices = np.ndindex(*part.value.shape) if part.value.numel() > 1 else [()]
+            values = part.value.flatten()[:_MOST_CURVES].tolist()
+            for index, value in zip(indices, values, strict=False):
+                self.scalar(f"{name}/value{_suffix(index)}{kind}", value, step)
+        self.scalar(f"{name}/error", float((record.stderr + record.bias).max()), step)
 
     def picture(self, name: str, record: Record) -> None:
         from .plotting import draw
@@ -106,4 +123,4 @@ class Dashboard:
         for card in self._cards.values():
             if card.alone:
                 self.scalar(card.tag, card.value, card.step + 1)
-        self._writer.close()
+        self._writer.close() if self._owns_writer else self._writer.flush()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from typing import Any
 
 # An error is known to about two digits, and a float64 to fifteen.
 _ERROR_DIGITS, _MOST_DIGITS = 2, 15
@@ -56,6 +57,19 @@ def formatted(value: float, error: float, spec: str) -> str:
 def rough(number: float, digits: int = _ERROR_DIGITS) -> str:
     """To so many digits, with no exponent for thousands."""
     return f"{float(f'{number:.{digits}g}'):g}"
+
+
+def told_apart(labels: list[Any]) -> list[str]:
+    """Numbers, or lists of them, with the fewest digits from four at which all that differ do."""
+
+    def text(label: Any, digits: int) -> str:
+        if isinstance(label, list):
+            return f"[{', '.join(text(each, digits) for each in label)}]"
+        return rough(label, digits) if digits <= 6 else f"{label:.{digits}g}"
+
+    different = len(set(map(str, labels)))
+    attempts = ([text(label, digits) for label in labels] for digits in range(4, 18))
+    return next(texts for texts in attempts if len(set(texts)) >= different)
 
 
 def labels_apart(ticks: list[float]) -> list[str]:

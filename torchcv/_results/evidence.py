@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 Arrangement = Callable[[Tensor], Tensor]
+Join = Callable[[Iterable[Tensor]], Tensor]
 # A gap of up to so many standard errors may well be chance.
 CHANCE = 2
 
@@ -92,6 +93,20 @@ class Evidence:
             self.warnings,
             None if self.windows is None else change(self.windows),
         )
+
+
+def by_source(parts: Sequence[Evidence], noise: Join, bias: Join) -> tuple[ErrorTerm, ...]:
+    """A source that a part does not name is zero there."""
+
+    def size(part: Evidence, like: ErrorTerm) -> Tensor:
+        own = (t.size for t in part.errors if (t.name, t.is_noise) == (like.name, like.is_noise))
+        return sum((each.to(like.size) for each in own), torch.zeros_like(like.size))
+
+    sources = {(term.name, term.is_noise): term for part in parts for term in part.errors}
+    return tuple(
+        ErrorTerm(name, (noise if is_noise else bias)(size(part, like) for part in parts), is_noise)
+        for (name, is_noise), like in sources.items()
+    )
 
 
 class History(NamedTuple):

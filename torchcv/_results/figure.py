@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import textwrap
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -11,6 +12,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import Formatter, MaxNLocator
 
 from .digits import labels_apart
+from .printing import summary
+from .record import Record, evidence_of
+
+GUIDE, WARNING = "0.45", "C3"
+_MOST_ENTRIES, _MOST_WARNINGS = 4, 3
+# In inches, and the characters of small text in one.
+_LINE_HEIGHT, _CHARACTERS = 0.2, 13
 
 
 class FullNumbers(Formatter):
@@ -51,3 +59,30 @@ class Picture(Figure):
         file = io.BytesIO()
         self.savefig(file, format="png")
         return file.getvalue()
+
+
+def chosen(record: Record) -> list[tuple[int, ...]]:
+    """The entry with the largest error, and those with the largest values, past any labelled axes."""
+    shape = record.value.shape[len(record.axes) :]
+    value, error = (
+        size.detach().cpu().nan_to_num(0, np.inf).reshape(-1, shape.numel()).amax(0)
+        for size in (record.value.abs(), record.stderr + record.bias)
+    )
+    places = [int(error.argmax()), *value.topk(min(_MOST_ENTRIES, len(value))).indices.tolist()]
+    return [
+        tuple(map(int, np.unravel_index(place, shape)))
+        for place in sorted(list(dict.fromkeys(places))[:_MOST_ENTRIES])
+    ]
+
+
+def with_notes(record: Record, width: float, height: float, drawn: int, entries: int) -> Picture:
+    """Room for panels of this size, above the result's summary and warnings."""
+    notes = [summary(record)]
+    if drawn < entries:
+        notes.append(f"{drawn} of {entries} entries; index the result to draw another")
+    notes += evidence_of(record).warnings[:_MOST_WARNINGS]
+    lines = [line for note in notes for line in textwrap.wrap(note, int(width * _CHARACTERS))]
+    figure = Picture(width, height + _LINE_HEIGHT * (len(lines) + 2))
+    colour = GUIDE if record.converged else WARNING
+    figure.supxlabel("\n".join(lines), color=colour, fontsize="medium", parse_math=False)
+    return figure

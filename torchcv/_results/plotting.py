@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import textwrap
 from typing import NamedTuple
 
 import numpy as np
@@ -11,19 +10,20 @@ from matplotlib.axes import Axes
 
 from . import printing
 from .arithmetic import picked
+from .complex_values import parts_of
+from .curve_plot import draw_curves
 from .digits import rough
 from .evidence import Curve
-from .figure import Picture
+from .figure import GUIDE, Picture, chosen, with_notes
 from .record import Record, evidence_of, has_fixed_settings
 
-_MOST_ROWS, _MOST_WARNINGS = 4, 3
-# In inches, and the characters of small text in one.
-_PANEL_WIDTH, _ROW_HEIGHT, _LINE_HEIGHT, _CHARACTERS = 3.7, 2.9, 0.2, 13
+# In inches.
+_PANEL_WIDTH, _ROW_HEIGHT = 3.7, 2.9
 # Beside a rise of so many times its own height, nobody can see whether a plateau is level.
 _NEEDS_ZOOM = 6
 # The zoom begins at this share of the window.
 _ZOOM_FROM = 0.4
-_NOISE, _BIAS, _RESULT, _WARNING, _GUIDE = "C0", "C1", "black", "C3", "0.45"
+_NOISE, _BIAS, _RESULT = "C0", "C1", "black"
 
 
 class _Row(NamedTuple):
@@ -65,22 +65,12 @@ def _on_host(curve: Curve | None) -> np.ndarray | None:
     return rows[:, np.isfinite(rows[0])]
 
 
-def _chosen(record: Record) -> list[tuple[int, ...]]:
-    """The entry with the largest error, and those with the largest values."""
-    value, error = printing.value_and_error(record).view(-1, 2).T
-    places = [int(error.argmax()), *value.abs().topk(min(_MOST_ROWS, len(value))).indices.tolist()]
-    return [
-        tuple(map(int, np.unravel_index(place, record.value.shape)))
-        for place in sorted(list(dict.fromkeys(places))[:_MOST_ROWS])
-    ]
-
-
 def _curve(axes: Axes, curve: np.ndarray, entry: _Row) -> None:
     time, value, stderr = curve
     axes.plot(time, value, color=_NOISE, marker="." if len(time) < 30 else "", linewidth=1.2)
     band = value - 2 * stderr, value + 2 * stderr
     axes.fill_between(time, *band, color=_NOISE, alpha=0.25, linewidth=0, label="± 2 stderr")
-    axes.axvline(entry.window, color=_GUIDE, linestyle="--", label="window")
+    axes.axvline(entry.window, color=GUIDE, linestyle="--", label="window")
 
 
 def _result(axes: Axes, entry: _Row, place: float) -> None:
@@ -94,7 +84,7 @@ def _result(axes: Axes, entry: _Row, place: float) -> None:
 def _correlation(axes: Axes, entry: _Row) -> None:
     assert entry.correlation is not None
     _curve(axes, entry.correlation, entry)
-    axes.axhline(0, color=_GUIDE, linewidth=0.6)
+    axes.axhline(0, color=GUIDE, linewidth=0.6)
     of_what = " of the residuals" * bool(entry.record.settings.get("variate"))
     axes.set(title=f"correlation{of_what}", xlabel="lag")
 
@@ -132,9 +122,9 @@ def _errors(axes: Axes, entry: _Row) -> None:
     if has_fixed_settings(record):
         bars.append(("bias: time, dt, stride", 0, "not measured", _BIAS))
     if math.isfinite(entry.error):
-        bars.append(("whole error", entry.error, rough(entry.error), _GUIDE))
+        bars.append(("whole error", entry.error, rough(entry.error), GUIDE))
     else:
-        bars.append(("whole error", 0, "bias unbounded", _GUIDE))
+        bars.append(("whole error", 0, "bias unbounded", GUIDE))
     if evidence.tolerance is not None:
         allowed = float(evidence.tolerance)
         bars.append(("tolerance", allowed, rough(allowed), "C2"))
@@ -149,28 +139,27 @@ def _errors(axes: Axes, entry: _Row) -> None:
 def draw(record: Record) -> Picture:
     if not record.value.numel():
         raise ValueError(f"plot needs an entry, found the shape {tuple(record.value.shape)}")
-    indices = _chosen(record)
-    entries, count = [_Row.of(picked(record, index)) for index in indices], record.value.numel()
+    if record.axes:
+        return draw_curves(record)
+    indices, count, names, entries = chosen(record), record.value.numel(), [], []
+    for index in indices:
+        parts = parts_of(picked(record, index))
+        for part, kind in zip(parts, ["real  ", "imag  "] if len(parts) > 1 else [""], strict=True):
+            names.append(f"{list(index)}  " * (count > 1) + kind)
+            entries.append(_Row.of(part))
     main = _value if entries[0].integral is None else _integral
     panels = [_correlation] * (entries[0].correlation is not None) + [main]
     panels += [_plateau] * any(entry.needs_zoom for entry in entries) + [_errors]
-    width, notes = _PANEL_WIDTH * len(panels), [printing.summary(record)]
-    if len(entries) < count:
-        notes.append(f"{len(entries)} of {count} entries; index the result to draw another")
-    notes += evidence_of(record).warnings[:_MOST_WARNINGS]
-    lines = [line for note in notes for line in textwrap.wrap(note, int(width * _CHARACTERS))]
-    figure = Picture(width, _ROW_HEIGHT * len(entries) + _LINE_HEIGHT * (len(lines) + 2))
-    colour = _GUIDE if record.converged else _WARNING
-    figure.supxlabel("\n".join(lines), color=colour, fontsize="medium", parse_math=False)
+    size = _PANEL_WIDTH * len(panels), _ROW_HEIGHT * len(entries)
+    figure = with_notes(record, *size, len(indices), count)
     grid = figure.add_gridspec(len(entries), len(panels))
-    for row, (index, entry) in enumerate(zip(indices, entries, strict=True)):
+    for row, (name, entry) in enumerate(zip(names, entries, strict=True)):
         # The first axes of the figure hold the estimate itself.
         for panel in dict.fromkeys([main, *panels]):
             axes = figure.add_subplot(grid[row, panels.index(panel)])
             panel(axes, entry)
             axes.title.set_fontsize("medium")
             if panel is main:
-                name = f"{list(index)}  " if count > 1 else ""
                 axes.annotate(
                     name + printing.table(entry.record),
                     (0.5, 1),

@@ -5,21 +5,26 @@ from __future__ import annotations
 import html
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .digits import formatted, rough, with_error
-from .record import Record, evidence_of, fields_of_f, has_fixed_settings
+from .complex_values import parts_of
+from .digits import formatted, rough, told_apart, with_error
+from .record import Record, evidence_of, fields_of_f, has_fixed_settings, origins_of
 
 # Beyond these, the middle is left out.
-_MOST_BLOCKS, _MOST_ROWS, _MOST_COLUMNS = 6, 12, 6
+_MOST_BLOCKS, _MOST_ROWS, _MOST_COLUMNS, _MOST_POINTS = 6, 12, 6, 40
 # A longer vector is written downwards.
 _LONGEST_ROW = 4
 _GAP = "…"
-Cell = tuple[float, float] | None
+_TABLE_STYLE = ' style="margin-left: 0; white-space: nowrap; text-align: right"'
+# A value and its error, or those of a real and then of an imaginary part.
+Cell = tuple[float, ...] | None
+Writer = Callable[[Cell], tuple[str, str]]
 
 
 class _Block(NamedTuple):
@@ -32,8 +37,9 @@ class _Block(NamedTuple):
 
 
 def value_and_error(record: Record) -> Tensor:
-    """Along a new last axis, on the host."""
-    return torch.stack([record.value, record.stderr + record.bias], -1).detach().cpu()
+    """Of each part, along a new last axis, on the host."""
+    columns = [x for part in parts_of(record) for x in (part.value, part.stderr + part.bias)]
+    return torch.stack(columns, -1).detach().cpu()
 
 
 def _shown(size: int, most: int) -> list[int | None]:
@@ -60,45 +66,102 @@ def _blocks(numbers: Tensor) -> Iterator[_Block | None]:
         yield _Block(str(list(indices[place])) if leading else "", rows, columns, cells)
 
 
-def _writer(numbers: Tensor, spec: str = "") -> Callable[[Cell], tuple[str, str]]:
+def _writer(numbers: Tensor, spec: str = "") -> Writer:
     """From a cell to what stands before and after the point at which a column is aligned."""
-    largest = float(numbers[..., 0].nan_to_num(0, 0, 0).abs().max()) if numbers.numel() else 0
+    largest = float(numbers[..., ::2].nan_to_num(0, 0, 0).abs().max()) if numbers.numel() else 0
 
     def write(cell: Cell) -> tuple[str, str]:
-        if cell is None or spec:
-            return _GAP if cell is None else formatted(*cell, spec), ""
-        value, error = with_error(*cell, largest)
+        if cell is None:
+            return _GAP, ""
+        if len(cell) > 2:
+            real, imag = ("".join(write(part)) for part in (cell[:2], cell[2:]))
+            return f"({real})", f" + ({imag})i"
+        if spec:
+            return formatted(cell[0], cell[1], spec), ""
+        value, error = with_error(cell[0], cell[1], largest)
         return value, f" ± {error}"
 
     return write
+
+
+def _aligned(column: Sequence[tuple[str, str]]) -> list[str]:
+    left, right = (max(map(len, side)) for side in zip(*column, strict=True))
+    return [value.rjust(left) + error.ljust(right) for value, error in column]
+
+
+def unconverged(record: Record) -> Tensor:
+    """For each entry, on the host."""
+    runs, numbers = origins_of(record)
+    return torch.tensor([not run["converged"] for run in runs])[numbers]
+
+
+def _labelled_columns(record: Record, spec: str = "") -> list[tuple[str, list[tuple[str, str]]]]:
+    """The headings and cells of a table with a row for each combination of labels."""
+    numbers, count = value_and_error(record), len(record.axes)
+    points, entries = record.value.shape[:count], record.value.shape[count:]
+    rows = [
+        None if row is None else tuple(map(int, np.unravel_index(row, points)))
+        for row in _shown(math.prod(points), _MOST_POINTS)
+    ]
+
+    def column(cell: Callable[[tuple[int, ...]], tuple[str, str]]) -> list[tuple[str, str]]:
+        return [(_GAP, "") if row is None else cell(row) for row in rows]
+
+    columns = []
+    for number, (name, values) in enumerate(record.axes):
+        labels = told_apart(values.tolist())
+        columns.append((name, column(lambda row: (labels[row[number]], ""))))  # noqa: B023
+    parts = ["real", "imag"] if record.value.is_complex() else [""]
+    for place in _shown(math.prod(entries), _MOST_COLUMNS // len(parts)):
+        if place is None:
+            columns.append((_GAP, [(_GAP, "")] * len(rows)))
+            continue
+        index = list(map(int, np.unravel_index(place, entries)))
+        cells = numbers.reshape(*points, -1, len(parts), 2)[..., place, :, :]
+        for part, own in zip(parts, cells.unbind(-2), strict=True):
+            write, heading = _writer(own, spec), str(index) * (math.prod(entries) > 1)
+            written = column(lambda row: write(tuple(own[row].tolist())))  # noqa: B023
+            columns.append((f"{heading} {part}".strip() or "result", written))
+    doubted = unconverged(record).reshape(*points, -1).any(-1)
+    if doubted.any() and not doubted.all():
+        columns.append(("", column(lambda row: ("", "NOT CONVERGED" * bool(doubted[row])))))
+    return columns
+
+
+def _labelled_table(record: Record, spec: str) -> str:
+    columns = []
+    for heading, cells in _labelled_columns(record, spec):
+        width = max(len(heading), len((texts := _aligned(cells))[0]))
+        columns.append([text.rjust(width) for text in (heading, *texts)])
+    return "\n".join("   ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
 def table(record: Record, spec: str = "") -> str:
     numbers = value_and_error(record)
     if not numbers.numel():
         return f"no entries, shape {tuple(record.value.shape)}"
+    if record.axes:
+        return _labelled_table(record, spec)
     write, lines = _writer(numbers, spec), []
     for block in _blocks(numbers):
         if block is None:
             lines.append(_GAP)
             continue
-        columns = []
-        for column in zip(*([write(cell) for cell in row] for row in block.cells), strict=True):
-            left, right = (max(map(len, side)) for side in zip(*column, strict=True))
-            columns.append([value.rjust(left) + error.ljust(right) for value, error in column])
+        columns = map(_aligned, zip(*(map(write, row) for row in block.cells), strict=True))
         rows = ("   ".join(row) for row in zip(*columns, strict=True))
         lines += [block.title] * bool(block.title) + [row if spec else row.rstrip() for row in rows]
     return "\n".join(lines)
 
 
 def _span(numbers: Tensor) -> str:
-    low, high = (rough(float(end), 3) for end in numbers.detach().aminmax())
+    known = numbers.detach()[~numbers.isnan()] if not numbers.isnan().all() else numbers
+    low, high = (rough(float(end), 3) for end in known.aminmax())
     return low if low == high else f"{low} to {high}"
 
 
 def _error_in_words(record: Record) -> str:
     """Of the entry whose error is the largest."""
-    worst = int((record.stderr + record.bias).argmax())
+    worst = int((record.stderr + record.bias).nan_to_num(-1, math.inf).argmax())
     noise, bias = (float(part.detach().flatten()[worst]) for part in (record.stderr, record.bias))
     if math.isinf(bias):
         return f"noise {rough(noise)}, bias unbounded"
@@ -139,7 +202,7 @@ def _leaf(name: str, text: object, attributes: str = "") -> str:
     return _tag(name, html.escape(str(text)), attributes=attributes)
 
 
-def _html_table(block: _Block, write: Callable[[Cell], tuple[str, str]]) -> str:
+def _html_table(block: _Block, write: Writer) -> str:
     def heading(index: int | None) -> str:
         return _leaf("th", _GAP if index is None else index)
 
@@ -154,8 +217,18 @@ def _html_table(block: _Block, write: Callable[[Cell], tuple[str, str]]) -> str:
         _leaf("caption", block.title) * bool(block.title),
         head * (len(block.columns) > 1),
         _tag("tbody", *rows),
-        attributes=' style="margin-left: 0; white-space: nowrap; text-align: right"',
+        attributes=_TABLE_STYLE,
     )
+
+
+def _labelled_html(record: Record) -> str:
+    headings, columns = zip(*_labelled_columns(record), strict=True)
+    rows = (
+        _tag("tr", *(_leaf("td", "".join(cell)) for cell in row))
+        for row in zip(*columns, strict=True)
+    )
+    head = _tag("thead", _tag("tr", *(_leaf("th", heading) for heading in headings)))
+    return _tag("table", head, _tag("tbody", *rows), attributes=_TABLE_STYLE)
 
 
 def as_html(record: Record, title: str = "") -> str:
@@ -175,7 +248,7 @@ def as_html(record: Record, title: str = "") -> str:
     return _tag(
         "div",
         _leaf("strong", title) * bool(title),
-        *tables,
+        *([_labelled_html(record)] if record.axes and numbers.numel() else tables),
         _leaf("p", summary(record)),
         *(_leaf("p", text, ' style="color: #d62728"') for text in evidence_of(record).warnings),
         _tag(

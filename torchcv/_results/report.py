@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import math
-import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._foundation.clock import in_words
-from ..kernels import Phase
+from ..kernels import Phase, timed, timed_seconds
 from .dashboard import Dashboard
 from .digits import rough
 from .progress import Line, Standing, time_left
@@ -70,9 +70,15 @@ class _Pace:
 
 
 class Report:
-    def __init__(self, log_dir: str | os.PathLike[str] | None, progress: bool | None) -> None:
-        self._progress = progress
-        self._dashboard = None if log_dir is None else Dashboard(log_dir)
+    """With a `step`, the log gets one point on each of a few cards, and nothing else."""
+
+    def __init__(self, log_dir: Any, progress: bool | None, step: int | None = None) -> None:
+        self._progress, self._log_dir, self._step = progress, log_dir, step
+        writer = None if log_dir is None else Dashboard(log_dir)
+        self._dashboard = writer if step is None else None
+        self._loop_log = None if step is None else writer
+        # The calls that share it, one within another.
+        self._calls, self._timed_before, self._seconds_folder = 0, timed_seconds(), "seconds"
         self._line: Line | None = None
         self._begin()
 
@@ -82,20 +88,30 @@ class Report:
         self._work, self._pace = _Work(self._began), _Pace()
         self._announced: set[str] = set()
 
+    def resumed(self) -> Report:
+        """For work that is done after the call has ended."""
+        later = Report(None if self._step is None else self._log_dir, self._progress, self._step)
+        later._seconds_folder = "gradient_seconds"
+        return later
+
     @property
     def logs(self) -> bool:
         return self._dashboard is not None
 
     @contextlib.contextmanager
     def showing(self) -> Iterator[None]:
-        """The line lasts as long as this block."""
-        self._begin()
+        """The line lasts as long as the outermost of these blocks."""
+        if not self._calls:
+            self._begin()
+        self._calls += 1
         try:
             yield
         finally:
-            if self._line is not None:
-                self._line.close()
-            self._line, self._work = None, _Work(self._began)
+            self._calls -= 1
+            if not self._calls:
+                if self._line is not None:
+                    self._line.close()
+                self._line, self._work = None, _Work(self._began)
 
     def make_room(self) -> None:
         """For a warning. The line comes back below it."""
@@ -104,7 +120,8 @@ class Report:
 
     def allow(self, seconds: float) -> None:
         """The call is to take no longer than this."""
-        self._deadline = self._began + seconds
+        if self._calls <= 1:
+            self._deadline = self._began + seconds
 
     def part(self, number: int, count: int) -> None:
         """Work begins on one of several results, whose pictures the caller asks for at the end."""
@@ -124,16 +141,19 @@ class Report:
         self._work.errors = stderr, bias, tolerance
         self._stand(value, stderr + bias, tolerance)
 
+    def loss(self, value: float, step: int) -> None:
+        self._work.loss = value
+        self.scalar("training/loss", value, step)
+        self.scalar("training/log10_loss", math.log10(value + 1e-300), step)
+
     def scalar(self, tag: str, value: float, step: int) -> None:
-        if tag == "training/loss":
-            self._work.loss = value
         if self._dashboard is not None:
             self._dashboard.scalar(self._folder + tag, value, step)
 
     def result(self, record: Record) -> None:
         """The work on it is over."""
         if self._dashboard is None:
-            return
+            return None if self._work.count else self.picture("", record)
         self._work.expected = time.perf_counter()
         self._stand(record.value, record.stderr + record.bias, evidence_of(record).tolerance)
         name = f"{record.settings['estimator']}.{record.settings['variate'] or 'plain'}"
@@ -142,12 +162,28 @@ class Report:
             self.picture(name, record)
 
     def picture(self, name: str, record: Record) -> None:
-        if self._dashboard is not None:
-            self._dashboard.picture(name, record)
+        if self._calls > 1:
+            return
+        with timed("logging"):
+            if self._dashboard is not None:
+                self._dashboard.picture(name, record)
+            if self._loop_log is not None and self._step is not None:
+                self._loop_log.point(name or "result", record, self._step)
+
+    def points(self, folder: str, numbers: Mapping[str, float]) -> None:
+        """At the step of the user's loop, if there is one."""
+        if self._loop_log is not None and self._step is not None:
+            for name, number in numbers.items():
+                self._loop_log.scalar(f"{folder}/{name}", number, self._step)
 
     def close(self) -> None:
-        if self._dashboard is not None:
-            self._dashboard.close()
+        if self._calls:
+            return
+        before, whole = self._timed_before, time.perf_counter() - self._began
+        spent = {name: now - before.get(name, 0) for name, now in timed_seconds().items()}
+        self.points(self._seconds_folder, {**{k: v for k, v in spent.items() if v}, "all": whole})
+        if writer := self._dashboard or self._loop_log:
+            writer.close()
 
     def show(self, phases: Sequence[Phase]) -> None:
         """At every beat. Unless asked for, the line needs a terminal and a second's work."""
@@ -213,6 +249,7 @@ class Report:
         if self._progress is False and not self.logs:
             return
         work = self._work
+        value = value.abs() if value.is_complex() else value
         parts = [value, error] if tolerance is None else [value, error, tolerance]
         rows = torch.stack(parts).detach().cpu().view(len(parts), -1)
         if work.place is None:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._foundation import arguments
 from . import arithmetic, combining, printing
+from .complex_values import parts_of
 from .evidence import Evidence
 from .record import MOST_FREEDOM, Record
 
@@ -31,7 +32,8 @@ class Estimate(Record):
     It prints as value ± (stderr + bias), and a format such as `.3f` applies to both numbers.
     Indexing it like a tensor, scaling or shifting it by a number or an array, and dividing one by
     it, give another `Estimate`, whose errors, plot and gradient follow. The constant may require a
-    gradient too.
+    gradient too. Where `value` is complex, the errors bound the modulus of what it is off by, and
+    `real` and `imag` have errors of their own.
 
     Attributes:
         value: the estimate; `value[i, j]` pairs fᵢ at time 0 with gⱼ at time t.
@@ -46,6 +48,8 @@ class Estimate(Record):
         settings: everything else that was given or chosen, by name.
         history: the estimate against the upper limit of the integral.
         control: the `Control` that was used, to warm-start another call with.
+        axes: a `name` and `values` for each leading axis that is labelled, as by a sweep,
+            frequencies or lags. Such a result prints as a table and plots as a curve.
 
     Example:
         >>> import numpy as np, torchcv as cv
@@ -74,8 +78,20 @@ class Estimate(Record):
         """The back end that ran the trajectories."""
         return self.settings.get("backend")
 
+    @property
+    def real(self: E) -> E:
+        """The real part."""
+        return parts_of(self)[0]
+
+    @property
+    def imag(self: E) -> E:
+        """The imaginary part, which is zero if the result is real."""
+        return arithmetic.real_and_imaginary(self)[1]
+
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The confidence interval (low, high): Student's, widened by `bias` on both sides.
+
+        For a complex result they are corners, made of the intervals of both parts.
 
         Args:
             level: the chance that it holds the truth, for each entry alone.
@@ -93,6 +109,9 @@ class Estimate(Record):
         level = arguments.positive("level", level)
         if level >= 1:
             raise ValueError(f"level must lie between 0 and 1, found {level}")
+        if self.value.is_complex():
+            low, high = map(torch.complex, self.real.interval(level), self.imag.interval(level))
+            return low, high
         quantile = float(stdtrit(min(self._freedom, MOST_FREEDOM), (1 + level) / 2))
         reach = quantile * self.stderr + self.bias
         return self.value - reach, self.value + reach
@@ -119,7 +138,7 @@ class Estimate(Record):
         Each row shows one entry: its correlation, which must have died out within the window;
         its running integral, which must be level there; and what its error is made of. Of more
         than four entries, the largest and the least certain are drawn. `result[i, j].plot()`
-        draws any other.
+        draws any other. A result with labelled `axes` is drawn as curves along the last of them.
 
         Args:
             path: a file to save the figure in, whose suffix gives the format.
@@ -166,7 +185,12 @@ class Estimate(Record):
     __radd__, __rmul__ = __add__, __mul__
 
     def __float__(self) -> float:
+        if self.value.is_complex():
+            raise TypeError("a complex result is no float: take its real or imag")
         return float(self.value.detach())
+
+    def __complex__(self) -> complex:
+        return complex(self.value.detach())
 
     def __format__(self, spec: str) -> str:
         return printing.table(self, spec) if spec else str(self)

@@ -16,6 +16,7 @@ CAUSES = {
     "window": "the bias from the truncation of the integral",
     "stride": "the bias from the stride",
     "time step": "the bias from the time step",
+    "basis": "the size of the basis",
     "tails": "the weight of the far tails",
     "rare states": "rare states that the trajectories have not met",
 }

@@ -6,13 +6,18 @@ DYNAMIC_SHARE, STATIC_SHARE = 0.55, 0.5
 BIAS_SHARES = 0.1, 0.1, 0.2
 # Rare states fall with the replicas as noise does, so the two can trade their shares.
 RARE_SHARE = 0.3
+# For the bound on all that a basis leaves, which may grow when it is checked; and for the static
+# term beside it.
+FIRST_REMAINDER, BESIDE_A_REMAINDER = 0.5, 0.25
 # A rule that converges faster than 1/n buys its accuracy cheaply, and leaves more to the rest.
-_SPECTRAL_SHARE = 0.15
+_SPECTRAL_SHARE, DEAR_SPECTRAL_SHARE = 0.15, 0.3
 # Of what the biases leave. The rest allows for them to grow as they are measured better.
 _LEAST_SHARE, _LARGEST_SHARE = 0.4, 0.92
 
 # Of `max_seconds`, what one run may take. Most must be left for the replicas of the result.
 PILOT_TIME = 0.15
+# A solve on a basis that is made at any time.
+QUICK_SOLVE = 0.05
 # The fewest replicas of the result; the other half is for a second attempt.
 FIRST_STAGE_TIME = 0.5
 
@@ -34,9 +39,9 @@ def static_share(order: float, static: float, dynamic: float, biases: float) -> 
     Two errors that add in squares cost least if those are as the roots of the seconds that the
     `static` and the `dynamic` term would take for the same error. `biases` is the share that they take.
     """
+    weight = static**0.5 / (static**0.5 + dynamic**0.5) if static else 0.5 * (order < 1)
     if order >= 1:
-        return _SPECTRAL_SHARE
-    weight = static**0.5 / (static**0.5 + dynamic**0.5) if static else 0.5
+        return min(max(weight**0.5, _SPECTRAL_SHARE), DEAR_SPECTRAL_SHARE)
     return (1 - min(biases, sum(BIAS_SHARES))) * min(max(weight**0.5, _LEAST_SHARE), _LARGEST_SHARE)
 
 

@@ -18,6 +18,10 @@ _LEVEL, _DECAY_TIMES = 0.1, 2.3
 _CHANCE_LEVEL = 1.7
 # A decay is believed only if the run is this many times as long.
 _RUN_OVER_DECAY = 4
+# A pilot that has seen no decay may take so many times its share of the time.
+_LAST_RESORT = 2.5
+# A pilot that knows what to expect has the decay take so many lags, and skips at most this factor.
+_AIMED_LAGS, _MOST_SKIPPED = 18, 64
 # By whether the loop is fused: the most replicas, the most numbers in all their states, and the
 # first steps between snapshots. Each keeps a first try to milliseconds.
 _SIZES = {True: (384, 2**13, 4), False: (256, 2**12, 1)}
@@ -37,8 +41,30 @@ def pilot_size(size: int, fused: bool) -> tuple[int, int]:
     return max(FEW_REPLICAS, min(most, numbers // size)), steps
 
 
+def steps_for(steps: int, earlier: float) -> int:
+    """Between snapshots, in the place of the first `steps`, if a like system's decay took so many."""
+    return max(steps, min(round(earlier * _DECAY_TIMES / _AIMED_LAGS), _MOST_SKIPPED * steps))
+
+
+def is_too_coarse(time: float) -> bool:
+    """Whether a pilot that began with short steps would have ended sooner, with a shorter time.
+
+    The `time` is in snapshots.
+    """
+    return time * _DECAY_TIMES < _AIMED_LAGS / _RUN_OVER_DECAY
+
+
 def is_long(seconds: float) -> bool:
     return seconds > _LONG_SECONDS
+
+
+def last_resort(replicas: int, needed: float, spent: float, allowed: float) -> int:
+    """For a next try whose seconds are past those `allowed`: the replicas that can take it, or 0.
+
+    Without a decay there is no error bar at all, which is worth a noisier and longer pilot.
+    """
+    fewer = min(replicas, max(2 * FEW_REPLICAS, replicas // _RUN_OVER_DECAY))
+    return fewer * (spent + needed * fewer / replicas < _LAST_RESORT * allowed)
 
 
 def read_decay(envelope: Sequence[float], replicas: int) -> Decay:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ..._estimators.settings import BLOCKS, FEWEST_BLOCKS, TAIL_SLOWNESS, Settings
@@ -13,6 +13,11 @@ _RETREAT, MOST_RETREATS = 2, 8
 # The corrected trapezoid rule errs by 0.1% with three reads in the fastest time.
 _READS_PER_FASTEST, _READS_PER_DECAY_TIME = 3, 6
 _READS_FOR_A_PLOT = 32
+# The bound on what a cubic spline leaves falls at best with this power of its cells. The next call
+# aims at this share of what is allowed, which leaves room for its problem to be harder.
+_BASIS_ORDER, _AIMED_EXCESS = 6, 0.3
+# The most steps between reads, and reads in the window, of a run that only checks a bound.
+_CHECKED_STRIDE, _CHECKED_LAGS = 16, 48
 # In decay times of what is correlated, which leaves 1% of an exponential; and in those of any slower
 # mode, so that the window's second half shows what that adds beyond it.
 _FIRST_WINDOW, _LEAST_WINDOW = 4.5, 2.5
@@ -20,6 +25,9 @@ _FIRST_WINDOW, _LEAST_WINDOW = 4.5, 2.5
 # held six at most, and by the least factor. Past the largest factor, it is better measured again.
 _LEAST_GROWTH, _MOST_GROWTH, _DECAY_TIMES = 1.3, 4, 6
 _MOST_LENGTHENINGS = 40
+# Settings ease by the first factor from one call to the next. A run goes on within the second of
+# what is wanted, whose own noise is about as large.
+_EASED, _SLACK = 1.03, 1.25
 # A step may grow by this to save two reads in a block, which adds a sixth to a small bias.
 _MOST_STRETCH = 1.08
 # No SDE whose step is resolved converges more slowly.
@@ -41,6 +49,36 @@ class Excess(NamedTuple):
     step_order: float
 
 
+class Shape(NamedTuple):
+    """The factors from a pilot's first settings to those that a run needed."""
+
+    dt: float
+    interval: float
+    window: float
+
+    def applied(self, first: Settings) -> Settings:
+        dt, interval, window = (a * b for a, b in zip(self, first, strict=False))
+        return Settings(min(dt, interval / 2), interval, window)
+
+
+def shape_of(first: Settings, wanted: Settings, used: Settings) -> Shape:
+    """A little coarser than the finer of the two, or a series of runs could only ever grow finer."""
+    dt, interval = (min(wanted[i], used[i]) * _EASED / first[i] for i in (0, 1))
+    window = max(wanted.window, used.window) / _EASED / first.window
+    finest = 1 / _MOST_GROWTH
+    return Shape(
+        min(max(dt, finest), 1), min(max(interval, finest), 1), min(max(window, 1), _MOST_GROWTH)
+    )
+
+
+def will_do(used: Settings, wanted: Settings) -> bool:
+    """Whether a run that has begun may go on. Its biases are measured in any case."""
+    return (
+        max(used.dt / wanted.dt, used.spacing / wanted.interval, wanted.window / used.time)
+        <= _SLACK
+    )
+
+
 def retreat(dt: float) -> float:
     """The step to try after `dt` blew up."""
     return dt / _RETREAT
@@ -55,6 +93,25 @@ def first_settings(dt: float, fastest: float, decay_time: float) -> Settings:
     """For a pilot, from the fastest rate and the slowest decay time."""
     interval = min(1 / _READS_PER_FASTEST / fastest, decay_time / _READS_PER_DECAY_TIME)
     return Settings(dt, max(2 * dt, interval), first_window(decay_time, decay_time))
+
+
+def for_a_check(dt: float, fastest: float, lasting: float, noisiness: float) -> Settings:
+    """For a short run whose residuals may be `lasting` so long.
+
+    One that is gone by the next read seems to last half of the time between reads. Its mean square
+    over the bias allowed is its `noisiness`.
+    """
+    interval = first_settings(dt / 2, fastest, lasting).interval
+    interval = min(interval, _CHECKED_STRIDE * dt, 1 / noisiness if noisiness else math.inf)
+    dt = interval / math.ceil(interval / dt)
+    return Settings(dt, interval, min(_FIRST_WINDOW * lasting, _CHECKED_LAGS * interval))
+
+
+def cells_for_next(cells: Sequence[int], excess: float) -> tuple[float, ...]:
+    """To begin a like problem on, after these left a bound of `excess` times what was allowed."""
+    return tuple(
+        count * max((excess / _AIMED_EXCESS) ** (1 / _BASIS_ORDER), 1 / 2) for count in cells
+    )
 
 
 def reading(settings: Settings, rate: float) -> Settings:

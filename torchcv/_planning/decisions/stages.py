@@ -5,11 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from ..._estimators.settings import FEW_REPLICAS, MANY_REPLICAS
+from ..._estimators.settings import BLOCKS, FEW_REPLICAS, FEWEST_BLOCKS, MANY_REPLICAS
 
 # Beyond so many coordinates, a run may have few replicas.
 _LARGE_SIZE = 32
 _MOST_REPLICAS = 2**62
+# On what an earlier call needed, so that one stage is usually enough.
+_RESUMED_OVERSHOOT = 1.25
+# Of the fewest replicas, what a plan may take and leave no doubt that they will do.
+_SURELY = 0.7
+# A static rule begins with at most so many doublings that another problem needed.
+MOST_CARRIED_LEVELS = 3
+# For a run that only checks a bound.
+CHECKING_REPLICAS = 64
 # A first stage this short shows early whether the settings will do.
 _FIRST_SHARE, _FIRST_SECONDS = 0.25, 1.0
 # This costs little beside the training, and makes the error bar of heavy-tailed residuals surer.
@@ -56,6 +64,22 @@ def first_stage(
         return max(int(_GPU_OVERSHOOT * planned), wave, least)
     early = min(planned * _FIRST_SHARE, _FIRST_SECONDS / replica_seconds)
     return max(int(max(early, wave or controlled * _CHEAP_SECONDS / replica_seconds)), least)
+
+
+def resumed_stage(planned: float, replica_seconds: float, least: int, wave: int) -> int:
+    """The first, with the replicas that an earlier call needed. They are lost if its plan fails."""
+    most = _CHEAP_SECONDS / replica_seconds
+    return max(int(min(planned * _RESUMED_OVERSHOOT, most)), wave, least)
+
+
+def resumed_blocks(planned: float, least: int) -> int:
+    """Where the fewest replicas are more than enough, their paths can be shorter."""
+    return FEWEST_BLOCKS if planned * BLOCKS / FEWEST_BLOCKS < _SURELY * least else BLOCKS
+
+
+def is_ample(excess: float, order: float) -> bool:
+    """Whether a rule with this error over its target would have met that with half the points."""
+    return excess * 2**order < 1
 
 
 def cpu_wave(lanes: int) -> int:

@@ -10,10 +10,17 @@ from typing import NamedTuple
 _LEAST_TRAINING_SECONDS = 1.5
 # What a pilot with a new network costs a CPU, mostly for tracing and compiling.
 _TRIAL_SECONDS = 0.5
+# A fused step in one or two coordinates, times the decay times that a unit of variance takes.
+_PLAIN_STEP_SECONDS = 1e-7
+# A series of calls is taken to go on for as long as it has, up to so many. A factor on the cost
+# that no noise and no small change explains.
+_MOST_USES, _STALE = 8, 3
 # However training turns out, a call takes at most this multiple of the first plan, and one trial.
 _MOST_REGRET = 1.35
 # A linear control is worth a pilot if it leaves less than this of the source's variance.
 _LINEAR_LOSS = 0.05
+# A network seldom leaves less than the first. Below the second, a kernel's rounding is what is left.
+_NETWORK_LOSS, _ROUNDED_LOSS = 1e-4, 1e-9
 # A second control usually cuts the static term's cost by this at least. The first is for a lattice,
 # and for a system without a density, where it removes a time step's bias too.
 _LARGE_STATIC_GAIN, _STATIC_GAIN = 100, 3
@@ -29,12 +36,12 @@ _MOST_STATIC_ENTRIES = 16
 _ADDED_BINARIES = 2
 # A network starts from the linear control if that leaves less than this, in so many coordinates.
 _USEFUL_LINEAR_LOSS, _LEAST_DIRECT_SIZE = 0.5, 5
-# The relative residual that a gradient is trained to; its error is of first order in that.
-GRADIENT_RESIDUAL = 0.035
 # The paper's width, and then about twice the parameters each time. A step must be a real gain.
 _WIDTHS, _LEAST_WIDENING = (15, 24, 32, 44), 1.15
 # A round is worth its pilot, and overshoots the best moment to stop by this share at most.
 _LEAST_STEPS, _ROUND_SHARE = 20, 0.4
+# For a control whose system has moved a little.
+TRACKING_STEPS = 10
 # A round gains if the loss, or the cost of the trajectories, falls below these shares.
 _LOSS_GAIN, _COST_GAIN = 0.6, 0.5
 # With this many times the training's cost still to save, a pilot would only say to go on.
@@ -62,6 +69,46 @@ def is_costly(cost: Cost, linear: bool = False) -> bool:
     """Whether a better control could pay for itself. A `linear` one needs no training."""
     least = _TRIAL_SECONDS if linear else _LEAST_TRAINING_SECONDS
     return cost.total > least + _ADDED_BINARIES * cost.plain_binary
+
+
+def plain_seconds(over_tolerance: float, steps: float) -> float:
+    """Before any pilot: for a value that could be so many tolerances, and lasts so many steps."""
+    return _PLAIN_STEP_SECONDS * steps * over_tolerance**2
+
+
+def refines(seconds: float, saving: float) -> bool:
+    """Whether a finer basis is worth its solve."""
+    return seconds < max(saving, _TRIAL_SECONDS / 2)
+
+
+def grows(loss: float, seconds: float, saving: float) -> bool:
+    """The same where trajectories will find the rest, and would take the time `saving` now."""
+    return loss > _ROUNDED_LOSS and (
+        seconds < saving or (loss > _NETWORK_LOSS and refines(seconds, 0))
+    )
+
+
+def tries_basis(loss: float) -> bool:
+    return loss < _USEFUL_LINEAR_LOSS
+
+
+def is_beyond_networks(loss: float) -> bool:
+    return loss <= _NETWORK_LOSS
+
+
+def expected_uses(calls: int) -> int:
+    """Of a control, after so many calls that followed each other."""
+    return min(max(calls, 1), _MOST_USES)
+
+
+def is_stale(cost: Cost, settled: float) -> bool:
+    """Whether training deserves another thought. The cost was `settled` at the last one."""
+    return cost.total > _STALE * settled
+
+
+def serves(carried: Cost, plain: Cost) -> bool:
+    """Whether a control from another problem is a better start than none."""
+    return _STALE * carried.total < plain.total
 
 
 def starts_from_linear(loss: float, size: int) -> bool:
@@ -102,12 +149,6 @@ def hoped_static(seconds: float, gains_much: bool) -> float:
         seconds,
         _LEAST_TRAINING_SECONDS + seconds / (_LARGE_STATIC_GAIN if gains_much else _STATIC_GAIN),
     )
-
-
-def first_widths(default: Sequence[int], size: int, for_gradient: bool) -> list[int]:
-    # Beyond two dimensions, the narrowest network stalls short of what a gradient needs.
-    least = _WIDTHS[1] if for_gradient and size > 2 else 0
-    return [max(width, least) for width in default]
 
 
 def wider(hidden: Sequence[int], inputs: int, outputs: int, most_weights: int) -> int | None:
