@@ -69,7 +69,7 @@ def _heat(quartic: float) -> Recipe:
 
 def _viscosity() -> Recipe:
     system, stress = soft_matter.fene_chain()
-    return Recipe(system, soft_matter.STRAIGHT, 0.002, 250, 60, 500, lambda _, x: stress(x))
+    return Recipe(system, soft_matter.STRAIGHT, 0.0005, 1000, 60, 300, lambda _, x: stress(x))
 
 
 def _polymer() -> Recipe:

@@ -30,6 +30,7 @@ BUDGETS = {
     "repeated_waits": ("waits for the device, repeated", 150),
     "cold_seconds": ("modelled A100 seconds, cold", 8),
     "repeated_seconds": ("modelled A100 seconds, repeated", 0.4),
+    "warm_seconds": ("modelled A100 seconds, again with previous=", 0.25),
     "loss_copies": ("copies to the host in a Control.loss step", 2),
     "potential_copies": ("copies to the host in green_kubo, network as potential", 50),
     "green_kubo": ("thread instructions, Green–Kubo with the network", 28_000 / 2),
@@ -68,10 +69,12 @@ def example(seed: int) -> dict[str, float]:
     import torchcv as cv
 
     gpu.compile_seconds, system, found = None, paper(), {}
-    for turn in ("cold", "repeated"):
+    result = None
+    for turn in ("cold", "repeated", "warm"):
         gpu.recount()
         began = time.perf_counter()
-        if not cv.mobility(system, rtol=1e-4, seed=seed).converged:
+        options = {"seed": seed + 1, "previous": result} if turn == "warm" else {"seed": seed}
+        if not (result := cv.mobility(system, rtol=1e-4, **options)).converged:
             raise RuntimeError("the example did not converge")
         found[f"{turn}_seconds"] = time.perf_counter() - began
         found[f"{turn}_launches"] = gpu.counts.eager_launches

@@ -1,34 +1,26 @@
-"""Profiles training and estimation: a trace for Perfetto, and plain TensorBoard scalars."""
+"""Profiles a loop: seconds in each phase for TensorBoard, and a trace for Perfetto.
+
+Any script gets the same cards from `log_dir` and `log_step`, and the same ranges under torch's profiler.
+"""
 
 import argparse
 import resource
 import sys
-import time
-from collections import Counter
 from pathlib import Path
 
 import torch
-from measuring import DEVICE, machine, momentum, paper
-from torch.profiler import ProfilerActivity, profile
+from measuring import DEVICE, machine, paper, verdict
+from torch.profiler import ProfilerActivity, profile, record_function
 from torch.utils.tensorboard import SummaryWriter
 
 import torchcv as cv
 
-PHASES = ("sampling", "compiling", "stepping", "static", "training")
 
-
-def exclusive_seconds(profiler: profile) -> Counter:
-    """Ranges nest, as when sampling compiles a kernel; each moment counts for the innermost."""
-    totals: Counter = Counter()
-    for event in profiler.events():
-        if event.name.startswith("torchcv/") and event.device_type.name == "CPU":
-            totals[event.name.removeprefix("torchcv/")] += event.cpu_time_total / 1e6
-            outer = event.cpu_parent
-            while outer is not None and not outer.name.startswith("torchcv/"):
-                outer = outer.cpu_parent
-            if outer is not None:
-                totals[outer.name.removeprefix("torchcv/")] -= event.cpu_time_total / 1e6
-    return totals
+def covered_share(profiler: profile) -> float:
+    """Of the range "call", by the package's own ranges."""
+    (call,) = (e for e in profiler.events() if e.name == "call" and e.device_type.name == "CPU")
+    named = (event for event in call.cpu_children if event.name.startswith("torchcv/"))
+    return sum(event.cpu_time_total for event in named) / call.cpu_time_total
 
 
 if __name__ == "__main__":
@@ -37,44 +29,24 @@ if __name__ == "__main__":
     parser.add_argument("--rounds", type=int, default=10)
     arguments = parser.parse_args()
     print(machine())
-    system, control, replicas, steps = paper(), None, 10_000, 500
     activities = [ProfilerActivity.CPU] + [ProfilerActivity.CUDA] * (DEVICE == "cuda")
+    result = None
     with SummaryWriter(arguments.output) as writer:
         for turn in range(arguments.rounds):
-            with profile(activities=activities) as profiler:
-                control = cv.train(system, momentum, steps=10, control=control, seed=turn)
-                start = time.perf_counter()
-                result = cv.green_kubo(
-                    system,
-                    momentum,
-                    time=5,
-                    dt=5 / steps,
-                    replicas=replicas,
-                    control=control,
-                    derivatives="exact",
-                    seed=turn,
-                )
-                value, taken = float(result), time.perf_counter() - start
-            if turn == 0:
-                profiler.export_chrome_trace(str(arguments.output / "trace.json"))
-            totals = exclusive_seconds(profiler)
-            for phase in PHASES:
-                writer.add_scalar(f"seconds/{phase}", totals[phase], turn)
+            result = cv.mobility(paper(), previous=result, seed=turn, log_dir=writer, log_step=turn)
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
             writer.add_scalar(
-                "throughput/trajectory steps a second", replicas * steps / taken, turn
+                "memory/host peak MiB", peak / 2 ** (20 if sys.platform == "darwin" else 10), turn
             )
-            kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-                1024 if sys.platform == "darwin" else 1
-            )
-            writer.add_scalar("memory/host peak MiB", kilobytes / 1024, turn)
             if DEVICE == "cuda":
-                writer.add_scalar(
-                    "memory/device peak MiB", torch.cuda.max_memory_allocated() / 2**20, turn
-                )
-            print(
-                f"round {turn}: ρ = {value:.5f}; "
-                + ", ".join(f"{phase} {totals[phase]:.2f} s" for phase in PHASES)
-            )
+                peak = torch.cuda.max_memory_allocated()
+                writer.add_scalar("memory/device peak MiB", peak / 2**20, turn)
+            print(f"round {turn}: {result[0, 0]:.5f} in {result.settings['seconds']:.2f} s")
+    system = paper()
+    with profile(activities=activities) as profiler, record_function("call"):
+        cv.mobility(system, previous=result, seed=arguments.rounds)
+    profiler.export_chrome_trace(str(arguments.output / "trace.json"))
+    verdict("the share of a call that lies in named ranges", covered_share(profiler), least=0.9)
     print(
         f"Open {arguments.output / 'trace.json'} in Perfetto, "
         f"and run: tensorboard --logdir {arguments.output}"

@@ -1,6 +1,7 @@
 import contextlib
 import dataclasses
 import os
+from unittest import mock
 
 import cases
 import numpy as np
@@ -47,6 +48,13 @@ def pytest_collection_modifyitems(items):
         given = getattr(item, "callspec", None)
         if "gpu" in item.fixturenames or (given and given.params.get("backend") == "triton"):
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture
+def without_a_basis():
+    """Tests of pilots, networks and trajectories use small systems, which a basis would solve."""
+    with mock.patch("torchcv._controls.basis.BasisFit.first", return_value=None):
+        yield
 
 
 @pytest.fixture

@@ -63,5 +63,5 @@ def test_gradients():
     weighed = lambda weight: cv.average(unknown(1), lambda x: weight * x * x, rtol=0.05, seed=0)
     # The noise of a gradient's own samples is about 1%.
     assert slope_of(weighed, 2) == pytest.approx(1, abs=0.04)
-    with pytest.raises(RuntimeError, match="log_density"):
-        slope_of(lambda rate: cv.average(unknown(rate), torch.square, rtol=0.05, seed=0), 1)
+    slope = slope_of(lambda rate: cv.average(unknown(rate), torch.square, rtol=0.05, seed=0), 1)
+    assert slope == pytest.approx(-1, abs=0.04)

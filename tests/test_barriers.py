@@ -9,7 +9,7 @@ import torchcv as cv
 from torchcv._call import calling
 from torchcv._systems.system import model_of
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_a_basis")]
 
 
 def wells(height, tilt=0):
@@ -76,3 +76,17 @@ def test_beyond_the_grid_lines_bound_a_barrier_that_is_not_crossed():
     with pytest.warns(UserWarning, match="metastable"):
         result = cv.estimate(system, first, control=False, max_seconds=3, seed=0)
     cases.agrees(result, truth)
+
+
+def test_a_sharp_barrier_does_not_leak_between_cells():
+    turn = torch.linalg.qr(torch.tensor([[1, 2, 3], [-2, 1, 0.5], [1, -1, 2.0]]).double()).Q
+
+    def wells(z):
+        return -torch.logaddexp(-z * z / 2, -9 - ((z - 10) / 0.7) ** 2 / 2)
+
+    potential = lambda x: wells(first(x @ turn)) + half_square((x @ turn)[..., 1:])
+    across, along = (
+        model_of(system).survey().finite_volume.times.max()
+        for system in (cv.Overdamped(potential, 3), cv.Overdamped(lambda x: wells(first(x)), 1))
+    )
+    assert across == pytest.approx(along, rel=0.5)

@@ -10,7 +10,7 @@ from torch.distributions import Beta, Exponential, Gamma, Pareto
 
 import torchcv as cv
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_a_basis")]
 
 
 def square_root(s, **known):

@@ -20,6 +20,7 @@ from torchcv._systems.system import model_of
 from torchcv.kernels import as_written, jet
 from torchcv.kernels.heartbeat import listening, patiently
 
+pytestmark = pytest.mark.usefixtures("without_a_basis")
 BEFORE_A_RESULT = [
     "surveying the stationary law",
     "drawing starts",

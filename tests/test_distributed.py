@@ -30,6 +30,11 @@ results = [
     cv.estimate(system, f, rtol=1e-3, seed=0, **shared),
 ]
 cases.agrees(results[-1], cases.COSINE_MOBILITY[1])
+made = []
+make = lambda depth: made.append(0) or cv.Overdamped(lambda x: depth * x[..., 0].cos(), 1, period=cases.TAU)
+curve = cv.sweep(cv.effective_diffusion, make, depths := torch.arange(1, 6) / 4, seed=0, **shared)
+cases.meets(curve[:, 0, 0], torch.special.i0(depths.double()) ** -2, 1e-3)
+assert len(made) == (3 if "RANK" in os.environ else 5)
 print(json.dumps([[r.value.item(), r.stderr.item(), r.replicas] for r in results]))
 """
 LATE = """

@@ -25,7 +25,7 @@ from torchcv._planning.pilots import Pilots
 from torchcv._results.evidence import total_bias
 from torchcv._systems.system import model_of
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_a_basis")]
 
 
 @torch.no_grad()

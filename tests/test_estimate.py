@@ -9,7 +9,7 @@ from cases import TAU, agrees, first, identity, meets
 
 import torchcv as cv
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_a_basis")]
 
 
 def test_the_papers_mobility():
@@ -102,7 +102,8 @@ def test_a_tolerance_out_of_reach_names_its_limit():
 def test_wells_that_are_never_left():
     system = cv.Overdamped(lambda x: 30 * (x[..., 0] ** 2 - 1) ** 2, 1)
     with pytest.warns(UserWarning) as caught:
-        assert not cv.estimate(system, first, rtol=0.1, max_seconds=3, seed=0).converged
+        result = cv.estimate(system, first, rtol=0.1, max_seconds=3, control=False, seed=0)
+    assert not result.converged
     assert any("metastable" in str(warning.message) for warning in caught)
 
 

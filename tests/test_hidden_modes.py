@@ -11,7 +11,7 @@ from torchcv._structure.slow_modes import with_slow_modes
 from torchcv._systems.survey import Survey
 from torchcv._systems.system import model_of
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_a_basis")]
 
 
 def mixing(dim):

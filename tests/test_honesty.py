@@ -10,7 +10,7 @@ from torch.nn import functional
 
 import torchcv as cv
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_a_basis")]
 
 FIXED = {"time": 8, "replicas": 2000, "seed": 0}
 

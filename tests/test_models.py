@@ -132,14 +132,7 @@ GRADIENTS = {
 def test_gradients_of_the_mobility(name):
     build, at, truth = GRADIENTS[name]
     found = slope_of(lambda parameter: cv.mobility(build(parameter), rtol=0.01, seed=0), at)
-    # The residual to which a gradient's control is trained.
     assert found == pytest.approx(truth, rel=0.035)
-
-
-def test_no_gradient_without_a_density():
-    tilted = lambda force: cv.Overdamped(washboard, 1, force=force, period=TAU)
-    with pytest.raises(RuntimeError, match="no known density"):
-        slope_of(lambda force: cv.effective_diffusion(tilted(force), rtol=0.1, seed=0), 1)
 
 
 def varying(friction):

@@ -65,7 +65,7 @@ def test_the_curves_are_those_of_an_ornstein_uhlenbeck_process(kind):
 
 def test_a_cross_correlation_runs_forward_in_time():
     system, rho = cases.rotating(2)
-    result = cv.estimate(system, cases.identity, rtol=0.05, seed=0, device="cpu")
+    result = cv.estimate(system, cases.identity, rtol=0.05, control=False, seed=0, device="cpu")
     time, value, stderr = evidence_of(result[0, 1]).correlation
     exact = rho[0, 1].sign() * (-time).exp() * (2 * time).sin() / 2
     assert ((value - exact).abs() < 4.5 * stderr + 0.02)[1:].all() and exact.abs().max() > 0.2

@@ -11,7 +11,7 @@ from cases import agrees, first, flat, meets, slope_of
 import torchcv as cv
 from profiles import solvers
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_a_basis")]
 
 SETTINGS = {"time": 1, "dt": 1e-3, "replicas": 500, "seed": 0}
 SLAB, CORRELATED = [(0, 1), None], [[1, 0], [0.6, 0.8]]
@@ -85,8 +85,6 @@ def test_gradients():
     solve = lambda noise: cv.green_kubo(slab(noise), first, control=control, **SETTINGS)
     found = slope_of(lambda size: solve(size * torch.tensor(CORRELATED)), 1)
     assert found == pytest.approx(-2 / 60, rel=1e-3)
-    with pytest.raises(RuntimeError, match="direction in which a wall reflects"):
-        slope_of(solve, CORRELATED)
     sediment = lambda force: cv.Langevin(flat, 1, force=force, walls=(0, None))
     assert slope_of(lambda f: cv.average(sediment(f), first, seed=0), -2) == pytest.approx(
         0.25, 1e-3

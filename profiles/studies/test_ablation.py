@@ -84,7 +84,7 @@ SWITCHES = [
     ),
     ("_planning.correlation_time.gradient", second, modes.test_a_weak_slow_mode_that_bends),
     (
-        "_sampling.well_jumps._measured_rates",
+        "_quadrature.well_jumps._measured_rates",
         lambda _, __, links, ___: torch.tensor([[0], [math.inf]]).double().repeat(1, len(links)),
         modes.test_a_rare_well_with_momenta_is_timed_by_trajectories,
     ),
@@ -114,5 +114,6 @@ SWITCHES = [
 @pytest.mark.parametrize(("name", "stand_in", "test"), SWITCHES, ids=[row[0] for row in SWITCHES])
 def test_it_is_missed(name, stand_in, test, monkeypatch):
     monkeypatch.setattr(f"torchcv.{name}", stand_in)
+    monkeypatch.setattr("torchcv._controls.basis.BasisFit.first", lambda *_: None)
     with cases.unshared(), pytest.raises((AssertionError, pytest.fail.Exception)):
         test(*[monkeypatch] * len(inspect.signature(test).parameters))

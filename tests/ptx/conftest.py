@@ -34,11 +34,13 @@ def trials(once):
 
 @pytest.fixture(scope="session")
 def binaries(once, trials):
-    """From a target to the binary of each program."""
-    programs = [trial.program for kind in trials.values() for trial in kind]
+    """From a target to the binary of each program, or of each kind's last."""
 
     @cache
-    def compiled(backend="cuda", architecture=80):
+    def compiled(backend="cuda", architecture=80, one_of_each=False):
+        chosen = (kind[-1:] if one_of_each else kind for kind in trials.values())
+        programs = [trial.program for kind in chosen for trial in kind]
+
         def write(path):
             path.write_bytes(pickle.dumps((programs, backend, architecture)))
             # The interpreter patches Triton's language while it runs, so take a clean process.

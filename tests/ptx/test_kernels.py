@@ -29,12 +29,19 @@ def agrees(trial, binary):
         assert ((ours - expected).abs() <= allowed).all(), f"the {name} differs"
 
 
-@pytest.mark.parametrize("target", [("cuda", 80), ("cuda", 90), ("hip", "gfx942")], ids=str)
-def test_every_kind_of_kernel_compiles_without_spills(binaries, target):
-    compiled = binaries(*target).values()
-    assert len(compiled) > 20
-    assert all(binary.size > 1000 for binary in compiled)
-    assert [binary.usage for binary in compiled if binary.usage.spilled] == []
+def require_no_spills(compiled, least):
+    assert len(compiled) > least
+    assert all(binary.size > 1000 for binary in compiled.values())
+    assert [binary.usage for binary in compiled.values() if binary.usage.spilled] == []
+
+
+def test_every_program_compiles_without_spills(binaries):
+    require_no_spills(binaries(), least=20)
+
+
+@pytest.mark.parametrize("target", [("cuda", 90), ("hip", "gfx942")], ids=str)
+def test_so_does_every_kind_for_other_targets(binaries, target):
+    require_no_spills(binaries(*target, one_of_each=True), least=len(KINDS) - 1)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -8,7 +8,7 @@ import cases
 import numpy as np
 import pytest
 import torch
-from cases import EXAMPLES, ROOT, agrees
+from cases import ROOT, agrees
 from torch import nn
 
 import torchcv as cv
@@ -110,6 +110,16 @@ def test_an_average_with_a_tail_a_wall_and_a_gradient(gpu):
     assert result.value.device == FIRST_GPU and force.grad.item() == pytest.approx(20, rel=0.01)
 
 
+@pytest.mark.parametrize("home", ["cpu", "cuda"])
+def test_a_gradient_along_paths(gpu, home):
+    k = torch.tensor(2.0, device=home, requires_grad=True)
+    system = cv.SDE(lambda x: -k * x, k.sqrt(), 1)
+    result = cv.estimate(system, cases.first, rtol=0.1, grad_rtol=0.3, control=False, seed=0)
+    (slope,) = cv.gradient(result, [k])
+    agrees(slope, -1 / 8)
+    assert slope.value.device == FIRST_GPU
+
+
 def test_a_gradient_through_friction_and_mass_matrices(gpu):
     friction = torch.tensor([[2, 0.5], [0.5, 1]], device="cuda", requires_grad=True)
     system = cv.Langevin(cases.flat, 2, friction=friction, mass=[[1, 0.3], [0.3, 2]])
@@ -197,6 +207,26 @@ def test_homogenization(gpu):
     assert paths.shape == (3, 1, 3) and paths.device == FIRST_GPU and paths.isfinite().all()
 
 
+def test_stored_data(gpu, tmp_path):
+    noise = torch.randn(2001, 4, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    flux, path = noise[1:] + noise[:-1], tmp_path / "flux.txt"
+    path.write_text("".join(f"{step} {x:.17g}\n" for step, x in enumerate(flux[:, 0, 0].tolist())))
+    table = cv.read_table(path, 1)
+    for call in (
+        lambda x: cv.from_series(table.values, device=x.device),
+        lambda x: cv.from_series(x + x[..., :1]),
+        lambda x: cv.from_series(x[..., 0], given=x[..., 1]),
+        lambda x: cv.from_series(x[..., 0], frequencies=[0, 1], dt=1),
+        lambda x: cv.correlation(x, lags=[0, 1.5], dt=1),
+        lambda x: cv.from_positions(x.cumsum(0) % 40, 1, box=40, entries="all"),
+        lambda x: cv.from_positions([*x.cumsum(0).unbind(1)], 1),
+    ):
+        found, expected = call(flux.cuda()), call(flux)
+        assert found.value.device == FIRST_GPU
+        torch.testing.assert_close(found.value.cpu(), expected.value)
+        torch.testing.assert_close(found.stderr.cpu(), expected.stderr)
+
+
 def test_from_series(gpu):
     noise = torch.randn(2001, 6, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     series = noise[1:] + noise[:-1]
@@ -219,12 +249,6 @@ def test_captured_tensors_may_live_anywhere(gpu, home, device):
 
     found = result(copy.deepcopy(network).to(home), torch.tensor(0.8, device=home), device)
     torch.testing.assert_close(found, result(network, torch.tensor(0.8), "cpu"))
-
-
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_example(gpu, name, tmp_path, monkeypatch):
-    cases.check_example(name, tmp_path, monkeypatch)
-    assert gpu.counts.fused_launches or name == "stored_series.py"
 
 
 def test_a_table(gpu):

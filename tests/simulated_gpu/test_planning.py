@@ -42,8 +42,10 @@ def test_a_pilot_on_the_device_does_not_take_compiling_for_stepping(gpu):
     assert gpu.counts.held_by_compiler > 100 and torch.equal(cold, warm)
 
 
-def test_the_plan_depends_on_the_cards_float64(gpu):
+def test_the_plan_depends_on_the_cards_float64(gpu, monkeypatch):
     """On one processor of each, since the host has to do all that is planned."""
+    # A basis would solve this on either card.
+    monkeypatch.setattr("torchcv._controls.basis.BasisFit.first", lambda *_: None)
     trained = {}
     for card in (cards.A100, cards.RTX_3090):
         gpu.card = card._replace(multi_processor_count=1)
