@@ -22,6 +22,12 @@ class Run(NamedTuple):
     words: str
 
 
+def _on_one_core() -> None:
+    """Deadlines count the process's own time, so that other work does not decide what converges."""
+    torch.set_num_threads(1)
+    time.perf_counter = time.process_time
+
+
 def run(number: int, seconds: float, draw: Callable) -> Run:
     drawn = draw(number)
     began = time.perf_counter()
@@ -87,7 +93,7 @@ def main() -> int:
     draw = hidden.draw_harder if given.harder else hidden.draw
     draw = hidden.draw_slope if given.gradients else draw
     context = multiprocessing.get_context("spawn")
-    with context.Pool(torch.get_num_threads(), torch.set_num_threads, (1,)) as pool:
+    with context.Pool(torch.get_num_threads(), _on_one_core) as pool:
         for each in pool.imap_unordered(partial(run, seconds=given.seconds, draw=draw), numbers):
             runs.append(each)
             if given.verbose or given.numbers or not (each.converged and each.outcome.held):

@@ -49,7 +49,7 @@ SWITCHES = [
     (RARE + "uncrossed", nothing, terms.test_turns_that_no_trajectory_made),
     (RARE + "unmet", nothing, terms.test_where_a_control_fails),
     (RARE + "outlying", nothing, terms.test_the_outliers_that_a_run_lacks),
-    ("_sampling.paths._ROUGH_REMAINDER", 0, terms.test_the_step_of_a_rule_without_a_density),
+    ("_quadrature.paths._ROUGH_REMAINDER", 0, terms.test_the_step_of_a_rule_without_a_density),
     (
         "_estimators.mean._CHEAP_LOOK_SECONDS",
         0,

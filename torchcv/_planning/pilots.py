@@ -15,8 +15,8 @@ from .._errors.richardson import Measurement, RichardsonLevels
 from .._estimators.problem import Problem
 from .._estimators.settings import Settings
 from .._estimators.static import Static
+from .._quadrature.draws import ChainRule
 from .._quadrature.rules import Rule
-from .._sampling.samples import ChainRule
 from .._schemes.choice import first_step
 from .._schemes.stability import BlowUp
 from ..kernels import phase

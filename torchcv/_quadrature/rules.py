@@ -7,6 +7,7 @@ the integrand. Each level has twice the points of the one before.
 from __future__ import annotations
 
 import abc
+import itertools
 import math
 from collections.abc import Callable, Iterator
 
@@ -87,11 +88,6 @@ class Rule(abc.ABC):
     def _watch(self, weights: Tensor, values: Tensor) -> None:  # noqa: B027
         """Sees all terms before they are summed."""
 
-    def _summed(self, weights: Tensor, values: Tensor) -> Tensor:
-        self._watch(weights, values)
-        weights = self._weightings(weights)
-        return torch.cat([weights.sum(1)[:, None], weights @ values], 1)
-
     def mean(self, function: Function, level: int = 0) -> tuple[Tensor, Tensor]:
         """E[function] and its standard error, on the host."""
         cpu = torch.device("cpu")
@@ -104,12 +100,15 @@ class Rule(abc.ABC):
         self, function: Function, seed: int, level: int, replicates: range, device: torch.device
     ) -> Tensor:
         """[Σw, Σw·function] by replicate and weighting."""
-        rows = []
-        for replicate in replicates:
+        totals: dict[int, Tensor] = {}
+        for place, x, weights in self._side_by_side(seed, level, replicates, device):
             beat()
-            pieces = self.points(stream(seed, level, replicate), level, device)
-            rows.append(sum(self._summed(weights, function(x)) for x, weights in pieces))
-        return torch.stack(rows)  # type: ignore[arg-type]
+            self._watch(weights, values := function(x.flatten(0, 1)))
+            weights = self._weightings(weights)
+            masses = weights.sum(1, keepdim=True).expand(len(x), -1, -1)
+            sums = torch.cat([masses, weights @ values.unflatten(0, x.shape[:2])], 2)
+            totals[place] = totals.get(place, 0) + sums
+        return torch.cat(list(totals.values()))
 
     def _side_by_side(
         self, seed: int, level: int, replicates: range, device: torch.device
@@ -140,6 +139,38 @@ class Rule(abc.ABC):
                 sums = weighed.permute(2, 0, 1, 3).flatten(1, 2) @ rows.permute(1, 2, 0)
                 totals[place] = totals.get(place, 0) + sums.view(len(x), self.weightings, -1)
         return torch.cat(list(totals.values()))
+
+
+class AlongChains(Rule):
+    """Its replicates run side by side, since the chains of one would leave a processor idle.
+
+    Chains are independent, so the replicates' spread includes what a chain's points have in common.
+    Its levels may be fractions, and their sums may be added.
+    """
+
+    name, order, adds_up = "samples", 0.5, True
+
+    @abc.abstractmethod
+    def _states(
+        self, seed: int, level: float, replicates: range, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Pieces of (replicates, points, size), and the points' weights."""
+
+    def points(
+        self, seed: int, level: int, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        return ((x[0], weights) for x, weights in self._states(seed, level, range(1), device))
+
+    def replicates(
+        self, seed: int, level: int, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        states, weights = zip(*self._states(seed, level, range(REPLICATES), device), strict=True)
+        return zip(torch.cat(states, 1), itertools.repeat(torch.cat(weights)))
+
+    def _side_by_side(
+        self, seed: int, level: int, replicates: range, device: torch.device
+    ) -> Iterator[tuple[int, Tensor, Tensor]]:
+        return ((0, *piece) for piece in self._states(seed, level, replicates, device))
 
 
 class WeightedRule(Rule):

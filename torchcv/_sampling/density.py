@@ -1,4 +1,4 @@
-"""A proposal that is fitted to the density, the rules that it gives, and exact draws by rejection."""
+"""A proposal that is fitted to the density, and exact draws by rejection."""
 
 from __future__ import annotations
 
@@ -11,13 +11,9 @@ from torch import Tensor
 from .._dynamics.dynamics import Dynamics
 from .._foundation.caching import cached
 from .._foundation.devices import CPU
-from .._quadrature.product import ProductRule
-from .._quadrature.quasi_monte_carlo import Proposal, QuasiMonteCarlo
-from .._quadrature.rules import Rule
 from .._structure.basins import Basins
 from .._structure.chart import Chart
 from .._structure.domain import defined_positions
-from .._structure.scales import centre_and_spread, well_widths
 from .._structure.wells import LogDensity, Wells
 from ..kernels import Loop, Noise, sent, sent_like
 from .mixture import Mixture, efficiency, fit_mixture
@@ -32,11 +28,9 @@ _LEAST_ACCEPTANCE = 0.05
 _LEAST_JUMPS = 500
 # The chance that all of a replica's attempts are rejected.
 _MISS = 1e-7
-# A grid grows exponentially with its coordinates: the most of those, and of its points.
-_MOST_GRID_AXES, _LARGEST_QUADRATURE = 6, 2**24
 
 
-class _Uniform:
+class Uniform:
     def __init__(self, periods: Tensor) -> None:
         self._periods = periods
 
@@ -55,7 +49,7 @@ class DensityFit:
     """
 
     density: LogDensity
-    proposal: Proposal
+    proposal: Mixture | Uniform
     efficiency: float
     peak: float
     tops: Tensor
@@ -82,21 +76,21 @@ class DensityFit:
             peak, uniform = float(logs.max()), efficiency(logs)
             if (acceptance := float((logs - peak).exp().mean())) >= _LEAST_ACCEPTANCE:
                 return cls(
-                    density, _Uniform(periods), uniform, peak, q[logs.argmax(), None], acceptance
+                    density, Uniform(periods), uniform, peak, q[logs.argmax(), None], acceptance
                 )
             hints.append(q[logs.topk(64).indices])
         elif dynamics.geometry.curved:
             hints.append(chart.coordinates(defined_positions(dynamics)))
         tops = density.tops(torch.cat(hints) if hints else None)
         if not is_small or (periods.all() and dynamics.dim > _MOST_CIRCLES):
-            return cls(density, _Uniform(periods), uniform, peak, tops)
+            return cls(density, Uniform(periods), uniform, peak, tops)
         wells = density.wells(tops)
         basins = Basins.of(density, wells)
         finest, wells = wells.widths.amin(0), density.wells_at(basins.centres) if basins else wells
         mixture, quality = fitted = fit_mixture(density, wells, basins, earlier)
         # The uniform proposal keeps an integrand smooth, which is worth some efficiency.
         proposal, best = (
-            (mixture, quality) if quality > 5 * uniform else (_Uniform(periods), uniform)
+            (mixture, quality) if quality > 5 * uniform else (Uniform(periods), uniform)
         )
         peak, proposes = float(wells.log_densities.max()), quality * _LEAST_JUMPS > 1
         jumps = mixture if proposes else None
@@ -119,38 +113,6 @@ class DensityFit:
         resampled = q[torch.multinomial(weights, rest, True, generator=density.generator)]
         others = centres[torch.arange(count // 8) % len(centres)]
         return torch.cat([centres[:1].expand(count // 2, -1), others, resampled])
-
-    def _box(self, states: Tensor) -> list[list[float]]:
-        """For `ProductRule`: out to where even a fifth power of the distance has no weight left."""
-        density, chart, periods = self.density, self.density.chart, self.density.periods
-        typical = chart.coordinates(states[:, : len(periods)])
-        centre, spread = centre_and_spread(typical, periods)
-        finest = torch.minimum(spread, well_widths(chart.log_density, typical))
-        low, high = torch.zeros_like(periods), periods
-        if self.wells is not None and self.finest is not None:
-            finest = finest.minimum(2 * self.finest).minimum(2 * self.wells.widths.amin(0))
-            starts = torch.cat([typical, self.wells.centres.repeat(64, 1)]).repeat(16, 1)
-            outwards = centre + (starts - centre) * 2 ** (
-                12 * density.uniforms(len(starts), 1) ** 3
-            )
-            around = density.scattered(starts, finest * 8 ** density.uniforms(len(starts), 1))
-            q = torch.cat([outwards, around])
-            distance = ((q - centre) / spread * (periods == 0)).norm(dim=1)
-            q = q[density(q) + 5 * distance.log1p() > self.peak - 22]
-            low, high = q.amin(0).where(periods == 0, low), q.amax(0).where(periods == 0, high)
-        return torch.stack([low, high, centre, 3 * spread, finest], 1).tolist()
-
-    @cached
-    def rules(self, states: Tensor) -> list[Rule]:
-        """Best first, for these typical states."""
-        chart = self.density.chart
-        rules: list[Rule] = [QuasiMonteCarlo(chart, self.peak, self.proposal, self.efficiency)]
-        if chart.dynamics.dim > MOST_FITTED:
-            return []
-        if chart.dynamics.size - len(chart.dummies) > _MOST_GRID_AXES:
-            return rules
-        product = ProductRule(chart, self.peak, self._box(states))
-        return [product, *rules] if product.size(0) <= _LARGEST_QUADRATURE else rules
 
 
 class Rejection(Move):

@@ -14,18 +14,19 @@ from .._foundation.caching import cached
 from .._foundation.devices import CPU
 from .._foundation.functions import Function
 from .._foundation.seeds import host_generator
+from .._quadrature.draws import ChainRule, MonteCarlo
 from .._quadrature.far_tails import FarTails
 from .._quadrature.finite_volume import FiniteVolumeGenerator, across_barriers
+from .._quadrature.paths import PathRule
 from .._quadrature.product import ProductRule
 from .._quadrature.rules import Rule
 from .._quadrature.shifts import Shifts
+from .._quadrature.weighted import weighted_rules
 from .._quadrature.well_jumps import WellJumps
 from .._sampling.density import MOST_FITTED, DensityFit
 from .._sampling.ensemble import Ensemble
-from .._sampling.paths import PathRule
 from .._sampling.sampler import Sampler
 from .._sampling.sampler_checks import impossibility, suspicion
-from .._sampling.samples import ChainRule, MonteCarlo
 from .._sampling.settling import Tuning, settled_ensemble
 from .._structure.filled_basins import MOST_SHIFTS, FilledBasins
 from .._structure.scales import SOME
@@ -75,7 +76,7 @@ class Survey:
             # A sampler may serve a density that cannot be normalised, such as a free particle's.
             with contextlib.suppress(NotConfining):
                 fit = DensityFit.of(self.dynamics)
-        weighted = fit.rules(ensemble.typical_states) if fit else []
+        weighted = weighted_rules(fit, ensemble.typical_states) if fit else []
         return {rule.name: rule for rule in (*weighted, MonteCarlo(ensemble))}
 
     def rough_mean(self, function: Function) -> Tensor:

@@ -8,13 +8,12 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from .._foundation.caching import cached
 from .._foundation.devices import CPU
-from .._foundation.functions import Function
 from .._foundation.seeds import host_generator, stream
-from .._quadrature.rules import REPLICATES, Rule
+from .._sampling.moves import RECALLED, double
+from .._sampling.phases import turns_of
 from .._schemes.choice import best_scheme, first_step
 from .._schemes.resolving import Resolved
 from .._schemes.scheme import Scheme
@@ -22,8 +21,7 @@ from .._schemes.stability import Escapes
 from .._schemes.stepping import coupled_stepper
 from .._structure.structure import Structure
 from ..kernels import Loop, Noise, sent
-from .moves import RECALLED, double
-from .phases import turns_of
+from .rules import REPLICATES, AlongChains
 
 # A replicate begins with so many paths and states on each. Levels lengthen the paths first.
 _PATHS, _STATES, _MOST_STRETCHES = 32, 32, 8
@@ -39,10 +37,10 @@ _ROUGH_REMAINDER = 1.5
 _LEAST_REMAINDER = 0.2
 
 
-class PathRule(Rule):
+class PathRule(AlongChains):
     """Each path has a coarse one beside it, with twice the step, for Richardson extrapolation."""
 
-    name, order, weightings, adds_up = "samples", 0.5, 2, True
+    weightings = 2
     _base_points = _PATHS * _STATES
 
     def __init__(
@@ -106,7 +104,6 @@ class PathRule(Rule):
     def _states(
         self, seed: int, level: float, replicates: range, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Pieces of (replicates, points, size), and the points' weights."""
         loop, size, (paths, stretches) = self._loop(device), self.dynamics.size, self._shape(level)
         # All paths share the pool's own error, which must fade below theirs.
         gain = max(math.sqrt(self.size(level) / self._denser / len(self._pool)), 1)
@@ -130,24 +127,3 @@ class PathRule(Rule):
                 weights = (2.0**self.bias_order, -1)
                 yield x, torch.cat([x.new_full((count * _STATES,), weight) for weight in weights])
         Escapes.require_none(escapes.counts, self._dt)
-
-    def points(
-        self, seed: int, level: int, device: torch.device
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        return ((x[0], weights) for x, weights in self._states(seed, level, range(1), device))
-
-    def _side_by_side(
-        self, seed: int, level: int, replicates: range, device: torch.device
-    ) -> Iterator[tuple[int, Tensor, Tensor]]:
-        for x, weights in self._states(seed, level, replicates, device):
-            yield from ((place, own[None], weights) for place, own in enumerate(x))
-
-    def sums(
-        self, function: Function, seed: int, level: float, replicates: range, device: torch.device
-    ) -> Tensor:
-        """Replicates run side by side, since the paths of one would leave a processor idle."""
-        total = double(device).new_zeros(())
-        for x, weights in self._states(seed, level, replicates, device):
-            values = functional.pad(function(x.flatten(0, 1)), (1, 0), value=1)
-            total = total + self._weightings(weights) @ values.unflatten(0, x.shape[:2])
-        return total

@@ -11,19 +11,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from .._foundation.devices import CPU
-from .._foundation.functions import Function
 from .._foundation.seeds import stream
 from .._foundation.sizes import CACHED_NUMBERS, numbers_at_once
-from .._quadrature.rules import REPLICATES, Rule
+from .._sampling.ensemble import Ensemble
+from .._sampling.hmc import Hmc
+from .._sampling.moves import Draws
 from .._structure.chart import Chart
 from .._structure.scales import centre_and_spread, well_widths
 from ..kernels import Noise
-from .ensemble import Ensemble
-from .hmc import Hmc
-from .moves import Draws, double
+from .rules import REPLICATES, AlongChains, Rule
 
 # In thermal lengths: about a quarter of an oscillation. One such trajectory leaves a third of a
 # local function's correlation, and costs far less than a network.
@@ -55,12 +53,8 @@ class MonteCarlo(Rule):
             yield x, x.new_ones(len(x))
 
 
-class ChainRule(Rule):
-    """Every move keeps μ exactly, so there is no bias however badly it mixes. Chains are independent,
-    so the replicates' spread includes what a chain's points have in common. Its levels may be
-    fractions, and their sums may be added."""
-
-    name, order, adds_up = "samples", 0.5, True
+class ChainRule(AlongChains):
+    """Every move keeps μ exactly, so there is no bias however badly it mixes."""
 
     def __init__(self, ensemble: Ensemble, move: Hmc) -> None:
         super().__init__(ensemble.dynamics)
@@ -98,8 +92,7 @@ class ChainRule(Rule):
 
     def _states(
         self, seed: int, level: float, replicates: range, device: torch.device
-    ) -> Iterator[Tensor]:
-        """Each piece holds equally many states of each replicate, one after another."""
+    ) -> Iterator[tuple[Tensor, Tensor]]:
         dynamics, move, (chains, length) = self.dynamics, self._move, self._shape(level)
         most = (
             CACHED_NUMBERS if device.type == "cpu" else numbers_at_once(device) // 8
@@ -117,31 +110,5 @@ class ChainRule(Rule):
                 if momenta := dynamics.size - dynamics.dim:
                     normals = move.noise(draws.apart(point), device, Noise(momenta))
                     x = torch.cat([x.T, dynamics.momenta(normals).T]).T
-                yield x.clone() if x is parts[0] else x
-
-    def points(
-        self, seed: int, level: int, device: torch.device
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        return ((x, x.new_ones(len(x))) for x in self._states(seed, level, range(1), device))
-
-    def _side_by_side(
-        self, seed: int, level: int, replicates: range, device: torch.device
-    ) -> Iterator[tuple[int, Tensor, Tensor]]:
-        for x in self._states(seed, level, replicates, device):
-            yield 0, x.unflatten(0, (len(replicates), -1)), x.new_ones(len(x) // len(replicates))
-
-    def replicates(
-        self, seed: int, level: int, device: torch.device
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        pieces = self._states(seed, level, range(REPLICATES), device)
-        states = torch.cat([x.unflatten(0, (REPLICATES, -1)) for x in pieces], 1)
-        return ((x, x.new_ones(len(x))) for x in states)
-
-    def sums(
-        self, function: Function, seed: int, level: float, replicates: range, device: torch.device
-    ) -> Tensor:
-        totals, count = double(device).new_zeros(()), 0
-        for x in self._states(seed, level, replicates, device):
-            totals = totals + function(x).unflatten(0, (len(replicates), -1)).sum(1)
-            count += len(x) // len(replicates)
-        return functional.pad(totals, (1, 0), value=count)[:, None]
+                x = x.clone() if x is parts[0] else x
+                yield x.unflatten(0, (len(replicates), count)), x.new_ones(count)
