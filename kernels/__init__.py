@@ -1,7 +1,8 @@
 """A small compiler from torch functions to fused time loops. Internal to torchcv."""
 
 from .batches import through_a_kernel
-from .derivatives import jet, taylor_terms
+from .cholesky import cholesky
+from .derivatives import jet, partials, taylor_terms
 from .first_use import compiling_seconds, faults_met, triton_obstacle
 from .heartbeat import Phase, beat, listening, phase, timed, timed_seconds
 from .loop import BACKENDS, Loop, Map
@@ -28,6 +29,7 @@ __all__ = [
     "added_at",
     "as_written",
     "beat",
+    "cholesky",
     "compiling_seconds",
     "eager_seconds",
     "faults_met",
@@ -36,6 +38,7 @@ __all__ = [
     "keeping_copies",
     "kept_copies",
     "listening",
+    "partials",
     "phase",
     "prices",
     "record",

@@ -38,7 +38,8 @@ _PARTIALS: dict[str, Callable[..., Partials]] = {
     "pow": _power,
     "fmod": lambda y, a, b: ([ONE, -node("trunc", a / b)], {}),
     "abs": lambda y, x: ([sign(x)], {}),
-    "sqrt": lambda y, x: _unary(0.5 / y, lambda d: -2 * d * d * d),
+    # As torch has it for a norm, so that a particle's distance from itself has no slope of 0·∞.
+    "sqrt": lambda y, x: _unary(where(node("eq", y, 0), 0, 0.5 / y), lambda d: -2 * d * d * d),
     "exp": lambda y, x: _unary(y, lambda d: d),
     "expm1": lambda y, x: _unary(node("exp", x), lambda d: d),
     "log": lambda y, x: _unary(1 / x, lambda d: -(d * d)),
@@ -53,7 +54,13 @@ _PARTIALS: dict[str, Callable[..., Partials]] = {
     ),
 }
 _LINEAR = frozenset("add sub neg cut pack pick dense where take entry scatter product span".split())
-_FLAT = CONDITIONS | {"floor", "round", "trunc", "lookup"}
+FLAT = CONDITIONS | {"floor", "round", "trunc", "lookup"}
+
+
+def slopes_by_arguments(current: Node) -> list[Node]:
+    """Of an operation that acts term by term, and is not `FLAT`."""
+    signs: dict[str, Sequence[Operand]] = {"add": [1, 1], "sub": [1, -1], "neg": [-1]}
+    return list(map(const, signs.get(current.op) or _PARTIALS[current.op](current, *current.args)[0]))
 
 
 def _dot(left: Sequence[Operand], right: Sequence[Node]) -> Node:
@@ -102,7 +109,7 @@ def propagate(outputs: Sequence[Node], seeds: dict[Node, list[Node]]) -> list[li
     jets = dict(seeds)
     nothing = [ZERO] * len(next(iter(seeds.values())))
     for current in ordered(outputs, seeds):
-        if current.op in _FLAT or not any(arg in jets for arg in current.args):
+        if current.op in FLAT or not any(arg in jets for arg in current.args):
             continue
         incoming = [jets.get(arg, nothing) for arg in current.args]
         channels = list(zip(*incoming, strict=True))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -32,10 +32,7 @@ def jet(
     seeds = torch.cat([directions.expand(len(x), -1, -1), last[:, None]], 1)
 
     def on_tape(x: Tensor, seeds: Tensor) -> tuple[Tensor, Tensor]:
-        tape = Tape.current()
-        assert tape is not None
-        start = x.detach().clone()
-        tape.mark("cut", [x], [start])
+        tape, start = _cut(x)
         value = function(start)
         channels = value.new_zeros((len(x), seeds.shape[1], value.shape[1]))
         tape.mark("jet", [start, value, seeds], [channels])
@@ -44,11 +41,37 @@ def jet(
     if Tape.current() is not None:
         value, channels = on_tape(x, seeds)
     else:
-        # Tracing reads constants, which a meta tensor does not have.
         known = traces_of(function, drift is None)
-        found = None if x.is_meta else _by_graph(on_tape, x, seeds, known)
+        found = _by_graph(on_tape, [x, seeds], known)
         value, channels = found or _by_autograd(function, x, seeds, drift is not None)
     return value, channels[:, : directions.shape[-2]], channels[:, -1]
+
+
+def partials(function: Function, x: Tensor, axes: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """f, and the slope of its output i along the coordinate `axes[i]`: the terms of a divergence."""
+
+    def on_tape(x: Tensor) -> tuple[Tensor, Tensor]:
+        tape, start = _cut(x)
+        value = function(start)
+        slopes = torch.zeros_like(value)
+        tape.mark("partials", [start, value, torch.tensor(axes, device="cpu")], [slopes])
+        return value, slopes
+
+    if Tape.current() is not None:
+        return on_tape(x)
+    if found := _by_graph(on_tape, [x], traces_of(function, "partials")):
+        return found
+    units = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+    value, channels = _by_autograd(function, x, units.expand(len(x), -1, -1), False)
+    return value, channels[:, list(axes), list(range(len(axes)))]
+
+
+def _cut(x: Tensor) -> tuple[Tape, Tensor]:
+    """The current tape, and a copy of `x` from which the chain rule starts."""
+    tape, start = Tape.current(), x.detach().clone()
+    assert tape is not None
+    tape.mark("cut", [x], [start])
+    return tape, start
 
 
 @cache
@@ -63,9 +86,12 @@ def taylor_terms(function: Function, third: bool = False) -> Callable[[Tensor], 
 
 
 def _by_graph(
-    on_tape: Callable[..., tuple[Tensor, Tensor]], x: Tensor, seeds: Tensor, known: dict[Any, Any]
+    on_tape: Callable[..., tuple[Tensor, Tensor]], given: Sequence[Tensor], known: dict[Any, Any]
 ) -> tuple[Tensor, Tensor] | None:
-    wants_gradient = torch.is_grad_enabled()
+    x, wants_gradient = given[0], torch.is_grad_enabled()
+    # Tracing reads constants, which a meta tensor does not have.
+    if x.is_meta:
+        return None
 
     def faithful(*inputs: Tensor) -> tuple[Tensor, Tensor]:
         outputs, tape = on_tape(*inputs), Tape.current()
@@ -73,7 +99,7 @@ def _by_graph(
             tape.block("it detaches a parameter, or writes to what it computes from one")
         return outputs
 
-    shapes = (1, *x.shape[1:]), (1, *seeds.shape[1:])
+    shapes = tuple((1, *each.shape[1:]) for each in given)
     if (kind := (shapes, x.dtype, x.device, wants_gradient)) not in known:
         try:
             known[kind] = trace(faithful, shapes, x)
@@ -83,8 +109,8 @@ def _by_graph(
         return None
     graph, captured = known[kind]
     width = graph.shapes[0][1]
-    flat = graph.evaluator(torch.cat([x, seeds.flatten(1)], 1), captured)
-    return flat[:, :width], flat[:, width:].unflatten(1, (-1, width))
+    flat = graph.evaluator(torch.cat([each.flatten(1) for each in given], 1), captured)
+    return flat[:, :width], flat[:, width:].unflatten(1, graph.shapes[1][1:])
 
 
 def _by_autograd(

@@ -7,6 +7,7 @@ from ._controls.ansatz.dense import Dense
 from ._controls.ansatz.reflected import Reflected
 from ._controls.ansatz.site_sum import SiteSum
 from ._controls.networks import features
+from ._dynamics import brownian, thermal
 from ._foundation import functions
 from ._homogenization import coefficients
 from ._results import evidence, result
@@ -22,6 +23,9 @@ _MOVED = {
     "_functions": vars(functions),
     "_result": vars(evidence) | vars(result),
 }
+
+# Its earlier module is still there.
+vars(thermal)["Brownian"] = brownian.Brownian
 
 for name, members in _MOVED.items():
     sys.modules[f"torchcv.{name}"] = module = ModuleType(f"torchcv.{name}")

@@ -14,6 +14,7 @@ from ..chain_rule import propagate
 from ..graph import CannotFuse, Node, const, node
 from . import formulas, lookups, loops, rules
 from .arrays import MOST_OPERATIONS, array
+from .partials import own_slopes
 from .sources import Sources, distinct_sources, place_of, source_of
 from .tape import Entry, View
 
@@ -47,6 +48,13 @@ class Replay(abc.ABC):
     def _jet(self, x: np.ndarray, y: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         """Shapes: x (K, d), y (K, n), seeds (K, channels, d); the result is (K, channels, n)."""
 
+    def _partials(self, x: np.ndarray, y: np.ndarray, axes: np.ndarray) -> np.ndarray:
+        """The slope of each column of y along the coordinate in `axes`."""
+        size = x.shape[1]
+        units = self._constants(np.eye(size + 1, size).ravel()).reshape(-1, size)
+        channels = self._jet(x, y, np.broadcast_to(units, (len(x), *units.shape)))
+        return channels[:, axes, np.arange(len(axes))]
+
     @abc.abstractmethod
     def roots(self, view: View) -> list[Node]: ...
 
@@ -66,6 +74,9 @@ class Replay(abc.ABC):
             results = [self._cut(position, self._load(entry.args[0]))]
         elif entry.op == "jet":
             results = [self._jet(*self._read(entry.args))]
+        elif entry.op == "partials":
+            axes = self._read_indices(entry.args[2]).numpy()
+            results = [self._partials(*self._read(entry.args[:2]), axes)]
         else:
             results = self._operation(entry)
         for view, values in zip(entry.results, results, strict=True):
@@ -233,6 +244,10 @@ class Looped(Replay):
             for channel, part in zip(result, jet, strict=True):
                 channel[chosen] = sources.numbers(part, count)[place_of(y[chosen])]
         return result.transpose(1, 0, 2)
+
+    def _partials(self, x: np.ndarray, y: np.ndarray, axes: np.ndarray) -> np.ndarray:
+        slopes = own_slopes(self.sources, x, y, axes)
+        return super()._partials(x, y, axes) if slopes is None else slopes
 
     def roots(self, view: View) -> list[Node]:
         numbers = self._load(view).ravel()

@@ -12,8 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# Elimination is unrolled, and takes the cube of this many operations.
-_LARGEST_MATRIX = 12
+from ..cholesky import cholesky
+
+# Elimination is unrolled, and takes the cube of this many operations. A factor has loops.
+_LARGEST_MATRIX, _LARGEST_FACTOR = 12, 128
 
 
 def _cdist(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: Any = None) -> Tensor:
@@ -94,12 +96,8 @@ def _solve_triangular(
 
 
 def _cholesky(input: Tensor, upper: bool = False) -> Tensor:
-    rest, columns = input.mT if upper else input, []
-    for done in range(input.shape[-1]):
-        column = rest[..., 0] / rest[..., :1, 0].sqrt()
-        columns.append(torch.nn.functional.pad(column, (done, 0)))
-        rest = rest[..., 1:, 1:] - column[..., 1:, None] * column[..., None, 1:]
-    return torch.stack(columns, -2 if upper else -1)
+    lower = cholesky(input.mT if upper else input, lambda pivot, _: 1 / pivot.sqrt())
+    return lower.mT if upper else lower
 
 
 def _cholesky_solve(input: Tensor, input2: Tensor, upper: bool = False) -> Tensor:
@@ -203,7 +201,8 @@ def stand_in(
     matrix = args[-1 if len(args) == 1 else int(name == "cholesky_solve")]
     if not varies(matrix):
         return _by_inverse(name, function, args, kwargs)
-    if matrix.ndim < 2 or not 0 < matrix.shape[-1] == matrix.shape[-2] <= _LARGEST_MATRIX:
+    largest = _LARGEST_FACTOR if name == "cholesky" else _LARGEST_MATRIX
+    if matrix.ndim < 2 or not 0 < matrix.shape[-1] == matrix.shape[-2] <= largest:
         return NotImplemented
     return _OF_A_MATRIX[name](*args, **kwargs)
 

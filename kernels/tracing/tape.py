@@ -39,7 +39,7 @@ class View(NamedTuple):
 
 
 class Entry(NamedTuple):
-    op: Any  # an ATen overload, or one of "input", "constant", "captured", "cut" and "jet"
+    op: Any  # an ATen overload, or "input", "constant", "captured", "cut", "jet" or "partials"
     args: tuple[Any, ...]
     kwargs: tuple[tuple[str, Any], ...]
     results: tuple[View, ...]

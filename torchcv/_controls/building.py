@@ -137,6 +137,8 @@ def new_psi(
         features = _features_of(structure, _idle(equation), torch.arange(dynamics.size)[None])
     else:
         clock = dynamics.geometry.own_dim if dynamics.geometry.hides_clock else None
+        if dynamics.geometry.cell:
+            own, clock = dynamics.geometry.timed("features", own), None
         features = OwnFeatures(own, structure.states[:7], clock)
     seed, sites = call.stream("weights", equation.adjoint), len(lattice.table) if lattice else 1
     network = Dense(features, hidden, equation.source.shape, activation, call.dtype, seed)

@@ -16,6 +16,7 @@ from .._foundation.precision import DIFFERENCE_STEP
 from .._foundation.trial_states import generic_states
 from ..kernels import Tape, jet, sent, sent_like
 from .bounds import Bounds
+from .cell import CellArgument
 from .geometry import Geometry
 from .matrices import as_rows
 
@@ -61,6 +62,9 @@ class Dynamics(abc.ABC):
     def _follow(self, attribute: str, name: str, value: Any) -> None:
         """Has the constant in `attribute` keep up with the argument that it was made from."""
         self._given[attribute] = Given(name, value)
+        if cell := self.geometry.cell:
+            given = getattr(self, attribute)
+            setattr(self, attribute, cell.argument(name, given.double()[None], self.geometry.own_dim)[0])
         if self.geometry.hides_clock:
             setattr(self, attribute, self._for_the_clock(name, getattr(self, attribute)))
 
@@ -253,8 +257,8 @@ class Dynamics(abc.ABC):
         for function in self.functions:
             self.geometry.require_periodic(function.name, function, positions, first)
 
-    def require_consistent(self, states: Tensor, resolution: Tensor) -> None:  # noqa: B027
-        """Raise if the noise or the density does not belong to a stationary dynamics."""
+    def require_consistent(self, states: Tensor) -> None:  # noqa: B027
+        """Raise if the noise does not belong to a stationary dynamics."""
 
     def require_density(self, what: str) -> None:
         """Raise, saying that `what` needs it, if μ is not known."""
@@ -294,6 +298,12 @@ class Dynamics(abc.ABC):
             return rows
         return self._padded(rows if rows.ndim == 3 else rows.expand(-1, self.geometry.own_dim))
 
+    def _coefficient_function(self, name: str, function: Any) -> UserFunction:
+        """One that gives a number, a diagonal or a square matrix."""
+        dim = self.geometry.own_dim
+        expected = f"(...), (..., {dim}) or (..., {dim}, {dim})"
+        return self._in_cell(self._function(name, function, [(), (1,), (dim,), (dim, dim)], expected))
+
     def _function(
         self, name: str, function: Any, shapes: list[tuple[int, ...]] | None, expected: str = ""
     ) -> UserFunction:
@@ -304,6 +314,13 @@ class Dynamics(abc.ABC):
         if shapes:
             adapted.require_shape(shapes, expected)
         return adapted
+
+    def _in_cell(self, function: UserFunction) -> UserFunction:
+        """With values in the coordinates of the cell, if there is one."""
+        if (cell := self.geometry.cell) is None:
+            return function
+        changed = CellArgument(function, cell, self.geometry.own_dim)
+        return UserFunction.adapted(function.name, changed, self._first_positions())
 
     def _scalar_function(self, name: str, function: Any) -> UserFunction:
         with torch.no_grad():

@@ -13,14 +13,16 @@ import torch
 from torch import Tensor
 
 from .._foundation import arguments
+from .._foundation.describing import brief
 from .._foundation.functions import Function
 from .._foundation.given import Given
 from ..kernels import sent_like
 from .bounds import Bounds, Walls
+from .cell import Cell, InCell
 from .drive import OUT_OF_SCOPE, Drive, WithTime, require_no_time, with_clock, without_clock
 from .freedom import Free
 
-Period = float | Sequence[float | None] | Tensor | np.ndarray | None
+Period = float | Sequence[Any] | Tensor | np.ndarray | None
 _MOST_DIMENSIONS = 4096
 
 
@@ -32,7 +34,7 @@ class Geometry:
     box in which they are defined, unless that region is `curved`, and the directions that have no
     period and are `free`. It `is_driven` if a constant force points along one of those or round a
     circle, if its baths differ, or if it has a `time_period`. That, or a clock among the user's own
-    coordinates, is its `drive`.
+    coordinates, is its `drive`. With a `cell`, all of this is in that cell's coordinates.
     """
 
     dim: int
@@ -44,6 +46,7 @@ class Geometry:
     is_driven: bool = False
     given: tuple[Given, ...] = field(default=(), compare=False)
     drive: Drive | None = None
+    cell: Cell | None = None
 
     @classmethod
     def of(
@@ -51,18 +54,24 @@ class Geometry:
     ) -> Geometry:
         """From the user's arguments."""
         dim = arguments.whole("dim", dim, most=_MOST_DIMENSIONS)
-        periods = _periods(period, dim)
+        periods, cell = _periods(period, dim)
         bounds = Bounds.of_walls(walls, periods)
+        if cell and (walled := [axis for axis in bounds.axes if cell.moved[axis]]):
+            raise ValueError(
+                f"walls must be None for a coordinate that a row of period moves, found some for "
+                f"coordinate {walled[0]}"
+            )
         given = Given("period", period), Given("walls", walls), Given("time_period", time_period)
         drive = None
         if time_period is not None:
             _require_no_gradient("time_period", time_period)
             drive = Drive(dim, arguments.positive("time_period", time_period), True)
             bounds = Bounds((*bounds.lows, -math.inf), (*bounds.highs, math.inf))
-            dim, periods = dim + 1, (*periods, drive.cycle)
+            dim, periods, cell = dim + 1, (*periods, drive.cycle), cell and cell.padded(0, 1)
         periods += (0.0,) * dim * momenta
         ends = Bounds.none(dim)
-        return cls(dim, periods, bounds, ends, is_driven=bool(drive), given=given, drive=drive)
+        known = cls(dim, periods, bounds, ends, is_driven=bool(drive), given=given)
+        return replace(known, drive=drive, cell=cell)
 
     def after(self, count: int) -> Geometry:
         """With so many plain positions in front."""
@@ -70,9 +79,8 @@ class Geometry:
         periods = (0.0,) * count + self.periods
         free = self.free.after(count)
         moved = Geometry(count + self.dim, periods, *bounds, self.curved, free, self.is_driven)
-        return replace(
-            moved, drive=self.drive and self.drive._replace(axis=count + self.drive.axis)
-        )
+        drive = self.drive and self.drive._replace(axis=count + self.drive.axis)
+        return replace(moved, drive=drive, cell=self.cell and self.cell.padded(count, 0))
 
     @property
     def hides_clock(self) -> bool:
@@ -88,23 +96,30 @@ class Geometry:
         """The coordinates that the user sees."""
         return len(self.periods) - self.hides_clock * (1 + (len(self.periods) > self.dim))
 
+    def unclocked(self, x: Tensor) -> Tensor:
+        """Without the columns of a hidden clock."""
+        return without_clock(x, self.own_dim) if self.hides_clock else x
+
     def shown(self, x: Tensor) -> Tensor:
         """States or positions as the user sees them."""
-        return without_clock(x, self.own_dim) if self.hides_clock else x
+        return self.unclocked(self.cell.outward(x) if self.cell else x)
 
     def at_time(self, x: Tensor, time: Tensor | float) -> Tensor:
         """From the user's states or positions."""
-        return with_clock(x, time, self.own_dim) if self.hides_clock else x
+        x = with_clock(x, time, self.own_dim) if self.hides_clock else x
+        return self.cell.inward(x) if self.cell else x
 
     def timed(self, name: str, function: Any) -> Any:
         """The user's function of x or of (x, t), for whole states. The package's own take those."""
         module = getattr(getattr(function, "func", function), "__module__", None) or ""
-        if module.startswith("torchcv.") or not callable(function):
+        is_public = self.cell and getattr(function, "takes_shown_states", False)
+        if (module.startswith("torchcv.") and not is_public) or not callable(function):
             return function
         if self.hides_clock:
-            return WithTime(function, self.own_dim)
-        require_no_time(name, function)
-        return function
+            function = WithTime(function, self.own_dim)
+        else:
+            require_no_time(name, function)
+        return InCell(function, self.cell) if self.cell else function
 
     @cached_property
     def bounds(self) -> Bounds:
@@ -175,9 +190,12 @@ class Geometry:
                     f"{name} must be periodic in time, but it changes when t moves by "
                     f"time_period={periods[axis]:g}. {OUT_OF_SCOPE}"
                 )
+            move = f"coordinate {axis} moves by period={periods[axis]:g}"
+            if self.cell:
+                row = brief(periods[axis] * self.shown(torch.eye(self.dim).double()[axis]))
+                move = f"the positions move by its row {row}"
             raise ValueError(
-                f"{name} must be periodic with the period given, but it changes when coordinate "
-                f"{axis} moves by period={periods[axis]:g}"
+                f"{name} must be periodic with the period given, but it changes when {move}"
                 + ". A tilt goes in force="
                 * (name == "potential")
             )
@@ -188,16 +206,22 @@ def _require_no_gradient(name: str, value: Any) -> None:
         raise ValueError(f"{name} must not require a gradient: none is computed with respect to it")
 
 
-def _periods(period: Period, dim: int) -> tuple[float, ...]:
+def _periods(period: Period, dim: int) -> tuple[tuple[float, ...], Cell | None]:
     _require_no_gradient("period", period)
     entries: Any = period.tolist() if isinstance(period, Tensor | np.ndarray) else period
     if not isinstance(entries, list | tuple):
         entries = [entries] * dim
+    if any(isinstance(each, list | tuple) or getattr(each, "ndim", 0) for each in entries):
+        for row in entries:
+            _require_no_gradient("period", row)
+        return Cell.of(period, dim)
     if len(entries) != dim:
-        raise ValueError(f"period must be one number or {dim} of them, found {len(entries)}")
-    return tuple(
-        0.0 if p is None or p == math.inf else arguments.positive("period", p) for p in entries
-    )
+        raise ValueError(
+            f"period must be one number or {dim} of them, or a (k, {dim}) matrix of shifts, found "
+            f"{len(entries)} numbers"
+        )
+    periods = (0.0 if p is None or p == math.inf else arguments.positive("period", p) for p in entries)
+    return tuple(periods), None
 
 
 def nearest_image(gap: Tensor, periods: Tensor) -> Tensor:

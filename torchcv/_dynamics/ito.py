@@ -42,20 +42,23 @@ class Ito(Dynamics):
         super().__init__(Geometry.of(dim, period, walls, time_period), start)
         dim = self.geometry.own_dim
         self._is_stratonovich = arguments.choice("calculus", calculus, CALCULI) == "stratonovich"
-        self._b = self._function("drift", drift, vector_shapes(dim), f"(..., {dim})")
+        self._b = self._in_cell(self._function("drift", drift, vector_shapes(dim), f"(..., {dim})"))
         self._sigma: UserFunction | Tensor
         if callable(diffusion):
             self._sigma = self._function("diffusion", diffusion, None)
         else:
             self._sigma = arguments.real_tensor("diffusion", diffusion)
-            self._follow("_sigma", "diffusion", diffusion)
         shape = tuple(self._sigma.shape)
         if shape[:1] not in ((), (dim,)) or len(shape) > 2 or 0 in shape:
             raise ValueError(
                 f"diffusion must be a number or have shape ({dim},) or ({dim}, m) for each "
                 f"state, found {shape}"
             )
-        self.noises = shape[1] if len(shape) == 2 else self.dim
+        if isinstance(self._sigma, Tensor):
+            self._follow("_sigma", "diffusion", diffusion)
+        else:
+            self._sigma = self._in_cell(self._sigma)
+        self.noises = self._sigma.shape[1] if len(self._sigma.shape) == 2 else self.dim
         if log_density is not None:
             self._log_mu = self._scalar_function("log_density", log_density)
 
@@ -146,16 +149,18 @@ class Ito(Dynamics):
         size = (terms[0].abs() + terms[1].abs()).sum(1) + (self.drift(x).abs() / resolution).sum(1)
         return (terms[0] - terms[1]).sum(1), size
 
-    def require_consistent(self, states: Tensor, resolution: Tensor) -> None:
+    def require_consistent(self, states: Tensor) -> None:
         if not self.diffusion(states[:64]).any():
             raise ValueError("diffusion must not be zero everywhere, found no noise at all")
-        if not self.has_density:
-            return
+
+    def density_faults(self, states: Tensor, resolution: Tensor) -> tuple[str, str]:
+        """In words, if the density is not stationary to within rounding: inside, and at a wall."""
+        inside = leak = ""
         imbalance, size = self.imbalance(states, resolution)
         relative = (imbalance.abs() / (size + size.median())).nan_to_num(0)
         # One state may sit on a kink of the drift.
         if (worst := float(relative.topk(2).values[1])) > LOOSE_ROUNDING:
-            raise ValueError(
+            inside = (
                 "log_density must be stationary for the SDE, but it misses the Fokker–Planck "
                 f"equation by a relative {worst:.1g}. Check its factors, and that the drift is "
                 + ("Stratonovich's" if self._is_stratonovich else "Itô's")
@@ -167,7 +172,8 @@ class Ito(Dynamics):
             forward, adjoint = self.drift(x)[:, axis], self.adjoint_drift(x)[:, axis]
             size = forward.abs() + self.diffusivity(x)[:, axis] / resolution[axis]
             if ((forward - adjoint).abs() > LOOSE_ROUNDING * size).any():
-                raise ValueError(
+                leak = (
                     "log_density must be stationary between the walls, but under it probability "
                     f"flows through the wall at {place:g} in coordinate {axis}"
                 )
+        return inside, leak

@@ -9,18 +9,23 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._foundation.functions import Function, UserFunction
+from .._foundation.given import parameters_behind
 from .._foundation.precision import ROUNDING
+from .._foundation.seeds import fixed_normals
 from . import matrices
 from .bounds import Walls
 from .geometry import Geometry, Period
 from .thermal import Thermal
 
+_TRIED = 256
+
 
 class Kinetic(Thermal):
-    """dq = M⁻¹p dt, dp = (F − ∇V − ΓM⁻¹p) dt + √(2Γ/β) dW.
+    """dq = M⁻¹p dt, dp = (F − ∇V − ΓM⁻¹p) dt + √((Γ + Γᵀ)/β) dW.
 
     Attributes:
-        friction: Γ as the user gave it: a number, a diagonal, a matrix or a function.
+        friction: Γ as the user gave it: a number, a diagonal, a matrix or a function. The noise
+            follows its symmetric part. The rest turns the momenta, as a magnetic field does.
         mass: M, as one of the first three.
     """
 
@@ -42,16 +47,11 @@ class Kinetic(Thermal):
         dim = geometry.own_dim
         self.friction: UserFunction | Tensor
         if callable(friction):
-            self.friction = self._function(
-                "friction",
-                friction,
-                [(), (1,), (dim,), (dim, dim)],
-                f"(...), (..., {dim}) or (..., {dim}, {dim})",
-            )
+            self.friction = self._coefficient_function("friction", friction)
         else:
-            self.friction = matrices.coefficient("friction", friction, dim, or_zero=True)
+            self.friction = matrices.coefficient("friction", friction, dim, dissipates=True)
             self._follow("friction", "friction", friction)
-        self.mass = matrices.coefficient("mass", mass, dim, or_zero=False)
+        self.mass = matrices.coefficient("mass", mass, dim)
         self._follow("mass", "mass", mass)
         self._require_own_baths()
 
@@ -65,7 +65,6 @@ class Kinetic(Thermal):
 
     @property
     def is_diagonal(self) -> bool:
-        """Whether friction and mass couple no two coordinates."""
         return len(self.friction.shape) < 2 and self.mass.ndim < 2
 
     def mass_matrix(self, like: Tensor) -> Tensor:
@@ -90,15 +89,42 @@ class Kinetic(Thermal):
         friction = self._diagonal_or_matrix(self.friction, q)
         if friction.ndim == 2:
             return friction
-        friction = friction if friction.shape[2] == self.dim else self._padded(friction.mT).mT
-        return (friction + friction.mT) / 2
+        return friction if friction.shape[2] == self.dim else self._padded(friction.mT).mT
+
+    def _dissipation(self, q: Tensor) -> Tensor:
+        """Its symmetric part."""
+        friction = self.friction_at(q)
+        return friction if friction.ndim == 2 else matrices.symmetric(friction)
+
+    def turning_at(self, q: Tensor) -> Tensor | None:
+        """Its antisymmetric part, if it is a matrix."""
+        if len(self.friction.shape) < 2:
+            return None
+        return ((friction := self.friction_at(q)) - friction.mT) / 2
+
+    def turns(self, states: Tensor, or_may: bool = True) -> bool:
+        """Whether there is such a part at these states, `or_may` be once a parameter has moved."""
+        with torch.enable_grad():
+            q = states[:_TRIED, : self.dim].detach()
+            if (turning := self.turning_at(q)) is None:
+                return False
+            whole = self.friction_at(q)
+            pairs = [(turning, whole)]
+            if or_may and whole.requires_grad:
+                weights, leaves = fixed_normals(*whole.shape).to(whole), parameters_behind(whole.clone())
+                slopes = (
+                    torch.autograd.grad((each * weights).sum(), leaves, None, True, materialize_grads=True)
+                    for each in (turning, whole)
+                )
+                pairs += zip(*slopes, strict=True)
+        return any(part.norm() > ROUNDING * size.norm() for part, size in pairs)
 
     def friction_root(self, q: Tensor) -> Tensor:
-        """A square root of Γ, in the form of `friction_at`."""
+        """A square root of the symmetric part of Γ, in the form of `friction_at`."""
         if len(self.friction.shape) < 2:
             return matrices.root(matrices.lifted(self.friction_at(q)))
         if isinstance(self.friction, UserFunction):
-            return matrices.factor(matrices.lifted(self.friction_at(q)))
+            return matrices.factor(matrices.lifted(self._dissipation(q)))
         factor = matrices.constant_factor(matrices.as_matrix(self.friction, self.dim))
         return self.held(factor, q)[None]
 
@@ -106,15 +132,16 @@ class Kinetic(Thermal):
         """The drift without the friction."""
         return torch.cat([self.velocity(x), self.force(x[:, : self.dim])], 1)
 
-    def _damping(self, x: Tensor) -> Tensor:
-        drag = matrices.times(self.friction_at(x[:, : self.dim]), self.velocity(x))
+    def _damping(self, x: Tensor, adjoint: bool = False) -> Tensor:
+        friction = self.friction_at(x[:, : self.dim])
+        drag = matrices.times(friction.transpose(1, -1) if adjoint else friction, self.velocity(x))
         return torch.cat([torch.zeros_like(drag), drag], 1)
 
     def drift(self, x: Tensor) -> Tensor:
         return self.hamiltonian_drift(x) - self._damping(x)
 
     def adjoint_drift(self, x: Tensor) -> Tensor:
-        return -self.hamiltonian_drift(x) - self._damping(x)
+        return -self.hamiltonian_drift(x) - self._damping(x, adjoint=True)
 
     def _kicks(self, x: Tensor) -> Tensor:
         return self.friction_root(x[:, : self.dim]) * (2 / self.held(self.beta, x)).sqrt()
@@ -153,7 +180,9 @@ class Kinetic(Thermal):
     def kinetic_energy(self, x: Tensor) -> Tensor:
         return self.common_beta(x) * (x[:, self.dim :] * self.velocity(x)).sum(1) / 2
 
-    def reflection(self, states: Tensor) -> Tensor:
+    def reflection(self, states: Tensor) -> Tensor | None:
+        if self.turns(states, or_may=False):
+            return None
         return states.new_tensor([1] * self.dim + [-1] * self.dim)
 
     def bounced(self, q: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
@@ -183,43 +212,22 @@ class Kinetic(Thermal):
         return torch.cat(self.bounced(*x.chunk(2, 1)), 1) if self.geometry.bounds else x
 
     @property
-    def functions(self) -> list[UserFunction]:
-        own = [self.friction] if isinstance(self.friction, UserFunction) else []
-        return super().functions + own
-
-    @property
-    def constants(self) -> list[Tensor]:
-        return [
-            *super().constants,
-            *(t for t in (self.friction, self.mass) if isinstance(t, Tensor)),
-        ]
-
-    def _require_own_baths(self) -> None:
-        if self.has_several_baths and not self.is_diagonal:
-            raise ValueError(
-                "beta must be one number where friction or mass is a matrix, since a coordinate "
-                f"then has no bath of its own, found shape {tuple(self.beta.shape)}"
-            )
+    def responses(self) -> list[UserFunction | Tensor]:
+        return [self.friction, self.mass]
 
     def require_valid(self) -> None:
         super().require_valid()
-        self._require_own_baths()
-        matrices.coefficient("mass", self.mass, self.dim, or_zero=False)
+        matrices.coefficient("mass", self.mass, self.dim)
         if isinstance(self.friction, Tensor):
-            matrices.coefficient("friction", self.friction, self.dim, or_zero=True)
+            matrices.coefficient("friction", self.friction, self.dim, dissipates=True)
 
     def require_valid_at(self, states: Tensor) -> None:
-        if isinstance(self.friction, Tensor):
-            return
-        values = self.friction(states[:, : self.dim])
-        if len(self.friction.shape) == 2:
-            matrices.require_semidefinite("friction", values.unflatten(1, self.friction.shape))
-        elif not values.min() >= -ROUNDING * values.max():
-            raise ValueError(f"friction must not be negative, found {float(values.min()):.3g}")
+        if isinstance(self.friction, UserFunction):
+            matrices.require_semidefinite_at("friction", self._dissipation(states[:, : self.dim]))
 
-    def require_consistent(self, states: Tensor, resolution: Tensor) -> None:
-        self.require_valid_at(states)
-        if not self.friction_at(states[:, : self.dim]).any():
+    def require_consistent(self, states: Tensor) -> None:
+        super().require_consistent(states)
+        if not self._dissipation(states[:, : self.dim]).any():
             raise ValueError(
                 "friction must be positive somewhere, found zero at all typical states"
             )

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from .._foundation import arguments
+from .._foundation.describing import brief
 from .._foundation.precision import ROUNDING
+from ..kernels import Tape, cholesky
 
 _JITTER = 1e-13
+# Of its diagonal entry: a pivot that is more negative is not so by rounding.
+_INDEFINITE = ROUNDING**0.5
 
 
 def require_semidefinite(name: str, matrices: Tensor, definite: bool = False) -> None:
@@ -20,35 +24,51 @@ def require_semidefinite(name: str, matrices: Tensor, definite: bool = False) ->
     roots = matrices.diagonal(0, 1, 2).abs().sqrt()
     roots = roots.where(roots > 0, matrices.abs().amax((1, 2)).sqrt()[:, None].clamp_min(1e-150))
     scaled = matrices / (roots[:, :, None] * roots[:, None])
-    expected = f"{name} must be symmetric and positive {'' if definite else 'semi'}definite"
+    expected = f"{name} must be positive {'' if definite else 'semi'}definite"
     if (gaps := (scaled - scaled.mT).abs().amax((1, 2))).max() > ROUNDING:
-        raise ValueError(f"{expected}, found the asymmetric {matrices[gaps.argmax()].tolist()}")
+        raise ValueError(f"{name} must be symmetric, found the asymmetric {brief(matrices[gaps.argmax()])}")
     least = torch.linalg.eigvalsh(scaled)[:, 0]
     if least.min() < (_JITTER if definite else -ROUNDING):
         found = float(torch.linalg.eigvalsh(matrices[least.argmin()])[0])
         raise ValueError(f"{expected}, found the eigenvalue {found:.3g}")
 
 
-def coefficient(name: str, value: Any, dim: int, or_zero: bool) -> Tensor:
-    """The user's number, diagonal or matrix, checked."""
+def require_semidefinite_at(name: str, values: Tensor) -> None:
+    """For a function's values: diagonals (K, d) or matrices (K, d, d)."""
+    if values.ndim == 3:
+        require_semidefinite(name, values)
+    elif not values.min() >= -ROUNDING * values.max():
+        raise ValueError(f"{name} must not be negative, found {float(values.min()):.3g}")
+
+
+def coefficient(name: str, value: Any, dim: int, dissipates: bool = False) -> Tensor:
+    """The user's number, diagonal or matrix, checked.
+
+    Of one that `dissipates`, as a friction does, the symmetric part alone counts, and may be singular.
+    """
     tensor = arguments.real_tensor(name, value)
     if tensor.shape not in ((), (1,), (dim,), (dim, dim)):
         raise ValueError(
             f"{name} must be a number or have shape ({dim},) or ({dim}, {dim}), found shape "
             f"{tuple(tensor.shape)}"
         )
-    if tensor.ndim == 2:
-        require_semidefinite(name, tensor, definite=not or_zero)
-    if (tensor.ndim < 2 and (tensor < 0 if or_zero else tensor <= 0).any()) or not tensor.any():
-        allowance = ", or zero in only some coordinates" * or_zero
+    part = symmetric(tensor) if dissipates and tensor.ndim == 2 else tensor
+    if part.ndim == 2:
+        require_semidefinite(name, part, definite=not dissipates)
+    if (part.ndim < 2 and (part < 0 if dissipates else part <= 0).any()) or not part.any():
+        allowance = ", or zero in only some coordinates" * dissipates
         raise ValueError(f"{name} must be positive{allowance}, found {tensor.tolist()}")
     return tensor
+
+
+def symmetric(matrices: Tensor) -> Tensor:
+    return (matrices + matrices.mT) / 2
 
 
 def as_matrix(tensor: Tensor, dim: int) -> Tensor:
     """A `coefficient` as a symmetric matrix in float64."""
     tensor = tensor.double()
-    return (tensor + tensor.T) / 2 if tensor.ndim == 2 else tensor.expand(dim).diag_embed()
+    return symmetric(tensor) if tensor.ndim == 2 else tensor.expand(dim).diag_embed()
 
 
 def root(x: Tensor) -> Tensor:
@@ -76,21 +96,25 @@ def constant_factor(matrix: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(matrix + (lift * diagonal).diag_embed())[0]
 
 
-def factor(matrices: Tensor) -> Tensor:
-    """The same for each of (K, d, d), from operations that fuse."""
-    dim, columns = matrices.shape[-1], []
-    floor = ROUNDING * matrices.diagonal(0, 1, 2)
-    for axis in range(dim):
-        pivot = matrices[:, :1, 0]
-        usable = pivot > floor[:, axis, None]
-        column = matrices[:, :, 0] * torch.where(usable, torch.where(usable, pivot, 1).rsqrt(), 0)
-        columns.append(functional.pad(column, (axis, 0)))
-        matrices = matrices[:, 1:, 1:] - column[:, 1:, None] * column[:, None, 1:]
-    return torch.stack(columns, 2)
+def factor(matrices: Tensor, is_checked: bool = False) -> Tensor:
+    """The same for each of (K, d, d). If it `is_checked`, one that is indefinite gives NaN."""
+    diagonal = matrices.diagonal(0, 1, 2)
+    if Tape.current() is None and matrices.is_cpu:
+        lower, failures = torch.linalg.cholesky_ex(matrices)
+        if not failures.any() and (lower.diagonal(0, 1, 2).square() > ROUNDING * diagonal).all():
+            return lower
+
+    def scale(pivot: Tensor, axis: int) -> Tensor:
+        usable = pivot > ROUNDING * diagonal[:, axis, None]
+        scales = torch.where(usable, torch.where(usable, pivot, 1).rsqrt(), 0)
+        is_sound = pivot >= -_INDEFINITE * diagonal[:, axis, None]
+        return scales.where(is_sound, math.nan) if is_checked else scales
+
+    return cholesky(matrices, scale)
 
 
 def solve(matrices: Tensor, right: Tensor) -> Tensor:
-    """A⁻¹b for definite (K, d, d) and (K, d), by elimination."""
+    """A⁻¹b for (K, d, d) with a definite symmetric part and (K, d), by elimination."""
     if right.shape[1] == 1:
         return right / matrices[:, 0]
     ratios = matrices[:, 1:, 0] / matrices[:, :1, 0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 from typing import Any
 
 import torch
@@ -9,10 +10,10 @@ from torch import Tensor
 
 from .._foundation import arguments
 from .._foundation.functions import Function, UserFunction, gradient, vector_shapes
-from .bounds import Walls
+from .._foundation.precision import ROUNDING
 from .dynamics import Dynamics
 from .freedom import Free
-from .geometry import Geometry, Period
+from .geometry import Geometry
 
 
 class Thermal(Dynamics):
@@ -30,7 +31,7 @@ class Thermal(Dynamics):
         self._potential = self._scalar_function("potential", potential)
         self._force: UserFunction | Tensor | None = None
         if callable(force):
-            self._force = self._function("force", force, vector_shapes(dim), f"(..., {dim})")
+            self._force = self._in_cell(self._function("force", force, vector_shapes(dim), f"(..., {dim})"))
         elif force is not None:
             self._force = arguments.real_tensor("force", force)
             if self._force.shape not in ((), (1,), (dim,)):
@@ -77,14 +78,16 @@ class Thermal(Dynamics):
             return False
         periodic = [axis for axis, period in enumerate(geometry.periods) if period]
         ways = geometry.free.joined(Free(tuple(periodic))).directions(self.dim)
-        work = ways @ self._force.detach().to(ways).expand(self.dim)
-        return bool(work.any() or (len(ways) and self._force.requires_grad))
+        force = self._force.detach().to(ways).expand(self.dim)
+        # The change to a cell's coordinates rounds.
+        rounding = ROUNDING**2 * force.norm() * bool(geometry.cell)
+        return bool(((ways @ force).abs() > rounding).any() or (len(ways) and self._force.requires_grad))
 
     def force(self, q: Tensor) -> Tensor:
         """F − ∇V."""
         q = self.geometry.inside(q)
         force, added = -gradient(self._potential, q), self._force
-        force = self._padded(self.geometry.shown(force))
+        force = self._padded(self.geometry.unclocked(force))
         if added is None:
             return force
         return force + (
@@ -98,42 +101,37 @@ class Thermal(Dynamics):
         return -self.common_beta(q) * energy
 
     @property
+    @abc.abstractmethod
+    def is_diagonal(self) -> bool:
+        """Whether its `responses` couple no two coordinates."""
+
+    @property
+    @abc.abstractmethod
+    def responses(self) -> list[UserFunction | Tensor]:
+        """What says how it answers to a force: friction and mass, or a mobility."""
+
+    @property
     def functions(self) -> list[UserFunction]:
-        return [f for f in (self._potential, self._force) if isinstance(f, UserFunction)]
+        given = self._potential, self._force, *self.responses
+        return [each for each in given if isinstance(each, UserFunction)]
 
     @property
     def constants(self) -> list[Tensor]:
-        return [t for t in (self.beta, self._force) if isinstance(t, Tensor)]
+        given = self.beta, self._force, *self.responses
+        return [each for each in given if isinstance(each, Tensor)]
+
+    def _require_own_baths(self) -> None:
+        if self.has_several_baths and (self.geometry.cell or not self.is_diagonal):
+            matrix = "friction or mass" if self.has_momenta else "mobility"
+            raise ValueError(
+                f"beta must be one number where {'period' if self.geometry.cell else matrix} is a "
+                "matrix, since a coordinate then has no bath of its own, found shape "
+                f"{tuple(self.beta.shape)}"
+            )
 
     def require_valid(self) -> None:
         arguments.positive_tensor("beta", self.beta, self.dim)
+        self._require_own_baths()
 
-
-class Brownian(Thermal):
-    """dX = (F − ∇V) dt + √(2/β) dW."""
-
-    def __init__(
-        self,
-        potential: Function,
-        dim: int,
-        beta: Any,
-        force: Any,
-        period: Period,
-        walls: Walls,
-        start: Any,
-        time_period: Any,
-    ) -> None:
-        geometry = Geometry.of(dim, period, walls, time_period)
-        super().__init__(potential, beta, force, geometry, start)
-
-    def drift(self, x: Tensor) -> Tensor:
-        return self._padded(self.geometry.shown(self.force(x)), 1)
-
-    adjoint_drift = drift
-
-    def diffusion(self, x: Tensor) -> Tensor:
-        sigma = (2 / self.held(self.beta, x)).sqrt().expand(1, self.dim)
-        return self._padded(self.geometry.shown(sigma))
-
-    def reflection(self, states: Tensor) -> Tensor:
-        return states.new_ones(self.dim)
+    def require_consistent(self, states: Tensor) -> None:
+        self.require_valid_at(states)

@@ -22,7 +22,8 @@ from .._call import Call
 from .._controls.control import Control
 from .._controls.equation import poisson_equations
 from .._dynamics.kinetic import Kinetic
-from .._dynamics.matrices import as_matrix
+from .._dynamics.matrices import times
+from .._dynamics.thermal import Thermal
 from .._foundation.caching import cached
 from .._foundation.entries import shape_of
 from .._foundation.functions import Function
@@ -60,7 +61,7 @@ class _Travel:
     def following(self) -> _Travel:
         """With a centre of friction that autograd can follow, as the friction moves it."""
         other = copy.copy(self)
-        if self._centre is not None and self._dynamics.has_momenta:
+        if self._centre is not None and isinstance(self._dynamics, Thermal):
             other._centre = _centre_of_friction(self._structure)
         return other
 
@@ -110,8 +111,10 @@ def _centre_of_friction(structure: Structure) -> Tensor | None:
         return None
     ways = geometry.free.directions(dynamics.dim)
     if isinstance(dynamics, Kinetic):
-        friction = dynamics.friction_at(states[:1, : dynamics.dim])[0]
-        weights = torch.cat([as_matrix(friction, dynamics.dim) @ ways.T, ways.T])
+        friction = dynamics.friction_at(states[:1, : dynamics.dim])
+        weights = torch.cat([times(friction.transpose(1, -1), ways).T, ways.T])
+    elif (sigma := dynamics.diffusion(states[:1])).ndim == 3 and isinstance(dynamics, Thermal):
+        weights = torch.linalg.pinv(sigma[0] @ sigma[0].T) @ ways.T
     else:
         weights = ways.T / dynamics.diffusivity(states[:1])[0, :, None].nan_to_num(0).clamp_min(
             1e-300
@@ -143,10 +146,11 @@ class EffectiveDiffusion(Problem):
     ) -> EffectiveDiffusion:
         projection = projection or Projection((survey.dynamics.geometry.own_dim,))
         dynamics, velocities = survey.dynamics, _travel(survey.structure, projection)
-        alike = not dynamics.has_density or survey.structure.reflection is not None
+        is_own = dynamics.has_density and not dynamics.has_momenta
+        alike = not is_own or survey.structure.reflection is not None
         f = velocities.forward if alike else velocities.adjoint
         equations = poisson_equations(survey, f, None if alike else velocities.forward, call)
-        sign = -1 if dynamics.has_density and dynamics.size == dynamics.dim else 1
+        sign = -1 if is_own else 1
         shape = shape_of(pairing.entries, projection.shape, projection.shape)
         return cls(*equations, scheme_for(dynamics), shape, pairing, travel=velocities, sign=sign)
 

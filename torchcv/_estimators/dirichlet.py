@@ -47,11 +47,13 @@ def _slopes(function: Function, x: Tensor, outputs: int) -> Tensor:
     return torch.stack([gradient(lambda y, i=i: function(y)[:, i], x) for i in range(outputs)], 2)  # type: ignore[misc]
 
 
-def _bracket(problem: Problem, adjoint_slopes: Tensor, slopes: Tensor) -> Tensor:
-    """Its mean is that of ψ* times the Hamiltonian part of Lψ."""
+def _bracket(problem: Problem, x: Tensor, adjoint_slopes: Tensor, slopes: Tensor) -> Tensor:
+    """Its mean is that of ψ* times the Hamiltonian part of Lψ, a magnetic field's included."""
     dynamics, pair = problem.dynamics, problem.pair
     assert isinstance(dynamics, Kinetic)
     (adjoint_by_q, adjoint_by_p), (by_q, by_p) = adjoint_slopes.chunk(2, 1), slopes.chunk(2, 1)
+    if (turning := dynamics.turning_at(x[:, : dynamics.dim])) is not None:
+        by_q = by_q + turning @ by_p
     terms = pair(adjoint_by_p, by_q) - pair(adjoint_by_q, by_p)
     return terms.sum(1) / dynamics.common_beta(slopes)
 
@@ -70,7 +72,7 @@ def of_two_sides(problem: Problem, x: Tensor) -> tuple[Tensor, Factors]:
     squares = problem.pair(adjoint_tangents, tangents).sum(1) / 2
     if has_momenta:
         slopes = _slopes(problem.psi_adjoint, x, m), _slopes(problem.psi, x, n)
-        squares = squares - _bracket(problem, *slopes)
+        squares = squares - _bracket(problem, x, *slopes)
     first, right = adjoint.centred(x) + shaken, forward.centred(x) + generated
     return squares, Factors(first, psi, psi_adjoint, right)
 
@@ -103,7 +105,7 @@ def of_currents(problem: Problem, x: Tensor) -> tuple[Tensor, Factors]:
     assert kicks is not None
     carried = dynamics.thermal_spread(x).square()[:, None] * (pair(f, by_p) + pair(adjoint_by_p, g))
     shaken = kicks.square()[..., None] / 2 * pair(adjoint_by_p, by_p)
-    squares = (carried - shaken).sum(1) + _bracket(problem, *slopes)
+    squares = (carried - shaken).sum(1) + _bracket(problem, x, *slopes)
     return squares, Factors(f_rest, problem.psi(x), problem.psi_adjoint(x), g_rest)
 
 

@@ -24,13 +24,16 @@ class Pairing:
         entries: those of the matrix that are wanted.
         symmetrised: if not zero, the matrix plus its transpose is taken, times this.
         thermal: a dynamics whose β multiplies the result.
+        is_transposed: whether the later factor gives the row, as the response does in a mobility.
     """
 
     entries: str = "all"
     symmetrised: float = 0
     thermal: Dynamics | None = None
+    is_transposed: bool = False
 
     def __call__(self, u: Tensor, v: Tensor) -> Tensor:
+        u, v = (v, u) if self.is_transposed else (u, v)
         result, factor = products(self.entries, u, v), self.symmetrised
         if factor and self.entries == "all" and u.shape[-1] > 1:
             result = result + products(self.entries, v, u)

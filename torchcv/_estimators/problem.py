@@ -62,6 +62,8 @@ class Problem:
     is_coarse: bool = False
     # Between the wells that trajectories do not mix.
     jumps: WellJumps | None = None
+    # Whether what is wanted is the mean of g.
+    is_mean: bool = False
 
     @classmethod
     def of(
@@ -189,6 +191,16 @@ class Problem:
     def magnitude(self, value: Tensor) -> Tensor:
         """What `rtol` is relative to, for each entry."""
         return value.abs().max().expand_as(value)
+
+    def density_error(self, value: Tensor) -> Tensor:
+        """What a density that is not quite stationary does to each entry."""
+        if self.is_mean:
+            size = self.forward.source.spread
+        elif self.series_widths:
+            size = self.magnitude(value)
+        else:
+            size = self.magnitude(value).maximum(self.natural_size / self.rates.fastest)
+        return self.structure.mismatch.size * size
 
     def sides_of(self, control: Control) -> tuple[Function | None, Function | None]:
         require_size(control, self.dynamics.size)

@@ -53,6 +53,15 @@ def measured_errors(static: Static, dynamic: Moments) -> tuple[ErrorTerm, ...]:
     )
 
 
+def _with_density_error(problem: Problem, value: Tensor, evidence: Evidence) -> Evidence:
+    """The plan has left room for it in the tolerance."""
+    if not problem.structure.mismatch.size:
+        return evidence
+    error, room = problem.density_error(value), evidence.tolerance
+    errors = (*evidence.errors, ErrorTerm("density", error))
+    return replace(evidence, errors=errors, tolerance=room if room is None else room + error)
+
+
 def _with_static(integral: Curve, static: Static) -> Curve:
     value, stderr = sent(torch.stack([static.value, static.stderr]), integral.value.device)
     return Curve(integral.time, integral.value + value, integral.stderr.hypot(stderr))
@@ -86,6 +95,7 @@ def average_estimate(
 ) -> Estimate:
     """Its `replicas` are the rule's points, and its `variance` is as if they were independent."""
     call, shaped, points = problem.call, partial(_shaped, problem), average.points
+    evidence = _with_density_error(problem, average.value, evidence)
     shared = _shared_settings(problem, "forward" if control else None, average) | {
         "dtype": "float64"
     }
@@ -129,6 +139,7 @@ def make_estimate(
     The evidence has flat entries, and its curves are of the dynamic part alone.
     """
     call, shaped = problem.call, partial(_shaped, problem)
+    evidence = _with_density_error(problem, dynamic.mean + static.value, evidence)
     stderr = total_noise(evidence.errors)
     history = History(
         times,

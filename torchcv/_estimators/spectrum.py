@@ -24,6 +24,7 @@ from .._controls.control import Control, require_control, require_size
 from .._controls.equation import Equation
 from .._controls.grid import Grid
 from .._controls.resolvent import Combinations, ShiftedEquation, solved_sides, spanning
+from .._foundation.functions import Function
 from .._quadrature.rules import Rule
 from .._results.complex_values import complex_of
 from .._results.record import labelled
@@ -43,11 +44,15 @@ _MOST_WEIGHTS, _FEW_LAGS = 2**22, 2**12
 
 
 class Affine(NamedTuple):
-    """The result is `factor`·R + `of_covariance`·Cov(f, g) + `offset`: complex (frequencies, entries)."""
+    """The result is `factor`·R + `of_covariance`·Cov(f, g) + `offset`: complex (frequencies, entries).
+
+    To each frequency's entries, the mean of those of `instant` is added.
+    """
 
     factor: Tensor
     of_covariance: Tensor
     offset: Tensor
+    instant: Function | None = None
 
 
 def _as_real(values: Tensor) -> Tensor:
@@ -82,7 +87,7 @@ class FrequencyResponse(Lagged):
 
     @property
     def has_static(self) -> bool:
-        return self.variate is not None or bool(self.affine.of_covariance.any())
+        return bool(self.variate or self.affine.instant or self.affine.of_covariance.any())
 
     @property
     def has_twins(self) -> bool:
@@ -195,6 +200,7 @@ class FrequencyResponse(Lagged):
     def entries(self, matrices: Tensor) -> Tensor:
         """Those that are wanted, of (..., m, n)."""
         if (wanted := self.pairing.entries) == "all":
+            matrices = matrices.mT if self.pairing.is_transposed else matrices
             return like_products(self.pair, matrices.flatten(-2))
         diagonal = matrices.diagonal(0, -2, -1)
         return diagonal if wanted == "diagonal" else diagonal.mean(-1, keepdim=True)
@@ -235,8 +241,8 @@ class FrequencyResponse(Lagged):
                 values = self.entries(
                     torch.einsum("wai,rwkab,wbj->rwkij", maps[0], values, maps[1])
                 )
-            else:
-                values = like_products(self.pair, values)
+            elif self.products == "all":
+                values = self.entries(values.unflatten(-1, self.series_widths))
             return _as_real(values.transpose(1, 2) * factor)
 
         return reduced
@@ -253,7 +259,9 @@ class SpectralStatic(Static):
     def __init__(self, problem: FrequencyResponse, rule: Rule, label: object, *_: Any) -> None:
         super().__init__(problem, rule, label, None, None)
         count = sum(problem.series_widths)
-        self._width, self._offsets = (count + 2) ** 2 - 1, [self.value.new_zeros(count)]
+        # The series end here among the columns, and any instant entries follow.
+        self._end, instants = 1 + count, problem.widths[2] * bool(problem.affine.instant)
+        self._width, self._offsets = (count + instants + 2) ** 2 - 1, [self.value.new_zeros(count)]
         self.value, self._parts = _as_real(problem.affine.offset), (self.stderr, self.bias)
 
     def _columns(self, x: Tensor) -> Tensor:
@@ -261,16 +269,18 @@ class SpectralStatic(Static):
         left = self._exact.left(x)
         right = left if self.problem.is_symmetric else self._exact.right(x)
         size = left.square().sum(1, keepdim=True) * right.square().sum(1, keepdim=True)
-        return torch.cat([size.sqrt(), left, right], 1)
+        instant = self.problem.affine.instant
+        return torch.cat([size.sqrt(), left, right, *([instant(x)] if instant else [])], 1)
 
     def _rule_sums(self, rule: Rule, seed: int, own: range) -> Tensor:
         shifts, device = self._shifts, self._call.device
         copies = shifts.copies if shifts else lambda x: iter([(x, x.new_ones(1, 1))])
         return rule.product_sums(self._evaluated, copies, seed, self.level, own, device)
 
-    def _from(self, covariance: Tensor) -> Tensor:
-        """The entries, from the covariances (..., left series, right series)."""
-        problem, (factor, of_covariance, offset) = self.problem, self.problem.affine
+    def _from(self, covariance: Tensor, instant: Tensor) -> Tensor:
+        """The entries, from the covariances (..., left series, right series) and the instant ones."""
+        problem, (factor, of_covariance, offset, _) = self.problem, self.problem.affine
+        offset = offset + instant[..., None, :] if instant.numel() else offset
         m, n = problem.adjoint.source.size, problem.forward.source.size
         values = offset + of_covariance * problem.entries(covariance[..., None, :m, :n])
         if problem.sides:
@@ -284,17 +294,19 @@ class SpectralStatic(Static):
         return _as_real(values)
 
     def _entries(self, columns: Tensor) -> Tensor:
-        left, right = (columns[:, 1:].cpu() - self.means).split(self.problem.series_widths, 1)
-        return self._from(left[:, :, None] * right[:, None])
+        _, series, instant = columns.cpu().tensor_split([1, self._end], 1)
+        left, right = (series - self.means).split(self.problem.series_widths, 1)
+        return self._from(left[:, :, None] * right[:, None], instant)
 
     def _values(self, means: Tensor) -> Tensor:
-        first, count = self.problem.series_widths[0], len(self.means) + 2
+        first, count, end = self.problem.series_widths[0], math.isqrt(self._width + 1), 1 + self._end
         products = functional.pad(means, (1, 0), value=1).unflatten(-1, (count, count))
+        products, instant = products[..., :end, :end], products[..., 0, end:]
         centres = products[..., :1, 2:]
         covariance, self._offsets = products[..., 2:, 2:] - centres.mT * centres, [centres[0, 0, 0]]
         own = covariance[:, 0, :first, :first], covariance[:, 0, first:, first:]
         self.powers = self._least(self.problem.variances(*own))
-        return self._from(covariance[..., :first, first:])
+        return self._from(covariance[..., :first, first:], instant)
 
     def integrate(self) -> None:
         self.split()
@@ -311,7 +323,7 @@ class SpectralStatic(Static):
     def residuals_at(self, x: Tensor) -> Tensor:
         if self.problem.sides is None:
             return super().residuals_at(x)
-        series = self._evaluated(sent(x, self._call.device))[:, 1:].cpu()
+        series = self._evaluated(sent(x, self._call.device))[:, 1 : self._end].cpu()
         return series @ torch.block_diag(*self.problem.residual_maps(series))
 
     def centre_residuals(self) -> None:

@@ -22,7 +22,8 @@ _ARGUMENTS = {
     "It need not be typical. By default, states of all sizes are tried.",
     "force": "F, as a number, a vector (dim,) or a function from positions (..., dim) to "
     "(..., dim). It need not be a gradient, and may drive the system round a period.",
-    "period": "one for all positions, or one each, with None where there is none.",
+    "period": "one for all positions, or one each, with None where there is none; or a matrix "
+    "(k, dim) whose rows are the shifts that leave the system as it is.",
     "time_period": "that of a drive. The functions, observables and controls may then take (x, t), "
     "with t of shape (...), and results are averages over a cycle.",
     "walls": "(low, high) for all positions, or a list with such a pair or None for each. Either "

@@ -33,7 +33,7 @@ class PassCost(NamedTuple):
             for view in each.results
         ]
         numbers = sum(math.prod(view.shape) for view in written)
-        return cls(numbers + examples[0].numel(), any(each.op == "jet" for each in entries))
+        return cls(numbers + examples[0].numel(), any(each.op == "cut" for each in entries))
 
     def minibatch(self, device: torch.device) -> int:
         """So many states keep the graph of one pass within a few tensors' worth of memory."""

@@ -7,10 +7,10 @@ from typing import Any
 
 from typing_extensions import Unpack
 
-from .._call import Call, Options
+from .._call import Options
 from .._dynamics.thermal import Thermal
 from .._estimators.diffusion import EffectiveDiffusion
-from .._estimators.mobility import mobility_spectrum
+from .._estimators.mobility import mobility_spectrum, steady_mobility
 from .._estimators.pairing import Pairing
 from .._estimators.problem import Problem
 from .._estimators.projection import Projection
@@ -22,7 +22,6 @@ from .._foundation.functions import Function
 from .._results.result import Estimate
 from .._systems.langevin import Langevin
 from .._systems.sde import Overdamped
-from .._systems.survey import Survey
 from .._systems.system import System, model_of
 from .curves import solve_spectrum
 from .goal import working_to
@@ -130,7 +129,8 @@ def mobility(
 ) -> Estimate:
     """The mean velocity for each unit of a small force: β times `effective_diffusion`.
 
-    For `Langevin` it is also β·ρ(velocity).
+    For `Langevin` it is also β·ρ(velocity)ᵀ. A friction's antisymmetric part gives that one too:
+    entry (i, j) is the velocity along i under a force along j.
 
     Args:
         system: a `Langevin` or `Overdamped` with no `force`.
@@ -173,11 +173,7 @@ def mobility(
         )
 
     projection = Projection.of(of, dynamics.dim)
-
-    def pose(survey: Survey, call: Call) -> Problem:
-        pairing = Pairing(entries, 0.5, survey.dynamics)
-        return EffectiveDiffusion.of_positions(survey, call, pairing, projection)
-
+    pose = partial(steady_mobility, entries=entries, projection=projection)
     with working_to(rtol, atol, max_seconds, options) as (call, goal):
         if frequencies is not None:
             omegas = arguments.abscissae("frequencies", frequencies, or_negative=True)

@@ -59,7 +59,7 @@ def solve_spectrum(
     model: Model, pose: Pose, call: Call, goal: Goal, control: ControlChoice, neighbours: Any
 ) -> Estimate:
     """For a `pose` that gives a `FrequencyResponse`."""
-    survey = model.survey_for(call)
+    survey = model.survey_for(call, has_goal=True)
     problem = _prepared(pose(survey, call), goal)
     if survey.dynamics.geometry.drive:
         if control not in (None, False):
@@ -74,7 +74,7 @@ def solve_spectrum(
 
 def solve_correlation(model: Model, pose: Pose, lags: Tensor, call: Call, goal: Goal) -> Estimate:
     """Nothing is cut off, so no pilot has to see a correlation decay."""
-    survey = model.survey_for(call)
+    survey = model.survey_for(call, has_goal=True)
     plain = replace(_prepared(pose(survey, call), goal), scheme=best_scheme(survey.structure))
     (dt, order, _), ensemble = first_step(survey.structure, plain.scheme), survey.ensemble
     step_seconds = time_loop(plain.scheme, 2 * dt, plain.call, matched=True).seconds(1)

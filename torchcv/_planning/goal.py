@@ -19,6 +19,8 @@ from .decisions import advice, budget
 DEFAULT_SECONDS = 180.0
 # Stands for an infinite ratio, so that plans can still be compared.
 _LARGEST_RATIO = 1e12
+# Of the tolerance.
+_DENSITY_SHARE = 0.5
 
 
 class Goal(NamedTuple):
@@ -51,8 +53,13 @@ class Goal(NamedTuple):
             raise TimeoutError(advice.out_of_time(self.seconds, late.activity)) from None
 
     def tolerance(self, problem: Problem, value: Tensor) -> Tensor:
-        """The error allowed in each entry."""
-        return self.atol + self.rtol * problem.magnitude(value)
+        """The error allowed in each entry, beside that of the density."""
+        whole, mismatch = self.atol + self.rtol * problem.magnitude(value), problem.structure.mismatch
+        if not mismatch.size:
+            return whole
+        error = problem.density_error(value)
+        mismatch.require_within(mismatch.size * _DENSITY_SHARE / max(ratio(error, whole), 1e-300))
+        return whole - error
 
     def missed(
         self,

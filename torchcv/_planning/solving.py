@@ -103,7 +103,7 @@ def solve(
 ) -> Estimate:
     """Any bilinear form of ρ to a tolerance: structure and ensemble, plan, run, result."""
     with timed("posing the problem"):
-        problem = _prepared(pose(model.survey_for(call), call), goal)
+        problem = _prepared(pose(model.survey_for(call, has_goal=True), call), goal)
     start = _start(problem, control, neighbours)
     if start.trains and (start.given is None or isinstance(start.given.psi, Spline)):
         with timed("solving on a basis"):
@@ -122,8 +122,8 @@ def solve_average(
     model: Model, f: Function, call: Call, goal: Goal, control: ControlChoice, neighbours: Any
 ) -> Estimate:
     with timed("posing the problem"):
-        problem = _prepared(Problem.of(model.survey_for(call), f, None, call), goal)
-    averaging = Averaging(replace(problem, shape=problem.forward.source.shape), goal)
+        problem = _prepared(Problem.of(model.survey_for(call, has_goal=True), f, None, call), goal)
+    averaging = Averaging(replace(problem, shape=problem.forward.source.shape, is_mean=True), goal)
     with timed("assessing"):
         start = _start(problem, control, neighbours)
         # A product rule gains nothing from a control.

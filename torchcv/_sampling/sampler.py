@@ -57,4 +57,4 @@ class Sampled(Move):
             beat()
             block = self._sampled(stream(seed, first), min(self._block, total - first))
             pieces.append(block[max(0, replicas.start - first) : replicas.stop - first])
-        return torch.cat(pieces).to(x)
+        return self.dynamics.geometry.at_time(torch.cat(pieces).to(x), 0)

@@ -12,7 +12,7 @@ from .._dynamics.dynamics import Dynamics
 from .._dynamics.kinetic import Kinetic
 from .._dynamics.matrices import root
 from .scheme import Rates, Scheme, Step
-from .thermostat import Modes, applying
+from .thermostat import Modes, applying, has_modes
 
 # Below this γ·dt, series replace differences that would cancel.
 _SMALL, _TERMS = 0.1, 10
@@ -45,7 +45,7 @@ class Exponential(Scheme):
 
     @staticmethod
     def fits(dynamics: Dynamics) -> bool:
-        if not (isinstance(dynamics, Kinetic) and dynamics.is_additive):
+        if not (isinstance(dynamics, Kinetic) and has_modes(dynamics)):
             return False
         # In the overdamped limit an oblique wall reflects by the friction, and not by the mass.
         return dynamics.is_diagonal or not dynamics.geometry.bounds

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -86,10 +87,25 @@ def _constant(dynamics: Kinetic, dt: float, like: Tensor) -> Thermostat:
     return lambda q, p, normals: p + (shake(normals) + decay(p))
 
 
+def _turning(dynamics: Kinetic, dt: float, like: Tensor) -> Thermostat:
+    """The midpoint rule for a constant Γ, solved once. It has a free particle's mobility at any step."""
+    q = torch.zeros(1, dynamics.dim, dtype=torch.float64, device=dynamics.mass.device)
+    friction, mass = dynamics.friction_at(q)[0] * dt, dynamics.mass_matrix(q)
+    share = mass @ (mass + friction / 2).inverse()
+    decay = applying(-share @ friction @ mass.inverse(), like)
+    shake = applying(share @ dynamics.noise(q)[0, :, dynamics.dim :].T * math.sqrt(dt), like)
+    return lambda q, p, normals: p + (shake(normals) + decay(p))
+
+
+def has_modes(dynamics: Kinetic) -> bool:
+    """Whether its friction is constant, and symmetric however its parameters move."""
+    return dynamics.is_additive and not dynamics.turns(dynamics.generic_states)
+
+
 def thermostat(dynamics: Kinetic, dt: float, like: Tensor) -> Thermostat:
-    """It is exact, or for a matrix that varies the midpoint rule, which keeps Maxwell's law too."""
+    """It is exact, or for a matrix that varies or turns the midpoint rule, which keeps Maxwell's law."""
     if isinstance(dynamics.friction, Tensor):
-        return _constant(dynamics, dt, like)
+        return (_constant if has_modes(dynamics) else _turning)(dynamics, dt, like)
     step = sent_like(dt, like)
 
     def diagonal(q: Tensor, p: Tensor, normals: Tensor) -> Tensor:

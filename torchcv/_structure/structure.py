@@ -23,6 +23,7 @@ from .free_directions import find_free
 from .interactions import find_alike, find_coupling
 from .invariants import Invariants, find_invariants
 from .jumps import Sharpness, find_sharpness, require_no_jump
+from .mismatch import Mismatch, find_mismatch
 from .scales import FEW, SOME, Scales
 
 
@@ -83,7 +84,15 @@ class Structure(Scales):
     @cached_property
     def reflection(self) -> Tensor | None:
         """Signs s such that L* is L in the coordinates s·x: the dynamics is reversible up to those."""
+        if self.mismatch.is_all:
+            return self.states.new_ones(self.dynamics.size)
         return self.dynamics.reflection(self.states[:256]) if self.dynamics.has_density else None
+
+    @cached_property
+    def mismatch(self) -> Mismatch:
+        """Between the user's density and the stationary one."""
+        with torch.no_grad():
+            return find_mismatch(self)
 
     @cached_property
     def surface(self) -> Invariants | None:

@@ -23,14 +23,15 @@ from .system import System
 @prints_its_arguments
 @with_shared_arguments
 class Langevin(System):
-    """dq = M⁻¹p dt, dp = (F − ∇V − ΓM⁻¹p) dt + √(2Γ/β) dW, with the state (q, p) of size 2·dim.
+    """dq = M⁻¹p dt, dp = (F − ∇V − ΓM⁻¹p) dt + √((Γ + Γᵀ)/β) dW, with states (q, p) of size 2·dim.
 
     It is integrated by BAOAB, which has weak order 2 and is stable for dt < 2/ω, where ω is the
     highest frequency of the potential.
 
     Args:
-        friction: Γ, as a number, a diagonal (dim,), a symmetric matrix (dim, dim), or a function
-            of the positions that returns one of these for each. It may be zero in some coordinates.
+        friction: Γ, as a number, a diagonal (dim,), a matrix (dim, dim), or a function of the
+            positions that returns one of these for each. It may be zero in some coordinates, and
+            have an antisymmetric part, as from a magnetic field.
         mass: M, as a number, a diagonal (dim,) or a symmetric matrix (dim, dim).
         sampler: `sampler(n)` returns n stationary states (n, 2·dim), or only their positions.
 
@@ -77,5 +78,8 @@ class Langevin(System):
         dynamics = self._model.dynamics
         if not torch.compiler.is_compiling() and Tape.current() is None:
             dynamics.refresh()
-        x = dynamics.geometry.at_time(x, 0) if x.shape[-1] < dynamics.size else x
-        return dynamics.geometry.shown(dynamics.position_drift(x))
+        geometry = dynamics.geometry
+        x = geometry.at_time(x, 0) if x.shape[-1] == geometry.own_size else x
+        return geometry.shown(dynamics.position_drift(x))
+
+    vars(velocity)["takes_shown_states"] = True

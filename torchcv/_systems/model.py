@@ -23,6 +23,10 @@ from .._structure.structure import Structure, explored
 from ..kernels import Tape, phase
 from .survey import Survey, surveyed
 
+# A density may be off by the first without a tolerance, as results are at a scheme's usual step.
+# Beyond the second, the error of a result is no longer in proportion.
+_UNASKED, _GROSS = 1e-2, 0.25
+
 
 class Model:
     """A change to the system costs what it invalidates, and never alters what a seed gives.
@@ -76,11 +80,16 @@ class Model:
             self.dynamics = self._survey.dynamics
         return self._survey
 
-    def survey_for(self, call: Call, for_results: bool = True) -> Survey:
-        """The same, with its warnings raised. What can be sampled may be of no use `for_results`."""
+    def survey_for(self, call: Call, for_results: bool = True, has_goal: bool = False) -> Survey:
+        """The same, with its warnings raised. What can be sampled may be of no use `for_results`.
+
+        A call that `has_goal` judges by that whether the density is near enough.
+        """
         survey = self.survey(getattr(call.earlier and call.earlier.precedent, "ensemble", None))
         if for_results and survey.fault:
             raise ValueError(survey.fault)
+        if not survey.fault:
+            survey.structure.mismatch.require_within(_GROSS if has_goal else _UNASKED)
         if for_results:
             survey.structure.require_regular()
         for warning in survey.warnings:
@@ -121,8 +130,8 @@ class FrozenModel(Model):
             self.dynamics, self._current = Frozen(fast, len(self._box[0])), None
         return super().current()
 
-    def survey_for(self, call: Call, for_results: bool = True) -> Survey:
-        self._fast.survey_for(call, for_results)
+    def survey_for(self, call: Call, for_results: bool = True, has_goal: bool = False) -> Survey:
+        self._fast.survey_for(call, for_results, has_goal)
         return super().survey_for(call, False)
 
     def _completed(self) -> Dynamics:

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 
 from .._dynamics.bounds import Walls
+from .._dynamics.brownian import Brownian
 from .._dynamics.geometry import Period
 from .._dynamics.ito import Ito
-from .._dynamics.thermal import Brownian
 from .._foundation.describing import prints_its_arguments
 from .._foundation.docstrings import with_shared_arguments
 from .._foundation.entry import entry_point
@@ -22,9 +22,11 @@ from .system import System
 @prints_its_arguments
 @with_shared_arguments
 class Overdamped(System):
-    """dX = (F − ∇V) dt + √(2/β) dW, with states of size dim.
+    """dX = (M(F − ∇V) + ∇·M/β) dt + √(2M/β) dW, with states of size dim.
 
     Args:
+        mobility: M, as a number, a diagonal (dim,), a symmetric positive definite matrix
+            (dim, dim), or a function of the positions that returns one of these for each.
         sampler: `sampler(n)` returns n stationary states (n, dim).
 
     Example:
@@ -42,6 +44,7 @@ class Overdamped(System):
         *,
         beta: Any = 1,
         force: Any = None,
+        mobility: Any = None,
         period: Period = None,
         walls: Walls = None,
         sampler: Sampler | None = None,
@@ -49,7 +52,7 @@ class Overdamped(System):
         time_period: float | None = None,
     ) -> None:
         with plain_torch(torch.is_grad_enabled()):
-            dynamics = Brownian(potential, dim, beta, force, period, walls, start, time_period)
+            dynamics = Brownian(potential, dim, beta, force, mobility, period, walls, start, time_period)
         super().__init__(dynamics, sampler)
 
 

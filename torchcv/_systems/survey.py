@@ -191,6 +191,6 @@ def surveyed(
             "the drift or force must be finite at typical states, found NaN or infinity"
         )
     dynamics.require_periodic(states)
-    dynamics.require_consistent(states, structure.resolution)
+    dynamics.require_consistent(states)
     warning = None if sampler is None else suspicion(structure)
     return Survey(structure, ensemble, definition, (warning,) if warning else ensemble.warnings)

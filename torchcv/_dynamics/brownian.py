@@ -1,0 +1,124 @@
+"""Particles without inertia."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._foundation.functions import Function, UserFunction
+from ..kernels import partials
+from . import matrices
+from .bounds import Walls
+from .geometry import Geometry, Period
+from .thermal import Thermal
+
+
+class Brownian(Thermal):
+    """dX = (M(F − ∇V) + ∇·M/β) dt + √(2M/β) dW.
+
+    Attributes:
+        mobility: M as a number, a diagonal, a matrix or a function; or None for the identity.
+    """
+
+    mobility: UserFunction | Tensor | None = None
+
+    def __init__(
+        self,
+        potential: Function,
+        dim: int,
+        beta: Any,
+        force: Any,
+        mobility: Any,
+        period: Period,
+        walls: Walls,
+        start: Any,
+        time_period: Any,
+    ) -> None:
+        geometry = Geometry.of(dim, period, walls, time_period)
+        super().__init__(potential, beta, force, geometry, start)
+        if callable(mobility):
+            self.mobility = self._coefficient_function("mobility", mobility)
+        elif mobility is not None or geometry.cell:
+            mobility = 1 if mobility is None else mobility
+            self.mobility = matrices.coefficient("mobility", mobility, geometry.own_dim)
+            self._follow("mobility", "mobility", mobility)
+        self._require_own_baths()
+
+    def _for_the_clock(self, name: str, constant: Tensor) -> Tensor:
+        return constant if name == "mobility" else super()._for_the_clock(name, constant)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.mobility is None or len(self.mobility.shape) < 2
+
+    @property
+    def is_additive(self) -> bool:
+        return not isinstance(self.mobility, UserFunction)
+
+    def _own_beta(self, like: Tensor) -> Tensor:
+        return self.geometry.unclocked(self.held(self.beta, like).expand(self.dim))
+
+    def _shaped(self, flat: Tensor) -> Tensor:
+        """Entries of M as its diagonal or in full, (K or 1, own_dim, ...)."""
+        dim = self.geometry.own_dim
+        return flat.expand(-1, dim) if self.is_diagonal else flat.unflatten(1, (dim, dim))
+
+    def _entries(self, x: Tensor) -> Tensor:
+        if isinstance(self.mobility, UserFunction):
+            return self.mobility(self.geometry.inside(x))
+        assert self.mobility is not None
+        held = self.held(self.mobility, x)
+        return (held if self.is_diagonal else matrices.symmetric(held)).reshape(1, -1)
+
+    def _flat(self, x: Tensor) -> Tensor:
+        return self._shaped(self._entries(x)).flatten(1)
+
+    def drift(self, x: Tensor) -> Tensor:
+        force, dim = self.geometry.unclocked(self.force(x)), self.geometry.own_dim
+        if self.mobility is None:
+            return self._padded(force, 1)
+        if self.is_additive:
+            return self._padded(matrices.times(self._shaped(self._entries(x)), force), 1)
+        axes = list(range(dim)) * (1 if self.is_diagonal else dim)
+        mobility, slopes = map(self._shaped, partials(self._flat, x, axes))
+        divergence = matrices.as_rows(slopes).sum(2)
+        return self._padded(matrices.times(mobility, force) + divergence / self._own_beta(x), 1)
+
+    adjoint_drift = drift
+
+    def diffusion(self, x: Tensor) -> Tensor:
+        sigma = (2 / self._own_beta(x)).sqrt()[None]
+        if self.mobility is None:
+            return self._padded(sigma)
+        if self.is_diagonal:
+            mobility = matrices.lifted(self._shaped(self._entries(x)))
+            return self._padded(sigma * matrices.root(mobility).where(mobility >= 0, torch.nan))
+        if isinstance(self.mobility, Tensor):
+            factor = torch.linalg.cholesky_ex(matrices.symmetric(self.held(self.mobility, x).double()))
+            root = factor[0].to(x)[None]
+        else:
+            root = matrices.factor(self._shaped(self._entries(x)), is_checked=True)
+        return self._padded(self._padded(sigma[:, :1] * root).mT).mT
+
+    def reflection(self, states: Tensor) -> Tensor:
+        return states.new_ones(self.dim)
+
+    @property
+    def responses(self) -> list[UserFunction | Tensor]:
+        return [] if self.mobility is None else [self.mobility]
+
+    def require_valid(self) -> None:
+        super().require_valid()
+        if isinstance(self.mobility, Tensor):
+            matrices.coefficient("mobility", self.mobility, self.geometry.own_dim)
+
+    def require_valid_at(self, states: Tensor) -> None:
+        if self.is_additive:
+            return
+        mobility = self._shaped(self._entries(states[: max(8, 2**20 // self.dim**2)]))
+        matrices.require_semidefinite_at("mobility", mobility)
+        # What cannot move keeps its start, and the law is then not exp(−βV).
+        mean = mobility.mean(0)
+        matrices.require_semidefinite("mobility", matrices.as_matrix(mean, len(mean)), True)
