@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..chain_rule import FLAT, slopes_by_arguments
-from ..graph import ZERO, Node, node, ordered, where
+from ..graph import CONDITIONS, ZERO, Node, node, ordered, where
 from ..tables import Table
 from .sources import Sources, distinct_sources, place_of, source_of
 
@@ -76,6 +76,9 @@ class _Slopes:
             return sources.scattered(terms, readers, len(places)) if terms.any() else ZERO
 
         def at_places(value: Node) -> Node:
+            # A condition has no memory of its own.
+            if value.op in CONDITIONS:
+                return node(value.op, *map(at_places, value.args))
             return sources.indexed(sources.numbers(value)[places * bool(value.count)])
 
         slopes = list(map(sources.indexed, parts))

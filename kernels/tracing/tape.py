@@ -160,6 +160,12 @@ class Tape(TorchDispatchMode):
     def operations(self) -> set[str]:
         return {rules.name_of(entry.op) for entry in self.entries if not isinstance(entry.op, str)}
 
+    @property
+    def numbers(self) -> int:
+        """How many its operations wrote."""
+        operations = (entry for entry in self.entries if not isinstance(entry.op, str))
+        return sum(math.prod(view.shape) for entry in operations for view in entry.results)
+
     @cached_property
     def needed(self) -> list[tuple[int, Entry]]:
         """The entries that the outputs depend on, with their positions. Checks are not among them."""

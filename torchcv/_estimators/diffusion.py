@@ -61,7 +61,7 @@ class _Travel:
     def following(self) -> _Travel:
         """With a centre of friction that autograd can follow, as the friction moves it."""
         other = copy.copy(self)
-        if self._centre is not None and isinstance(self._dynamics, Thermal):
+        if self._centre is not None and self._dynamics.has_momenta:
             other._centre = _centre_of_friction(self._structure)
         return other
 
@@ -170,6 +170,13 @@ class EffectiveDiffusion(Problem):
     @property
     def is_symmetric(self) -> bool:
         return not self.has_static
+
+    @property
+    def begins_linear(self) -> bool:
+        """For a molecule it gives Kirkwood's formula, which leaves the trajectories a few percent."""
+        dynamics, geometry = self.dynamics, self.dynamics.geometry
+        is_molecule = bool(geometry.free.rows) and not (any(geometry.periods) or geometry.walls)
+        return is_molecule and dynamics.has_density and not (dynamics.has_momenta or self.has_static)
 
     @property
     def relaxation(self) -> float:

@@ -134,6 +134,11 @@ class Problem:
         return self.variate is None and self.forward.source is self.adjoint.source
 
     @property
+    def begins_linear(self) -> bool:
+        """Whether a linear control is known to gain, however little of the source it takes away."""
+        return False
+
+    @property
     def relaxation(self) -> float:
         """A time that residuals last at least, where the value itself does not tell."""
         return 0.0

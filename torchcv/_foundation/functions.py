@@ -108,12 +108,7 @@ class UserFunction:
         self.size = math.prod(self.shape)
         self.obstacle, self.operations = tape.obstacle, tape.operations
         self.leaves_torch, self.is_too_large = tape.obstacle is not None, tape.is_too_large
-        self._numbers = sum(
-            math.prod(view.shape)
-            for entry in tape.entries
-            if not isinstance(entry.op, str)
-            for view in entry.results
-        )
+        self._numbers = tape.numbers
         self._most_states = max(1, _NUMBERS_AT_ONCE // max(self._numbers, 1))
 
     @property

@@ -13,6 +13,7 @@ from .._controls.basis import BasisFit
 from .._controls.carrying import carried_over
 from .._controls.control import Control, require_control
 from .._controls.lattice import declared
+from .._controls.linear import linear_control
 from .._controls.training import warm_copy
 from .._estimators.problem import Problem
 from .._foundation.functions import Function
@@ -93,7 +94,10 @@ def _with_earlier(problem: Problem, start: Start) -> Start:
 def reached(problem: Problem, goal: Goal, start: Start) -> tuple[Plan, Assessment]:
     with timed("planning"):
         problem = replace(problem, scheme=best_scheme(problem.structure))
-        plan = tune(problem, goal, _with_earlier(problem, start))
+        start = _with_earlier(problem, start)
+        if start.trains and not (start.given or start.is_carried) and problem.begins_linear:
+            start = start._replace(given=linear_control(problem.forward, problem.adjoint)[0])
+        plan = tune(problem, goal, start)
     with timed("assessing"):
         return plan, run(plan)
 

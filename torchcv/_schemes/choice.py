@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from .._foundation.caching import cached
 from .._structure.structure import Structure
+from ..kernels import record
 from .baoab import Baoab
 from .catalogue import confined
 from .euler import EulerMaruyama
@@ -20,6 +21,9 @@ from .weak_two import WeakTwo
 _HIGH_FRICTION = 4
 # The terms of second order in noise that depends on the state cost the square of this.
 _MOST_VARYING_NOISES = 16
+# They carry each column through all that makes the noise, such as a matrix and its factor. Beyond so
+# many numbers in all, they take longer to compile than Euler's shorter steps take to run.
+_MOST_NOISE_NUMBERS = 2**12
 
 
 def first_step(structure: Structure, scheme: Scheme) -> Resolved:
@@ -43,6 +47,8 @@ def _kind(structure: Structure) -> type[Scheme]:
     # Unfused, those terms take a pass of autograd for each entry of the noise.
     is_fused = not any(function.obstacle for function in dynamics.functions)
     noises = dynamics.noises if is_fused else dynamics.diffusion(structure.states[:1]).numel()
+    if dynamics.noises * record(dynamics.diffusion, structure.states[:1]).numbers > _MOST_NOISE_NUMBERS:
+        return EulerMaruyama
     # Where the noise is rough, its Taylor terms buy no order.
     if noises > _MOST_VARYING_NOISES or first_step(structure, EulerMaruyama(dynamics)).order < 1:
         return EulerMaruyama
