@@ -1,4 +1,4 @@
-"""Cholesky's factor from plain operations, which a tape records as a few loops for each column."""
+"""Cholesky's factor from plain operations, which a tape records as two loops for each panel."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-# So many columns are taken out of the rest of the matrix in one pass over it.
-_PANEL = 8
+# So many columns are taken out of the rest of the matrix in one pass. An axis this short is unrolled.
+_PANEL = 4
 
 
 def cholesky(matrix: Tensor, scale: Callable[[Tensor, int], Tensor]) -> Tensor:
@@ -18,22 +18,26 @@ def cholesky(matrix: Tensor, scale: Callable[[Tensor, int], Tensor]) -> Tensor:
     """
     size, device = matrix.shape[-1], matrix.device
     across, down = torch.triu_indices(size, size, device=device)
-    # The lower triangle, one column after another.
-    rest, columns = matrix[..., down, across], list[Tensor]()
+    # What is left of the lower triangle, one column after another.
+    rest, panels = matrix[..., down, across], []
     for first in range(0, size, _PANEL):
-        left, panel = size - first, list[Tensor]()
-        rows, start = torch.arange(left, device=device), 0
-        for own in range(min(_PANEL, left)):
-            # All of a panel are equally long, and share their tables. Their tops are never used.
-            column = rest[..., (rows - own).clamp_min(0) + start]
-            for earlier in panel:
-                column = column - earlier * earlier[..., own, None]
-            panel.append(column * scale(column[..., own, None], first + own))
-            columns.append(torch.nn.functional.pad(panel[-1][..., own:], (first + own, 0)))
-            start += left - own
-        if left > _PANEL:
-            across, down = torch.triu_indices(left - _PANEL, left - _PANEL, device=device) + _PANEL
-            rest = rest[..., start:]
-            for column in panel:
-                rest = rest - column[..., down] * column[..., across]
-    return torch.stack(columns, -1)
+        left, width = size - first, min(_PANEL, size - first)
+        rows, own = torch.arange(left, device=device)[:, None], torch.arange(width, device=device)
+        low, high = rows.minimum(own), rows.maximum(own)
+        given = rest[..., low * (2 * left - low - 1) // 2 + high]
+        # The block on the diagonal goes first, so that the whole panel then takes one pass.
+        block, tops, columns = given[..., :width, :], list[Tensor](), list[Tensor]()
+        for number, column in enumerate(given.unbind(-1)):
+            factor = scale(block[..., number, number, None], first + number)
+            for earlier, top in zip(columns, tops, strict=True):
+                column = column - earlier * top[..., number, None]
+            columns.append(column * factor)
+            tops.append(top := block[..., number] * factor)
+            block = block - top[..., None] * top[..., None, :]
+        panel = torch.stack(columns, -1)
+        panels.append(torch.nn.functional.pad(panel.tril(), (0, 0, first, 0)))
+        if left > width:
+            across, down = torch.triu_indices(left - width, left - width, device=device) + width
+            taken = (panel[..., down, :] * panel[..., across, :]).sum(-1)
+            rest = rest[..., -len(down) :] - taken
+    return torch.cat(panels, -1)

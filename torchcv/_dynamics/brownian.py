@@ -65,42 +65,46 @@ class Brownian(Thermal):
         dim = self.geometry.own_dim
         return flat.expand(-1, dim) if self.is_diagonal else flat.unflatten(1, (dim, dim))
 
-    def _entries(self, x: Tensor) -> Tensor:
+    def mobility_at(self, x: Tensor) -> Tensor:
+        """M, in that form."""
         if isinstance(self.mobility, UserFunction):
-            return self.mobility(self.geometry.inside(x))
+            return self._shaped(self.mobility(self.geometry.inside(x)))
         assert self.mobility is not None
         held = self.held(self.mobility, x)
-        return (held if self.is_diagonal else matrices.symmetric(held)).reshape(1, -1)
+        return self._shaped((held if self.is_diagonal else matrices.symmetric(held)).reshape(1, -1))
 
-    def _flat(self, x: Tensor) -> Tensor:
-        return self._shaped(self._entries(x)).flatten(1)
+    def _entries(self, x: Tensor) -> Tensor:
+        return self.mobility_at(x).flatten(1)
 
     def drift(self, x: Tensor) -> Tensor:
         force, dim = self.geometry.unclocked(self.force(x)), self.geometry.own_dim
         if self.mobility is None:
             return self._padded(force, 1)
         if self.is_additive:
-            return self._padded(matrices.times(self._shaped(self._entries(x)), force), 1)
+            return self._padded(matrices.times(self.mobility_at(x), force), 1)
         axes = list(range(dim)) * (1 if self.is_diagonal else dim)
-        mobility, slopes = map(self._shaped, partials(self._flat, x, axes))
+        mobility, slopes = map(self._shaped, partials(self._entries, x, axes))
         divergence = matrices.as_rows(slopes).sum(2)
         return self._padded(matrices.times(mobility, force) + divergence / self._own_beta(x), 1)
 
     adjoint_drift = drift
 
-    def diffusion(self, x: Tensor) -> Tensor:
-        sigma = (2 / self._own_beta(x)).sqrt()[None]
-        if self.mobility is None:
-            return self._padded(sigma)
+    def noise_for(self, mobility: Tensor) -> Tensor:
+        """√(2M/β), with NaN where M is indefinite."""
+        sigma = (2 / self._own_beta(mobility)).sqrt()[None]
         if self.is_diagonal:
-            mobility = matrices.lifted(self._shaped(self._entries(x)))
-            return self._padded(sigma * matrices.root(mobility).where(mobility >= 0, torch.nan))
-        if isinstance(self.mobility, Tensor):
-            factor = torch.linalg.cholesky_ex(matrices.symmetric(self.held(self.mobility, x).double()))
-            root = factor[0].to(x)[None]
+            root = matrices.root(matrices.lifted(mobility))
+            return self._padded(sigma * root.where(mobility >= 0, torch.nan))
+        if self.is_additive:
+            root = torch.linalg.cholesky_ex(mobility.double())[0].to(mobility)
         else:
-            root = matrices.factor(self._shaped(self._entries(x)), is_checked=True)
-        return self._padded(self._padded(sigma[:, :1] * root).mT).mT
+            root = matrices.factor(mobility, is_checked=True)
+        return self._padded(self._padded(root).mT).mT * sigma[:, :1]
+
+    def diffusion(self, x: Tensor) -> Tensor:
+        if self.mobility is None:
+            return self._padded((2 / self._own_beta(x)).sqrt()[None])
+        return self.noise_for(self.mobility_at(x))
 
     def reflection(self, states: Tensor) -> Tensor:
         return states.new_ones(self.dim)
@@ -117,7 +121,7 @@ class Brownian(Thermal):
     def require_valid_at(self, states: Tensor) -> None:
         if self.is_additive:
             return
-        mobility = self._shaped(self._entries(states[: max(8, 2**20 // self.dim**2)]))
+        mobility = self.mobility_at(states[: max(8, 2**20 // self.dim**2)])
         matrices.require_semidefinite_at("mobility", mobility)
         # What cannot move keeps its start, and the law is then not exp(−βV).
         mean = mobility.mean(0)

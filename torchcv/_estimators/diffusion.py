@@ -19,8 +19,10 @@ import torch
 from torch import Tensor
 
 from .._call import Call
-from .._controls.control import Control
+from .._controls.ansatz.quadratic import Quadratic
+from .._controls.control import Control, sized
 from .._controls.equation import poisson_equations
+from .._dynamics.geometry import Geometry
 from .._dynamics.kinetic import Kinetic
 from .._dynamics.matrices import times
 from .._dynamics.thermal import Thermal
@@ -28,6 +30,7 @@ from .._foundation.caching import cached
 from .._foundation.entries import shape_of
 from .._foundation.functions import Function
 from .._schemes.catalogue import scheme_for
+from .._structure.scales import SOME
 from .._structure.structure import Structure
 from .._systems.survey import Survey
 from ..kernels import sent_like
@@ -101,13 +104,23 @@ for _source in (_Travel.forward, _Travel.adjoint):
     vars(_source)["acts_on_each_state"] = True
 
 
+def _is_molecule(geometry: Geometry) -> bool:
+    return bool(geometry.free.rows) and not (any(geometry.periods) or geometry.walls)
+
+
+def _centre(weights: Tensor, ways: Tensor) -> Tensor | None:
+    """From states to positions along the free `ways`, by the means with these `weights`."""
+    centre = weights @ torch.linalg.pinv(ways @ weights[: ways.shape[1]]) @ ways
+    return centre if torch.allclose(ways @ centre[: ways.shape[1]], ways) else None
+
+
 def _centre_of_friction(structure: Structure) -> Tensor | None:
     """A matrix from states to positions that stay near the true ones, if those have a constant drift.
 
     A molecule's inner forces cancel in it. So it spreads as the noise alone says.
     """
     dynamics, states, geometry = structure.dynamics, structure.states, structure.dynamics.geometry
-    if not geometry.free.rows or any(geometry.periods) or geometry.walls:
+    if not _is_molecule(geometry):
         return None
     ways = geometry.free.directions(dynamics.dim)
     if isinstance(dynamics, Kinetic):
@@ -119,12 +132,13 @@ def _centre_of_friction(structure: Structure) -> Tensor | None:
         weights = ways.T / dynamics.diffusivity(states[:1])[0, :, None].nan_to_num(0).clamp_min(
             1e-300
         )
-    centre = weights @ torch.linalg.pinv(ways @ weights[: dynamics.dim]) @ ways
+    if (centre := _centre(weights, ways)) is None:
+        return None
     drift = dynamics.drift(states)
     is_constant = (
         (drift @ centre).std(0) <= _CANCELLED * (drift.abs() @ centre.abs()).mean(0)
     ).all()
-    return centre if is_constant and torch.allclose(ways @ centre[: dynamics.dim], ways) else None
+    return centre if is_constant else None
 
 
 @cached
@@ -171,12 +185,24 @@ class EffectiveDiffusion(Problem):
     def is_symmetric(self) -> bool:
         return not self.has_static
 
-    @property
-    def begins_linear(self) -> bool:
-        """For a molecule it gives Kirkwood's formula, which leaves the trajectories a few percent."""
-        dynamics, geometry = self.dynamics, self.dynamics.geometry
-        is_molecule = bool(geometry.free.rows) and not (any(geometry.periods) or geometry.walls)
-        return is_molecule and dynamics.has_density and not (dynamics.has_momenta or self.has_static)
+    def first_control(self) -> Control | None:
+        """It moves a molecule's positions to the centre whose noise is least, that of Zimm's theory.
+
+        The static term is then Kirkwood's formula, and leaves the trajectories a few percent.
+        """
+        dynamics, geometry, x = self.dynamics, self.dynamics.geometry, self.structure.states
+        if not _is_molecule(geometry) or dynamics.has_momenta or not dynamics.has_density:
+            return None
+        noise = dynamics.noise(x[: max(SOME, 2**21 // dynamics.dim**2)])
+        friction = torch.linalg.pinv((noise.mT @ noise).mean(0), hermitian=True)
+        ways = geometry.free.directions(dynamics.dim)
+        if self.has_static or (centre := _centre(friction @ ways.T, ways)) is None:
+            return None
+        linear = self.travel.of(centre - torch.eye(len(centre)))
+        nothing = x.new_zeros(len(centre), 1), linear, x.new_zeros(1, linear.shape[1])
+        psi = Quadratic(self.structure.centre, *nothing, self.forward.source.shape)
+        psi = psi.to(self.call.device, non_blocking=True)
+        return sized(Control(psi, psi), dynamics.size)
 
     @property
     def relaxation(self) -> float:

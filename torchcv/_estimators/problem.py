@@ -133,10 +133,9 @@ class Problem:
         """Whether the two factors are one."""
         return self.variate is None and self.forward.source is self.adjoint.source
 
-    @property
-    def begins_linear(self) -> bool:
-        """Whether a linear control is known to gain, however little of the source it takes away."""
-        return False
+    def first_control(self) -> Control | None:
+        """One that is known to gain, however little of the source it takes away."""
+        return None
 
     @property
     def relaxation(self) -> float:

@@ -13,7 +13,6 @@ from .._controls.basis import BasisFit
 from .._controls.carrying import carried_over
 from .._controls.control import Control, require_control
 from .._controls.lattice import declared
-from .._controls.linear import linear_control
 from .._controls.training import warm_copy
 from .._estimators.problem import Problem
 from .._foundation.functions import Function
@@ -91,12 +90,21 @@ def _with_earlier(problem: Problem, start: Start) -> Start:
     return start
 
 
+def _with_first(problem: Problem, start: Start) -> Start:
+    """With the control that the problem itself knows of, if any."""
+    if (first := problem.first_control()) is None:
+        return start
+    # Each further pilot would compile the factors of a matrix again, which no network has repaid.
+    is_dear = problem.dynamics.own_noise(problem.structure.states[:1]) is None
+    return start._replace(given=first, trains=problem.dynamics.is_additive or not is_dear)
+
+
 def reached(problem: Problem, goal: Goal, start: Start) -> tuple[Plan, Assessment]:
     with timed("planning"):
         problem = replace(problem, scheme=best_scheme(problem.structure))
         start = _with_earlier(problem, start)
-        if start.trains and not (start.given or start.is_carried) and problem.begins_linear:
-            start = start._replace(given=linear_control(problem.forward, problem.adjoint)[0])
+        if start.trains and not (start.given or start.is_carried):
+            start = _with_first(problem, start)
         plan = tune(problem, goal, start)
     with timed("assessing"):
         return plan, run(plan)

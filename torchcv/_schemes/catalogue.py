@@ -11,13 +11,14 @@ from .frozen import FrozenScheme
 from .rejecting import Rejecting
 from .scheme import Scheme
 from .skewed import SkewedEuler
+from .trapezoidal import Trapezoidal
 from .weak_two import WeakTwo
 
 # By the user's name for them. The first that fits is used.
 SCHEMES: dict[str | None, tuple[type[Scheme], ...]] = {
     None: (Baoab, SkewedEuler, EulerMaruyama),
     "euler": (SkewedEuler, EulerMaruyama),
-    "weak-2": (Baoab, WeakTwo),
+    "weak-2": (Baoab, Trapezoidal, WeakTwo),
 }
 
 

@@ -14,6 +14,7 @@ from .rates import rates_of
 from .resolving import Resolved, resolving_step
 from .scheme import Scheme
 from .skewed import SkewedEuler
+from .trapezoidal import Trapezoidal
 from .weak_two import WeakTwo
 
 # Friction is high where it is this many times faster than anything else. Below that, BAOAB's
@@ -44,6 +45,8 @@ def _kind(structure: Structure) -> type[Scheme]:
         return SkewedEuler
     if dynamics.is_additive:
         return WeakTwo
+    if Trapezoidal.fits(dynamics):
+        return Trapezoidal
     # Unfused, those terms take a pass of autograd for each entry of the noise.
     is_fused = not any(function.obstacle for function in dynamics.functions)
     noises = dynamics.noises if is_fused else dynamics.diffusion(structure.states[:1]).numel()

@@ -1,0 +1,51 @@
+"""The weak trapezoidal scheme of Anderson and Mattingly, for a mobility that varies."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._dynamics.brownian import Brownian
+from .._dynamics.dynamics import Dynamics
+from .._dynamics.matrices import times
+from ..kernels import sent_like
+from .scheme import Scheme, Step
+
+
+class Trapezoidal(Scheme):
+    """Half a step of Euler's, and half a step with b and M extrapolated to the step's end.
+
+    It has order 2 from two factors of M, where Taylor terms would differentiate one along every column.
+    """
+
+    name, order, usual_step = "trapezoidal", 2, 0.14
+    dynamics: Brownian
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        super().__init__(dynamics)
+        self.draws *= 2
+
+    @staticmethod
+    def fits(dynamics: Dynamics) -> bool:
+        return isinstance(dynamics, Brownian) and not dynamics.is_additive
+
+    def stepper(self, dt: float, like: Tensor) -> Step:
+        dynamics, confined, drift_at = self.dynamics, self._confiner(like), self._drift(dt, like)
+        half, root = sent_like(dt / 2, like), sent_like(math.sqrt(dt / 2), like)
+
+        def trapezoidal(x: Tensor, draws: Tensor) -> Tensor:
+            # The first draws are the whole Brownian increment, and the others its bridge.
+            whole, bridge = (draws * math.sqrt(0.5)).chunk(2, 1)
+            early, late = (whole + bridge) * root, (whole - bridge) * root
+            drift, mobility = drift_at(x), dynamics.mobility_at(x)
+            sigma = dynamics.noise_for(mobility)
+            move = times(sigma, early) + drift * half
+            ahead = 2 * dynamics.mobility_at(x + move) - mobility
+            shake = times(dynamics.noise_for(ahead), late)
+            # Where M has halved within the step, which is rare, the extrapolation is indefinite.
+            shake = torch.where(shake.isnan(), times(sigma, late), shake)
+            return confined(x + (move + shake + (2 * drift_at(x + move) - drift) * half))
+
+        return trapezoidal
