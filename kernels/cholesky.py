@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-# So many columns are taken out of the rest of the matrix in one pass. An axis this short is unrolled.
+# So many columns are taken out of the rest of the matrix in one pass.
 _PANEL = 4
 
 
@@ -19,25 +19,26 @@ def cholesky(matrix: Tensor, scale: Callable[[Tensor, int], Tensor]) -> Tensor:
     size, device = matrix.shape[-1], matrix.device
     across, down = torch.triu_indices(size, size, device=device)
     # What is left of the lower triangle, one column after another.
-    rest, panels = matrix[..., down, across], []
+    rest, whole = matrix[..., down, across], []
     for first in range(0, size, _PANEL):
         left, width = size - first, min(_PANEL, size - first)
-        rows, own = torch.arange(left, device=device)[:, None], torch.arange(width, device=device)
-        low, high = rows.minimum(own), rows.maximum(own)
-        given = rest[..., low * (2 * left - low - 1) // 2 + high]
-        # The block on the diagonal goes first, so that the whole panel then takes one pass.
-        block, tops, columns = given[..., :width, :], list[Tensor](), list[Tensor]()
-        for number, column in enumerate(given.unbind(-1)):
-            factor = scale(block[..., number, number, None], first + number)
-            for earlier, top in zip(columns, tops, strict=True):
-                column = column - earlier * top[..., number, None]
+        rows, start = torch.arange(left, device=device), 0
+        # The block on the diagonal is done in single numbers, so that the panel takes one pass.
+        columns, tops = list[Tensor](), list[dict[int, Tensor]]()
+        for own in range(width):
+            # The columns of a panel are equally long and share their tables. Their tops are unused.
+            column = rest[..., (rows - own).clamp_min(0) + start]
+            top = {row: rest[..., start + row - own, None] for row in range(own, width)}
+            for earlier, above in zip(columns, tops, strict=True):
+                column = column - earlier * above[own]
+                top = {row: entry - above[row] * above[own] for row, entry in top.items()}
+            factor, start = scale(top.pop(own), first + own), start + left - own
             columns.append(column * factor)
-            tops.append(top := block[..., number] * factor)
-            block = block - top[..., None] * top[..., None, :]
-        panel = torch.stack(columns, -1)
-        panels.append(torch.nn.functional.pad(panel.tril(), (0, 0, first, 0)))
+            tops.append({row: entry * factor for row, entry in top.items()})
+            whole.append(torch.nn.functional.pad(columns[-1][..., own:], (first + own, 0)))
         if left > width:
             across, down = torch.triu_indices(left - width, left - width, device=device) + width
-            taken = (panel[..., down, :] * panel[..., across, :]).sum(-1)
-            rest = rest[..., -len(down) :] - taken
-    return torch.cat(panels, -1)
+            rest = rest[..., start:]
+            for column in columns:
+                rest = rest - column[..., down] * column[..., across]
+    return torch.stack(whole, -1)

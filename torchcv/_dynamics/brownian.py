@@ -89,22 +89,25 @@ class Brownian(Thermal):
 
     adjoint_drift = drift
 
-    def noise_for(self, mobility: Tensor) -> Tensor:
-        """√(2M/β), with NaN where M is indefinite."""
-        sigma = (2 / self._own_beta(mobility)).sqrt()[None]
+    def root_of(self, mobility: Tensor) -> Tensor:
+        """A square root in the form of `diffusion`, with NaN where M is indefinite."""
         if self.is_diagonal:
             root = matrices.root(matrices.lifted(mobility))
-            return self._padded(sigma * root.where(mobility >= 0, torch.nan))
+            return self._padded(root.where(mobility >= 0, torch.nan))
         if self.is_additive:
             root = torch.linalg.cholesky_ex(mobility.double())[0].to(mobility)
         else:
             root = matrices.factor(mobility, is_checked=True)
-        return self._padded(self._padded(root).mT).mT * sigma[:, :1]
+        return self._padded(self._padded(root).mT).mT
+
+    def strength(self, like: Tensor) -> Tensor:
+        """√(2/β) for each noise, (1, dim)."""
+        return self._padded((2 / self._own_beta(like)).sqrt()[None])
 
     def diffusion(self, x: Tensor) -> Tensor:
         if self.mobility is None:
-            return self._padded((2 / self._own_beta(x)).sqrt()[None])
-        return self.noise_for(self.mobility_at(x))
+            return self.strength(x)
+        return self.root_of(self.mobility_at(x)) * self.strength(x)
 
     def reflection(self, states: Tensor) -> Tensor:
         return states.new_ones(self.dim)

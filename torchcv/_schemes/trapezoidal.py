@@ -33,19 +33,19 @@ class Trapezoidal(Scheme):
 
     def stepper(self, dt: float, like: Tensor) -> Step:
         dynamics, confined, drift_at = self.dynamics, self._confiner(like), self._drift(dt, like)
-        half, root = sent_like(dt / 2, like), sent_like(math.sqrt(dt / 2), like)
+        half, root = sent_like(dt / 2, like), sent_like(math.sqrt(dt / 4), like)
 
         def trapezoidal(x: Tensor, draws: Tensor) -> Tensor:
             # The first draws are the whole Brownian increment, and the others its bridge.
-            whole, bridge = (draws * math.sqrt(0.5)).chunk(2, 1)
-            early, late = (whole + bridge) * root, (whole - bridge) * root
+            (whole, bridge), strength = draws.chunk(2, 1), dynamics.strength(x) * root
+            early, late = (whole + bridge) * strength, (whole - bridge) * strength
             drift, mobility = drift_at(x), dynamics.mobility_at(x)
-            sigma = dynamics.noise_for(mobility)
-            move = times(sigma, early) + drift * half
+            lower = dynamics.root_of(mobility)
+            move = times(lower, early) + drift * half
             ahead = 2 * dynamics.mobility_at(x + move) - mobility
-            shake = times(dynamics.noise_for(ahead), late)
+            shake = times(dynamics.root_of(ahead), late)
             # Where M has halved within the step, which is rare, the extrapolation is indefinite.
-            shake = torch.where(shake.isnan(), times(sigma, late), shake)
+            shake = torch.where(shake.isnan(), times(lower, late), shake)
             return confined(x + (move + shake + (2 * drift_at(x + move) - drift) * half))
 
         return trapezoidal
