@@ -52,6 +52,8 @@ def partials(function: Function, x: Tensor, axes: Sequence[int]) -> tuple[Tensor
 
     def on_tape(x: Tensor) -> tuple[Tensor, Tensor]:
         tape, start = _cut(x)
+        if x.requires_grad and torch.is_grad_enabled():
+            tape.block("autograd cannot follow a divergence into a kernel")
         value = function(start)
         slopes = torch.zeros_like(value)
         tape.mark("partials", [start, value, torch.tensor(axes, device="cpu")], [slopes])

@@ -37,6 +37,36 @@ def on_a_torus(drift, diffusivity, count=25):
     return diffusivity * np.einsum("ikp,jkp,p->ij", rows, rows, mean)
 
 
+def with_a_mobility(potential, mobility, frequency=0, count=21):
+    """E[M] − R(b, b) of two positions at β = 1, from L = ∇·μM∇/μ. It takes no divergence of M."""
+    x, slope = _grid(count)
+    slopes = np.stack([np.kron(slope, np.eye(count)), np.kron(np.eye(count), slope)])
+    points = np.stack(np.meshgrid(x, x, indexing="ij"), -1).reshape(-1, 2)
+    mu = np.exp(-potential(points)) / np.exp(-potential(points)).sum()
+    flows = mu[:, None, None] * mobility(points)
+    stiffness = sum(slopes[i].T * flows[:, i, j] @ slopes[j] for i in (0, 1) for j in (0, 1))
+    loads = np.einsum("ipq,pij->qj", slopes, flows)
+    shifted = stiffness - 1j * frequency * np.diag(mu) + np.outer(mu, mu)
+    return flows.sum(0) - loads.T @ np.linalg.solve(shifted, loads)
+
+
+def in_a_field(force, friction, field, count=9, degrees=10):
+    """The mobility in a plane with m = β = 1, if the force and the magnetic field vary along x alone."""
+    x, slope = _grid(count)
+    lower, same = np.diag(np.sqrt(np.arange(1, degrees)), 1), np.eye(degrees)
+    a, b = np.kron(lower, same), np.kron(same, lower)
+    generator = (
+        np.kron(a + a.T, slope)
+        + np.kron(a, np.diag(force(x)))
+        - friction * np.kron(a.T @ a + b.T @ b, np.eye(count))
+        + np.kron(b.T @ a - a.T @ b, np.diag(field(x)))
+    )
+    one = np.kron(np.eye(degrees**2)[0], np.ones(count))
+    mean, solve = _stationary(generator, one)
+    momenta = [np.kron(each + each.T, np.eye(count)) for each in (a, b)]
+    return np.array([[mean @ early @ solve(late @ one) for early in momenta] for late in momenta])
+
+
 def with_inertia(force, friction, count=21, degrees=40):
     """The mean velocity and D of a Langevin particle with m = β = 1, in Hermite polynomials of p."""
     q, slope = _grid(count)

@@ -4,6 +4,7 @@ from . import (  # noqa: F401
     dimensions,
     gradients,
     hidden_modes,
+    hydrodynamics,
     models,
     particles,
     slow,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._foundation.functions import Function, UserFunction
-from ..kernels import partials
+from ..kernels import partials, through_a_kernel
 from . import matrices
 from .bounds import Walls
 from .geometry import Geometry, Period
@@ -77,6 +77,11 @@ class Brownian(Thermal):
         return self.mobility_at(x).flatten(1)
 
     def drift(self, x: Tensor) -> Tensor:
+        is_large = isinstance(self.mobility, UserFunction) and self.mobility.is_large(x)
+        fused = through_a_kernel(self._drift, x) if is_large and not x.requires_grad else None
+        return self._drift(x) if fused is None else fused
+
+    def _drift(self, x: Tensor) -> Tensor:
         force, dim = self.geometry.unclocked(self.force(x)), self.geometry.own_dim
         if self.mobility is None:
             return self._padded(force, 1)
@@ -89,15 +94,15 @@ class Brownian(Thermal):
 
     adjoint_drift = drift
 
-    def root_of(self, mobility: Tensor) -> Tensor:
-        """A square root in the form of `diffusion`, with NaN where M is indefinite."""
+    def root_of(self, mobility: Tensor, is_checked: bool = True) -> Tensor:
+        """In the form of `diffusion`. Where M is indefinite, it has NaN or else zero on its diagonal."""
         if self.is_diagonal:
             root = matrices.root(matrices.lifted(mobility))
-            return self._padded(root.where(mobility >= 0, torch.nan))
+            return self._padded(root.where(mobility >= 0, torch.nan) if is_checked else root)
         if self.is_additive:
             root = torch.linalg.cholesky_ex(mobility.double())[0].to(mobility)
         else:
-            root = matrices.factor(mobility, is_checked=True)
+            root = matrices.factor(mobility, is_checked)
         return self._padded(self._padded(root).mT).mT
 
     def strength(self, like: Tensor) -> Tensor:

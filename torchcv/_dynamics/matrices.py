@@ -98,17 +98,26 @@ def constant_factor(matrix: Tensor) -> Tensor:
 
 def factor(matrices: Tensor, is_checked: bool = False) -> Tensor:
     """The same for each of (K, d, d). If it `is_checked`, one that is indefinite gives NaN."""
+    if Tape.current() is not None or not matrices.is_cpu:
+        return _fusing_factor(matrices, is_checked)
+    # LAPACK is far quicker, and serves for all that are well inside the definite ones.
+    lower, failures = torch.linalg.cholesky_ex(matrices)
+    least = (lower.diagonal(0, 1, 2).square() / matrices.diagonal(0, 1, 2)).amin(1)
+    if not (is_hard := (failures != 0) | ~(least > ROUNDING)).any():
+        return lower
+    if matrices.requires_grad:
+        return _fusing_factor(matrices, is_checked)
+    return lower.index_put((is_hard,), _fusing_factor(matrices[is_hard], is_checked))
+
+
+def _fusing_factor(matrices: Tensor, is_checked: bool) -> Tensor:
     diagonal = matrices.diagonal(0, 1, 2)
-    if Tape.current() is None and matrices.is_cpu:
-        lower, failures = torch.linalg.cholesky_ex(matrices)
-        if not failures.any() and (lower.diagonal(0, 1, 2).square() > ROUNDING * diagonal).all():
-            return lower
+    floors, lows = (ROUNDING * diagonal).split(1, 1), (-_INDEFINITE * diagonal).split(1, 1)
 
     def scale(pivot: Tensor, axis: int) -> Tensor:
-        usable = pivot > ROUNDING * diagonal[:, axis, None]
+        usable = pivot > floors[axis]
         scales = torch.where(usable, torch.where(usable, pivot, 1).rsqrt(), 0)
-        is_sound = pivot >= -_INDEFINITE * diagonal[:, axis, None]
-        return scales.where(is_sound, math.nan) if is_checked else scales
+        return scales.where(pivot >= lows[axis], math.nan) if is_checked else scales
 
     return cholesky(matrices, scale)
 

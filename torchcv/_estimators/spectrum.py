@@ -260,7 +260,7 @@ class SpectralStatic(Static):
         super().__init__(problem, rule, label, None, None)
         count = sum(problem.series_widths)
         # The series end here among the columns, and any instant entries follow.
-        self._end, instants = 1 + count, problem.widths[2] * bool(problem.affine.instant)
+        self._end, instants = 1 + count, problem.affine.offset.shape[1] * bool(problem.affine.instant)
         self._width, self._offsets = (count + instants + 2) ** 2 - 1, [self.value.new_zeros(count)]
         self.value, self._parts = _as_real(problem.affine.offset), (self.stderr, self.bias)
 

@@ -266,11 +266,12 @@ class UserFunction:
         return value.to(x)
 
     def __call__(self, x: Tensor) -> Tensor:
-        if self._is_large(x) and (fused := through_a_kernel(self._eagerly, x)) is not None:
+        if self.is_large(x) and (fused := through_a_kernel(self._eagerly, x)) is not None:
             return fused.where(x.isfinite().all(1, keepdim=True), math.nan)
         return self._eagerly(x)
 
-    def _is_large(self, x: Tensor) -> bool:
+    def is_large(self, x: Tensor) -> bool:
+        """Whether a kernel would repay its tracing in one call."""
         if self._numbers < _LARGE_FUNCTION or self._numbers * len(x) < _LARGE_BATCH:
             return False
         return x.is_cpu and x.dtype == torch.float64 and not (self.leaves_torch or Tape.current())

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-import torch
 from torch import Tensor
 
 from .._dynamics.brownian import Brownian
@@ -31,6 +30,12 @@ class Trapezoidal(Scheme):
     def fits(dynamics: Dynamics) -> bool:
         return isinstance(dynamics, Brownian) and not dynamics.is_additive
 
+    def _is_definite(self, root: Tensor) -> Tensor:
+        """For each coordinate of a diagonal, or for a matrix as a whole."""
+        if root.ndim == 2:
+            return root > 0
+        return self.dynamics.geometry.unclocked(root.diagonal(0, 1, 2)).amin(1, keepdim=True) > 0
+
     def stepper(self, dt: float, like: Tensor) -> Step:
         dynamics, confined, drift_at = self.dynamics, self._confiner(like), self._drift(dt, like)
         half, root = sent_like(dt / 2, like), sent_like(math.sqrt(dt / 4), like)
@@ -42,10 +47,9 @@ class Trapezoidal(Scheme):
             drift, mobility = drift_at(x), dynamics.mobility_at(x)
             lower = dynamics.root_of(mobility)
             move = times(lower, early) + drift * half
-            ahead = 2 * dynamics.mobility_at(x + move) - mobility
-            shake = times(dynamics.root_of(ahead), late)
+            ahead = dynamics.root_of(2 * dynamics.mobility_at(x + move) - mobility, is_checked=False)
             # Where M has halved within the step, which is rare, the extrapolation is indefinite.
-            shake = torch.where(shake.isnan(), times(lower, late), shake)
+            shake = times(ahead, late).where(self._is_definite(ahead), times(lower, late))
             return confined(x + (move + shake + (2 * drift_at(x + move) - drift) * half))
 
         return trapezoidal

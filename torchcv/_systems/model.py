@@ -23,9 +23,9 @@ from .._structure.structure import Structure, explored
 from ..kernels import Tape, phase
 from .survey import Survey, surveyed
 
-# A density may be off by the first without a tolerance, as results are at a scheme's usual step.
+# Without a tolerance, a density may be off by half the default one for each coordinate.
 # Beyond the second, the error of a result is no longer in proportion.
-_UNASKED, _GROSS = 1e-2, 0.25
+_UNASKED, _GROSS = 5e-4, 0.25
 
 
 class Model:
@@ -89,7 +89,8 @@ class Model:
         if for_results and survey.fault:
             raise ValueError(survey.fault)
         if not survey.fault:
-            survey.structure.mismatch.require_within(_GROSS if has_goal else _UNASKED)
+            allowed = _GROSS if has_goal else _UNASKED * survey.dynamics.dim**0.5
+            survey.structure.mismatch.require_within(allowed)
         if for_results:
             survey.structure.require_regular()
         for warning in survey.warnings:
