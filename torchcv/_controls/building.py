@@ -24,9 +24,10 @@ from .ansatz.site_sum import SiteSum
 from .ansatz.stein import SteinField, own_columns
 from .control import Control, sized
 from .equation import Equation
-from .lattice import Lattice, found_ring, ignores_free, require_alike, within_window
+from .lattice import Lattice, ignores_free, require_alike, within_window
 from .networks.features import DefaultFeatures, OwnFeatures
 from .networks.network import SMALL_NETWORK
+from .windows import Windows, found_windows, products
 
 # A site's network runs once for each site.
 _NARROWEST, _USUAL, _WIDEST, _WIDEST_LOCAL = 6, 15, 32, 20
@@ -122,6 +123,16 @@ def _window_features(equation: Equation, table: Tensor) -> DefaultFeatures:
     )
 
 
+def _for_each_share(
+    lattice: Lattice | None, shape: tuple[int, ...], size: Tensor
+) -> tuple[tuple[int, ...], Tensor]:
+    """The shape and the size of a network's outputs, from those of the sum over the sites."""
+    if lattice is None or lattice.shares is None:
+        return shape, size / math.sqrt(len(lattice.table) if lattice else 1)
+    count = lattice.shares.shape[1]
+    return (count, *shape), size.repeat(count) / lattice.shares.norm()
+
+
 def new_psi(
     equation: Equation,
     hidden: Sequence[int],
@@ -140,9 +151,10 @@ def new_psi(
         if dynamics.geometry.cell:
             own, clock = dynamics.geometry.timed("features", own), None
         features = OwnFeatures(own, structure.states[:7], clock)
-    seed, sites = call.stream("weights", equation.adjoint), len(lattice.table) if lattice else 1
-    network = Dense(features, hidden, equation.source.shape, activation, call.dtype, seed)
-    network.scale.copy_(equation.source.spread * equation.diffusion_time / math.sqrt(sites))
+    seed, size = call.stream("weights", equation.adjoint), equation.source.spread
+    shape, size = _for_each_share(lattice, equation.source.shape, size)
+    network = Dense(features, hidden, shape, activation, call.dtype, seed)
+    network.scale.copy_(size * equation.diffusion_time)
     psi = SiteSum(network, lattice, dynamics.dim, dynamics.size) if lattice else network
     return psi.to(call.device, non_blocking=True)
 
@@ -152,29 +164,39 @@ def untrained_field(equation: Equation, hidden: Sequence[int], lattice: Lattice)
     call, dynamics = equation.call, equation.dynamics
     own = own_columns(lattice, equation.structure.coupling)
     features = _window_features(equation, lattice.table)
-    shape = len(own) * dynamics.size // dynamics.dim, equation.source.size
+    if (shares := lattice.shares) is not None:
+        # The source is made of products of two ψ.
+        lattice = lattice._replace(shares=products(shares, shares))
+    lengths = equation.structure.resolution[
+        with_momenta(lattice.table[0, own], dynamics.dim, dynamics.size)
+    ]
+    sizes = torch.outer(lengths, equation.spread)
+    shape, size = _for_each_share(lattice, sizes.shape, sizes.flatten())
     network = Dense(features, hidden, shape, "tanh", call.dtype, call.stream("field"))
+    network.scale.copy_(size)
     field = SteinField(network, lattice, dynamics, own)
-    lengths = equation.structure.resolution[field.columns[0, field.own]]
-    network.scale.copy_(
-        torch.outer(lengths, equation.spread).flatten() / math.sqrt(len(lattice.table))
-    )
     return sized(Control(field.to(call.device, non_blocking=True)), dynamics.size)
+
+
+def windows_of(forward: Equation, adjoint: Equation | None) -> Windows | None:
+    """Those that serve both equations."""
+    structure = forward.structure
+    if structure.obliqueness.is_oblique or isinstance(structure.dynamics, Frozen):
+        return None
+    return found_windows(
+        structure, *dict.fromkeys(e.source.function for e in (forward, adjoint) if e)
+    )
 
 
 def lattice_of(
     forward: Equation, adjoint: Equation | None, given: Lattice | None
 ) -> Lattice | None:
-    """The `given` one if it can serve, or else a ring that both equations are seen to have."""
-    structure = forward.structure
-    sources = [each.source.function for each in (forward, adjoint) if each]
-    if structure.obliqueness.is_oblique:
-        return None
-    if given is not None:
-        return given if ignores_free(structure.dynamics.geometry.free, given.table) else None
-    if isinstance(structure.dynamics, Frozen):
-        return None
-    return found_ring(structure, *sources)
+    """The `given` one if it can serve, or else that of the interaction graph."""
+    if given is None:
+        windows = windows_of(forward, adjoint)
+        return windows and windows.lattice(windows.width)
+    is_oblique, free = forward.structure.obliqueness.is_oblique, forward.dynamics.geometry.free
+    return given if not is_oblique and ignores_free(free, given.table) else None
 
 
 def _parity(forward: Equation, adjoint: Equation, signs: Tensor) -> Tensor | None:

@@ -20,6 +20,11 @@ def _lattice_for(local: SiteSum, equation: Equation, given: Lattice | None) -> L
         return None
     if given is None:
         return local.ring_for(dynamics.size)
+    if local.shares is not None:
+        raise ValueError(
+            "control must have been trained on sites that are all alike to serve other neighbours, "
+            "found one whose sites differ"
+        )
     if (width := given.table.shape[1]) != (own := local.lattice.table.shape[1]):
         raise ValueError(
             f"neighbours must have the {own} columns that control was trained with, found {width}"

@@ -24,7 +24,8 @@ from .._systems.system import System
 from ..kernels import kept_copies
 from . import checkpoint
 from .ansatz.reflected import reflection_of
-from .equation import Equation, termwise, training_equations
+from .ansatz.site_sum import SiteSum
+from .equation import Equation, training_equations
 from .protocols import Storable
 
 if TYPE_CHECKING:
@@ -253,7 +254,7 @@ def require_size(control: Control, size: int) -> None:
             f"control must be for this system's states, of dimension {size}, found one "
             f"trained for dimension {control._size}"
             + ". To carry it over, pass neighbours"
-            * bool(termwise(control.psi))
+            * (isinstance(control.psi, SiteSum) and control.psi.shares is None)
         )
 
 

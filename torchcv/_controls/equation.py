@@ -36,7 +36,8 @@ class Termwise(Protocol):
     """A ψ that is a sum of terms in a few coordinates each, and takes its derivatives term by term."""
 
     @property
-    def lattice(self) -> Lattice: ...
+    def lattice(self) -> Lattice | None:
+        """None if its terms are pairs."""
 
     def tangents(
         self, dynamics: Dynamics, x: Tensor, drift: Tensor

@@ -1,8 +1,7 @@
-"""Equivalent sites, and the positions that each one's share of ψ depends on."""
+"""Sites, and the positions that each one's share of ψ depends on."""
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +10,8 @@ from torch import Tensor
 
 from .._dynamics.freedom import Free
 from .._dynamics.geometry import Geometry
-from .._foundation.caching import cached
-from .._foundation.functions import Function
-from .._structure.interactions import is_symmetry, kinds
-from .._structure.scales import FEW
-from .._structure.structure import Structure
+from .._structure.interactions import kinds
 
-_LEAST_SITES, _MOST_PER_SITE = 4, 8
-# A network on a wider window costs more than it gains.
-_MOST_POSITIONS = 24
 _MOST_NEIGHBOURS = 64
 
 
@@ -35,30 +27,20 @@ class Ring(NamedTuple):
         every = torch.arange(dim, device="cpu")
         return every.view(self.per_site, -1).T if self.blocked else every.view(-1, self.per_site)
 
-    def with_width(self, width: int, dim: int) -> Lattice | None:
-        """With windows of so many sites, or all of them; None if they would be too large."""
-        width = min(width, dim // self.per_site)
-        ring = self._replace(offsets=tuple(range(-((width - 1) // 2), width // 2 + 1)))
-        return Lattice(ring.table(dim), ring) if width * self.per_site <= _MOST_POSITIONS else None
-
     def table(self, dim: int) -> Tensor:
         places = self.places(dim)
         return torch.cat([places.roll(-offset, 0) for offset in self.offsets], 1)
 
 
 class Lattice(NamedTuple):
-    """`table` is (sites, k). A `ring` can make it anew for any number of sites."""
+    """`table` is (sites, k). A `ring` can make it anew for any number of sites.
+
+    Where the sites differ, each has its own `shares`, (sites, c), of c functions that all have.
+    """
 
     table: Tensor
     ring: Ring | None = None
-
-    def widened(self, share: float) -> Lattice | None:
-        """Reaching further by this share, if it is a ring that has room for that."""
-        if self.ring is None:
-            return None
-        width, dim = len(self.ring.offsets), len(self.table) * self.ring.per_site
-        wider = self.ring.with_width(width + math.ceil(share * (width - 1)), dim)
-        return wider if wider and wider.ring != self.ring else None
+    shares: Tensor | None = None
 
 
 def declared(neighbours: Any, dim: int) -> Lattice | None:
@@ -80,9 +62,14 @@ def declared(neighbours: Any, dim: int) -> Lattice | None:
     return Lattice(torch.from_numpy(table.astype(np.int64)))
 
 
-def require_alike(table: Tensor, geometry: Geometry) -> None:
+def unlike_first(table: Tensor, geometry: Geometry) -> Tensor:
+    """Where a position has another period or other walls than that at the top of its column."""
     found = kinds(geometry)[table]
-    if (unlike := (found != found[0]).any(2)).any():
+    return (found != found[0]).any(2)
+
+
+def require_alike(table: Tensor, geometry: Geometry) -> None:
+    if (unlike := unlike_first(table, geometry)).any():
         site, column = unlike.nonzero()[0].tolist()
         raise ValueError(
             "neighbours must hold positions with the same period and walls all down each column, "
@@ -107,37 +94,3 @@ def within_window(idle: Free, table: Tensor) -> Free:
 def ignores_free(free: Free, table: Tensor) -> bool:
     """Whether windows can be made to, as they must: nothing along those directions is stationary."""
     return len(within_window(free, table).rows) == len(free.rows)
-
-
-def _reach(structure: Structure, ring: Ring) -> int:
-    """Of the forces, in sites."""
-    places, felt = ring.places(structure.dynamics.dim), structure.coupling
-    partners = (felt | felt.T)[places[0]].any(0)[places].any(1).nonzero()[:, 0]
-    return int(torch.minimum(partners, len(places) - partners).max())
-
-
-@cached
-def found_ring(structure: Structure, *sources: Function) -> Lattice | None:
-    """If a shift of the sites is seen to leave the SDE and the `sources` as they are.
-
-    Its windows reach as far as the forces do.
-    """
-    dim = structure.dynamics.dim
-    if dim < _LEAST_SITES or structure.dynamics.own_noise(structure.states[:1]) is None:
-        return None
-    counts = [n for n in range(1, min(_MOST_PER_SITE, dim // _LEAST_SITES) + 1) if not dim % n]
-    for ring in (Ring(n, blocked, ()) for n in counts for blocked in (False, True)[:n]):
-        places, order = ring.places(dim), torch.empty(dim, dtype=torch.long)
-        order[places] = places.roll(1, 0)
-        if is_symmetry(structure, order, sources, structure.states[:FEW]):
-            felt, width = structure.coupling, 2 * _reach(structure, ring) + 1
-            # Like particles have this symmetry too, but no partners that they keep.
-            if width >= len(places) or not torch.equal(felt[order][:, order], felt):
-                return None
-            found = ring.with_width(width, dim)
-            return (
-                found
-                if found and ignores_free(structure.dynamics.geometry.free, found.table)
-                else None
-            )
-    return None

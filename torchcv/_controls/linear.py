@@ -26,24 +26,25 @@ _RIDGE = 1e-12
 _FEW_COORDINATES, _MOST_FORMS, _MOST_MODES = 12, 9, 64
 
 
-def _regression(gram: Tensor, size: int) -> tuple[Tensor, Tensor]:
+def regression(gram: Tensor, size: int, ridge: float = _RIDGE) -> tuple[Tensor, Tensor]:
     """The weights of the first so many columns that cancel the rest, and the variance left of each."""
     normal, slopes = gram[:size, :size], gram[:size, size:]
-    ridge = (_RIDGE * normal.diagonal() + torch.finfo(gram.dtype).tiny).diag_embed()
-    weights = -torch.linalg.solve(normal + ridge, slopes)
+    damping = (ridge * normal.diagonal() + torch.finfo(gram.dtype).tiny).diag_embed()
+    weights = -torch.linalg.solve(normal + damping, slopes)
     left = 1 + (weights * slopes).sum(0) / gram.diagonal()[size:]
     return weights.nan_to_num(0, 0, 0), left.nan_to_num(0).clamp_min(0)
 
 
-def _covariance(*columns: Tensor) -> Tensor:
+def covariance(*columns: Tensor) -> Tensor:
     """Centred by these very states, an exact solution is found whatever the error of the mean."""
     centred = (both := torch.cat(columns, 1)) - both.mean(0)
     return (centred.T @ centred).cpu() / len(centred)
 
 
-def _fit(network: Network, columns: Tensor) -> Tensor:
+def _fit(network: Network, columns: Tensor, outputs: int) -> Tensor:
     """Returns each component's mean square residual over its source's variance."""
-    weights, left = _regression(_covariance(columns), network.features.size)
+    weights, left = regression(covariance(columns), columns.shape[1] - outputs)
+    weights = weights.unflatten(0, (-1, network.features.size)).transpose(0, 1).flatten(1)
     weights = (weights / network.scale.cpu()).nan_to_num(0, 0, 0)
     network.weights[0].copy_(sent_like(weights.T, network.weights[0]))
     network.biases[0].zero_()
@@ -52,16 +53,16 @@ def _fit(network: Network, columns: Tensor) -> Tensor:
 
 def _slow_modes(z: Tensor, generated: Tensor) -> tuple[Tensor, Tensor]:
     """The combinations y of `z` that L shrinks most slowly, and the matrix B for which Ly ≈ y·B."""
-    size, covariance = z.shape[1], _covariance(z, generated)
-    modes = torch.eye(size, dtype=covariance.dtype)
+    size, both = z.shape[1], covariance(z, generated)
+    modes = torch.eye(size, dtype=both.dtype)
     if size > _MOST_MODES:
-        rates, vectors = torch.linalg.eig(_regression(covariance, size)[0])
+        rates, vectors = torch.linalg.eig(regression(both, size)[0])
         slowest = rates.real.abs().argsort(stable=True)[:_MOST_MODES]
         modes = vectors.real.where(rates.imag >= 0, vectors.imag)[:, slowest]
     # Uncorrelated and of unit variance, their products can be told apart in float32.
-    variances, turn = torch.linalg.eigh(modes.T @ covariance[:size, :size] @ modes)
+    variances, turn = torch.linalg.eigh(modes.T @ both[:size, :size] @ modes)
     modes = (modes @ turn / variances.sqrt())[:, variances > _RIDGE * variances[-1]]
-    return sent_like(modes, z), modes.T @ covariance[:size, size:] @ modes
+    return sent_like(modes, z), modes.T @ both[:size, size:] @ modes
 
 
 def _coordinates(equation: Equation) -> Tensor:
@@ -108,7 +109,7 @@ def _quadratic(equation: Equation) -> tuple[Quadratic, Tensor]:
     square = sent_like(square.nan_to_num(0, 0, 0), x)
     psi = Quadratic(centre, modes, x.new_zeros(len(centre), source.size), square, source.shape)
     values, residual = source(x), equation.residual(psi, x)
-    weights, left = _regression(_covariance(drift @ ways, residual), ways.shape[1])
+    weights, left = regression(covariance(drift @ ways, residual), ways.shape[1])
     psi.linear.copy_(ways @ sent_like(weights, x))
     return psi, (left * (residual.var(0) / values.var(0)).cpu()).nan_to_num(0)
 
@@ -145,7 +146,7 @@ def linear_control(
         equation, network = adjoint if is_adjoint and adjoint else forward, side.network
         count = max(_LEAST_STATES, _STATES_PER_FEATURE * network.features.size)
         rows = side.linear_rows(equation, equation.call.stream("linear", equation.adjoint), count)
-        losses.append(_fit(network, rows))
+        losses.append(_fit(network, rows, equation.source.size))
     forward.call.team.copy_weights(control)
     return control, forward.call.team.broadcast(float(torch.cat(losses).mean()))
 

@@ -63,6 +63,10 @@ class Ansatz(Storable, Protocol):
     @property
     def network(self) -> Network: ...
 
+    @property
+    def outputs(self) -> int:
+        """The components of ψ."""
+
     def loss(self, equation: Equation, seed: int, rows: int | None) -> Loss:
         """The one that suits it and the equation."""
 

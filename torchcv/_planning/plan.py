@@ -120,7 +120,8 @@ class Plan(NamedTuple):
         if self.static.control is None and training.controls_static(
             self.static.rule.order, self.static.target.numel()
         ):
-            gains_much = bool(termwise(self.problem.psi)) or not self.problem.dynamics.has_density
+            terms = termwise(self.problem.psi)
+            gains_much = bool(terms and terms.lattice) or not self.problem.dynamics.has_density
             # What the residuals add to its variance falls with training, as the trajectories' does.
             dynamic += self.static.residual_share * static
             static = training.hoped_static((1 - self.static.residual_share) * static, gains_much)

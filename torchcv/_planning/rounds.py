@@ -13,15 +13,18 @@ from .._controls.building import (
     lattice_of,
     untrained_control,
     untrained_field,
+    windows_of,
 )
 from .._controls.control import Control, trained_size
 from .._controls.equation import Equation, termwise
 from .._controls.lattice import Lattice
 from .._controls.linear import linear_control, quadratic_control, start_from
 from .._controls.networks.network import SMALL_NETWORK
+from .._controls.pairs import pair_control
 from .._controls.protocols import Ansatz
 from .._controls.ridges import ridge_control
 from .._controls.training import Trainer, networks_of, warm_copy
+from .._controls.windows import widened
 from .._quadrature.well_jumps import WellJumps
 from .decisions import budget, training
 from .decisions.training import Cost
@@ -86,7 +89,7 @@ class Rounds(Generic[P]):
             and fits
             and isinstance(given.psi, Ansatz)
             and given.psi.network.hidden
-            and len(given.psi.network.scale) == forward.source.size
+            and given.psi.outputs == forward.source.size
         ):
             # An earlier call has compiled its kernels.
             if self._is_wanted(linear=start.is_carried):
@@ -94,6 +97,11 @@ class Rounds(Generic[P]):
         elif (yield from self._on_a_basis(start.fit)):
             return
         elif has_default_features(forward.structure):
+            if not start.lattice and self._keeps_pairs():
+                self._first = self.best.cost
+                yield self.best
+                if not self._is_wanted():
+                    return
             # Features of single positions know nothing of the pairs that collide in a fluid.
             if not start.lattice and forward.structure.is_fluid:
                 return
@@ -104,7 +112,9 @@ class Rounds(Generic[P]):
                     return
             lattice = lattice_of(forward, self._adjoint, start.lattice)
             yield from self._from_nothing(lattice)
-            wider = lattice and lattice.widened(training.SECOND_REACH)
+            wider = lattice and widened(
+                lattice, training.SECOND_REACH, windows_of(forward, self._adjoint)
+            )
             if wider and training.begins_again(self.best.cost, self._spent):
                 yield from self._from_nothing(wider)
 
@@ -128,6 +138,12 @@ class Rounds(Generic[P]):
                 break
             whole = plan.cost.dynamic / max(fit.loss**sides, 1e-100)
         return fit is not None and training.is_beyond_networks(fit.loss)
+
+    def _keeps_pairs(self) -> bool:
+        found = self._is_wanted() and pair_control(self._forward, self._adjoint)
+        return bool(
+            found and training.tries_pairs(found[1]) and self._keeps(self._measure(found[0]))
+        )
 
     def _keeps_ridges(self, jumps: WellJumps) -> bool:
         linear = linear_control(self._forward, self._adjoint)[0]
@@ -166,7 +182,6 @@ class Rounds(Generic[P]):
         if self._is_wanted() and given is not None:
             yield from self._trained(warm_copy(given, self._equations))
         elif self._is_wanted():
-            lattice = lattice.widened(training.FIELD_REACH) or lattice
             yield from self._trained(untrained_field(self._forward, training.FIELD_WIDTHS, lattice))
 
     def _keeps(self, plan: P) -> bool:

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .._controls.ansatz.stein import SteinField
-from .._controls.building import stein_variate
+from .._controls.building import stein_variate, windows_of
 from .._controls.control import Control
 from .._controls.equation import Equation, termwise
+from .._controls.windows import widened
 from .._estimators.problem import Problem
 from .._estimators.static import Controlled, Integrand, Static
 from .._foundation.clock import OutOfTime
@@ -129,7 +130,9 @@ def _with_static_controls(pilots: Pilots, plan: Plan) -> Iterator[Plan]:
     lattice = terms.lattice if (terms := termwise(problem.psi)) else None
     has_field = lattice and problem.dynamics.has_density and not problem.dynamics.geometry.bounds
     found = (
-        rounds.fields(lattice, field)
+        rounds.fields(
+            widened(lattice, training.FIELD_REACH, windows_of(*problem.trained)) or lattice, field
+        )
         if lattice and has_field
         else rounds.improvements(Start(field, lattice=lattice))
     )

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._dynamics.dynamics import Dynamics
 from .._dynamics.geometry import Geometry, with_momenta
-from .._foundation.functions import Function
+from .._foundation.caching import cached
+from .._foundation.functions import Function, gradient
 from .._foundation.precision import ROUNDING
-from .._foundation.seeds import host_generator
+from .._foundation.seeds import fixed_normals, host_generator
 from .._foundation.sizes import CACHED_NUMBERS
 from .scales import FEW, SOME, Scales
 
@@ -24,15 +26,59 @@ def drift_and_noise(dynamics: Dynamics, x: Tensor) -> Tensor:
     return both.unflatten(1, (-1, dynamics.dim))
 
 
-def find_coupling(scales: Scales) -> Tensor:
+def _felt(scales: Scales, quantities: Function, x: Tensor) -> Tensor:
+    """Whether, at the one state `x`, the position of a row changes the `quantities` of a column."""
     dynamics, dim = scales.dynamics, scales.dynamics.dim
     nudges = torch.eye(dim, dtype=torch.float64).repeat(1, dynamics.size // dim)
-    felt = torch.eye(dim, dtype=torch.bool)
-    for x in scales.states[:FEW, None]:
-        moved = dynamics.geometry.inside(x + 0.1 * scales.resolution * nudges)
-        both = drift_and_noise(dynamics, torch.cat([x, moved]))
-        felt |= ((both[1:] - both[0]).abs() > 1e-12 * both[0].abs().amax(1, True)).any(1)
-    return felt
+    both = quantities(
+        torch.cat([x, dynamics.geometry.inside(x + 0.1 * scales.resolution * nudges)])
+    )
+    return ((both[1:] - both[0]).abs() > 1e-12 * both[0].abs().amax(1, True)).any(1)
+
+
+@cached
+def _meetings(scales: Scales) -> Tensor:
+    """At how many of `FEW` states the position of a row acts on that of a column."""
+    each = (
+        _felt(scales, partial(drift_and_noise, scales.dynamics), x)
+        for x in scales.states[:FEW, None]
+    )
+    return sum(each, torch.zeros((), dtype=torch.uint8)).fill_diagonal_(FEW)
+
+
+def find_coupling(scales: Scales) -> Tensor:
+    return _meetings(scales) > 0
+
+
+def lasting_coupling(scales: Scales) -> Tensor:
+    """The part of it that holds at every state, as a bond does and a collision does not."""
+    return _meetings(scales) == FEW
+
+
+def changes_partners(scales: Scales) -> bool:
+    """Whether most of those that meet do so only in passing."""
+    counts = _meetings(scales).triu(1)
+    return bool(2 * (counts > FEW // 2).sum() < (counts > 0).sum())
+
+
+def source_slopes(scales: Scales, sources: Sequence[Function], turn: int, x: Tensor) -> Tensor:
+    """Of a mixture of each one's components that depends on the `turn`: (K, quantities, dim)."""
+
+    def mixed(source: Function, y: Tensor) -> Tensor:
+        values = source(y)
+        return values * fixed_normals(turn + 1, values.shape[1])[turn]
+
+    slopes = torch.cat([gradient(partial(mixed, source), x) for source in sources], 1)
+    return slopes.nan_to_num(0, 0, 0).unflatten(1, (-1, scales.dynamics.dim))
+
+
+def source_coupling(scales: Scales, sources: Sequence[Function]) -> Tensor:
+    """Which positions share a term of the `sources`."""
+    first, second = (
+        _felt(scales, partial(source_slopes, scales, sources, turn), scales.states[turn, None])
+        for turn in range(2)
+    )
+    return first | second
 
 
 def kinds(geometry: Geometry) -> Tensor:

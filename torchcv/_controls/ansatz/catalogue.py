@@ -1,6 +1,7 @@
 """Each ansatz that a file may hold, by the "kind" in its description."""
 
 from .dense import Dense
+from .pair_sum import PairSum
 from .quadratic import Quadratic
 from .site_sum import SiteSum
 from .spline import Spline
@@ -8,6 +9,7 @@ from .spline import Spline
 RESTORERS = {
     "network": Dense.restored,
     "local": SiteSum.restored,
+    "pairs": PairSum.restored,
     "quadratic": Quadratic.restored,
     "spline": Spline.restored,
 }

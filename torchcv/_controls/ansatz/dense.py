@@ -26,6 +26,10 @@ class Dense(Network):
     def network(self) -> Network:
         return self
 
+    @property
+    def outputs(self) -> int:
+        return len(self.scale)
+
     def loss(self, equation: Equation, seed: int, rows: int | None) -> Loss:
         if not self.direct and (cells := equation.survey.finite_volume):
             return Energy.across(cells, self, equation, seed)

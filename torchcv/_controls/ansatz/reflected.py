@@ -30,7 +30,7 @@ class Reflected(nn.Module):
 
     @property
     def is_smooth(self) -> bool:
-        return isinstance(self.network, Spline)
+        return getattr(self.network, "is_smooth", False)
 
     @property
     def has_tangents(self) -> bool:
@@ -48,7 +48,7 @@ class Reflected(nn.Module):
         return termwise(self.network) is not None
 
     @property
-    def lattice(self) -> Lattice:
+    def lattice(self) -> Lattice | None:
         return self.network.lattice
 
     def tangents(self, dynamics: Dynamics, x: Tensor, drift: Tensor) -> tuple[Tensor, ...]:

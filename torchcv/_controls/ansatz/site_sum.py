@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import Any
 
 import torch
@@ -18,9 +19,13 @@ from .dense import Dense
 
 
 class SiteSum(nn.Module):
-    """Σ network(x[row]) over the rows of `columns`, for states of `size` with `dim` positions."""
+    """Σ network(x[row]) over the rows of `columns`, for states of `size` with `dim` positions.
+
+    With `shares`, the network's outputs have one more axis in front, which each site sums with its own.
+    """
 
     columns: Tensor
+    shares: Tensor | None
     acts_on_each_state = is_termwise = True
 
     def __init__(self, network: Dense, lattice: Lattice, dim: int, size: int) -> None:
@@ -28,12 +33,23 @@ class SiteSum(nn.Module):
         self.network, self.dim, self.size = network, dim, size
         self.ring: Ring | None = lattice.ring
         self.register_buffer("columns", with_momenta(lattice.table, dim, size))
+        self.register_buffer("shares", lattice.shares)
         self._repeats = bool((lattice.table.sort().values.diff() == 0).any())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle from before there were any has none.
+        state["_buffers"].setdefault("shares", None)
+        super().__setstate__(state)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.network.scale) // (1 if self.shares is None else self.shares.shape[1])
 
     @property
     def lattice(self) -> Lattice:
         width = self.columns.shape[1] * self.dim // self.size
-        return Lattice(self.columns[:, :width].cpu(), self.ring)
+        shares = None if self.shares is None else self.shares.cpu()
+        return Lattice(self.columns[:, :width].cpu(), self.ring, shares)
 
     def ring_for(self, size: int) -> Lattice | None:
         """Its lattice for states of another size, if it has one."""
@@ -50,7 +66,20 @@ class SiteSum(nn.Module):
         is_other = x.shape[-1] != self.size and self.ring_for(x.shape[-1])
         dim = x.shape[-1] * self.dim // self.size
         columns = with_momenta(is_other.table, dim, x.shape[-1]) if is_other else self.columns
-        return self.network(x[..., columns.to(x.device)]).sum(x.ndim - 1)
+        terms = self.network(x[..., columns.to(x.device)])
+        if self.shares is None:
+            return terms.sum(x.ndim - 1)
+        terms = self.shared(terms.reshape(-1, len(self.network.scale))).sum(1)
+        return terms.reshape((*x.shape[:-1], *self.network.shape[1:]))
+
+    def shared(self, outputs: Tensor) -> Tensor:
+        """The sites' terms, (K, sites, ..., n), from the network's (K·sites, ..., outputs)."""
+        terms = outputs.unflatten(0, (-1, len(self.columns)))
+        if self.shares is None:
+            return terms
+        shares = self.shares.to(terms).view(len(self.shares), -1, *[1] * (terms.ndim - 2))
+        parts = terms.chunk(shares.shape[1], -1)
+        return reduce(torch.add, map(torch.mul, parts, shares.unbind(1)))
 
     def moves(self, columns: Tensor, like: Tensor) -> Tensor:
         """A direction in the window for each of its coordinates."""
@@ -90,7 +119,7 @@ class SiteSum(nn.Module):
         with torch.no_grad():
             directions = self.directions(dynamics, x, columns)
         parts = jet(site, self.windows(x), directions, self.windows(drift))
-        value, slopes, generated = (part.unflatten(0, (len(x), -1)) for part in parts)
+        value, slopes, generated = map(self.shared, parts)
         if dynamics.own_noise(x) is None:
             return value.sum(1), slopes.sum(1), generated.sum(1)
         noises = (columns[:, -slopes.shape[2] :] - (dynamics.size - dynamics.noises)).flatten()
@@ -102,7 +131,8 @@ class SiteSum(nn.Module):
 
     def linear_rows(self, equation: Equation, seed: int, count: int) -> Tensor:
         features, channels, sources, _ = self.loss(equation, seed, count).sampled(seed, count)
-        generated = (channels * features).sum(0).unflatten(0, (count, -1)).sum(1)
+        generated = torch.einsum("cti,ctj->tij", channels, features).flatten(1)
+        generated = generated.unflatten(0, (count, -1)).sum(1)
         return torch.cat([generated, sources], 1).double()
 
     def description(self) -> dict[str, Any]:
@@ -115,7 +145,7 @@ class SiteSum(nn.Module):
         network = Dense.restored(stored, {"weights.0": tensors["network.weights.0"]}, size, own)
         ring = stored["ring"] and Ring(*stored["ring"])._replace(offsets=tuple(stored["ring"][-1]))
         table = tensors["columns"][:, : tensors["columns"].shape[1] * stored["dim"] // size]
-        return cls(network, Lattice(table, ring), stored["dim"], size)
+        return cls(network, Lattice(table, ring, tensors.get("shares")), stored["dim"], size)
 
     def in_words(self) -> str:
         return f"{self.network.in_words()} on each of {len(self.columns)} sites"

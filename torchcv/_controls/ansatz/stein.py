@@ -57,12 +57,14 @@ class SteinField(SiteSum):
 
         directions, count = self.directions(dynamics, x, self.columns.to(x.device)), len(self.own)
         values, slopes, _ = jet(site, self.windows(x), directions)
-        values, slopes = (each.unflatten(-1, (count, -1)) for each in (values, slopes))
+        shape = -1, count, self.network.shape[-1]
+        values, slopes = (each.unflatten(-1, shape) for each in (values, slopes))
         scores = self.windows(_score(dynamics, x))
         terms = (
-            slopes[:, i, i] + values[:, i] * scores[:, own, None] for i, own in enumerate(self.own)
+            slopes[:, i, :, i] + values[:, :, i] * scores[:, own, None, None]
+            for i, own in enumerate(self.own)
         )
-        return sum(terms, values.new_zeros(())).unflatten(0, (len(x), -1)).sum(1)
+        return self.shared(sum(terms, values.new_zeros(())).flatten(1)).sum(1)
 
 
 class _SteinResidual(SiteResidual):

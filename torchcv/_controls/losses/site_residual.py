@@ -39,6 +39,7 @@ class Sites(Protocol):
     """A sum of `network` over windows of the state, the rows of `columns`."""
 
     columns: Tensor
+    shares: Tensor | None
 
     @property
     def network(self) -> Network: ...
@@ -94,20 +95,25 @@ class SiteResidual(Residual):
         equation, columns = self._equation, self._sites.columns
         if self.form.terms == len(columns):
             x = equation.draw(seed, rows).to(self.form.dtype)
-            terms = self._terms(x, self._drift(x), columns.expand(rows, -1, -1))
+            sites = torch.arange(len(columns), device=x.device).expand(rows, -1)
+            terms = self._terms(x, self._drift(x), columns[sites])
             sources, signs, weight = equation.centred(x), x.new_ones(self.form.terms), 1.0
         else:
             bases = equation.draw(seed, -(-rows // _ROWS_PER_STATE)).to(self.form.dtype)
             known = bases, self._drift(bases), equation.centred(bases)
             x, drift, before = (each.repeat(_ROWS_PER_STATE, 1)[:rows] for each in known)
             y, axes = self._redrawn(x, seed)
-            columns = columns[sent(self._touched, x.device)[axes]]
+            sites = sent(self._touched, x.device)[axes]
+            columns, sites = columns[sites], sites.repeat(1, 2)
             both = self._terms(y, self._drift(y), columns), self._terms(x, drift, columns)
             terms = [torch.cat(pair, 1) for pair in zip(*both, strict=True)]
             signs = sent_like([1.0, -1.0], x).repeat_interleave(self.form.terms // 2)
             sources, weight = equation.centred(y) - before, equation.dynamics.dim / 2
         features, channels = self._jets(*(each.flatten(0, 1) for each in terms))
-        return features, channels * signs.repeat(rows)[:, None], sources, x.new_full([rows], weight)
+        channels = channels * signs.repeat(rows)[:, None]
+        if (shares := self._sites.shares) is not None:
+            channels = (shares.to(x)[sites.flatten(), :, None] * channels[:, :, None]).flatten(2)
+        return features, channels, sources, x.new_full([rows], weight)
 
     def _redrawn(self, x: Tensor, seed: int) -> tuple[Tensor, Tensor]:
         """States that differ from `x` in one position each and in its momentum, and those positions."""

@@ -92,6 +92,10 @@ def tries_basis(loss: float) -> bool:
     return loss < _USEFUL_LINEAR_LOSS
 
 
+def tries_pairs(loss: float) -> bool:
+    return loss < _USEFUL_LINEAR_LOSS
+
+
 def is_beyond_networks(loss: float) -> bool:
     return loss <= _NETWORK_LOSS
 
