@@ -2,6 +2,7 @@
 
 from . import (  # noqa: F401
     dimensions,
+    fluids,
     gradients,
     hidden_modes,
     hydrodynamics,

@@ -22,8 +22,8 @@ from .ansatz.dense import missing_code
 from .ansatz.reflected import Reflected, reflection_of
 from .protocols import Storable
 
-# Version 2 has no quadratic forms, pairs or sites that differ, and version 1 no walls, free directions, bonds, linear parts or
-# sums over sites either.
+# Version 2 has no quadratic forms, pairs or sites that differ, and version 1 no walls, free
+# directions, bonds, linear parts or sums over sites either.
 _VERSION = 3
 _SIDES = ("psi", "psi_adjoint")
 

@@ -56,7 +56,7 @@ def _kinds(equation: Equation, particles: Tensor, box: list[float]) -> Iterator[
     every = torch.cartesian_prod(*[torch.arange(count)] * 2).T
     squares = gaps(x, _ends(particles, every), box)[1].unflatten(1, (count, count))
     ranked = squares.sort().values.flatten(0, 1).median(0).values.sqrt().tolist()
-    reach = min([side / 2 for side in box if side] + ranked[_NEIGHBOURS:][:1]) * any(box)
+    reach = min([side / 2 for side in box if side] + ranked[_NEIGHBOURS:][:1]) if any(box) else 0
     for pairs in pair_kinds(structure, particles):
         t = (radial := Radial(ranked[1], reach)).variable(squares[:, pairs[0], pairs[1]])[0]
         if (high := float(t.max())) > (low := max(float(t.min()), 0)):
