@@ -1,20 +1,16 @@
 """Mobility of a square lattice of coupled rotors in a field, against their coupling.
 
-`neighbours=` tells `estimate` which sites each site's share of the control depends on.
+`estimate` finds each rotor's neighbours from the potential, and shares one small network among them.
 """
 
 import math
 
-import torch
 from common import draw, options, panels, save
 
 import torchcv as cv
 
 arguments = options(__doc__)
 side, couplings, rtol = (3, [0.1], 0.02) if arguments.quick else (6, [0, 0.1, 0.2], 1e-3)
-sites = torch.arange(side * side).view(side, side)
-cross = [sites, *(sites.roll(step, axis) for axis in (0, 1) for step in (1, -1))]
-neighbours = torch.stack(cross, -1).flatten(0, 1)
 
 
 def lattice(coupling):
@@ -29,9 +25,7 @@ def lattice(coupling):
     return system, lambda x: system.velocity(x).sum(-1) / side
 
 
-mobility = cv.sweep(
-    cv.estimate, lattice, couplings, rtol=rtol, neighbours=neighbours, **arguments.shared
-)
+mobility = cv.sweep(cv.estimate, lattice, couplings, rtol=rtol, **arguments.shared)
 print(mobility)
 
 alone = cv.Langevin(lambda q: -q[..., 0].cos() / 2, 1, period=2 * math.pi)

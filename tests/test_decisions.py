@@ -105,7 +105,7 @@ def test_training_goes_on_while_it_pays():
 
 def test_training_never_risks_much_more_than_the_plain_plan():
     plain = Cost(10, 0)
-    assert Progress(10).may_spend(3, plain, plain) and not Progress(10).may_spend(5, plain, plain)
+    assert Progress(10).may_spend(2, plain, plain) and not Progress(10).may_spend(3, plain, plain)
     assert Progress(10, spent=3).may_spend(5, Cost(6, 0), Cost(20, 0))
     assert not Progress(10).may_spend(5, Cost(2, 0), Cost(1000, 0))
 

@@ -24,10 +24,17 @@ def springs(q):
     return (q**2 + (q.roll(-1, -1) - q) ** 2).sum(-1) / 2
 
 
-def ring_of(system, f):
+def lattice_for(system, f):
     with calling({"seed": 0}) as call:
-        lattice = lattice_of(*poisson_equations(model_of(system).survey(), f, None, call), None)
-    return lattice and tuple(lattice.ring)
+        return lattice_of(*poisson_equations(model_of(system).survey(), f, None, call), None)
+
+
+def ring_of(system, f):
+    return tuple(lattice_for(system, f).ring)
+
+
+def total(x):
+    return x.sin().sum(-1)
 
 
 def sampled(potential, dim):
@@ -36,8 +43,7 @@ def sampled(potential, dim):
 
 
 @pytest.mark.filterwarnings("ignore:the sampler's states")
-def test_rings_are_found_and_verified():
-    total = lambda x: x.sin().sum(-1)
+def test_rings_are_found():
     pairs = lambda a, b: springs(a) + (b**2 + a * b).sum(-1)
     near = (-1, 0, 1)
     assert ring_of(sampled(springs, 9), total) == (1, False, near)
@@ -48,8 +54,63 @@ def test_rings_are_found_and_verified():
         near,
     )
     assert ring_of(sampled(lambda q: pairs(*q.chunk(2, -1)), 14), total) == (2, True, near)
-    assert ring_of(sampled(lambda q: springs(q) + 0.01 * q[..., 3] ** 2, 9), total) is None
-    assert ring_of(sampled(springs, 9), cases.first) is None
+    alternating = lambda q: springs(q) + q[..., ::2].square().sum(-1)
+    assert ring_of(sampled(alternating, 10), total) == (2, False, near)
+    assert ring_of(sampled(lambda q: springs(q) + 1e-4 * q[..., 3] ** 2, 9), total) == (
+        1,
+        False,
+        near,
+    )
+
+
+def on_edges(edges, stiffness=1):
+    first, second = torch.tensor(edges).T
+    return lambda q: (
+        (stiffness * (q[..., first] - q[..., second]) ** 2).sum(-1) + cases.half_square(q)
+    )
+
+
+@pytest.mark.filterwarnings("ignore:the sampler's states")
+def test_windows_follow_the_graph():
+    square = torch.arange(20).view(4, 5)
+    cross = torch.stack(
+        [square.roll(step, axis).flatten() for step in (1, -1) for axis in (0, 1)], 1
+    )
+    edges = [(site, other) for site, row in enumerate(cross.tolist()) for other in row]
+    found = lattice_for(sampled(on_edges(edges), 20), total)
+    assert found.shares is None
+    assert sorted(found.table.T.tolist()) == sorted([list(range(20)), *cross.T.tolist()])
+
+    tree = [(site, (site - 1) // 2) for site in range(1, 11)]
+    rows = lattice_for(sampled(on_edges(tree), 11), total).table.tolist()
+    around = lambda site: {site, *(end for edge in tree if site in edge for end in edge)}
+    assert {row[0]: {*row} for row in rows} == {site: around(site) for site in range(11)}
+
+    assert lattice_for(sampled(springs, 9), cases.first).table.tolist() == [[8, 0, 1]]
+    assert lattice_for(sampled(springs, 9), lambda x: x.sum(-1) ** 2) is None
+
+
+@pytest.mark.filterwarnings("ignore:the sampler's states")
+def test_shares_span_how_the_sites_differ():
+    wells, signs = torch.linspace(1, 2, 9).double(), torch.tensor([1.0, -1, -1]).repeat(3).double()
+    system = sampled(lambda q: springs(q) + (wells * q**2).sum(-1), 9)
+    shares = lattice_for(system, lambda x: (signs * x).sum(-1)).shares
+    profiles = torch.stack([signs, signs * wells], 1)
+    assert shares.shape == profiles.shape
+    torch.testing.assert_close(shares @ torch.linalg.lstsq(shares, profiles).solution, profiles)
+
+
+def test_an_open_chain_with_unlike_wells(tmp_path):
+    """It is Gaussian, so ρ = |H⁻¹·1|² for the potential's Hessian H."""
+    wells, f = torch.tensor([1, 3, 2, 1, 3, 2, 2.5]).double(), lambda x: x.sum(-1)
+    potential = lambda q: ((wells * q**2).sum(-1) + (q.diff() ** 2).sum(-1) / 4) / 2
+    system, hessian = cv.Overdamped(potential, 7), torch.func.hessian(potential)(wells)
+    cv.train(system, f, hidden=[6], steps=15, seed=0).save(tmp_path / "control")
+    control = cv.Control.load(tmp_path / "control")
+    # One function for all the sites would leave 0.1 of it.
+    assert control.loss(system, f, seed=0) < 0.01 * hessian.inverse().sum()
+    result = cv.green_kubo(system, f, control=control, time=6, dt=0.05, replicas=200, seed=0)
+    agrees(result, hessian.inverse().sum(1).square().sum())
 
 
 def varying(x):

@@ -16,29 +16,13 @@ from .equation import Equation
 from .lattice import Lattice
 from .networks.network import Network
 from .protocols import Ansatz
+from .regression import RIDGE, covariance, regression
 from .training import networks_of, trainable_sides
 
 _LEAST_STATES, _STATES_PER_FEATURE = 2048, 64
-# Features that the others span to within this are left out.
-_RIDGE = 1e-12
 # A quadratic form is tried beyond so many coordinates, for up to a whole stress tensor, and in as many
 # modes as a GPU's layer may have.
 _FEW_COORDINATES, _MOST_FORMS, _MOST_MODES = 12, 9, 64
-
-
-def regression(gram: Tensor, size: int, ridge: float = _RIDGE) -> tuple[Tensor, Tensor]:
-    """The weights of the first so many columns that cancel the rest, and the variance left of each."""
-    normal, slopes = gram[:size, :size], gram[:size, size:]
-    damping = (ridge * normal.diagonal() + torch.finfo(gram.dtype).tiny).diag_embed()
-    weights = -torch.linalg.solve(normal + damping, slopes)
-    left = 1 + (weights * slopes).sum(0) / gram.diagonal()[size:]
-    return weights.nan_to_num(0, 0, 0), left.nan_to_num(0).clamp_min(0)
-
-
-def covariance(*columns: Tensor) -> Tensor:
-    """Centred by these very states, an exact solution is found whatever the error of the mean."""
-    centred = (both := torch.cat(columns, 1)) - both.mean(0)
-    return (centred.T @ centred).cpu() / len(centred)
 
 
 def _fit(network: Network, columns: Tensor, outputs: int) -> Tensor:
@@ -61,7 +45,7 @@ def _slow_modes(z: Tensor, generated: Tensor) -> tuple[Tensor, Tensor]:
         modes = vectors.real.where(rates.imag >= 0, vectors.imag)[:, slowest]
     # Uncorrelated and of unit variance, their products can be told apart in float32.
     variances, turn = torch.linalg.eigh(modes.T @ both[:size, :size] @ modes)
-    modes = (modes @ turn / variances.sqrt())[:, variances > _RIDGE * variances[-1]]
+    modes = (modes @ turn / variances.sqrt())[:, variances > RIDGE * variances[-1]]
     return sent_like(modes, z), modes.T @ both[:size, size:] @ modes
 
 
@@ -155,4 +139,4 @@ def start_from(control: Control, linear: Control, loss: float) -> None:
     """Leaves to its untrained layers only what the `linear` control, of this `loss`, lacks."""
     for network, first in zip(networks_of(control), networks_of(linear), strict=True):
         network.add_linear(first.weights[0].detach() * first.scale[:, None])
-        network.scale.mul_(max(loss, _RIDGE) ** 0.5)
+        network.scale.mul_(max(loss, RIDGE) ** 0.5)

@@ -20,7 +20,7 @@ from .ansatz.pair_sum import PairSum, PairTerm, Radial, gaps, times
 from .building import control_of, sides_to_solve
 from .control import Control
 from .equation import Equation
-from .linear import covariance, regression
+from .regression import covariance, regression
 
 _COEFFICIENTS = 8
 # The reach takes in so many neighbours, the first two shells of a liquid.

@@ -20,6 +20,7 @@ from .._foundation.functions import Function
 from .._systems.fast_slow import FastSlow
 from .._systems.system import System
 from ..kernels import Phase, beat, phase
+from .ansatz.pair_sum import PairSum
 from .ansatz.reflected import reflection_of
 from .ansatz.spline import Spline
 from .basis import BasisFit
@@ -32,6 +33,7 @@ from .networks.features import OwnFeatures
 from .networks.network import ACTIVATIONS, SMALL_NETWORK, Network
 from .optimizers.adam import Adam
 from .optimizers.gauss_newton import MOST_PARAMETERS, GaussNewton
+from .pairs import pair_control
 from .protocols import Ansatz, Loss, Optimizer
 
 _DEFAULT_STEPS = {"adam": 2000, "gauss-newton": 200}
@@ -216,7 +218,7 @@ def train(
         batch: fresh states in each step.
         lr: Adam's learning rate, 0.002 unless given.
         control: a control to start from. A copy is trained, and its architecture is kept. A
-            spline from an earlier result is solved for anew.
+            spline or a sum over pairs from an earlier result is solved for anew.
 
     Returns:
         A `Control`, whose ψ and ψ* map states (..., d) to the shapes of g and f.
@@ -248,6 +250,8 @@ def train(
             require_size(control, equations[0].dynamics.size)
             if fit := BasisFit.first(*equations, control.psi.cells):
                 return fit.control()
+        if control and isinstance(control.psi, PairSum) and (found := pair_control(*equations)):
+            return found[0]
         if control is None:
             lattice = lattice_of(*equations, given) if features is None else None
             widths = default_hidden(equations[0], lattice) if hidden is None else _widths(hidden)

@@ -37,7 +37,7 @@ _LEAST_HELD = 0.9
 def _shapes(sites: int, axes: int = _MOST_AXES) -> Iterator[tuple[int, ...]]:
     """The boxes that so many sites fill."""
     yield (sites,)
-    for last in range(2, sites // 2 + 1) if axes > 1 else ():
+    for last in range(_LEAST_SITES, sites // _LEAST_SITES + 1) if axes > 1 else ():
         if not sites % last:
             yield from ((*rest, last) for rest in _shapes(sites // last, axes - 1))
 
@@ -94,6 +94,17 @@ class Windows:
         """Of all the networks. Columns that do not mean the same at every site count twice."""
         return len(self.graph) * (self.width * self.layout.per_site * (2 - bool(self.shape))) ** 2
 
+    @property
+    def is_ring(self) -> bool:
+        is_full = self.graph.sum() == len(self.graph) * self.width
+        return self.shape == (len(self.graph),) and bool(is_full) and self.shares is None
+
+    @property
+    def serves(self) -> bool:
+        # Particles that met by chance make a graph too, but never one that fills a box.
+        is_lattice = self.shape or not changes_partners(self.structure)
+        return bool(is_lattice and self.width < len(self.graph) and self.lattice(self.width))
+
     @cached_property
     def _places(self) -> Tensor:
         return self.layout.places(self.structure.dynamics.dim)
@@ -124,7 +135,7 @@ class Windows:
         rows, ring = lacking.argsort(stable=True), None
         if shares is not None:
             rows = rows[shares[rows].norm(dim=1) > _NEGLIGIBLE]
-        elif self.shape == (len(sites),) and not lacking.any():
+        elif self.is_ring and not lacking.any():
             signed = sites[0].where(sites[0] <= len(sites) // 2, sites[0] - len(sites))
             ring = self.layout._replace(offsets=tuple(signed.tolist()))
         table = self._places[sites[rows]].flatten(1)
@@ -169,19 +180,21 @@ def found_windows(structure: Structure, *sources: Function) -> Windows | None:
     dim = structure.dynamics.dim
     if dim < _LEAST_SITES or structure.dynamics.own_noise(structure.states[:1]) is None:
         return None
-    if structure.coupling.sum(1).max() > _MOST_POSITIONS or changes_partners(structure):
+    if structure.coupling.sum(1).max() > _MOST_POSITIONS:
         return None
     felt = structure.coupling | source_coupling(structure, sources)
     if (felt := felt | felt.T).sum(1).max() > min(_MOST_POSITIONS, dim - 1):
         return None
     counts = [n for n in range(1, min(_MOST_PER_SITE, dim // _LEAST_SITES) + 1) if not dim % n]
     layouts = (Ring(n, blocked, ()) for n in counts for blocked in (False, True)[:n])
-    for each in sorted(
-        (Windows.of(structure, each, felt) for each in layouts), key=lambda w: w.work
-    ):
-        if each.width < len(each.graph) and each.lattice(each.width):
-            return each.told_apart(sources)
-    return None
+    every = sorted((Windows.of(structure, each, felt) for each in layouts), key=lambda w: w.work)
+    if (cheapest := next((each for each in every if each.serves), None)) is None:
+        return None
+    if (found := cheapest.told_apart(sources)) and found.shares is None:
+        return found
+    # Sites that differ may make larger cells that do not, and a ring of those serves any length.
+    cells = (w.told_apart(sources) for w in every if w is not cheapest and w.is_ring and w.serves)
+    return next((each for each in cells if each and each.is_ring), found)
 
 
 def widened(lattice: Lattice, share: float, windows: Windows | None) -> Lattice | None:

@@ -35,7 +35,7 @@ _ARGUMENTS = {
     "control": "a `Control` to use, or to go on training a copy of; None trains one where that "
     "pays, and False uses none. The result's `.control` is the one that was used.",
     "neighbours": "an integer table (sites, k): for each equivalent site of a lattice, the "
-    "positions that its share of ψ depends on. Rings are found without it.",
+    "positions that its share of ψ depends on. By default the interaction graph tells.",
     "entries": '"all", or of a square matrix (m, m) only its "diagonal" (m,) or its '
     '"mean-diagonal" (), which cost no matrix.',
     "time": "T, which is rounded to the nearest multiple of dt·stride.",

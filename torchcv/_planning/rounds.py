@@ -97,20 +97,22 @@ class Rounds(Generic[P]):
         elif (yield from self._on_a_basis(start.fit)):
             return
         elif has_default_features(forward.structure):
-            if not start.lattice and self._keeps_pairs():
+            lattice = lattice_of(forward, self._adjoint, start.lattice)
+            # Angles on a lattice are no particles, though they may all turn together.
+            is_lattice = start.lattice or (lattice and any(forward.dynamics.geometry.periods))
+            if not is_lattice and self._keeps_pairs():
                 self._first = self.best.cost
                 yield self.best
                 if not self._is_wanted():
                     return
             # Features of single positions know nothing of the pairs that collide in a fluid.
-            if not start.lattice and forward.structure.is_fluid:
+            if not lattice and forward.structure.is_fluid:
                 return
             if start.jumps and self._keeps_ridges(start.jumps):
                 self._first = self.best.cost
                 yield self.best
                 if not self._is_wanted():
                     return
-            lattice = lattice_of(forward, self._adjoint, start.lattice)
             yield from self._from_nothing(lattice)
             wider = lattice and widened(
                 lattice, training.SECOND_REACH, windows_of(forward, self._adjoint)
@@ -140,10 +142,12 @@ class Rounds(Generic[P]):
         return fit is not None and training.is_beyond_networks(fit.loss)
 
     def _keeps_pairs(self) -> bool:
-        found = self._is_wanted() and pair_control(self._forward, self._adjoint)
-        return bool(
-            found and training.tries_pairs(found[1]) and self._keeps(self._measure(found[0]))
-        )
+        cost = self.best.cost._replace(static=0)
+        if not (self._is_wanted() and training.fits_pairs(cost)):
+            return False
+        if not (found := pair_control(self._forward, self._adjoint)):
+            return False
+        return training.tries_pairs(found[1], cost) and self._keeps(self._measure(found[0]))
 
     def _keeps_ridges(self, jumps: WellJumps) -> bool:
         linear = linear_control(self._forward, self._adjoint)[0]

@@ -56,9 +56,9 @@ def lasting_coupling(scales: Scales) -> Tensor:
 
 
 def changes_partners(scales: Scales) -> bool:
-    """Whether most of those that meet do so only in passing."""
-    counts = _meetings(scales).triu(1)
-    return bool(2 * (counts > FEW // 2).sum() < (counts > 0).sum())
+    """Whether most of those that meet are apart at some states."""
+    lasting, ever = (each(scales).triu(1).sum() for each in (lasting_coupling, find_coupling))
+    return bool(2 * lasting < ever)
 
 
 def source_slopes(scales: Scales, sources: Sequence[Function], turn: int, x: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from .boundaries import Obliqueness, open_edge
 from .clocks import find_drive
 from .domain import defined_positions, find_domain
 from .free_directions import find_free
-from .interactions import find_alike, find_coupling
+from .interactions import changes_partners, find_alike, find_coupling
 from .invariants import Invariants, find_invariants
 from .jumps import Sharpness, find_sharpness, require_no_jump
 from .mismatch import Mismatch, find_mismatch
@@ -119,9 +119,10 @@ class Structure(Scales):
 
     @property
     def is_fluid(self) -> bool:
-        """Whether like particles meet in a periodic box."""
+        """Whether particles that are alike, or that keep no partners, meet in a periodic box."""
         meet = lambda members: self.coupling[members[:, 0]][:, members[:, 0]].sum() > len(members)
-        return bool(self.periods[: self.dynamics.dim].all()) and any(map(meet, self.alike))
+        is_periodic = bool(self.periods[: self.dynamics.dim].all())
+        return is_periodic and (any(map(meet, self.alike)) or changes_partners(self))
 
     @cached_property
     def sharpness(self) -> Sharpness:

@@ -10,13 +10,15 @@ from typing import NamedTuple
 _LEAST_TRAINING_SECONDS = 1.5
 # What a pilot with a new network costs a CPU, mostly for tracing and compiling.
 _TRIAL_SECONDS = 0.5
+# The same for a sum over pairs, whose loops take longer; its fit; and its step in plain ones, at most.
+_PAIR_PILOT_SECONDS, _PAIR_FIT_SECONDS, _PAIR_STEP = 3, 1, 3
 # A fused step in one or two coordinates, times the decay times that a unit of variance takes.
 _PLAIN_STEP_SECONDS = 1e-7
 # A series of calls is taken to go on for as long as it has, up to so many. A factor on the cost
 # that no noise and no small change explains.
 _MOST_USES, _STALE = 8, 3
 # However training turns out, a call takes at most this multiple of the first plan, and one trial.
-_MOST_REGRET = 1.35
+_MOST_REGRET = 1.2
 # A linear control is worth a pilot if it leaves less than this of the source's variance.
 _LINEAR_LOSS = 0.05
 # A network seldom leaves less than the first. Below the second, a kernel's rounding is what is left.
@@ -92,8 +94,14 @@ def tries_basis(loss: float) -> bool:
     return loss < _USEFUL_LINEAR_LOSS
 
 
-def tries_pairs(loss: float) -> bool:
-    return loss < _USEFUL_LINEAR_LOSS
+def fits_pairs(cost: Cost) -> bool:
+    """Whether the fit could be wasted without much regret."""
+    return (_MOST_REGRET - 1) * cost.total > _PAIR_FIT_SECONDS
+
+
+def tries_pairs(loss: float, cost: Cost) -> bool:
+    """Whether it should save more than its pilot costs. Each side leaves `loss` of the variance."""
+    return cost.total * (1 - _PAIR_STEP * loss**2) > _PAIR_PILOT_SECONDS
 
 
 def is_beyond_networks(loss: float) -> bool:
