@@ -60,7 +60,9 @@ FLAT = CONDITIONS | {"floor", "round", "trunc", "lookup"}
 def slopes_by_arguments(current: Node) -> list[Node]:
     """Of an operation that acts term by term, and is not `FLAT`."""
     signs: dict[str, Sequence[Operand]] = {"add": [1, 1], "sub": [1, -1], "neg": [-1]}
-    return list(map(const, signs.get(current.op) or _PARTIALS[current.op](current, *current.args)[0]))
+    return list(
+        map(const, signs.get(current.op) or _PARTIALS[current.op](current, *current.args)[0])
+    )
 
 
 def _dot(left: Sequence[Operand], right: Sequence[Node]) -> Node:

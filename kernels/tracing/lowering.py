@@ -59,7 +59,10 @@ def _wants_loops(tape: Tape) -> bool:
     named = [(rules.name_of(entry.op), entry) for entry in entries if not isinstance(entry.op, str)]
     layers = [entry.results[0].shape for name, entry in named if name in _PRODUCTS]
     shapes = [entry.results[0].shape for name, entry in named if name in formulas.FORMULAS]
-    if any(e.op == "partials" and math.prod(e.results[0].shape) > loops.WIDEST_SINGLE_ROW for e in entries):
+    if any(
+        e.op == "partials" and math.prod(e.results[0].shape) > loops.WIDEST_SINGLE_ROW
+        for e in entries
+    ):
         return True
     if batches := [entry.results[0].shape[0] for entry in entries if entry.op == "jet"]:
         # Only unrolled does a whole state keep the many zeros of its directions.

@@ -119,7 +119,9 @@ def own_slopes(
         own, coordinates = source_of(x) == source, np.empty(max(start.count, 1), np.int64)
         coordinates[place_of(x[own])] = own.nonzero()[1]
         if len(places):
-            slopes.found[start] = node("constants", detail=Table(1.0 * (coordinates[places] == along)))
+            slopes.found[start] = node(
+                "constants", detail=Table(1.0 * (coordinates[places] == along))
+            )
     for current in between:
         if len(slopes.keys[current]):
             slopes.found[current] = slopes.of(current)

@@ -76,7 +76,8 @@ class Replay(abc.ABC):
             results = [self._jet(*self._read(entry.args))]
         elif entry.op == "partials":
             axes = self._read_indices(entry.args[2]).numpy()
-            results = [self._partials(*self._read(entry.args[:2]), axes)]
+            outputs, inputs = self._read(entry.args[:2])
+            results = [self._partials(outputs, inputs, axes)]
         else:
             results = self._operation(entry)
         for view, values in zip(entry.results, results, strict=True):

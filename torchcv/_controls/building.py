@@ -194,7 +194,7 @@ def lattice_of(
     """The `given` one if it can serve, or else that of the interaction graph."""
     if given is None:
         windows = windows_of(forward, adjoint)
-        return windows and windows.lattice(windows.width)
+        return windows.lattice(windows.width) if windows else None
     is_oblique, free = forward.structure.obliqueness.is_oblique, forward.dynamics.geometry.free
     return given if not is_oblique and ignores_free(free, given.table) else None
 

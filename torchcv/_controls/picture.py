@@ -48,7 +48,8 @@ class _Cut(NamedTuple):
         geometry, size, periods = dynamics.geometry, dynamics.size, dynamics.geometry.periods
         # The user counts a hidden clock last.
         places = (
-            geometry.unclocked(torch.arange(size)).tolist() + [geometry.own_dim] * geometry.hides_clock
+            geometry.unclocked(torch.arange(size)).tolist()
+            + [geometry.own_dim] * geometry.hides_clock
         )
         momentum = geometry.own_dim if dynamics.has_momenta else len(places)
         axes = [places[axis] for axis in _axes(along, len(places), momentum)]

@@ -64,7 +64,9 @@ class Dynamics(abc.ABC):
         self._given[attribute] = Given(name, value)
         if cell := self.geometry.cell:
             given = getattr(self, attribute)
-            setattr(self, attribute, cell.argument(name, given.double()[None], self.geometry.own_dim)[0])
+            setattr(
+                self, attribute, cell.argument(name, given.double()[None], self.geometry.own_dim)[0]
+            )
         if self.geometry.hides_clock:
             setattr(self, attribute, self._for_the_clock(name, getattr(self, attribute)))
 
@@ -302,7 +304,9 @@ class Dynamics(abc.ABC):
         """One that gives a number, a diagonal or a square matrix."""
         dim = self.geometry.own_dim
         expected = f"(...), (..., {dim}) or (..., {dim}, {dim})"
-        return self._in_cell(self._function(name, function, [(), (1,), (dim,), (dim, dim)], expected))
+        return self._in_cell(
+            self._function(name, function, [(), (1,), (dim,), (dim, dim)], expected)
+        )
 
     def _function(
         self, name: str, function: Any, shapes: list[tuple[int, ...]] | None, expected: str = ""

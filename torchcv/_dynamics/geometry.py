@@ -196,8 +196,7 @@ class Geometry:
                 move = f"the positions move by its row {row}"
             raise ValueError(
                 f"{name} must be periodic with the period given, but it changes when {move}"
-                + ". A tilt goes in force="
-                * (name == "potential")
+                + ". A tilt goes in force=" * (name == "potential")
             )
 
 
@@ -220,7 +219,9 @@ def _periods(period: Period, dim: int) -> tuple[tuple[float, ...], Cell | None]:
             f"period must be one number or {dim} of them, or a (k, {dim}) matrix of shifts, found "
             f"{len(entries)} numbers"
         )
-    periods = (0.0 if p is None or p == math.inf else arguments.positive("period", p) for p in entries)
+    periods = (
+        0.0 if p is None or p == math.inf else arguments.positive("period", p) for p in entries
+    )
     return tuple(periods), None
 
 

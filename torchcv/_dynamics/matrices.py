@@ -26,7 +26,9 @@ def require_semidefinite(name: str, matrices: Tensor, definite: bool = False) ->
     scaled = matrices / (roots[:, :, None] * roots[:, None])
     expected = f"{name} must be positive {'' if definite else 'semi'}definite"
     if (gaps := (scaled - scaled.mT).abs().amax((1, 2))).max() > ROUNDING:
-        raise ValueError(f"{name} must be symmetric, found the asymmetric {brief(matrices[gaps.argmax()])}")
+        raise ValueError(
+            f"{name} must be symmetric, found the asymmetric {brief(matrices[gaps.argmax()])}"
+        )
     least = torch.linalg.eigvalsh(scaled)[:, 0]
     if least.min() < (_JITTER if definite else -ROUNDING):
         found = float(torch.linalg.eigvalsh(matrices[least.argmin()])[0])

@@ -31,7 +31,9 @@ class Thermal(Dynamics):
         self._potential = self._scalar_function("potential", potential)
         self._force: UserFunction | Tensor | None = None
         if callable(force):
-            self._force = self._in_cell(self._function("force", force, vector_shapes(dim), f"(..., {dim})"))
+            self._force = self._in_cell(
+                self._function("force", force, vector_shapes(dim), f"(..., {dim})")
+            )
         elif force is not None:
             self._force = arguments.real_tensor("force", force)
             if self._force.shape not in ((), (1,), (dim,)):
@@ -81,7 +83,9 @@ class Thermal(Dynamics):
         force = self._force.detach().to(ways).expand(self.dim)
         # The change to a cell's coordinates rounds.
         rounding = ROUNDING**2 * force.norm() * bool(geometry.cell)
-        return bool(((ways @ force).abs() > rounding).any() or (len(ways) and self._force.requires_grad))
+        return bool(
+            ((ways @ force).abs() > rounding).any() or (len(ways) and self._force.requires_grad)
+        )
 
     def force(self, q: Tensor) -> Tensor:
         """F − ∇V."""

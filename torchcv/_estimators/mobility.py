@@ -56,7 +56,11 @@ def _motion(structure: Structure, projection: Projection) -> _Motion:
 def _pairing(survey: Survey, entries: str, thermal: Thermal | None = None) -> Pairing:
     """A magnetic field alone gives the mobility an antisymmetric part, Hall's."""
     dynamics = survey.dynamics
-    if entries == "all" and isinstance(dynamics, Kinetic) and dynamics.turns(survey.structure.states):
+    if (
+        entries == "all"
+        and isinstance(dynamics, Kinetic)
+        and dynamics.turns(survey.structure.states)
+    ):
         return Pairing(entries, 0, thermal, is_transposed=True)
     return Pairing(entries, 0.5, thermal)
 

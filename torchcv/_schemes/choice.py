@@ -50,7 +50,10 @@ def _kind(structure: Structure) -> type[Scheme]:
     # Unfused, those terms take a pass of autograd for each entry of the noise.
     is_fused = not any(function.obstacle for function in dynamics.functions)
     noises = dynamics.noises if is_fused else dynamics.diffusion(structure.states[:1]).numel()
-    if dynamics.noises * record(dynamics.diffusion, structure.states[:1]).numbers > _MOST_NOISE_NUMBERS:
+    if (
+        dynamics.noises * record(dynamics.diffusion, structure.states[:1]).numbers
+        > _MOST_NOISE_NUMBERS
+    ):
         return EulerMaruyama
     # Where the noise is rough, its Taylor terms buy no order.
     if noises > _MOST_VARYING_NOISES or first_step(structure, EulerMaruyama(dynamics)).order < 1:

@@ -47,7 +47,9 @@ class Trapezoidal(Scheme):
             drift, mobility = drift_at(x), dynamics.mobility_at(x)
             lower = dynamics.root_of(mobility)
             move = times(lower, early) + drift * half
-            ahead = dynamics.root_of(2 * dynamics.mobility_at(x + move) - mobility, is_checked=False)
+            ahead = dynamics.root_of(
+                2 * dynamics.mobility_at(x + move) - mobility, is_checked=False
+            )
             # Where M has halved within the step, which is rare, the extrapolation is indefinite.
             shake = times(ahead, late).where(self._is_definite(ahead), times(lower, late))
             return confined(x + (move + shake + (2 * drift_at(x + move) - drift) * half))

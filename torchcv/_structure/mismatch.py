@@ -43,7 +43,10 @@ class Mismatch(NamedTuple):
 def _features(scales: Scales, x: Tensor) -> tuple[Tensor, Tensor]:
     """The standardised coordinates, or their sines and cosines; and the Jacobian of those."""
     free, is_angle = scales.dynamics.geometry.free, scales.periods > 0
-    z, ways = (free.reduced(x) - scales.centre) / scales.spread, free.reduced(torch.eye(x.shape[1]).to(x))
+    z, ways = (
+        (free.reduced(x) - scales.centre) / scales.spread,
+        free.reduced(torch.eye(x.shape[1]).to(x)),
+    )
     ways = ways / scales.spread
     values = torch.cat([z.sin().where(is_angle, z), z.cos()[:, is_angle]], 1)
     slopes = torch.cat([z.cos().where(is_angle, 1), -z.sin()[:, is_angle]], 1)
@@ -56,7 +59,10 @@ def _slowest_time(scales: Scales, x: Tensor, current: Tensor, noise: Tensor) -> 
     variances, axes = torch.linalg.eigh(values.T @ values / len(x))
     whitening = (axes / variances.sqrt())[:, variances > ROUNDING**2 * variances[-1]]
     values, jacobian = values @ whitening, jacobian @ whitening
-    shaken, turned = (noise @ jacobian).flatten(0, 1), values.T @ (current[:, None] @ jacobian)[:, 0]
+    shaken, turned = (
+        (noise @ jacobian).flatten(0, 1),
+        values.T @ (current[:, None] @ jacobian)[:, 0],
+    )
     rates = torch.linalg.eigvals((shaken.T @ shaken + turned - turned.T) / (2 * len(x))).real
     return 1 / max(float(rates.min()), 1e-300) if len(rates) else 0
 
@@ -86,7 +92,9 @@ def find_mismatch(scales: Scales) -> Mismatch:
     if not leak:
         # The error h solves L*h = −imbalance.
         imbalance = dynamics.imbalance(scales.states, scales.resolution)[0].nan_to_num(0) / 2
-        by_source = float(imbalance.square().mean().sqrt()) * _slowest_time(scales, x, current, noise)
+        by_source = float(imbalance.square().mean().sqrt()) * _slowest_time(
+            scales, x, current, noise
+        )
     # A true current makes the first far larger. Otherwise it is the one that holds across barriers.
     is_all = by_slope <= _ALIKE * by_source
     return Mismatch(by_slope if is_all else by_source, fault, is_all)

@@ -52,7 +52,9 @@ class Overdamped(System):
         time_period: float | None = None,
     ) -> None:
         with plain_torch(torch.is_grad_enabled()):
-            dynamics = Brownian(potential, dim, beta, force, mobility, period, walls, start, time_period)
+            dynamics = Brownian(
+                potential, dim, beta, force, mobility, period, walls, start, time_period
+            )
         super().__init__(dynamics, sampler)
 
 
