@@ -92,6 +92,15 @@ def test_a_well_that_is_not_entered():
     needs_its_bias(truth, with_three_more(potential), f, (0.01, 0.3, 100, 16), 64)
 
 
+def test_a_well_that_is_entered_a_few_times():
+    """Most such runs lack the long stay that would show both its part and its noise."""
+    potential = lambda x: -torch.logaddexp(-(first(x) ** 2) / 2, -5 - 2 * (first(x) - 6) ** 2)
+    truth = overdamped_on_a_line(potential, first, -9, 12)[1]
+    found = runs(cv.Overdamped(potential, 1), first, (0.1, 0.4, 100, 16), 128, count=32)
+    for run in found:
+        assert (run.value - truth).abs() <= 3 * run.stderr + total_bias(run.terms)
+
+
 def test_turns_that_no_trajectory_made():
     pit = lambda x: -12 * (20 * (first(x).cos() - 1)).exp()
     heights = pit(torch.linspace(0, TAU, 4001, dtype=torch.float64)[1:, None])

@@ -45,6 +45,7 @@ SWITCHES = [
     ("_errors.richardson.measured_bias", no_bias, terms.test_the_time_step),
     (RARE + "beyond", nothing, terms.test_jumps_beyond_the_window),
     (RARE + "in_wells", nothing, terms.test_a_well_that_is_not_entered),
+    (RARE + "unseen_noise", nothing, terms.test_a_well_that_is_entered_a_few_times),
     (RARE + "in_tails", nothing, terms.test_a_heavy_tail_across_the_axes),
     (RARE + "uncrossed", nothing, terms.test_turns_that_no_trajectory_made),
     (RARE + "unmet", nothing, terms.test_where_a_control_fails),

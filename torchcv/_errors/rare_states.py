@@ -24,6 +24,8 @@ _POWER_NOISE = 1.02
 # A model resolves the density and its slowest modes, and a residual has more in it.
 _MODEL_MARGIN = 1.5
 _OUTLIERS = 2
+# A stay in a well adds the square of its length T, which is exponential: E[T⁴]/E[T²]².
+_SPREAD_OF_STAYS = 6
 # Where none was seen, so many could have been expected. After some dozens the variance shows them.
 _UNSEEN_TURNS, _ENOUGH_TURNS, _MOST_PRODUCTS = 3, 10, 2**20
 
@@ -58,6 +60,7 @@ class RareStates:
         outlying = self.outlying(sums.fourth, sums.dynamic, sums.replicas)
         measures = [
             self.unvisited(sums.replicas * duration),
+            self.unseen_noise(sums.replicas, duration, sums.dynamic.stderr),
             self.uncrossed(sums.replicas * duration, sums.dynamic.mean),
             self.unmet(sums.powers, sums.dynamic).minimum(self._over_barriers + outlying),
             outlying,
@@ -108,6 +111,14 @@ class RareStates:
         if (model := self._problem.slow_model) is None:
             return self._none
         return _MODEL_MARGIN * (-duration / model.waits).exp() @ self._slow_parts.abs()
+
+    def unseen_noise(self, replicas: int, duration: float, stderr: Tensor) -> Tensor:
+        """A run that met only short stays in a well is low, and its variance is too small to say so."""
+        if (model := self._problem.slow_model) is None:
+            return self._none
+        shares = (_SPREAD_OF_STAYS * model.waits / (replicas * duration)).sqrt().clamp_max(1)
+        within = -(-duration / model.times).expm1()
+        return ((shares * within) @ self._slow_parts.abs() - 2 * stderr).clamp_min(0)
 
     def in_tails(self, duration: float) -> Tensor:
         if self._tails is None:
