@@ -1,21 +1,14 @@
 """The runner of the research problems. The problems themselves take too long for a test."""
 
-import importlib
 import sys
 
+import problems
 import pytest
-from cases import ROOT
 
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture
-def problems(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "profiles")
-    return importlib.import_module("problems")
-
-
-def test_a_missed_row_fails_the_run(problems, monkeypatch, capsys):
+def test_a_missed_row_fails_the_run(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["problems.py", "double-well", "--seconds", "0.001"])
     assert problems.main() == 1 and "MISSED" in capsys.readouterr().out
     right = {"value": 1, "truth": 1, "score": 0, "seconds": 0, "converged": True, "note": ""}
@@ -34,6 +27,6 @@ def test_a_missed_row_fails_the_run(problems, monkeypatch, capsys):
         ({"score": 9, "converged": False, "seconds": 60}, True, "MISSED: late"),
     ],
 )
-def test_verdicts(problems, found, may_warn, expected):
+def test_verdicts(found, may_warn, expected):
     row = problems.ROWS["funnel"]._replace(may_warn=may_warn)
     assert problems.verdict(row, {"value": 1, **found}, 20) == expected

@@ -1,7 +1,6 @@
 """Derivatives. A row's rtol is its grad_rtol, and the value is asked for at 2%."""
 
 import torch
-from scipy.special import i0, i1
 
 import torchcv as cv
 
@@ -93,7 +92,7 @@ def circle_by_everything(what, **goal):
     return slope(cv.estimate, system, f, g, by=[t], **goal)
 
 
-@row(-i1(DEPTHS) / (4 * i0(DEPTHS) ** 3), "closed form", seconds=8, **USUAL)
+@row(-torch.special.i1(DEPTHS) / (4 * DEPTHS.i0() ** 3), "closed form", seconds=8, **USUAL)
 def eight_wells_by_depths(**goal):
     a = parameter(DEPTHS.float())
     system = cv.Overdamped(lambda q: -(a * q.cos()).sum(-1), 8, period=TAU)

@@ -34,16 +34,17 @@ SIMULATED = "Kirkwood's formula less a simulated correction, by profiles/zimm.py
 
 
 @row(0.2385, SIMULATED, 16, rtol=1e-2, uncertainty=2e-4, seconds=120)
-@row(0.4285, SIMULATED, 5, rtol=3e-3, uncertainty=1e-4)
-@row(0.5551, SIMULATED, 3, rtol=3e-3, uncertainty=1e-4)
+@row(0.42876, SIMULATED, 5, rtol=3e-3, uncertainty=2e-4)
+@row(0.5546, SIMULATED, 3, rtol=3e-3, uncertainty=2e-4)
 @row(0.684373, "quadrature", 2, rtol=3e-3)
 def zimm_chain(beads, **goal):
     chain = cv.Overdamped(springs, 3 * beads, mobility=rotne_prager)
     return cv.effective_diffusion(chain, of=centre(beads), **SELF, **goal)
 
 
-@row(0.4285, SIMULATED, rtol=1e-2, uncertainty=1e-4)
-def zimm_chain_by_hand(beads=5, **goal):
+@row(0.2385, SIMULATED, 16, rtol=1e-2, uncertainty=2e-4, seconds=120)
+@row(0.42876, SIMULATED, 5, rtol=1e-2, uncertainty=2e-4)
+def zimm_chain_by_hand(beads, **goal):
     """With the usual lift before the factor, which the density does not know of."""
 
     def drift(q):

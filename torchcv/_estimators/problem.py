@@ -198,13 +198,14 @@ class Problem:
 
     def density_error(self, value: Tensor) -> Tensor:
         """What a density that is not quite stationary does to each entry."""
+        share = self.structure.mismatch.size
         if self.is_mean:
-            size = self.forward.source.spread
-        elif self.series_widths:
-            size = self.magnitude(value)
-        else:
-            size = self.magnitude(value).maximum(self.natural_size / self.rates.fastest)
-        return self.structure.mismatch.size * size
+            return share * self.forward.source.spread
+        size = self.magnitude(value)
+        if not self.series_widths:
+            size = size.maximum(self.natural_size / self.rates.fastest)
+        # A correlation's height and its decay time are each off by that share.
+        return 2 * share * size
 
     def sides_of(self, control: Control) -> tuple[Function | None, Function | None]:
         require_size(control, self.dynamics.size)

@@ -54,10 +54,8 @@ class Goal(NamedTuple):
 
     def tolerance(self, problem: Problem, value: Tensor) -> Tensor:
         """The error allowed in each entry, beside that of the density."""
-        whole, mismatch = (
-            self.atol + self.rtol * problem.magnitude(value),
-            problem.structure.mismatch,
-        )
+        whole = self.atol + self.rtol * problem.magnitude(value)
+        mismatch = problem.structure.mismatch
         if not mismatch.size:
             return whole
         error = problem.density_error(value)

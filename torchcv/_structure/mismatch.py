@@ -43,11 +43,8 @@ class Mismatch(NamedTuple):
 def _features(scales: Scales, x: Tensor) -> tuple[Tensor, Tensor]:
     """The standardised coordinates, or their sines and cosines; and the Jacobian of those."""
     free, is_angle = scales.dynamics.geometry.free, scales.periods > 0
-    z, ways = (
-        (free.reduced(x) - scales.centre) / scales.spread,
-        free.reduced(torch.eye(x.shape[1]).to(x)),
-    )
-    ways = ways / scales.spread
+    z = (free.reduced(x) - scales.centre) / scales.spread
+    ways = free.reduced(torch.eye(x.shape[1]).to(x)) / scales.spread
     values = torch.cat([z.sin().where(is_angle, z), z.cos()[:, is_angle]], 1)
     slopes = torch.cat([z.cos().where(is_angle, 1), -z.sin()[:, is_angle]], 1)
     return values - values.mean(0), torch.cat([ways, ways[:, is_angle]], 1) * slopes[:, None]
@@ -59,10 +56,8 @@ def _slowest_time(scales: Scales, x: Tensor, current: Tensor, noise: Tensor) -> 
     variances, axes = torch.linalg.eigh(values.T @ values / len(x))
     whitening = (axes / variances.sqrt())[:, variances > ROUNDING**2 * variances[-1]]
     values, jacobian = values @ whitening, jacobian @ whitening
-    shaken, turned = (
-        (noise @ jacobian).flatten(0, 1),
-        values.T @ (current[:, None] @ jacobian)[:, 0],
-    )
+    shaken = (noise @ jacobian).flatten(0, 1)
+    turned = values.T @ (current[:, None] @ jacobian)[:, 0]
     rates = torch.linalg.eigvals((shaken.T @ shaken + turned - turned.T) / (2 * len(x))).real
     return 1 / max(float(rates.min()), 1e-300) if len(rates) else 0
 
