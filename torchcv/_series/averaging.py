@@ -103,8 +103,7 @@ class ModelAverage(NamedTuple):
         stderr: the same with the uncertainty about the model and the cutoff.
         relative_variance: (noise / ρ)².
         tail_share: the weight of the power laws, which allow for a replica's ends themselves.
-        decays, oscillates: whether one decay or one oscillation, with white noise, explains all
-            frequencies.
+        simple: whether one decay or one oscillation, with white noise, explains all frequencies.
     """
 
     filter: np.ndarray
@@ -112,8 +111,7 @@ class ModelAverage(NamedTuple):
     stderr: float
     relative_variance: float
     tail_share: float
-    decays: bool
-    oscillates: bool
+    simple: bool
 
 
 class Candidates(NamedTuple):
@@ -126,7 +124,7 @@ class Candidates(NamedTuple):
         levels: S(0).
         free_cells: how many cells lie above the cutoff.
         sound: whether a fit has settled, on enough data.
-        decays, oscillates: whether it has no cutoff, and just one decay or one oscillation.
+        simple: whether it has no cutoff, and just one decay or one oscillation.
     """
 
     judged: Fits
@@ -137,8 +135,7 @@ class Candidates(NamedTuple):
     sizes: np.ndarray
     kinds: np.ndarray
     sound: np.ndarray
-    decays: np.ndarray
-    oscillates: np.ndarray
+    simple: np.ndarray
 
     def costs(self, prices: Penalties, roughest: float) -> np.ndarray:
         total = (
@@ -167,11 +164,8 @@ def average(spectrum: Spectrum) -> ModelAverage | None:
     shares /= shares.sum()
 
     # A fit that is too rough to give the value may still tell the shape.
-    used, as_good = (
-        candidates.used,
-        candidates.costs(prices, _ROUGHEST_ERROR) < costs.min() + _AS_GOOD,
-    )
-    level = float((shares * candidates.levels).sum())
+    as_good = candidates.costs(prices, _ROUGHEST_ERROR) < costs.min() + _AS_GOOD
+    used, level = candidates.used, float((shares * candidates.levels).sum())
     spreads = np.tensordot(shares, used.weights * used.curves, 2)
     noise = math.sqrt(2 * (spreads**2 / spectrum.freedom.clip(1)).sum())
     return ModelAverage(
@@ -180,8 +174,7 @@ def average(spectrum: Spectrum) -> ModelAverage | None:
         stderr=max(noise, _error(candidates, level, noise)) * spectrum.unit / 2,
         relative_variance=(noise / level) ** 2,
         tail_share=float((shares * (candidates.kinds != "rational")).sum()),
-        decays=bool((as_good & candidates.decays).any()),
-        oscillates=bool((as_good & candidates.oscillates).any()),
+        simple=bool((as_good & candidates.simple).any()),
     )
 
 
@@ -204,13 +197,10 @@ def _fit_all(spectrum: Spectrum) -> Candidates:
         & (leaps > 1 / _LONGEST_LEAP)
     )
     sizes, kinds = np.array([[m.size] for m in family]), np.array([[m.kind] for m in family])
-    whole, two_rates = (
-        (kinds == "rational") & (free_cells == 0),
-        np.array([[m.has_two_rates] for m in family]),
-    )
+    one_rate = np.array([[not m.has_two_rates] for m in family])
     peaked = used.curves.max(-1) > _PEAK * used.curves[..., 1]
-    simple = whole & ~two_rates, whole & two_rates & peaked
-    return Candidates(judged, used, levels, bands, free_cells, sizes, kinds, sound, *simple)
+    simple = (kinds == "rational") & (free_cells == 0) & (one_rate | peaked)
+    return Candidates(judged, used, levels, bands, free_cells, sizes, kinds, sound, simple)
 
 
 def _error(candidates: Candidates, level: float, noise: float) -> float:

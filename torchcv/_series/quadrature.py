@@ -4,18 +4,23 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._results.evidence import CHANCE
 from .reading import Series
 from .sums import Integral
 
 # Euler's transformation of this order sums (−1)ᵗ C(t) without picking up a smooth C's slow swing.
 _EULER_ORDER = 12
 # Thresholds for S(π) / S(0), which is tanh²(dt / 2τ) for C = exp(−t/τ), and 1 for white noise.
+# The first is for order two, and allows the same error at a higher one.
 _UNRESOLVED, _UNKNOWN = 1 / 6, 1 / 3
 # C(dt) / C(0) for an oscillation with eight samples in a period.
 _SMOOTH_STEP = 0.7
+# Of the rule: for a C with a kink at zero, up to one that is smooth there, as Newton's motion gives.
+_ORDERS = np.linspace(2, 4, 9)
 
 
 def quadrature_error(
@@ -23,20 +28,23 @@ def quadrature_error(
 ) -> tuple[Tensor, list[str]]:
     """The size of the trapezoid rule's error for all pairs, and a warning if dt is too long.
 
-    Dropping every other sample changes the sum by Σ (−1)ᵗ C(t) = S(π) / 2. The error is a third
-    of that if the rule has its second order, and all of it for a part that one step forgets.
+    Dropping every other sample changes the sum by Σ (−1)ᵗ C(t) = S(π) / 2. The error is that
+    over 2ᵖ − 1 if the rule has the order p, and all of it for a part that one step forgets.
     """
     change = _alternating_sum(correlation).abs()
-    white = _white_share(periodograms)
-    # A half rather than a third leaves room for the higher orders.
-    bias = change * (1 + white.outer(white).sqrt()) / 2
+    white, order = _white_share(periodograms), _order(series, periodograms)
+    # 1/p rather than 1/(2ᵖ − 1) leaves room for a rougher part beneath the one that shows.
+    share = 1 / order.minimum(order[:, None])
+    bias = change * (share + (1 - share) * white.outer(white).sqrt())
 
     value = integral.value.detach().abs()
-    ratio = change.diagonal() / value.maximum(integral.stderr).diagonal()
+    # The spectrum itself, since that sum converges too slowly for a line near the top.
+    top = periodograms[:, -math.ceil(periodograms.shape[-1] / 12) :].mean(-1)
+    ratio = top / 2 / value.maximum(integral.stderr).diagonal()
     auto = correlation.diagonal()
     # Where ρ is small by cancellation, even a well-resolved series has a large ratio.
     abrupt = (auto[1] < _SMOOTH_STEP * auto[0]) | (white > 1 / 2)
-    unresolved = abrupt & (ratio > _UNRESOLVED)
+    unresolved = abrupt & (ratio > _UNRESOLVED * (2**order - 1) / 3)
     if not unresolved.any():
         return bias, []
     # Aliasing only adds to a spectrum, so ρ lies between zero and the sum.
@@ -61,10 +69,25 @@ def _alternating_sum(correlation: Tensor) -> Tensor:
 
 def _white_share(periodograms: Tensor) -> Tensor:
     """How flat the upper half of each spectrum is: 0 for the 1 / sin²(ω/2) of a kink in C."""
-    count = periodograms.shape[-1]
-    kink = torch.linspace(0, math.pi / 2, count).to(periodograms).sin() ** -2
-    middle = slice(count // 2, max(2 * count // 3, count // 2 + 1))
-    top = slice(3 * count // 4, None)
-    rise = periodograms[:, middle].mean(-1) / periodograms[:, top].mean(-1)
-    steepest = kink[middle].mean() / kink[top].mean()
-    return ((steepest - rise) / (steepest - 1)).nan_to_num(0).clamp(0, 1)
+    kink = torch.linspace(0, math.pi / 2, periodograms.shape[-1]).to(periodograms).sin() ** -2
+    fall, steepest = (_fall(each, 1 / 2, 2 / 3, 3 / 4) for each in (periodograms, kink))
+    return ((steepest - fall) / (steepest - 1)).nan_to_num(0).clamp(0, 1)
+
+
+def _order(series: Series, periodograms: Tensor) -> Tensor:
+    """The p for which the top of each spectrum surely falls like ω⁻ᵖ with its aliases."""
+    from scipy.special import zeta
+
+    # Lower down, the flank of any oscillation is steep too.
+    bands, turns = (2 / 3, 5 / 6, 5 / 6), np.linspace(0, 1 / 2, 61)
+    powers = zeta(_ORDERS[:, None], turns) + zeta(_ORDERS[:, None], 1 - turns)
+    # Each of the two bands holds a twelfth as many modes as there are samples.
+    noise = math.sqrt(2 * 12 * series.dependence / series.samples)
+    fall = _fall(periodograms, *bands).nan_to_num(0).cpu().numpy() * math.exp(-CHANCE * noise)
+    return periodograms.new_tensor(np.interp(fall, _fall(torch.tensor(powers), *bands), _ORDERS))
+
+
+def _fall(spectra: Tensor, start: float, stop: float, top: float) -> Tensor:
+    """The mean from `start` to `stop` over that from `top` on, all in shares of the frequencies."""
+    first, end, last = (int(share * spectra.shape[-1]) for share in (start, stop, top))
+    return spectra[..., first : max(end, first + 1)].mean(-1) / spectra[..., last:].mean(-1)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.fft import irfft, rfft
 
 from .averaging import ModelAverage, average
-from .caution import Caution, is_simple
+from .caution import Caution
 from .reading import Series
 from .spectrum import Spectrum
 from .sums import (
@@ -108,7 +108,7 @@ def _diagonal(
     if not forgets:
         # The window saw a memory that the fit did not, and either may be right.
         stderr = stderr.hypot(gap)
-    traits = [(is_simple(f) or f.tail_share > 1 / 2, not scant[k]) for k, f in averages.items()]
+    traits = [(f.simple or f.tail_share > 1 / 2, not scant[k]) for k, f in averages.items()]
     reaches_zero, plenty = torch.tensor(traits, device=series.device).T
     # A fit that cuts a slow part short is low, and its error says that it might be.
     kept = reaches_zero | (plenty & (stderr < plain_error))
