@@ -110,10 +110,8 @@ def by_hand(name: str, seed: int) -> dict:
         entries = "diagonal" if name == "ion-matrix" else "mean-diagonal"
         # As a discrete chain, which increments are.
         result = spacing * cv.from_series(series.view(len(series), _REPLICAS, -1), entries=entries)
-        value, relative = (
-            result.value.mean(),
-            (result.stderr + result.bias).max() / result.value.max(),
-        )
+        value = result.value.mean()
+        relative = (result.stderr + result.bias).max() / result.value.max()
     seconds = time.perf_counter() - settled
     return {
         "fixed": settled - began,

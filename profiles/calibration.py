@@ -141,10 +141,8 @@ def dimensions(given: argparse.Namespace) -> list[bool]:
         control = None
         for seed in range(given.runs):
             result = cv.estimate(system, f, rtol=rtol, control=control, seed=seed)
-            everything, control = (
-                [*everything, Outcome.of(result, ROWS[name].truth)],
-                result.control,
-            )
+            everything = [*everything, Outcome.of(result, ROWS[name].truth)]
+            control = result.control
         held, size, _ = summary(everything[-given.runs :])
         print(f"{name:26}rtol={rtol:<7g}held {held:4.0%}, rms {size:.2f}", flush=True)
     held, _, worst = summary(everything)

@@ -143,10 +143,8 @@ def step_cost(kind: str, count: int, given: argparse.Namespace) -> float:
         plain = EffectiveDiffusion.of_positions(survey, call, Pairing("all", 0.5), weights)
         helped = plain.with_control(pair_control(*plain.trained)[0])
         dt, x = first_step(survey.structure, plain.scheme).dt, plain.forward.draw(0, 64)
-        bare, reading = (
-            time_loop(plain.scheme, dt, call, matched=True),
-            kernel_of(helped).loop(dt, False),
-        )
+        bare = time_loop(plain.scheme, dt, call, matched=True)
+        reading = kernel_of(helped).loop(dt, False)
         states = plain.scheme.with_carried(x.to(call.dtype))
         runs = (
             partial(bare.run, bare.carry([states]), stride=1000),

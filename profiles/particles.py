@@ -42,11 +42,9 @@ class Ours:
         self, system: cv.Langevin | cv.Overdamped, start: Callable[[], Tensor], dt: float
     ) -> None:
         self.dynamics = dynamics = model_of(system).dynamics
-        scheme, like, began = (
-            scheme_for(dynamics),
-            torch.empty(0, device=DEVICE),
-            time.process_time(),
-        )
+        scheme = scheme_for(dynamics)
+        like = torch.empty(0, device=DEVICE)
+        began = time.process_time()
         step, width = scheme.stepper(dt, like), dynamics.size + scheme.carried
         self.loop = Loop(
             [width], like, advance=lambda x, z: [step(x, z)], noise=Noise(scheme.draws)

@@ -58,10 +58,8 @@ def test_gauss_newton_jacobian(derivatives, activation):
     system, options = cases.rotating(2)[0], {"seed": 0, "dtype": torch.float64}
     psi = cv.train(system, identity, hidden=(4, 3), activation=activation, steps=0, **options).psi
     with calling({**options, "derivatives": derivatives}) as call:
-        loss, weights = (
-            psi.loss(training_equations(system, identity, None, call)[0], 0, 6),
-            psi.vector(),
-        )
+        loss = psi.loss(training_equations(system, identity, None, call)[0], 0, 6)
+        weights = psi.vector()
         batch = next(loss.validation_and_fresh(6)[1])
         jacobian = loss.form.jacobian(weights, batch)[1]
         direction = torch.linspace(-1, 1, len(jacobian)).to(jacobian).sin()

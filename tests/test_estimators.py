@@ -116,10 +116,8 @@ def test_sums_are_the_trapezoid_rule_on_the_paths(weight):
     settings, count, h = {"seed": 3, "dtype": torch.float64}, 9, 0.02
     simulation = cv.Simulation(system, 5, h / 2, **settings)
     path = torch.stack([simulation.state, *(simulation.advance(2) for _ in range(count))]).cpu()
-    ends, lags = (
-        torch.ones(count + 1).double(),
-        torch.arange(count + 1) - torch.arange(count + 1)[:, None],
-    )
+    ends = torch.ones(count + 1).double()
+    lags = torch.arange(count + 1) - torch.arange(count + 1)[:, None]
     ends[::count] = 0.5
     if weight is None:
         matrix = torch.eye(count + 1)[0, :, None] * ends * h

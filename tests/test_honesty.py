@@ -250,10 +250,8 @@ def test_a_table_through_grid_sample():
 def test_a_small_well_far_away_counts():
     """Few trajectories start in it or find it, but it holds most of ρ."""
     potential = lambda x: -torch.logaddexp(-half_square(x), -8 - 4 * half_square(x - 7.5))
-    system, truth = (
-        cv.Overdamped(potential, 1),
-        cases.overdamped_on_a_line(potential, first, -9, 13),
-    )
+    system = cv.Overdamped(potential, 1)
+    truth = cases.overdamped_on_a_line(potential, first, -9, 13)
     system.sample(1)
     assert truth[1] > 3
     agrees(doubts(lambda: cv.estimate(system, first, rtol=0.1, max_seconds=6, seed=0))[0], truth[1])

@@ -24,10 +24,8 @@ def random_sum(count, box, kinds):
     generator = torch.Generator().manual_seed(0)
     normals = lambda *shape: torch.randn(shape, generator=generator, dtype=torch.float64)
     ends = torch.arange(2 * count).view(-1, 2)[torch.triu_indices(count, count, 1)].mT
-    outputs, radial = (
-        torch.arange(2)[:, None].expand(2, ends.shape[2]),
-        Radial(0.8, 1.2 * any(box), 0.1, 0.9),
-    )
+    outputs = torch.arange(2)[:, None].expand(2, ends.shape[2])
+    radial = Radial(0.8, 1.2 * any(box), 0.1, 0.9)
     terms = [
         PairTerm(
             radial, monomials, ends, normals(2, len(monomials), ends.shape[2]), outputs, normals(4)

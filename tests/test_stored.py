@@ -105,10 +105,8 @@ def test_results(release, name):
 
 
 def test_a_stored_result_merges_with_a_new_one(release):
-    old, new = (
-        release.unpickled("mobility"),
-        cv.mobility(cases.cosine(), rtol=0.05, seed=1, device="cpu"),
-    )
+    old = release.unpickled("mobility")
+    new = cv.mobility(cases.cosine(), rtol=0.05, seed=1, device="cpu")
     agrees(old.merge(new), cases.COSINE_MOBILITY[1])
 
 

@@ -43,10 +43,8 @@ def test_float32_differences_inside_the_kernels(backend):
 )
 def test_adjoint_is_the_adjoint(build, derivatives):
     system = build()
-    u, v = (
-        lambda x: (x[..., 0] + x[..., -1]).sin(),
-        lambda x: x[..., 0].cos() * x[..., -1].tanh() + x[..., -1].tanh(),
-    )
+    u = lambda x: (x[..., 0] + x[..., -1]).sin()
+    v = lambda x: x[..., 0].cos() * x[..., -1].tanh() + x[..., -1].tanh()
     x = system.sample(200_000, seed=0, dtype=torch.float64)
     gap = u(x) * system.generator(v, x, derivatives=derivatives) - v(x) * system.adjoint_generator(
         u, x, derivatives=derivatives

@@ -194,10 +194,8 @@ class Sweeps:
         counted, kept, rest = (b.counter() for _ in range(3))
         with b.when(b.index("icmp eq", b.load(counted, "i64"), 0)), b.loop(count) as each:
             b.append(every, counted, each)
-        entries, length = (
-            b.choice(is_listed, entries, every, "ptr"),
-            b.choice(is_listed, length, count),
-        )
+        entries = b.choice(is_listed, entries, every, "ptr")
+        length = b.choice(is_listed, length, count)
         if cutoff is None:
             return entries, length
         waiting = b.load(rest, "i64")

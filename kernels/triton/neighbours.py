@@ -83,10 +83,8 @@ class ThreadNeighbours:
 
     def opening(self, is_brief: str) -> list[str]:
         """The lines that a launch begins with. A negative age marks that nothing is known yet."""
-        real, first = (
-            self._writer.text.real,
-            {"age": "-1", "rest": f"tl.where({is_brief}, 1e9, 0.0)"},
-        )
+        real = self._writer.text.real
+        first = {"age": "-1", "rest": f"tl.where({is_brief}, 1e9, 0.0)"}
         return [
             f"tl.store({self._own(name)}, tl.full([BLOCK], 0, {real}) + {value}, lane == 0)"
             for name, value in first.items()

@@ -14,10 +14,8 @@ FREQUENCIES = np.r_[0, 0.4, 0.8, 1.6, np.linspace(0.05, 4, 60)]
 LAGS = np.r_[1, 3, 6, np.linspace(0, 10, 100)]
 PAPER_FREQUENCIES = np.linspace(0, 4, 32)
 # The lags and frequencies for a Rouse chain of 16, and the rates of its stress.
-DECADES, ROUSE = (
-    np.r_[0, np.geomspace(0.01, 100, 25)],
-    8 * np.sin(np.arange(1, 16) * np.pi / 32) ** 2,
-)
+DECADES = np.r_[0, np.geomspace(0.01, 100, 25)]
+ROUSE = 8 * np.sin(np.arange(1, 16) * np.pi / 32) ** 2
 
 
 def washboard():

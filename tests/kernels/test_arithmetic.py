@@ -145,10 +145,8 @@ def test_random_expressions(backend, trees, dtype):
     )
     x, eps = torch.cartesian_prod(values, values, values), torch.finfo(dtype).eps
     overflows = torch.zeros(len(x), dtype=torch.bool)
-    found, expected = (
-        fused(lambda y: evaluate(trees, y), x, backend),
-        evaluate(trees, x, 1, overflows),
-    )
+    found = fused(lambda y: evaluate(trees, y), x, backend)
+    expected = evaluate(trees, x, 1, overflows)
     # How far torch's own result moves when every operation is rounded differently.
     moved = sum((evaluate(trees, x, 1 + sign * 4 * eps) - expected).abs() for sign in (1, -1))
     close = (found - expected).abs() <= 8 * moved + 32 * eps * (1 + expected.abs())

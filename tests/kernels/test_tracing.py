@@ -101,10 +101,8 @@ def test_exact_generator_matches_autograd(backend, name):
     for state, row in zip(x, found, strict=True):
         for output, value in enumerate(row[:2]):
             scalar = lambda y, i=output: function(y[None])[0, i]
-            slope, hessian = (
-                torch.autograd.functional.jacobian(scalar, state),
-                torch.autograd.functional.hessian(scalar, state),
-            )
+            slope = torch.autograd.functional.jacobian(scalar, state)
+            hessian = torch.autograd.functional.hessian(scalar, state)
             expected = slope @ state.sin() + (noise.T @ noise * hessian).sum() / 2
             torch.testing.assert_close(value, expected, rtol=1e-9, atol=1e-9)
 

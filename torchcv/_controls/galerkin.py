@@ -56,11 +56,9 @@ class Galerkin:
         self.grid, self.equation, dynamics = grid, equation, equation.dynamics
         log_weight = dynamics.log_mu if dynamics.has_density else self._surrogate
         self.nodes, self._weights, self._logs = grid.weighted_nodes(log_weight)
-        self.states, self.weights, self._drift = (
-            self.nodes,
-            self._weights,
-            equation.drift(self.nodes),
-        )
+        self.states = self.nodes
+        self.weights = self._weights
+        self._drift = equation.drift(self.nodes)
         self._values, self._generated = grid.splines(self._drift, dynamics.noise(self.nodes))
         if not dynamics.has_density:
             self.states = x = equation.structure.states

@@ -128,15 +128,13 @@ def _fit(psi: PairSum, equation: Equation, x: Tensor, ways: Tensor | None) -> fl
         return (torch.cat(parts) / units).flatten()
 
     # One kernel serves all columns, since it reads the coefficients as it runs.
-    kernel, columns = (
-        Map(
-            derivatives,
-            dynamics.size,
-            x[:0, 0],
-            "torch" if equation.call.backend == "torch" else "auto",
-        ),
-        [],
+    kernel = Map(
+        derivatives,
+        dynamics.size,
+        x[:0, 0],
+        "torch" if equation.call.backend == "torch" else "auto",
     )
+    columns = []
     for term, place in itertools.product(psi.terms, range(_COEFFICIENTS)):
         term.coefficients[place].fill_(1)
         columns.append(rows(*kernel(x)))
@@ -181,10 +179,8 @@ def _solved(equation: Equation, particles: Tensor) -> tuple[PairSum, float] | No
 def particles_of(equation: Equation) -> Tensor | None:
     """Those that a sum over pairs can serve. With momenta, collisions make the solution rough."""
     dynamics, structure = equation.dynamics, equation.structure
-    geometry, is_plain = (
-        dynamics.geometry,
-        equation.coupling is None and not isinstance(dynamics, Frozen),
-    )
+    geometry = dynamics.geometry
+    is_plain = equation.coupling is None and not isinstance(dynamics, Frozen)
     if not is_plain or dynamics.has_momenta or geometry.walls or geometry.drive:
         return None
     if (

@@ -91,10 +91,8 @@ class Combinations(NamedTuple):
 def _fitted(covariance: Tensor, ways: Tensor, frequencies: Tensor) -> tuple[Tensor, float]:
     """The least-squares weights of the functions φ·`ways`, and the largest mean square residual."""
     outputs = len(covariance) - 2 * len(ways)
-    whole, ways = (
-        covariance.to(torch.complex128),
-        ways.to(torch.complex128).expand(len(frequencies), -1, -1),
-    )
+    whole = covariance.to(torch.complex128)
+    ways = ways.to(torch.complex128).expand(len(frequencies), -1, -1)
     columns = torch.cat([1j * frequencies[:, None, None] * ways, ways], 1)
     normal = columns.mH @ whole[outputs:, outputs:] @ columns
     slopes = columns.mH @ whole[outputs:, :outputs]

@@ -111,10 +111,8 @@ class Kinetic(Thermal):
             whole = self.friction_at(q)
             pairs = [(turning, whole)]
             if or_may and whole.requires_grad:
-                weights, leaves = (
-                    fixed_normals(*whole.shape).to(whole),
-                    parameters_behind(whole.clone()),
-                )
+                weights = fixed_normals(*whole.shape).to(whole)
+                leaves = parameters_behind(whole.clone())
                 slopes = (
                     torch.autograd.grad(
                         (each * weights).sum(), leaves, None, True, materialize_grads=True

@@ -226,10 +226,8 @@ class FrequencyResponse(Lagged):
 
     def reduction(self, settings: Settings) -> Reduction:
         like = self.call.like
-        weights, factor = (
-            sent_like(self._weights(settings), like),
-            sent(self.affine.factor, like.device),
-        )
+        weights = sent_like(self._weights(settings), like)
+        factor = sent(self.affine.factor, like.device)
         maps = [sent(side.residuals, like.device) for side in self.sides or ()]
 
         def reduced(correlations: Tensor) -> Tensor:
@@ -260,10 +258,8 @@ class SpectralStatic(Static):
         super().__init__(problem, rule, label, None, None)
         count = sum(problem.series_widths)
         # The series end here among the columns, and any instant entries follow.
-        self._end, instants = (
-            1 + count,
-            problem.affine.offset.shape[1] * bool(problem.affine.instant),
-        )
+        self._end = 1 + count
+        instants = problem.affine.offset.shape[1] * bool(problem.affine.instant)
         self._width, self._offsets = (count + instants + 2) ** 2 - 1, [self.value.new_zeros(count)]
         self.value, self._parts = _as_real(problem.affine.offset), (self.stderr, self.bias)
 
@@ -302,11 +298,9 @@ class SpectralStatic(Static):
         return self._from(left[:, :, None] * right[:, None], instant)
 
     def _values(self, means: Tensor) -> Tensor:
-        first, count, end = (
-            self.problem.series_widths[0],
-            math.isqrt(self._width + 1),
-            1 + self._end,
-        )
+        first = self.problem.series_widths[0]
+        count = math.isqrt(self._width + 1)
+        end = 1 + self._end
         products = functional.pad(means, (1, 0), value=1).unflatten(-1, (count, count))
         products, instant = products[..., :end, :end], products[..., 0, end:]
         centres = products[..., :1, 2:]

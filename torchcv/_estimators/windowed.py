@@ -157,10 +157,8 @@ class PairedRun(abc.ABC):
                         return
                     # Each extension has starts of its own, since a sampler is called in blocks.
                     draws = Draws(stream(self._seeds[0], first), places, count)
-                    x, moved = (
-                        ensemble.draw(draws, call.device, rounds=rounds),
-                        advancing(bar, len(places)),
-                    )
+                    x = ensemble.draw(draws, call.device, rounds=rounds)
+                    moved = advancing(bar, len(places))
                     self._run_chunk(x, draws, first + places.start, part is paired, moved)
 
 

@@ -45,11 +45,9 @@ class StaticSlopes:
 
     def __init__(self, question: Question, label: object) -> None:
         problem, call = question.problem, question.call
-        self._question, self._label, self._rule = (
-            question,
-            label,
-            question.rule or _rule_for(problem.survey),
-        )
+        self._question = question
+        self._label = label
+        self._rule = question.rule or _rule_for(problem.survey)
         is_shifted = problem.jumps or self._rule.name == "samples"
         self._shifts = problem.survey.shifts(problem.jumps) if is_shifted else None
         backend, like = "torch" if call.backend == "torch" else "auto", double(call.device)
@@ -125,10 +123,8 @@ class StaticSlopes:
         values, slopes = map(torch.stack, zip(*found, strict=True))
         count, kept = rule.size(level) // REPLICATES, not replaces
         self.seconds = kept * self.seconds + GROUPS * count * self._point_seconds
-        self._values, self._sums = (
-            kept * self._values + count * values,
-            kept * self._sums + count * slopes,
-        )
+        self._values = kept * self._values + count * values
+        self._sums = kept * self._sums + count * slopes
         self._points = kept * self._points + count
 
     def _with_copies(self, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -109,10 +109,8 @@ class Deferred:
 
     def _found(self, weights: Tensor, targets: Parameters, factor: float) -> Differentiated:
         result, is_mean = self.estimate, self.estimate.settings["estimator"] == "average"
-        value, stderr = (
-            float(result.value.flatten() @ weights),
-            result.stderr.flatten() @ weights.abs(),
-        )
+        value = float(result.value.flatten() @ weights)
+        stderr = result.stderr.flatten() @ weights.abs()
         bias = float((result.bias.flatten() * weights.abs()).nansum())
         # Fixed settings have biases that nobody has measured.
         bias = math.inf if has_fixed_settings(result) else bias

@@ -181,10 +181,8 @@ class Differentiation:
 
     def _growth(self, terms: Sequence[Term], now: Differentiated) -> list[float]:
         # By chance the terms' sum scatters a little more or less than they do.
-        pairs, scale = (
-            zip(now.noises, terms, strict=True),
-            now.noise / (math.hypot(*now.noises) or 1),
-        )
+        pairs = zip(now.noises, terms, strict=True)
+        scale = now.noise / (math.hypot(*now.noises) or 1)
         noises = [
             decisions.TermNoise(scale * size, each.seconds, each.order) for size, each in pairs
         ]

@@ -31,10 +31,8 @@ class _StaticTrial(NamedTuple):
 
 
 def tune(plain: Problem, goal: Goal, start: Start) -> Plan:
-    pilots, precedent = (
-        Pilots.begun(given := plain.with_control(start.given), goal),
-        Precedent.of(plain.call),
-    )
+    pilots = Pilots.begun(given := plain.with_control(start.given), goal)
+    precedent = Precedent.of(plain.call)
     if start.is_carried and precedent.shape:
         plans = [_resumed(pilots, given, precedent)]
         if not (
@@ -105,11 +103,9 @@ def _improvements(pilots: Pilots, plain: Problem, best: Plan, start: Start) -> I
 
 def _with_static_controls(pilots: Pilots, plan: Plan) -> Iterator[Plan]:
     """The static term is a mean like any other, so a Poisson equation of its own helps it."""
-    problem, static, first = (
-        plan.problem,
-        plan.pilot.levels.static,
-        Cost(plan.uses * plan.static.seconds, 0),
-    )
+    problem = plan.problem
+    static = plan.pilot.levels.static
+    first = Cost(plan.uses * plan.static.seconds, 0)
     if not (
         training.is_costly(first)
         and training.controls_static(plan.static.rule.order, static.value.numel())

@@ -107,10 +107,8 @@ class FiniteVolumeGenerator:
             beat()
             return (root * self.solved(torch.from_numpy(vector).view(-1, 1) / root)).numpy()
 
-        operator, start = (
-            LinearOperator((len(root),) * 2, inverse, dtype=float),
-            fixed_normals(len(root)),
-        )
+        operator = LinearOperator((len(root),) * 2, inverse, dtype=float)
+        start = fixed_normals(len(root))
         times, vectors = map(torch.from_numpy, eigsh(operator, _MODES, v0=start.numpy(), tol=1e-3))
         return times.flip(0).abs(), vectors.flip(1) / root
 
@@ -155,10 +153,8 @@ def _with_ridges(conductances: Any, states: Tensor, structure: Structure) -> Any
     """Lowered where a barrier lies between two cells, as a sharp one across the axes mostly does."""
     edges, log_density = conductances.tocoo(), structure.dynamics.log_density
     starts, ends = (torch.from_numpy(each).long() for each in (edges.row, edges.col))
-    logs, steps = (
-        log_density(states),
-        nearest_image(states[ends] - states[starts], structure.periods),
-    )
+    logs = log_density(states)
+    steps = nearest_image(states[ends] - states[starts], structure.periods)
     level, starts = (logs[starts] + logs[ends]) / 2, states[starts]
     dips = level - log_density(starts + steps / 2) > _SLIGHT_DIP
     if dips.any():

@@ -58,16 +58,14 @@ def _gathered(record: R, places: Tensor, index: Any = ...) -> R:
             rows = rows[..., 0]
         changed[name] = of_f.take(rows)
     history, evidence = record.history, record._evidence
-    origins, record = (
-        record._origins,
-        replace(
-            record,
-            **changed,
-            axes=_kept_axes(record, places, index),
-            settings=dict(record.settings),
-            history=history and History(history.time, *map(gather, history[1:])),
-            _evidence=evidence and evidence.mapped(gather),
-        ),
+    origins = record._origins
+    record = replace(
+        record,
+        **changed,
+        axes=_kept_axes(record, places, index),
+        settings=dict(record.settings),
+        history=history and History(history.time, *map(gather, history[1:])),
+        _evidence=evidence and evidence.mapped(gather),
     )
     if origins is None:
         return record

@@ -149,11 +149,9 @@ class Hmc(MarkovChain):
         # Rejections grow with the square of the step, or faster, which shows as an overshoot.
         overshot = (room - 1) * (self.room - 1) < 0
         exponent = min(max(self.exponent * (0.6 if overshot else 1.5), _LEAST_EXPONENT), 0.5)
-        step, lengths, jitter = (
-            self.step * min(max(room**exponent, 0.4), 1.5),
-            self.lengths,
-            self.jitter,
-        )
+        step = self.step * min(max(room**exponent, 0.4), 1.5)
+        lengths = self.lengths
+        jitter = self.jitter
         periods = x.new_tensor(self.chart.periods)
         if acceptance > 0.1:
             power = (parts[8][:, :-1] / parts[8][:, -1:]).nan_to_num(math.inf) / self.leaps

@@ -64,10 +64,8 @@ def scatter_of(
     reach = torch.arange(width + lags, device=series.device)
     parts = []
     for chunk in series.chunks():
-        early, late = (
-            in_blocks(chunk[:, series.rows], blocks),
-            pad(chunk[:, series.columns], (0, width + lags)),
-        )
+        early = in_blocks(chunk[:, series.rows], blocks)
+        late = pad(chunk[:, series.columns], (0, width + lags))
         batch, terms = max(1, CHUNK_NUMBERS // (len(chunk) * size * mean[..., 0].numel())), []
         for first in range(0, blocks, batch):
             starts, ends = edges[:-1][first : first + batch], edges[1:][first : first + batch]
@@ -98,10 +96,8 @@ def curve_estimate(
         ]
         return torch.stack(scaled, -1).reshape(*scaled[0].shape[:-2], *shape)
 
-    value, stderr = (
-        joined([each.value for each in points]),
-        joined([each.stderr for each in points]),
-    )
+    value = joined([each.value for each in points])
+    stderr = joined([each.stderr for each in points])
     errors = tuple(
         ErrorTerm(name, joined([each.biases[name] for each in points])) for name in points[0].biases
     )

@@ -149,10 +149,8 @@ class PairSum(nn.Module):
         self.box, self.shape = list(box), tuple(shape)
 
     def _total(self, parts: Sequence[Tensor]) -> Tensor:
-        outputs, values = (
-            torch.cat([each.outputs.flatten() for each in self.terms]),
-            torch.cat([*parts], 1),
-        )
+        outputs = torch.cat([each.outputs.flatten() for each in self.terms])
+        values = torch.cat([*parts], 1)
         empty = values.new_zeros(len(values), math.prod(self.shape))
         return added_at(empty, 1, outputs.to(values.device), values)
 

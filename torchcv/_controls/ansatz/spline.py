@@ -95,11 +95,9 @@ class Spline(nn.Module):
 
     def _derivatives(self, z: Tensor, count: int) -> Tensor:
         """Those below the order `count` along each line, as (count, …, count, K, outputs)."""
-        first, factors, pieces = (
-            self.offsets.to(z)[:, None],
-            list[Tensor](),
-            self.pieces.to(z)[:, :count],
-        )
+        first = self.offsets.to(z)[:, None]
+        factors = list[Tensor]()
+        pieces = self.pieces.to(z)[:, :count]
         for y, turns, (centre, *frame, stride) in zip(
             z.T, self.periodic, self.frame.to(z).T, strict=True
         ):

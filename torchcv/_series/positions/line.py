@@ -205,11 +205,9 @@ def _covariances(lags: np.ndarray, pairs: np.ndarray, spanned: np.ndarray) -> np
 
     The terms are the factors of slope², slope · noise and noise², for the noise's variance.
     """
-    short, long, same = (
-        np.minimum.outer(lags, lags),
-        np.maximum.outer(lags, lags),
-        np.eye(len(lags)),
-    )
+    short = np.minimum.outer(lags, lags)
+    long = np.maximum.outer(lags, lags)
+    same = np.eye(len(lags))
     complete = np.stack([short**2 * long - (short**3 - short) / 3, 4 * short, 4 + 2 * same])
     # With frames missing, displacements that share an end count for more than the others.
     one_end = np.stack([2 * short**2, 4 * short, np.full_like(short, 4)])
