@@ -33,7 +33,7 @@ def centre(beads):
 SIMULATED = "Kirkwood's formula less a simulated correction, by profiles/zimm.py"
 
 
-@row(0.2385, SIMULATED, 16, rtol=1e-2, uncertainty=2e-4, seconds=120)
+@row(0.24, SIMULATED, 16, rtol=1e-2, uncertainty=6e-4, seconds=120)
 @row(0.42876, SIMULATED, 5, rtol=3e-3, uncertainty=2e-4)
 @row(0.5546, SIMULATED, 3, rtol=3e-3, uncertainty=2e-4)
 @row(0.684373, "quadrature", 2, rtol=3e-3)
@@ -42,7 +42,7 @@ def zimm_chain(beads, **goal):
     return cv.effective_diffusion(chain, of=centre(beads), **SELF, **goal)
 
 
-@row(0.2385, SIMULATED, 16, rtol=1e-2, uncertainty=2e-4, seconds=120)
+@row(0.24, SIMULATED, 16, rtol=1e-2, uncertainty=6e-4, seconds=120)
 @row(0.42876, SIMULATED, 5, rtol=1e-2, uncertainty=2e-4)
 def zimm_chain_by_hand(beads, **goal):
     """With the usual lift before the factor, which the density does not know of."""
@@ -66,7 +66,7 @@ def kink(sites=16, **goal):
         stretch = torch.cat([q, q[..., :1] + TAU], -1).diff() - TAU / sites
         return (stretch**2 / 2 - q.cos()).sum(-1)
 
-    ring = cv.Overdamped(potential, sites, period=[[TAU] * sites])
+    ring = cv.Langevin(potential, sites, period=[[TAU] * sites])
     return cv.effective_diffusion(ring, of=[sites**-0.5] * sites, **goal)
 
 

@@ -132,8 +132,7 @@ class BasisFit:
     @property
     def is_reversible(self) -> bool:
         """Then each grid gives the best solution that it has, in the energy."""
-        signs = self.equations[0].structure.reflection
-        return signs is not None and bool((signs > 0).all())
+        return self.equations[0].structure.is_reversible
 
     @property
     def is_converging(self) -> bool:

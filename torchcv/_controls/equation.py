@@ -66,13 +66,17 @@ class Equation:
     adjoint: bool
     mean: Tensor
     resolution: Tensor
+    # Whether L* is L, so that its drift needs no divergence.
+    is_self_adjoint: bool = False
 
     @classmethod
     def of(cls, source: Observable, call: Call, adjoint: bool = False) -> Equation:
         # A slow drift has been checked to be centred for each x.
         mean = 0 * source.spread if isinstance(source.survey.dynamics, Frozen) else source.mean
         known = mean, source.survey.structure.resolution
-        return cls(source, call, adjoint, *(sent(each, call.device) for each in known))
+        mean, resolution = (sent(each, call.device) for each in known)
+        is_self_adjoint = adjoint and source.survey.structure.is_reversible
+        return cls(source, call, adjoint, mean, resolution, is_self_adjoint)
 
     @property
     def survey(self) -> Survey:
@@ -97,7 +101,9 @@ class Equation:
         return self.source.size
 
     def drift(self, x: Tensor) -> Tensor:
-        return self.dynamics.adjoint_drift(x) if self.adjoint else self.dynamics.drift(x)
+        # Two drifts that are equal may still differ in their derivatives by a parameter.
+        is_own = self.adjoint and (torch.is_grad_enabled() or not self.is_self_adjoint)
+        return self.dynamics.adjoint_drift(x) if is_own else self.dynamics.drift(x)
 
     def solution(self, psi: Any) -> Observable:
         """Checks a candidate ψ or ψ*."""

@@ -170,8 +170,7 @@ def _solved(equation: Equation, particles: Tensor) -> tuple[PairSum, float] | No
     if not terms:
         return None
     psi = PairSum(terms, box, equation.source.shape).to(call.device, non_blocking=True)
-    is_reversible = structure.reflection is not None and bool((structure.reflection > 0).all())
-    loss = _fit(psi, equation, x, ways if is_exact and is_reversible else None)
+    loss = _fit(psi, equation, x, ways if is_exact and structure.is_reversible else None)
     # A kernel that need not convert the coefficients sees that both sides have the same.
     return psi.to(call.dtype), loss
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._foundation import arguments
 from .._foundation.functions import Function, UserFunction, gradient, vector_shapes
 from .._foundation.precision import DIFFERENCE_STEP, LOOSE_ROUNDING
-from ..kernels import jet
+from ..kernels import partials
 from .bounds import Bounds, Walls
 from .dynamics import Dynamics
 from .geometry import Geometry, Period
@@ -99,16 +99,18 @@ class Ito(Dynamics):
         sigma = self.diffusion(x)
         return sigma.square() if sigma.ndim == 2 else sigma @ sigma.mT
 
+    def _covariance_entries(self, x: Tensor) -> Tensor:
+        return self._covariance(x).flatten(1)
+
     def adjoint_drift(self, x: Tensor) -> Tensor:
         """−b + div(σσᵀ) + σσᵀ∇log μ."""
         covariance, score = self._covariance(x), gradient(self.log_density, x)
         diagonal = covariance.ndim == 2
         pull = covariance * score if diagonal else (covariance * score[:, None]).sum(-1)
         if not self.is_additive:
-            axes = torch.eye(self.dim, dtype=x.dtype, device=x.device)
-            slopes = jet(lambda y: self._covariance(y).flatten(1), x, axes)[1]
-            slopes = slopes.unflatten(2, covariance.shape[1:]).diagonal(0, 1, -1)
-            pull = pull + (slopes if diagonal else slopes.sum(-1))
+            axes = list(range(self.dim)) * (1 if diagonal else self.dim)
+            slopes = partials(self._covariance_entries, x, axes)[1]
+            pull = pull + slopes.unflatten(1, (self.dim, -1)).sum(2)
         return pull - self.drift(x)
 
     def reflection(self, states: Tensor) -> Tensor | None:

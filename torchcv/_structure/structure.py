@@ -89,6 +89,11 @@ class Structure(Scales):
         return self.dynamics.reflection(self.states[:256]) if self.dynamics.has_density else None
 
     @cached_property
+    def is_reversible(self) -> bool:
+        """Whether L* is L."""
+        return self.reflection is not None and bool((self.reflection > 0).all())
+
+    @cached_property
     def mismatch(self) -> Mismatch:
         """Between the user's density and the stationary one."""
         with torch.no_grad():
