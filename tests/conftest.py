@@ -1,5 +1,6 @@
 import contextlib
 import dataclasses
+import gc
 import os
 from unittest import mock
 
@@ -40,6 +41,11 @@ def shared_systems(request):
     patches = "monkeypatch" in request.fixturenames
     with cases.unshared() if patches else contextlib.nullcontext():
         yield
+
+
+def pytest_collection_finish():
+    """Spares the collector a walk through all of torch's modules, again and again."""
+    gc.freeze()
 
 
 def pytest_collection_modifyitems(items):

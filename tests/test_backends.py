@@ -1,5 +1,6 @@
 """Every kind of kernel, on every back end. tests/ptx compiles them for GPUs."""
 
+import itertools
 from dataclasses import replace
 
 import cases
@@ -111,17 +112,20 @@ def test_samplers_and_static_terms_on_triton(monkeypatch):
     torch.testing.assert_close(results(), expected)
 
 
-@pytest.mark.parametrize("derivatives", ["finite-difference", "exact"])
-@pytest.mark.parametrize("weight", [None, "constant", "bartlett"])
-@pytest.mark.parametrize(
-    "system",
-    [
-        cases.paper(),
-        cv.Overdamped(lambda x: (x**4).sum(-1), 2),
-        cv.SDE(torch.neg, 2**0.5, 1, log_density=lambda x: -cases.half_square(x)),
-        cases.multiplicative()[0],
-    ],
+HOSTLESS = [
+    cases.paper(),
+    cv.Overdamped(lambda x: (x**4).sum(-1), 2),
+    cv.SDE(torch.neg, 2**0.5, 1, log_density=lambda x: -cases.half_square(x)),
+    cases.multiplicative()[0],
+]
+# The sums know nothing of the system or its derivatives, so the weights take turns.
+WITH_WEIGHTS = zip(
+    itertools.product(HOSTLESS, ["finite-difference", "exact"]),
+    itertools.cycle([None, "constant", "bartlett"]),
 )
+
+
+@pytest.mark.parametrize(("system", "derivatives", "weight"), [(*a, b) for a, b in WITH_WEIGHTS])
 def test_a_run_needs_no_host(system, weight, derivatives):
     """Meta tensors have no data, so reading one or mixing one with a host tensor raises."""
     f = lambda x: x[..., -1:]

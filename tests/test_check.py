@@ -17,7 +17,7 @@ def test_on_a_cpu():
 
 
 def test_on_a_gpu(gpu, monkeypatch):
-    # simulated_gpu/test_planning.py makes that very call.
+    # profiles/studies/test_on_gpus.py makes that very call.
     monkeypatch.setattr(check._Trials, "_mobility", lambda _: (True, "left out"))
     assert check.main([]) == 0 and gpu.counts.fused_launches
 

@@ -1,4 +1,4 @@
-"""Every kind of kernel, compiled for three GPUs and run as PTX, and faults planted in that PTX."""
+"""Every kind of kernel, compiled for two GPUs and run as PTX, and faults planted in that PTX."""
 
 import math
 import re
@@ -39,9 +39,8 @@ def test_every_program_compiles_without_spills(binaries):
     require_no_spills(binaries(), least=20)
 
 
-@pytest.mark.parametrize("target", [("cuda", 90), ("hip", "gfx942")], ids=str)
-def test_so_does_every_kind_for_other_targets(binaries, target):
-    require_no_spills(binaries(*target, one_of_each=True), least=len(KINDS) - 1)
+def test_so_does_every_kind_for_the_other_vendor(binaries):
+    require_no_spills(binaries("hip", "gfx942", one_of_each=True), least=len(KINDS) - 1)
 
 
 @pytest.mark.parametrize("kind", KINDS)

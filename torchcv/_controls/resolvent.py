@@ -50,7 +50,7 @@ class ShiftedEquation(Equation):
         call = replace(equation.call, derivatives="exact")
         checked = observable(source.function.name, repeated, equation.survey, call)
         known = equation.adjoint, equation.mean.repeat(copies), equation.resolution
-        return cls(checked, call, *known, shift=shift, own=source.size)
+        return cls(checked, call, *known, equation.is_self_adjoint, shift=shift, own=source.size)
 
     @property
     def coupling(self) -> Tensor | None:
