@@ -174,7 +174,7 @@ def test_the_memorys_pilot_takes_wide_problems_in_pieces(dim, width):
 
 def test_derivatives_by_autograd_can_be_given_up_and_keep_no_passes():
     def noise(x):
-        return torch.linalg.cholesky(torch.eye(15) + x[:, :, None] * x[:, None]).flatten(1)[:, :30]
+        return torch.linalg.inv(torch.eye(15) + x[:, :, None] * x[:, None]).flatten(1)[:, :30]
 
     x, beats, held = torch.randn(4, 15), [], weakref.WeakSet()
 

@@ -122,14 +122,15 @@ def test_a_diffusion_by_depth_and_temperature(control):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scale", [1, 100])
-def test_equal_rates_of_friction_along_paths(scale):
+@pytest.mark.parametrize(("scale", "turning"), [(1, 0), (100, 0), (1, 1)])
+def test_equal_rates_of_friction_along_paths(scale, turning):
     friction, mass = parameter(scale * torch.eye(2)), parameter(scale * torch.eye(2))
-    system = cv.Langevin(half_square, 2, friction=friction, mass=mass)
+    given = friction if turning else (friction + friction.T) / 2
+    system = cv.Langevin(half_square, 2, friction=given, mass=mass)
     result = cv.estimate(system, first, lambda x: x[..., 1], atol=0.05 * scale, **NO_CONTROL)
     by_friction, by_mass = slopes(result, friction, mass)
-    # ρ(q, q) is the friction.
-    agrees(by_friction, [[0, 0.5], [0.5, 0]])
+    # ρ(q, q) is the friction's transpose.
+    agrees(by_friction, [[0, (1 - turning) / 2], [(1 + turning) / 2, 0]])
     agrees(by_mass, 0)
     assert by_friction.converged
 

@@ -142,12 +142,15 @@ def varying(friction):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: varying([[1, 0.5], [0, 1]]), "friction must be symmetric.*asymmetric"),
+        (
+            lambda: cv.Langevin(flat, 2, mass=[[1, 0.5], [0, 1]]),
+            "mass must be symmetric.*asymmetric",
+        ),
         (lambda: varying([[1, 2], [2, 1]]), "semidefinite, found the eigenvalue -1"),
         (lambda: varying(0), "friction must be positive, or zero in only some"),
         (lambda: varying(torch.cos).sample(1), "friction must not be negative"),
         (lambda: cv.Simulation(varying(torch.cos), 1, 0.1, start=[[3] * 4]), "not be negative"),
-        (lambda: varying(lambda q: q.cos()[..., None] + torch.eye(2)).sample(1), "asymmetric"),
+        (lambda: varying(lambda q: q.cos()[..., None] + torch.eye(2)).sample(1), "semidefinite"),
         (lambda: cv.Langevin(flat, 2, mass=[[1, 1], [1, 1]]), "mass must be .* positive definite"),
         (lambda: cv.Overdamped(flat, 2, force=[1, 2, 3]), r"force must .* found shape \(3,\)"),
         (lambda: cv.Overdamped(flat, 2, force=first), "force must return shape"),

@@ -74,10 +74,14 @@ def test_bad_given(rng):
 @pytest.mark.filterwarnings("ignore:from_series")
 def test_short_runs_of_a_liquid_are_not_low(rng):
     # A smooth fall within a few steps, and a tail with half of ρ, as a liquid's stress has.
-    fast = lfilter([1], [1, -1.2, 0.4], rng.standard_normal((800, 60, 3)), axis=0)[200:]
-    stress = fast + 0.17 * chain(rng, 0.96, (600, 60, 3))
+    fast = lfilter([1], [1, -1.2, 0.4], rng.standard_normal((1300, 60, 3)), axis=0)[200:]
+    stress = fast + 0.17 * chain(rng, 0.96, (1100, 60, 3))
     rho = (1 / 0.2**2 + (0.17 / 0.04) ** 2) / 2
     results = [from_series(stress[:, [k]], entries="mean-diagonal") for k in range(60)]
+    # A warning that spared any of these would spare the low ones.
+    assert not any(
+        from_series(stress[:500, [k]], entries="mean-diagonal").converged for k in range(20)
+    )
     spared = [result for result in results if result.converged]
     values = np.array([float(result) for result in spared])
     assert len(spared) >= 50

@@ -43,7 +43,7 @@ def _mixes_all_terms(current: Node) -> bool:
     return bool(current.width) or current.op == "product" or is_largest
 
 
-class _Slopes:
+class _NeededSlopes:
     """A key is a term's place times `size`, plus the coordinate that its slope is taken along."""
 
     def __init__(self, sources: Sources, size: int) -> None:
@@ -105,7 +105,7 @@ def own_slopes(
             moving[current] = None
     if any(map(_mixes_all_terms, moving)):
         return None
-    slopes, axes = _Slopes(sources, x.shape[1]), np.broadcast_to(axes, y.shape)
+    slopes, axes = _NeededSlopes(sources, x.shape[1]), np.broadcast_to(axes, y.shape)
     for end, chosen in ends.items():
         slopes.ask(end, place_of(y[chosen]), axes[chosen])
     between = list(moving)[len(starts) :]

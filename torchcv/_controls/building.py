@@ -27,7 +27,7 @@ from .equation import Equation
 from .lattice import Lattice, ignores_free, require_alike, within_window
 from .networks.features import DefaultFeatures, OwnFeatures
 from .networks.network import SMALL_NETWORK
-from .windows import Windows, found_windows, products
+from .windows import SiteWindows, found_windows, products
 
 # A site's network runs once for each site.
 _NARROWEST, _USUAL, _WIDEST, _WIDEST_LOCAL = 6, 15, 32, 20
@@ -178,7 +178,7 @@ def untrained_field(equation: Equation, hidden: Sequence[int], lattice: Lattice)
     return sized(Control(field.to(call.device, non_blocking=True)), dynamics.size)
 
 
-def windows_of(forward: Equation, adjoint: Equation | None) -> Windows | None:
+def windows_of(forward: Equation, adjoint: Equation | None) -> SiteWindows | None:
     """Those that serve both equations."""
     structure = forward.structure
     if structure.obliqueness.is_oblique or isinstance(structure.dynamics, Frozen):

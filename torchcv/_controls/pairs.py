@@ -38,7 +38,7 @@ _RIDGE = 1e-9
 _SEEMING_TIME = 1 / 6
 
 
-class _Kind(NamedTuple):
+class _PairKind(NamedTuple):
     """Pairs that share their radial functions."""
 
     ends: Tensor
@@ -49,7 +49,7 @@ def _ends(particles: Tensor, pairs: Tensor) -> Tensor:
     return particles[pairs].mT
 
 
-def _kinds(equation: Equation, particles: Tensor, box: list[float]) -> Iterator[_Kind]:
+def _kinds(equation: Equation, particles: Tensor, box: list[float]) -> Iterator[_PairKind]:
     """With lengths from the distances at typical states."""
     structure, count = equation.structure, len(particles)
     x = structure.states[: max(1, numbers_at_once(structure.states.device) // (8 * count**2))]
@@ -60,10 +60,10 @@ def _kinds(equation: Equation, particles: Tensor, box: list[float]) -> Iterator[
     for pairs in pair_kinds(structure, particles):
         t = (radial := Radial(ranked[1], reach)).variable(squares[:, pairs[0], pairs[1]])[0]
         if (high := float(t.max())) > (low := max(float(t.min()), 0)):
-            yield _Kind(_ends(particles, pairs), radial._replace(low=low, high=high))
+            yield _PairKind(_ends(particles, pairs), radial._replace(low=low, high=high))
 
 
-def _vector_terms(kinds: list[_Kind], ways: Tensor) -> Iterator[PairTerm]:
+def _vector_terms(kinds: list[_PairKind], ways: Tensor) -> Iterator[PairTerm]:
     """A source A·b has ψ = A·χ, where each pair moves its particles' χ along its gap, by their mobilities.
 
     `ways` is A times those, (dim, outputs). Pairs that move alike add nothing, and are left out.
@@ -81,7 +81,7 @@ def _vector_terms(kinds: list[_Kind], ways: Tensor) -> Iterator[PairTerm]:
 
 
 def _tensor_terms(
-    kinds: list[_Kind], box: list[float], x: Tensor, source: Tensor
+    kinds: list[_PairKind], box: list[float], x: Tensor, source: Tensor
 ) -> Iterator[PairTerm]:
     """Scalars and tensors, for each component of the `source` that a sum of their kind resembles."""
     monomials = [(), *itertools.combinations_with_replacement(range(len(box)), 2)]

@@ -64,7 +64,7 @@ def products(first: Tensor, second: Tensor) -> Tensor | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Windows:
+class SiteWindows:
     """`graph` joins the sites of a `layout`, each also to itself, and `width` holds all neighbours.
 
     If they fill a box of some `shape`, a column of the windows is one offset in it. Otherwise it is
@@ -79,7 +79,7 @@ class Windows:
     shares: Tensor | None = None
 
     @classmethod
-    def of(cls, structure: Structure, layout: Ring, felt: Tensor) -> Windows:
+    def of(cls, structure: Structure, layout: Ring, felt: Tensor) -> SiteWindows:
         places = layout.places(len(felt))
         graph = felt[places].any(1)[:, places].any(2)
         starts, ends = graph.nonzero().T
@@ -163,7 +163,7 @@ class Windows:
         both = torch.cat(found, 2)
         return (both / both.norm(dim=(0, 2), keepdim=True)).nan_to_num(0).flatten(1)
 
-    def told_apart(self, sources: Sequence[Function]) -> Windows | None:
+    def told_apart(self, sources: Sequence[Function]) -> SiteWindows | None:
         """With shares: ψ is linear in each site's part of the source, and nearly so in its forces."""
         structure = self.structure
         forces = self._responses(lambda _, x: drift_and_noise(structure.dynamics, x))
@@ -175,7 +175,7 @@ class Windows:
 
 
 @cached
-def found_windows(structure: Structure, *sources: Function) -> Windows | None:
+def found_windows(structure: Structure, *sources: Function) -> SiteWindows | None:
     """The cheapest that hold every term of the SDE and of the `sources`, and not the whole state."""
     dim = structure.dynamics.dim
     if dim < _LEAST_SITES or structure.dynamics.own_noise(structure.states[:1]) is None:
@@ -187,7 +187,9 @@ def found_windows(structure: Structure, *sources: Function) -> Windows | None:
         return None
     counts = [n for n in range(1, min(_MOST_PER_SITE, dim // _LEAST_SITES) + 1) if not dim % n]
     layouts = (Ring(n, blocked, ()) for n in counts for blocked in (False, True)[:n])
-    every = sorted((Windows.of(structure, each, felt) for each in layouts), key=lambda w: w.work)
+    every = sorted(
+        (SiteWindows.of(structure, each, felt) for each in layouts), key=lambda w: w.work
+    )
     if (cheapest := next((each for each in every if each.serves), None)) is None:
         return None
     if (found := cheapest.told_apart(sources)) and found.shares is None:
@@ -197,7 +199,7 @@ def found_windows(structure: Structure, *sources: Function) -> Windows | None:
     return next((each for each in cells if each and each.is_ring), found)
 
 
-def widened(lattice: Lattice, share: float, windows: Windows | None) -> Lattice | None:
+def widened(lattice: Lattice, share: float, windows: SiteWindows | None) -> Lattice | None:
     """Reaching further by this share, if it is made of these `windows` and they have room for that."""
     if windows is None:
         return None

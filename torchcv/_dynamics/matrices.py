@@ -24,7 +24,7 @@ def require_semidefinite(name: str, matrices: Tensor, definite: bool = False) ->
     roots = matrices.diagonal(0, 1, 2).abs().sqrt()
     roots = roots.where(roots > 0, matrices.abs().amax((1, 2)).sqrt()[:, None].clamp_min(1e-150))
     scaled = matrices / (roots[:, :, None] * roots[:, None])
-    expected = f"{name} must be positive {'' if definite else 'semi'}definite"
+    expected = f"{name} must be symmetric and positive {'' if definite else 'semi'}definite"
     if (gaps := (scaled - scaled.mT).abs().amax((1, 2))).max() > ROUNDING:
         raise ValueError(
             f"{name} must be symmetric, found the asymmetric {brief(matrices[gaps.argmax()])}"

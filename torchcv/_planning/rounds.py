@@ -159,8 +159,11 @@ class Rounds(Generic[P]):
         linear, loss = linear_control(forward, self._adjoint, lattice)
         if training.tries_linear(loss) and self._keeps(self._measure(linear)):
             yield self.best
-        is_spare = not (lattice or training.starts_from_linear(loss, size))
-        found = is_spare and self._is_wanted() and quadratic_control(forward, self._adjoint, linear)
+        found = (
+            not training.starts_from_linear(loss, size)
+            and self._is_wanted()
+            and quadratic_control(forward, self._adjoint, linear)
+        )
         if found and training.tries_linear(found[1]) and self._keeps(self._measure(found[0])):
             # In so many coordinates, a network from nothing would not catch up.
             yield self.best
