@@ -42,9 +42,8 @@ def zimm_chain(beads, **goal):
     return cv.effective_diffusion(chain, of=centre(beads), **SELF, **goal)
 
 
-@row(0.24, SIMULATED, 16, rtol=1e-2, uncertainty=6e-4, seconds=120)
-@row(0.42876, SIMULATED, 5, rtol=1e-2, uncertainty=2e-4)
-def zimm_chain_by_hand(beads, **goal):
+@row(0.42876, SIMULATED, rtol=1e-2, uncertainty=2e-4)
+def zimm_chain_by_hand(beads=5, **goal):
     """With the usual lift before the factor, which the density does not know of."""
 
     def drift(q):

@@ -97,6 +97,13 @@ class RichardsonLevels:
         settings = self.problem.suited(settings)
         return self.run.replica_seconds(settings, device) * (1 + 2 * self._share)
 
+    def complete(self, out_of_time: Callable[[], bool]) -> bool:
+        """Gives a pilot the coarser run that a result needs. Returns whether it lacked that."""
+        if lacks := self._coarser is None:
+            self._coarser = self.run.coarser()
+            self.extend(0, out_of_time)
+        return lacks
+
     def pair_more(self) -> None:
         """Doubles that share, up to a half."""
         self._share = min(2 * self._share, 0.5)

@@ -25,6 +25,9 @@ _NUMBERS_AT_ONCE = 2**25
 # From so many numbers for a state, and for a batch, a kernel repays its tracing. Surveys have
 # such batches, on the host and in float64.
 _LARGE_FUNCTION, _LARGE_BATCH = 2**11, 2**23
+# That is for so many operations. More take longer to trace, and those of a matrix's factor also
+# write far more numbers than torch's own routine does.
+_USUAL_OPERATIONS = 64
 # A coordinate for when any will do. It lies inside the usual domains, such as the unit interval.
 _STAND_IN = 0.75
 # A function that changes with each call is given so many to repeat its values.
@@ -59,7 +62,7 @@ class UserFunction:
     """
 
     # Until the function has been recorded.
-    leaves_torch, _most_states, _numbers = False, 2**62, 0
+    leaves_torch, _most_states, _numbers, _large_batch = False, 2**62, 0, _LARGE_BATCH
     _has_run = False
     # A state that it has accepted. Systems that were pickled by a release may lack it.
     _example: Tensor | None = None
@@ -109,6 +112,7 @@ class UserFunction:
         self.obstacle, self.operations = tape.obstacle, tape.operations
         self.leaves_torch, self.is_too_large = tape.obstacle is not None, tape.is_too_large
         self._numbers = tape.numbers
+        self._large_batch = _LARGE_BATCH * max(1, len(tape.entries) // _USUAL_OPERATIONS) ** 2
         self._most_states = max(1, _NUMBERS_AT_ONCE // max(self._numbers, 1))
 
     @property
@@ -272,7 +276,7 @@ class UserFunction:
 
     def is_large(self, x: Tensor) -> bool:
         """Whether a kernel would repay its tracing in one call."""
-        if self._numbers < _LARGE_FUNCTION or self._numbers * len(x) < _LARGE_BATCH:
+        if self._numbers < _LARGE_FUNCTION or self._numbers * len(x) < self._large_batch:
             return False
         return x.is_cpu and x.dtype == torch.float64 and not (self.leaves_torch or Tape.current())
 

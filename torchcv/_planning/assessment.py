@@ -66,6 +66,11 @@ class Assessment:
         return ratio(self.error, self.tolerance)
 
     @property
+    def dynamic_excess(self) -> float:
+        """The same without the static term."""
+        return ratio(self.found.dynamic.stderr + total_bias(self.biases), self.tolerance)
+
+    @property
     def certain_bias(self) -> Tensor:
         """What no number of replicas would remove."""
         return torch.stack([bias.certain for bias in self.biases]).sum(0)

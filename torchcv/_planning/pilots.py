@@ -1,4 +1,4 @@
-"""Pilot runs, which measure what the decisions need. They give the result only if time runs out.
+"""Pilot runs, which measure what the decisions need. They seldom give the result.
 
 Costs come from a model and not from the clock, so a seed gives the same result every time. The
 clock only enforces the deadline.
@@ -233,7 +233,11 @@ class Pilots:
         tolerance = self._goal.tolerance(problem, pilot.value.abs().maximum(pilot.stderr))
         wanted, replicas = self._resolution(pilot, tolerance, head is not None)
         longer = stages.lengthening(replicas, levels.run.loop.timing(call.device).lanes)
-        goes_on = head is not None and longer == 1 and resolution.will_do(levels.settings, wanted)
+        # Choosing among pilots favours a low error, unless that is negligible. A GPU's pilot has no
+        # picture, and costs next to nothing.
+        is_ample = call.device.type == "cpu" and pilot.dynamic_excess < stages.NEGLIGIBLE
+        may_go_on = (head is not None or is_ample) and longer == 1
+        goes_on = may_go_on and resolution.will_do(levels.settings, wanted)
         settings = levels.settings if goes_on else resolution.fitted(wanted)
         settings = settings._replace(blocks=longer * settings.blocks)
         seconds = levels.replica_seconds(settings, call.device)
