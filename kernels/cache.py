@@ -6,7 +6,6 @@ import contextlib
 import hashlib
 import os
 import secrets
-from collections.abc import Callable
 from pathlib import Path
 
 import platformdirs
@@ -37,19 +36,23 @@ def write_atomically(path: Path, data: bytes, mode: int = 0o600) -> None:
         raise
 
 
-def cached(key: str, build: Callable[[], bytes]) -> bytes:
-    """`key` must hold all that the result depends on."""
-    path = folder() / f"{digest(key)}.kernel"
+class CacheEntry:
+    """`key` must hold all that its payload depends on."""
 
-    def checksum(payload: bytes) -> bytes:
-        return hashlib.sha256(path.name.encode() + payload).digest()
+    def __init__(self, key: str) -> None:
+        self._path = folder() / f"{digest(key)}.kernel"
 
-    with contextlib.suppress(OSError):
-        stored = path.read_bytes()
-        if stored[:32] == checksum(stored[32:]):
-            return stored[32:]
-    payload = build()
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(path, checksum(payload) + payload)
-    return payload
+    def _checksum(self, payload: bytes) -> bytes:
+        return hashlib.sha256(self._path.name.encode() + payload).digest()
+
+    def read(self) -> bytes | None:
+        with contextlib.suppress(OSError):
+            stored = self._path.read_bytes()
+            if stored[:32] == self._checksum(stored[32:]):
+                return stored[32:]
+        return None
+
+    def write(self, payload: bytes) -> None:
+        with contextlib.suppress(OSError):
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(self._path, self._checksum(payload) + payload)

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.profiler import record_function
 
 from .graph import node
-from .heartbeat import patiently, phase
+from .heartbeat import in_a_thread, patiently, phase
 from .noise import Noise
 from .program import Kernel, Launch, Program
 from .self_check import check
@@ -128,7 +128,7 @@ def fault(
     faults, device = _faults.setdefault(kernel, {}), launch.carry.device
     if device not in faults:
         with compiling(), phase("compiling"):
-            patiently(lambda: _prepare(kernel, device))
+            patiently(in_a_thread(lambda: _prepare(kernel, device)))
             faults[device] = check(kernel, program, launch, captured(), widths)
     if faults[device] and getattr(_thread, "faults", None) is not None:
         _thread.faults.append(faults[device])

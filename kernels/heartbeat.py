@@ -7,7 +7,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -99,11 +99,15 @@ def phase(name: str, total: int = 0) -> Iterator[Phase]:
         _thread.phases = outer
 
 
-def patiently(work: Callable[[], T]) -> T:
-    """Runs foreign code that cannot beat in another thread. If given up, it finishes there."""
+def in_a_thread(work: Callable[[], T]) -> Future[T]:
+    """For foreign code that cannot beat. If given up, it finishes there."""
     executor = ThreadPoolExecutor(1, "torchcv compiler")
     future = executor.submit(work)
     executor.shutdown(wait=False)
+    return future
+
+
+def patiently(future: Future[T]) -> T:
     while not wait([future], _POLL_SECONDS).done:
         beat()
     return future.result()

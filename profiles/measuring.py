@@ -35,8 +35,8 @@ def side_by_side(works: Sequence[Callable[[], object]], rounds: int = 5) -> list
     return [min(column) for column in zip(*times[1:], strict=True)]
 
 
-def verdict(label: str, found: float, *, least: float = 0, most: float = math.inf) -> bool:
-    target = f"≥ {least:g}" if least else f"≤ {most:g}"
+def verdict(label: str, found: float, *, least: float = -math.inf, most: float = math.inf) -> bool:
+    target = f"≥ {least:g}" if least > -math.inf else f"≤ {most:g}"
     print(
         f"{label:66}{found:10.3g}   target {target}: {'met' if least <= found <= most else 'MISSED'}",
         flush=True,

@@ -27,7 +27,7 @@ def on_cpu(turns: int = 20_000_000) -> tuple[Callable[[], object], int]:
             b.store(b.operation("fma", factor, factor, b.load(cell)), cell)
     for cell in cells:
         b.keep(b.load(cell), b.allocate(b.vector), b.vector)
-    address, engine = machine.load(b.module(), b.module, machine.host())
+    address, engine = machine.load(b.module(), b.module, machine.host()).result()
 
     def run(_engine: object) -> None:
         run_on_threads(address, (ctypes.c_float * 1)(0.5), torch.get_num_threads())

@@ -18,7 +18,7 @@ from torchcv._planning.correlation_time import correlation_times
 from torchcv._results.report import Report
 from torchcv._systems.system import model_of
 from torchcv.kernels import as_written, jet
-from torchcv.kernels.heartbeat import listening, patiently
+from torchcv.kernels.heartbeat import in_a_thread, listening, patiently
 
 pytestmark = pytest.mark.usefixtures("without_a_basis")
 BEFORE_A_RESULT = [
@@ -127,9 +127,9 @@ def test_foreign_code_is_given_up_while_it_runs():
         raise KeyboardInterrupt
 
     with listening(give_up), pytest.raises(KeyboardInterrupt):
-        patiently(released.wait)
+        patiently(in_a_thread(released.wait))
     released.set()
-    assert patiently(lambda: 3) == 3
+    assert patiently(in_a_thread(lambda: 3)) == 3
 
 
 def test_a_large_batch_reaches_a_heavy_function_in_pieces():

@@ -6,14 +6,16 @@ import ctypes
 import os
 import threading
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..first_use import compiling
 from ..graph import CannotFuse
+from ..heartbeat import patiently, phase
 from ..program import Launch, Program
 from . import machine
 from .time_loop import TimeLoop
@@ -59,7 +61,12 @@ class LlvmKernel:
         target = target or machine.host()
         self._work = program.work
         self._program, self._target = program, target
-        self._address, self._engine = machine.load(program.description, lambda: self.source, target)
+        self._loaded = machine.load(program.description, lambda: self.source, target)
+
+    @cached_property
+    def _address(self) -> int:
+        with compiling(), phase("compiling"):
+            return patiently(self._loaded)[0]
 
     @property
     def source(self) -> str:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from concurrent.futures import Future
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
 
-from ..cache import cached, digest
-from ..heartbeat import patiently
+from ..cache import CacheEntry, digest
+from ..heartbeat import in_a_thread
 
 
 class Target(NamedTuple):
@@ -84,16 +85,21 @@ def _compiler_version() -> str:
     return digest(str(llvm.llvm_version_info) + "".join(file.read_text("utf-8") for file in files))
 
 
-def load(description: str, source: Callable[[], str], target: Target) -> tuple[int, Any]:
-    """The address of the function `run`, and the engine that must outlive its use."""
+def load(description: str, source: Callable[[], str], target: Target) -> Future[tuple[int, Any]]:
+    """The address of the function `run`, and the engine that must outlive its use.
 
-    def compiled() -> bytes:
-        text = source()
-        return patiently(lambda: _object_code(text, target))
+    LLVM works in another thread, so that Python can meanwhile trace the next kernel.
+    """
+    entry = CacheEntry(f"{_compiler_version()}{target}{description}")
+    stored = entry.read()
+    text = "" if stored else source()
 
-    code = cached(f"{_compiler_version()}{target}{description}", compiled)
-    # LLVM has one lock, which a compilation that was given up may still hold.
-    return patiently(lambda: _linked(code, target))
+    def loaded() -> tuple[int, Any]:
+        if not (code := stored):
+            entry.write(code := _object_code(text, target))
+        return _linked(code, target)
+
+    return in_a_thread(loaded)
 
 
 def _object_code(source: str, target: Target) -> bytes:

@@ -4,6 +4,7 @@ import os
 import platform
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -57,8 +58,8 @@ def test_the_loops_for_other_processors_run_here(mark, monkeypatch, tmp_path):
     for name in ("vector_bits", "registers"):
         monkeypatch.setattr(machine.Target, name, getattr(other, name))
     loop._kernel = LlvmKernel(loop.program)
-    assert len(list(tmp_path.iterdir())) == 1, "it must be compiled anew"
     torch.testing.assert_close(end_of(loop), end_of(walk("torch")))
+    assert len(list(tmp_path.iterdir())) == 1, "it must be compiled anew"
 
 
 @pytest.mark.parametrize("openmp", [True, False])
@@ -74,36 +75,41 @@ def test_threads_change_nothing(monkeypatch, openmp):
 
 def test_cache_is_used_and_repaired(monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHCV_CACHE", str(tmp_path))
-    assert (
-        cache.cached("key", lambda: b"first") == cache.cached("key", lambda: b"second") == b"first"
-    )
-    (entry,) = tmp_path.iterdir()
-    for damage in (b"", entry.read_bytes()[:-1], entry.read_bytes()[:-1] + b"!"):
-        entry.write_bytes(damage)
-        assert cache.cached("key", lambda: b"again") == b"again"
+    entry = cache.CacheEntry("key")
+    assert entry.read() is None
+    entry.write(b"first")
+    assert cache.CacheEntry("key").read() == b"first"
+    (file,) = tmp_path.iterdir()
+    for damage in (b"", file.read_bytes()[:-1], file.read_bytes()[:-1] + b"!"):
+        file.write_bytes(damage)
+        assert entry.read() is None
+    entry.write(b"again")
+    assert entry.read() == b"again"
 
 
 def test_another_cpu_has_its_own_entry(monkeypatch, tmp_path):
     program, host = walk("llvm").program, machine.host()
     monkeypatch.setenv("TORCHCV_CACHE", str(tmp_path))
+    source = mock.Mock(return_value=LlvmKernel(program).source)
     for target in (host, host, host._replace(cpu="generic" if host.is_arm else "x86-64")):
-        LlvmKernel(program, target)
-    assert len(list(tmp_path.iterdir())) == 2
+        machine.load("a walk", source, target).result()
+    assert source.call_count == 2
 
 
 def test_cache_that_cannot_be_written(monkeypatch, tmp_path):
     # A file in the way stops even root, for whom permissions mean nothing.
     (tmp_path / "home").touch()
     monkeypatch.setenv("TORCHCV_CACHE", str(tmp_path / "home" / "cache"))
-    assert cache.cached("key", lambda: b"built") == b"built"
+    assert machine.load("a walk", lambda: walk("llvm").source, machine.host()).result()[0]
 
 
 def test_concurrent_writers(tmp_path):
     script = """
 import runpy
-cached = runpy.run_path("kernels/cache.py")["cached"]
+Entry = runpy.run_path("kernels/cache.py")["CacheEntry"]
 for key in range(150):
-    assert cached(str(key), lambda: bytes([key]) * 100_000) == bytes([key]) * 100_000
+    Entry(str(key)).write(bytes([key]) * 100_000)
+    assert Entry(str(key)).read() == bytes([key]) * 100_000
 """
     environment = {**os.environ, "TORCHCV_CACHE": str(tmp_path)}
     writers = [

@@ -104,7 +104,7 @@ def without_lists(energy, backend):
         mock.patch.object(on_a_cpu, "neighbourhood_of", lambda _: None),
         mock.patch.object(on_a_gpu, "neighbourhood_of", lambda _: None),
         mock.patch.object(loop, "_compiled", loop._compiled.__wrapped__),
-        mock.patch("torchcv.kernels.llvm.machine.cached", lambda key, build: build()),
+        mock.patch("torchcv.kernels.llvm.machine._compiler_version", lambda: "without lists"),
     ):
         return flight(energy, backend)
 
@@ -164,7 +164,7 @@ def test_a_list_that_is_kept_too_long_would_be_noticed(backend, monkeypatch):
     """So lists are in use, and do leave pairs out."""
     monkeypatch.setattr(neighbours.Upkeep, "is_due", lambda own, farthest: own.listed < 0)
     monkeypatch.setattr(loop, "_compiled", loop._compiled.__wrapped__)
-    monkeypatch.setattr("torchcv.kernels.llvm.machine.cached", lambda key, build: build())
+    monkeypatch.setattr("torchcv.kernels.llvm.machine._compiler_version", lambda: "never due")
     monkeypatch.setattr(loop, "_LAUNCH_SECONDS", 1e9)
     motion = {"steps": 4, "replicas": 1, "speed": 1.0}
     found, expected = (flown(flight(energy_of(), name), **motion) for name in (backend, "torch"))

@@ -132,7 +132,7 @@ class RareStates:
             return self._none
         periods = problem.structure.periods
         periods = problem.positions(torch.eye(problem.dynamics.dim, len(periods)) * periods)
-        one_turn = problem.pair(periods, periods).sum(0) / (2 * duration)
+        one_turn = problem.pair(periods, periods).abs().amax(0) / (2 * duration)
         turns = ((self._static.value + dynamic).abs() / one_turn).nan_to_num(0)
         return _UNSEEN_TURNS * one_turn * (-turns / _ENOUGH_TURNS).exp()
 

@@ -23,7 +23,7 @@ Form = Callable[[Problem, Tensor], tuple[Tensor, Factors]]
 _LINEAR = 1e-3
 
 
-def _is_square(problem: Problem) -> bool:
+def is_square(problem: Problem) -> bool:
     """Whether only the symmetric part of ρ(g, g) is wanted."""
     pair = problem.pair
     if problem.psi is None or problem.forward.source is not problem.adjoint.source:
@@ -136,6 +136,6 @@ def best_form(problem: Problem) -> Form:
     is_lattice = isinstance(dynamics, Kinetic) and dynamics.is_diagonal and termwise(problem.psi)
     if has_both and is_lattice and all(map(_is_current, (problem.forward, problem.adjoint))):
         return of_currents
-    if _is_square(problem):
+    if is_square(problem):
         return of_a_square
     return of_two_sides if has_both else Problem.static_terms

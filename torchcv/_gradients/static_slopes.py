@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._estimators.diffusion import EffectiveDiffusion
+from .._estimators.dirichlet import is_square, of_a_square
 from .._estimators.problem import Factors
 from .._foundation.sizes import numbers_at_once
 from .._quadrature.rules import REPLICATES, Rule
@@ -50,6 +51,10 @@ class StaticSlopes:
         self._rule = question.rule or _rule_for(problem.survey)
         is_shifted = problem.jumps or self._rule.name == "samples"
         self._shifts = problem.survey.shifts(problem.jumps) if is_shifted else None
+        # Squares of slopes scatter far less than fψ does, and so does their covariance with δ log μ.
+        is_sampled = self._rule.order < 1 and call.derivatives == "exact"
+        is_plain = not (question.is_mean or problem.has_squares or problem.jumps)
+        self._is_square = is_sampled and is_plain and is_square(problem)
         backend, like = "torch" if call.backend == "torch" else "auto", double(call.device)
         self._terms = Map(self._columns, problem.dynamics.size, like, backend)
         self._work = PassCost.of(self._evaluations, like.new_zeros(1, problem.dynamics.size))
@@ -78,7 +83,8 @@ class StaticSlopes:
         """The weighted entries of what is averaged as it is, and then any `Factors`."""
         if self._question.is_mean:
             return [self._question.weighted(self._question.problem.forward.source(x))[:, None]]
-        squares, factors = self._question.problem.static_terms(x)
+        problem = self._question.problem
+        squares, factors = of_a_square(problem, x) if self._is_square else problem.static_terms(x)
         squares = squares.expand(len(x), len(self._question.weights))
         return [self._question.weighted(squares)[:, None], *factors]
 
@@ -163,15 +169,17 @@ class StaticSlopes:
             return total + (weights * question.weighted(shaken)).sum()
         weighted, form = Factors(*(weights[:, None] * each for each in factors)), question.form
         on_first, on_right = weighted.psi @ form.T, weighted.psi_adjoint @ form
-        if isinstance(problem, EffectiveDiffusion):
+        if isinstance(problem, EffectiveDiffusion) or self._is_square:
             # Its first factor is the residual again.
             on_right = on_right + on_first
         else:
             total = total + (problem.adjoint.source(x) * on_first).sum()
 
         def squares(noise: Tensor, slopes: Tensor) -> Tensor:
+            if self._is_square:
+                return weights @ question.weighted(problem.pair(slopes, slopes).sum(1) / 2)
             return (weights * question.weighted(problem.squares(noise, lambda: slopes))).sum()
 
-        of_slopes = squares if problem.has_squares else None
+        of_slopes = squares if problem.has_squares or self._is_square else None
         total = total + generator_change(problem.forward, problem.psi, x, on_right, of_slopes)
         return total + (problem.forward.source(x) * on_right).sum()

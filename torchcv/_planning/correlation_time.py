@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -165,8 +165,12 @@ def correlation_times(
     seconds: float,
     on_host: bool,
     expected: float = 0,
+    meanwhile: Callable[[], None] = lambda: None,
 ) -> CorrelationTimes:
-    """With `on_host`, only the steps are taken there. The time of a like system may be `expected`."""
+    """With `on_host`, only the steps are taken there. The time of a like system may be `expected`.
+
+    `meanwhile` is called while its loop compiles.
+    """
     call, dynamics, survey = problem.call, problem.dynamics, problem.survey
     if not (controls or problem.uses_increments or problem.natural_size.any()):
         # A constant is correlated with nothing.
@@ -174,6 +178,7 @@ def correlation_times(
     call, watch = call.on_host() if on_host else call, _Watch(problem, controls)
     loop = time_loop(problem.scheme, dt, call, matched=True)
     start = occasional_starter(problem.scheme, call, loop.backend)
+    meanwhile()
     count, reads = pilot_size(max(dynamics.size, *problem.widths[:2]), loop.program is not None)
     first, reads = reads, steps_for(reads, expected / dt)
     draws = Draws.all(call.stream("memory"), count)

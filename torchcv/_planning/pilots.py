@@ -7,6 +7,7 @@ clock only enforces the deadline.
 from __future__ import annotations
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
@@ -51,7 +52,7 @@ def excess(found: Measurement, tolerance: Tensor) -> resolution.Excess:
     return resolution.Excess(window, stride, step, stride_order, step_order)
 
 
-def _timescales(problem: Problem, goal: Goal, on_host: bool) -> Timescales:
+def _timescales(problem: Problem, goal: Goal, on_host: bool, is_run: bool) -> Timescales:
     earlier = (precedent := Precedent.of(problem.call)).timescales
     if earlier and precedent.is_for(problem):
         return earlier
@@ -67,6 +68,7 @@ def _timescales(problem: Problem, goal: Goal, on_host: bool) -> Timescales:
                 budget.PILOT_TIME * goal.seconds,
                 on_host,
                 earlier.correlation.time if earlier else 0,
+                partial(placement.compile_steps_ahead, problem, dt) if is_run else lambda: None,
             )
             break
         except BlowUp:
@@ -105,17 +107,15 @@ class Pilots:
         self.closest: Assessment | None = None
 
     @classmethod
-    def begun(cls, problem: Problem, goal: Goal) -> Pilots:
+    def begun(cls, problem: Problem, goal: Goal, is_run: bool = False) -> Pilots:
+        """If this very problem `is_run` first, a CPU compiles its kernel during the first pilot."""
         rule = problem.survey.rule()
         placement.compile_starts_ahead(problem)
         on_host = placement.plain_pilots_on_host(problem.with_control(None))
-        return cls(
-            Timetable(problem.call, goal.seconds),
-            goal,
-            _timescales(problem, goal, on_host),
-            rule,
-            on_host,
+        timescales = _timescales(
+            problem, goal, on_host, is_run and problem.call.device.type == "cpu"
         )
+        return cls(Timetable(problem.call, goal.seconds), goal, timescales, rule, on_host)
 
     def next_label(self) -> tuple[str, int]:
         """For samples that no other run shares."""

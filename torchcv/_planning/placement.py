@@ -38,6 +38,5 @@ def compile_starts_ahead(problem: Problem) -> None:
 
 
 def compile_steps_ahead(problem: Problem, dt: float) -> None:
-    """Before the static term, whose binary then compiles beside this one."""
-    if problem.call.device.type == "cuda":
-        kernel_of(problem).loop(dt, False).compile_ahead()
+    """Before the static term, which is traced while this compiles."""
+    kernel_of(problem).loop(dt, False).compile_ahead()

@@ -31,7 +31,7 @@ class _StaticTrial(NamedTuple):
 
 
 def tune(plain: Problem, goal: Goal, start: Start) -> Plan:
-    pilots = Pilots.begun(given := plain.with_control(start.given), goal)
+    pilots = Pilots.begun(given := plain.with_control(start.given), goal, is_run=True)
     precedent = Precedent.of(plain.call)
     if start.is_carried and precedent.shape:
         plans = [_resumed(pilots, given, precedent)]

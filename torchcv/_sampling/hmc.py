@@ -181,12 +181,14 @@ class Hmc(MarkovChain):
             jitter=jitter,
             room=room,
             exponent=exponent,
+            travel=(travel, self.travel[1]),
+            is_heating=self.is_heating and not is_tuned,
             dtype=self._precision(path[-1], lengths),
         )
-        move = replace(
-            move, travel=(travel, self.travel[1]), is_heating=self.is_heating and not is_tuned
-        )
         return Trial(path, logs, move, is_tuned and not self.is_heating)
+
+    def with_precision(self, x: Tensor) -> Hmc:
+        return replace(self, dtype=self._precision(x, self.lengths))
 
     def _precision(self, x: Tensor, lengths: Tensor) -> torch.dtype:
         """Forces with loops are most of the cost, so they get float32 where that resolves them."""

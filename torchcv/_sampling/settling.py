@@ -79,6 +79,7 @@ def settled_ensemble(
     shape = fit.wells.widths[0] if fit.wells else torch.ones_like(density.periods)
     lengths = shape if fit.mixture else density.thermal_lengths(x[0], shape)
     move = Hmc(density.chart, lengths, dynamics.dim**-0.25, fit.mixture, is_heating=True)
+    move = move.with_precision(x)
     return replace(_settled(dynamics, earlier.applied(move) if earlier else move, x), fit=fit)
 
 
