@@ -69,7 +69,7 @@ class Case(NamedTuple):
     make: Callable
     rtol: float
     gain: float
-    loose: float = 1e-2
+    loose: float = 5e-3
     call: Callable = cv.estimate
     over_floor: bool = False
 
@@ -81,7 +81,7 @@ GAINS = {
     "disordered-ring": Case(disordered_ring, 1e-4, 10, over_floor=True),
     # A site's four bonds are together as strong as its two on a ring; and twice that.
     "square": Case(partial(square, 0.5), 1e-4, 10, over_floor=True),
-    "stiff-square": Case(partial(square, 1), 1e-4, 10, 3e-2, over_floor=True),
+    "stiff-square": Case(partial(square, 1), 1e-4, 10, 1e-2, over_floor=True),
     "soft": Case(partial(conductivity, "soft"), 1e-3, 8, 2e-2, CURRENT),
     "wca": Case(partial(conductivity, "wca"), 1e-3, 8, 6e-2, CURRENT),
     "ions": Case(partial(conductivity, "ions"), 1e-3, 20, 1e-1, CURRENT),

@@ -10,7 +10,7 @@ from fusing import compiled_backends
 
 import torchcv as cv
 from torchcv._call import calling
-from torchcv._controls.building import lattice_of
+from torchcv._controls.building import lattice_of, stein_variate, untrained_field
 from torchcv._controls.equation import poisson_equations
 from torchcv._estimators.problem import Problem
 from torchcv._estimators.static import Static, residuals_of
@@ -111,6 +111,16 @@ def test_an_open_chain_with_unlike_wells(tmp_path):
     assert control.loss(system, f, seed=0) < 0.01 * hessian.inverse().sum()
     result = cv.green_kubo(system, f, control=control, time=6, dt=0.05, replicas=200, seed=0)
     agrees(result, hessian.inverse().sum(1).square().sum())
+
+
+def test_the_field_of_an_open_chain_has_mean_zero():
+    """At its ends, a site stands in for the neighbour that it lacks."""
+    system = cv.Langevin(lambda q: -q.cos().sum(-1) - q.diff().cos().sum(-1), 6, period=TAU)
+    with calling({"seed": 0}) as call:
+        survey = model_of(system).survey()
+        equation = poisson_equations(survey, lambda x: x[..., 6:].sum(-1), None, call)[0]
+        field = untrained_field(equation, [4], lattice_of(equation, None, None))
+        cases.assert_mean(stein_variate(field, equation)(equation.draw(0, 50_000).double()), 0)
 
 
 def varying(x):

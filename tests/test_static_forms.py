@@ -65,7 +65,7 @@ def test_a_form_has_the_same_mean(system, f, g, entries, neighbours, form):
     assert error.hypot(other).max() < 0.01 * expected.abs().max()
 
 
-@pytest.mark.parametrize("table", [[[0, 1], [1, 0]], [[0, 0], [1, 0]]])
+@pytest.mark.parametrize("table", [[[0, 1], [1, 0]], [[0, 0], [1, 0]], [[0, 0], [0, 1]]])
 def test_a_field_has_mean_zero(table):
     with calling({"seed": 0}) as call:
         equation = Problem.of(model_of(coupled()).survey(), current, None, call).forward

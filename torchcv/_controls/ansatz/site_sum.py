@@ -82,12 +82,10 @@ class SiteSum(nn.Module):
         return reduce(torch.add, map(torch.mul, parts, shares.unbind(1)))
 
     def moves(self, columns: Tensor, like: Tensor) -> Tensor:
-        """A direction in the window for each of its coordinates."""
+        """For each column of the window, the direction in which its coordinate moves all its places."""
         if not self._repeats:
             return torch.eye(columns.shape[-1], dtype=like.dtype, device=like.device)
-        # A coordinate that comes twice moves in both places at once, and counts once.
-        same = columns[..., :, None] == columns[..., None, :]
-        return (same & ~same.tril(-1).any(-1, keepdim=True)).to(like)
+        return (columns[..., :, None] == columns[..., None, :]).to(like)
 
     def directions(self, dynamics: Dynamics, x: Tensor, columns: Tensor) -> Tensor:
         """The noise as the windows `columns`, (sites, k) or (K, sites, k), see it: (K·sites, c, k)."""
@@ -104,7 +102,11 @@ class SiteSum(nn.Module):
         quiet = dynamics.size - dynamics.noises
         first = columns.shape[-1] * quiet // dynamics.size
         own = at(sizes, columns[..., first:] - quiet)
-        return (own[..., None] * self.moves(columns, x)[..., first:, :]).flatten(0, 1)
+        moves = self.moves(columns, x)
+        if self._repeats:
+            # A coordinate that comes twice has one noise.
+            moves = moves * ~moves.tril(-1).any(-1, keepdim=True)
+        return (own[..., None] * moves[..., first:, :]).flatten(0, 1)
 
     def tangents(
         self, dynamics: Dynamics, x: Tensor, drift: Tensor, signs: Tensor | None = None
