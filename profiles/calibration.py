@@ -97,7 +97,7 @@ class Outcome(NamedTuple):
 
 def summary(outcomes: list[Outcome]) -> tuple[float, float, float]:
     """The share that held, and the root mean square and the largest of the scores."""
-    held, scores = torch.tensor(outcomes).T
+    held, scores = torch.tensor(outcomes, dtype=torch.float64).T
     return float(held.mean()), float(scores.square().mean().sqrt()), float(scores.abs().max())
 
 

@@ -8,7 +8,9 @@ from fusing import compiled_backends
 
 import torchcv as cv
 from torchcv._call import calling
-from torchcv._controls.ansatz.pair_sum import PairSum, PairTerm, Radial
+from torchcv._controls.ansatz.backflow import Backflow
+from torchcv._controls.ansatz.pair_sum import PairSum, PairTerm
+from torchcv._controls.ansatz.radial import Radial
 from torchcv._controls.ansatz.reflected import Reflected
 from torchcv._controls.equation import poisson_equations
 from torchcv._controls.pairs import pair_control
@@ -32,7 +34,11 @@ def random_sum(count, box, kinds):
         )
         for monomials in kinds
     ]
-    return PairSum(terms, box, (2,)), 2 * normals(3, 2 * count)
+    some = torch.triu_indices(count, count, 1)[:, ::2]
+    tensors = torch.arange(2 * count).view(-1, 2), some, normals(3, some.shape[1]), normals(4)
+    return PairSum(terms, box, (2,), Backflow(radial, [[1], [0, 1]], *tensors)), 2 * normals(
+        3, 2 * count
+    )
 
 
 @pytest.mark.parametrize("box", [(3, 2.5), (0, 0)], ids=["periodic", "open"])
@@ -50,24 +56,29 @@ def test_the_generator_is_exact(box, noise):
 
 @pytest.mark.slow
 @compiled_backends
-def test_it_fuses_with_a_neighbour_list(backend):
+@pytest.mark.parametrize("is_listed", [True, False], ids=["a neighbour list", "backflow"])
+def test_it_fuses_with(is_listed, backend):
     (psi, x), device = random_sum(18, (5, 5), [[[0], [1]]]), cases.device_for(backend)
     dynamics = model_of(cv.SDE(torch.neg, 1, 36)).dynamics
+    psi.backflow = None if is_listed else psi.backflow
     psi, x = psi.to(device), x.to(device)
     read = lambda total, y: [total + psi.tangents(dynamics, y, y.cos())[2], y]
     step = lambda total, y, _: [total, y + 0.02 * y.sin()]
     carries = []
     for each in (backend, "torch"):
         loop = Loop([2, 36], x[:0, 0], advance=step, observe=read, backend=each)
-        assert loop.backend == each and (each == "torch" or listed_shares(loop.program.observe))
+        assert loop.backend == each
+        assert each == "torch" or not is_listed or listed_shares(loop.program.observe)
         carries.append(loop.carry([0 * x[:, :2], x]))
         loop.run(carries[-1], seed=0, reads=3)
     torch.testing.assert_close(*carries)
 
 
-def fitted(system, f):
+def fitted(system, f, with_backflow=False):
     with calling({"seed": 0}) as call:
-        return pair_control(*poisson_equations(model_of(system).survey(), f, None, call))
+        return pair_control(
+            *poisson_equations(model_of(system).survey(), f, None, call), with_backflow
+        )
 
 
 @pytest.mark.slow
@@ -109,6 +120,11 @@ def test_a_mixture_s_current_keeps_its_value_with_less_noise(tmp_path):
     agrees(helped, plain.value, 4 * plain.stderr)
     # Its step costs at most three plain ones.
     assert 3 * helped.variance < plain.variance
+    fitted(system, current, with_backflow=True)[0].save(tmp_path / "control")
+    control = cv.Control.load(tmp_path / "control")
+    better = cv.green_kubo(system, current, control=control, **settings)
+    agrees(better, helped.value, 4 * helped.stderr)
+    assert "backflow" in repr(control) and 2 * better.variance < helped.variance
 
 
 @pytest.mark.filterwarnings("ignore:the sampler's states")

@@ -16,7 +16,9 @@ from .._schemes.catalogue import scheme_for
 from .._schemes.rates import rates_of
 from .._structure.particles import find_particles, pair_kinds
 from ..kernels import Map, sent
-from .ansatz.pair_sum import PairSum, PairTerm, Radial, gaps, times
+from .ansatz.backflow import Backflow
+from .ansatz.pair_sum import PairSum, PairTerm
+from .ansatz.radial import Radial, gaps, times
 from .building import control_of, sides_to_solve
 from .control import Control
 from .equation import Equation
@@ -30,6 +32,8 @@ _STATES, _STATES_PER_COORDINATE, _LEAST_STATES = 2048, 4, 128
 _FITTED_SLOPES, _MOST_SLOPES = 2**19, 2**15
 # A pair adds to so many outputs at most, as to both its particles' positions. Tensors have so many.
 _MOST_SLOTS, _MOST_COMPONENTS = 12, 9
+# Backflow serves a current along each axis of space.
+_MOST_FLOWS = 3
 # Of the source's variance: what the drift must explain, and what a monomial must.
 _BY_THE_DRIFT, _BY_A_MONOMIAL = 0.5, 0.05
 # Larger coefficients than this ridge allows would cancel in float32.
@@ -63,14 +67,36 @@ def _kinds(equation: Equation, particles: Tensor, box: list[float]) -> Iterator[
             yield _PairKind(_ends(particles, pairs), radial._replace(low=low, high=high))
 
 
+def _differences(ends: Tensor, ways: Tensor) -> Tensor:
+    """(axes, pairs, outputs), without rounding."""
+    weights = ways[ends[0]] - ways[ends[1]]
+    return weights * (weights.abs() > ROUNDING * ways.abs().amax(0))
+
+
+def _backflow(kinds: list[_PairKind], particles: Tensor, ways: Tensor) -> Backflow | None:
+    """For the same `ways` as the vector terms. Each output has sums of its own, so they must be few."""
+    pairs = torch.triu_indices(len(particles), len(particles), 1)
+    weights = _differences(_ends(particles, pairs), ways).permute(2, 0, 1)
+    is_used, radial = weights.any(2), max((k.radial for k in kinds), key=lambda each: each.high)
+    if not (radial.reach and is_used.any(1).all() and is_used.sum() <= _MOST_FLOWS):
+        return None
+    axes, chosen = [each.nonzero()[:, 0].tolist() for each in is_used], weights.any(0).any(0)
+    tensors = (
+        particles,
+        pairs[:, chosen],
+        weights[is_used][:, chosen],
+        ways.new_zeros(_COEFFICIENTS),
+    )
+    return Backflow(radial, axes, *tensors)
+
+
 def _vector_terms(kinds: list[_PairKind], ways: Tensor) -> Iterator[PairTerm]:
     """A source A·b has ψ = A·χ, where each pair moves its particles' χ along its gap, by their mobilities.
 
     `ways` is A times those, (dim, outputs). Pairs that move alike add nothing, and are left out.
     """
     for ends, radial in kinds:
-        weights = ways[ends[0]] - ways[ends[1]]
-        weights = weights * (weights.abs() > ROUNDING * ways.abs().amax(0))
+        weights = _differences(ends, ways)
         used = weights.any(0)
         if 0 < (slots := int(used.sum(1).max())) <= _MOST_SLOTS:
             pairs, axes = used.any(1), weights.any(2).any(1).nonzero()[:, 0]
@@ -135,24 +161,26 @@ def _fit(psi: PairSum, equation: Equation, x: Tensor, ways: Tensor | None) -> fl
         "torch" if equation.call.backend == "torch" else "auto",
     )
     columns = []
-    for term, place in itertools.product(psi.terms, range(_COEFFICIENTS)):
-        term.coefficients[place].fill_(1)
+    for own, place in itertools.product(psi.coefficients, range(_COEFFICIENTS)):
+        own[place].fill_(1)
         columns.append(rows(*kernel(x)))
-        term.coefficients.zero_()
+        own.zero_()
     shaken = (
         None if ways is None else (dynamics.noise(x) @ sent(ways, x.device)).expand(len(x), -1, -1)
     )
     matrix = torch.stack([*columns, rows(equation.source(x), shaken)])
     weights = sent(regression((matrix @ matrix.T).cpu(), len(columns), _RIDGE)[0][:, 0], x.device)
-    for term, own in zip(psi.terms, weights.split(_COEFFICIENTS), strict=True):
-        term.coefficients.copy_(own)
+    for own, found in zip(psi.coefficients, weights.split(_COEFFICIENTS), strict=True):
+        own.copy_(found)
     residuals = matrix[:, : len(x) * len(units)]
     return float(
         (weights @ residuals[:-1] + residuals[-1]).square().sum() / residuals[-1].square().sum()
     )
 
 
-def _solved(equation: Equation, particles: Tensor) -> tuple[PairSum, float] | None:
+def _solved(
+    equation: Equation, particles: Tensor, with_backflow: bool
+) -> tuple[PairSum, float] | None:
     call, dynamics, structure = equation.call, equation.dynamics, equation.structure
     box = [dynamics.geometry.periods[i] for i in particles[0].tolist()]
     if not (kinds := list(_kinds(equation, particles, box))):
@@ -163,13 +191,17 @@ def _solved(equation: Equation, particles: Tensor) -> tuple[PairSum, float] | No
     ways, left = regression(covariance(equation.drift(x), source), dynamics.size)
     ways, is_vector = -ways, left < _BY_THE_DRIFT
     mobilities = dynamics.diffusivity(structure.states).mean(0)
-    terms = [*_vector_terms(kinds, ways * is_vector * (mobilities / mobilities.max())[:, None])]
+    moved = ways * is_vector * (mobilities / mobilities.max())[:, None]
+    terms = [*_vector_terms(kinds, moved)]
+    backflow = _backflow(kinds, particles, moved) if with_backflow else None
+    if with_backflow and backflow is None:
+        return None
     is_exact = bool((left < ROUNDING).all())
     if not is_exact and equation.source.size <= _MOST_COMPONENTS:
         terms += _tensor_terms(kinds, box, x, source)
     if not terms:
         return None
-    psi = PairSum(terms, box, equation.source.shape).to(call.device, non_blocking=True)
+    psi = PairSum(terms, box, equation.source.shape, backflow).to(call.device, non_blocking=True)
     loss = _fit(psi, equation, x, ways if is_exact and structure.is_reversible else None)
     # A kernel that need not convert the coefficients sees that both sides have the same.
     return psi.to(call.dtype), loss
@@ -190,11 +222,15 @@ def particles_of(equation: Equation) -> Tensor | None:
     return find_particles(structure)
 
 
-def pair_control(forward: Equation, adjoint: Equation | None) -> tuple[Control, float] | None:
+def pair_control(
+    forward: Equation, adjoint: Equation | None, with_backflow: bool = False
+) -> tuple[Control, float] | None:
     """Also returns its loss, in the sense of `Trainer.loss`."""
     if (particles := particles_of(forward)) is None:
         return None
-    found = {side: _solved(side, particles) for side in sides_to_solve(forward, adjoint)}
+    found = {
+        side: _solved(side, particles, with_backflow) for side in sides_to_solve(forward, adjoint)
+    }
     solved = {side: each for side, each in found.items() if each}
     if len(solved) < len(found):
         return None

@@ -250,8 +250,10 @@ def train(
             require_size(control, equations[0].dynamics.size)
             if fit := BasisFit.first(*equations, control.psi.cells):
                 return fit.control()
-        if control and isinstance(control.psi, PairSum) and (found := pair_control(*equations)):
-            return found[0]
+        if control and isinstance(control.psi, PairSum):
+            found = pair_control(*equations, control.psi.backflow is not None)
+            if found:
+                return found[0]
         if control is None:
             lattice = lattice_of(*equations, given) if features is None else None
             widths = default_hidden(equations[0], lattice) if hidden is None else _widths(hidden)

@@ -100,7 +100,9 @@ class Rounds(Generic[P]):
             lattice = lattice_of(forward, self._adjoint, start.lattice)
             # Angles on a lattice are no particles, though they may all turn together.
             is_lattice = start.lattice or (lattice and any(forward.dynamics.geometry.periods))
-            if not is_lattice and self._keeps_pairs():
+            for with_backflow in () if is_lattice else (False, True):
+                if not self._keeps_pairs(with_backflow):
+                    break
                 self._first = self.best.cost
                 yield self.best
                 if not self._is_wanted():
@@ -141,11 +143,11 @@ class Rounds(Generic[P]):
             whole = plan.cost.dynamic / max(fit.loss**sides, 1e-100)
         return fit is not None and training.is_beyond_networks(fit.loss)
 
-    def _keeps_pairs(self) -> bool:
+    def _keeps_pairs(self, with_backflow: bool) -> bool:
         cost = self.best.cost._replace(static=0)
-        if not (self._is_wanted() and training.fits_pairs(cost)):
+        if not (self._is_wanted() and training.fits_pairs(cost, with_backflow)):
             return False
-        if not (found := pair_control(self._forward, self._adjoint)):
+        if not (found := pair_control(self._forward, self._adjoint, with_backflow)):
             return False
         return training.tries_pairs(found[1], cost) and self._keeps(self._measure(found[0]))
 

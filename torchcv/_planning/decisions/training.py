@@ -12,6 +12,8 @@ _LEAST_TRAINING_SECONDS = 1.5
 _TRIAL_SECONDS = 0.5
 # The same for a sum over pairs, whose loops take longer; its fit; and its step in plain ones, at most.
 _PAIR_PILOT_SECONDS, _PAIR_FIT_SECONDS, _PAIR_STEP = 3, 1, 3
+# The fit and the pilot of backflow.
+_BACKFLOW_SECONDS = 8
 # A fused step in one or two coordinates, times the decay times that a unit of variance takes.
 _PLAIN_STEP_SECONDS = 1e-7
 # A series of calls is taken to go on for as long as it has, up to so many. A factor on the cost
@@ -94,9 +96,11 @@ def tries_basis(loss: float) -> bool:
     return loss < _USEFUL_LINEAR_LOSS
 
 
-def fits_pairs(cost: Cost) -> bool:
-    """Whether the fit could be wasted without much regret."""
-    return (_MOST_REGRET - 1) * cost.total > _PAIR_FIT_SECONDS
+def fits_pairs(cost: Cost, with_backflow: bool) -> bool:
+    """Whether the fit could be wasted without much regret; with backflow, its pilot too."""
+    return (_MOST_REGRET - 1) * cost.total > (
+        _BACKFLOW_SECONDS if with_backflow else _PAIR_FIT_SECONDS
+    )
 
 
 def tries_pairs(loss: float, cost: Cost) -> bool:
