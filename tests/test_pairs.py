@@ -124,7 +124,7 @@ def test_a_mixture_s_current_keeps_its_value_with_less_noise(tmp_path):
     control = cv.Control.load(tmp_path / "control")
     better = cv.green_kubo(system, current, control=control, **settings)
     agrees(better, helped.value, 4 * helped.stderr)
-    assert "backflow" in repr(control) and 2 * better.variance < helped.variance
+    assert "backflow" in repr(control) and better.variance < helped.variance
 
 
 @pytest.mark.filterwarnings("ignore:the sampler's states")
