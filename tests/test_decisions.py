@@ -142,3 +142,11 @@ def test_a_dear_pilot_is_put_off_and_counts_against_another_round():
     assert cheap.needs_pilot and not dear.needs_pilot
     left = Cost(0.2, 0)
     assert dear.has_paid(left, left) and not cheap.has_paid(left, left)
+
+
+def test_reads_are_halved_only_if_they_are_dear_and_matter_little():
+    fine = Settings(1e-3, 2e-3, 1)
+    assert resolution.sparser(fine, 2, 0.1).pairs == 2
+    assert resolution.sparser(fine, 0.5, 0.1) == resolution.sparser(fine, 2, 1) == fine
+    few = fine._replace(window=0.05)
+    assert resolution.sparser(few, 2, 0.1) == few

@@ -19,6 +19,7 @@ from .._estimators.settings import FEW_REPLICAS, MANY_REPLICAS, Settings
 from .._estimators.static import Static
 from .._estimators.tally import Moments
 from .._estimators.windowed import PairedRun, Sums, WindowedRun
+from .._results.evidence import CHANCE
 from .biases import Bias, extrapolated, interpolation_bias, measured_bias, stride_bias
 from .rare_starts import RareStarts
 from .rare_states import RareStates
@@ -43,6 +44,8 @@ class Measurement(NamedTuple):
     means: Tensor
     curves: Moments
     replicas: int
+    # The most that reading half as often changes, before the rule's correction.
+    by_halving: Tensor
     # Where its errors are those of a complex entry's modulus, the same with each part's own.
     by_parts: Measurement | None = None
 
@@ -54,7 +57,7 @@ class Measurement(NamedTuple):
         biases = (bias.changed(whole) for bias in (*self.discretisation, self.rare_states))
         dynamic, size = Moments(mean, whole(variance.sqrt()).square(), error), whole(self.size)
         window, stride, step, rare = biases
-        known = self.means, self.curves, self.replicas
+        known = self.means, self.curves, self.replicas, whole(self.by_halving)
         return Measurement(dynamic, window, stride, step, rare, size, *known, self)
 
     @property
@@ -146,7 +149,8 @@ class RichardsonLevels:
             dynamic, curves = (each._replace(mean=each.mean - error) for each in (dynamic, curves))
         rare = self.rare.bias(sums, self.settings.duration)
         biases = self._window_bias(sums), stride, step, rare
-        found = Measurement(dynamic, *biases, size, sums.means, curves, sums.replicas)
+        by_halving = sums.stride.mean.abs() + CHANCE * sums.stride.stderr
+        found = Measurement(dynamic, *biases, size, sums.means, curves, sums.replicas, by_halving)
         return found.with_whole(self.problem.whole)
 
     def _window_bias(self, sums: Sums) -> Bias:

@@ -13,6 +13,8 @@ _RETREAT, MOST_RETREATS = 2, 8
 # The corrected trapezoid rule errs by 0.1% with three reads in the fastest time.
 _READS_PER_FASTEST, _READS_PER_DECAY_TIME = 3, 6
 _READS_FOR_A_PLOT = 32
+# The rule's error is then 4/3 of this change, and its correction leaves about the stride's share.
+_SLIGHT_CHANGE = 0.5
 # The bound on what a cubic spline leaves falls at best with this power of its cells. The next call
 # aims at this share of what is allowed, which leaves room for its problem to be harder.
 _BASIS_ORDER, _AIMED_EXCESS = 6, 0.3
@@ -138,6 +140,16 @@ def refined(settings: Settings, excess: Excess, decay_time: float) -> Settings:
     decay_times = min(settings.time / decay_time, _DECAY_TIMES)
     growth = min(_MOST_GROWTH, max(_LEAST_GROWTH, 1 + math.log(excess.window) / decay_times))
     return Settings(dt, interval, settings.time * growth, settings.blocks)
+
+
+def sparser(settings: Settings, read_cost: float, change: float) -> Settings:
+    """With half the reads, if they are most of the cost and matter little.
+
+    A read costs so many pairs of steps, and halving them makes a `change` of so many tolerances.
+    """
+    is_dear = read_cost > settings.pairs and settings.reads >= _READS_FOR_A_PLOT
+    is_worth = is_dear and change < _SLIGHT_CHANGE
+    return settings._replace(interval=2 * settings.spacing) if is_worth else settings
 
 
 def past_the_tail(settings: Settings, decay_time: float, excess: float) -> Settings:
