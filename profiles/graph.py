@@ -48,6 +48,10 @@ def disordered_ring():
     return rotors(lambda q: (wells * q.cos() + bonds * (q.roll(-1, -1) - q).cos()).sum(-1), 32)
 
 
+def weakly_damped_ring(sites: int):
+    return rotors(lambda q: (q.cos() + (q.roll(-1, -1) - q).cos()).sum(-1), sites, friction=0.05)
+
+
 def square(bond: float):
     """With the ring's wells, and this share of its bonds' strength."""
 
@@ -92,15 +96,8 @@ GAINS = {
 }
 # No control pays for these.
 WASTES = {
-    "dense-fluid": Case(lambda: wca_fluid(32, friction=0.1), 0, 0, 3e-2),
-    "chaotic-ring": Case(
-        lambda: rotors(
-            lambda q: 4 * (q.cos() + (q.roll(-1, -1) - q).cos()).sum(-1), 12, friction=0.1
-        ),
-        0,
-        0,
-        2e-2,
-    ),
+    "dense-fluid": Case(lambda: wca_fluid(32, friction=0.1), 0, 0, 0.1),
+    "chaotic-ring": Case(partial(weakly_damped_ring, 12), 0, 0, 2.5e-3),
 }
 
 
