@@ -30,6 +30,8 @@ _NEIGHBOURS = 18
 _STATES, _STATES_PER_COORDINATE, _LEAST_STATES = 2048, 4, 128
 # Of all slopes that are fitted to; and of one state's, which a kernel of the static term must hold.
 _FITTED_SLOPES, _MOST_SLOPES = 2**19, 2**15
+# So many of the closest pairs show how steeply their distances end.
+_CLOSEST = 32
 # A pair adds to so many outputs at most, as to both its particles' positions. Tensors have so many.
 _MOST_SLOTS, _MOST_COMPONENTS = 12, 9
 # Backflow serves a current along each axis of space.
@@ -132,6 +134,20 @@ def _tensor_terms(
                 yield PairTerm(radial, [monomial], *tensors)
 
 
+def _squeezed(term: PairTerm, box: list[float], x: Tensor) -> Tensor:
+    """The states with the closest pairs, and those closer still by up to twice their spread.
+
+    Trajectories meet far more states than a fit does, and a polynomial soon runs away there.
+    """
+    ends, (gap, square) = term.ends.to(x.device), gaps(x, term.ends, box)
+    closest, places = square.flatten().sqrt().topk(_CLOSEST, largest=False)
+    states, pairs = places // square.shape[1], places % square.shape[1]
+    beyond = torch.linspace(0, 2, _CLOSEST).to(x) * (closest[-1] - closest[0])
+    shares = (closest[0] - beyond).clamp_min(0) / closest - 1
+    moves = torch.stack([each[states, pairs] * shares for each in gap], 1)
+    return x[states].scatter_add(1, ends[0][:, pairs].T, moves)
+
+
 def _fit(psi: PairSum, equation: Equation, x: Tensor, ways: Tensor | None) -> float:
     """Returns what is left of the source's variance.
 
@@ -141,16 +157,20 @@ def _fit(psi: PairSum, equation: Equation, x: Tensor, ways: Tensor | None) -> fl
     dynamics, units = equation.dynamics, sent(equation.spread, x.device)
     if ways is not None:
         x = x[: max(_LEAST_STATES, _FITTED_SLOPES // ways.numel())]
+    # Only their slopes count, and all of a kind as much as one state does.
+    rare = [_squeezed(term, psi.box, x) for term in psi.terms if ways is not None]
+    count, x = len(x), torch.cat([x, *rare])
+    scale = torch.cat([x.new_ones(count), x.new_full([len(x) - count], _CLOSEST**-0.5)])[:, None]
 
     def derivatives(y: Tensor) -> list[Tensor]:
         _, slopes, generated = equation.tangents(psi, y)
         return [generated, slopes.flatten(1)][: 1 + (ways is not None)]
 
     def rows(generated: Tensor, slopes: Tensor | None = None) -> Tensor:
-        parts = [generated - generated.mean(0)]
+        parts = [generated[:count] - generated[:count].mean(0)]
         if slopes is not None:
             rate = rates_of(equation.structure, scheme_for(dynamics)).fastest / _SEEMING_TIME
-            parts.append((rate / 2) ** 0.5 * slopes.reshape(-1, len(units)))
+            parts.append((rate / 2) ** 0.5 * (scale * slopes.flatten(1)).reshape(-1, len(units)))
         return (torch.cat(parts) / units).flatten()
 
     # One kernel serves all columns, since it reads the coefficients as it runs.
@@ -172,7 +192,7 @@ def _fit(psi: PairSum, equation: Equation, x: Tensor, ways: Tensor | None) -> fl
     weights = sent(regression((matrix @ matrix.T).cpu(), len(columns), _RIDGE)[0][:, 0], x.device)
     for own, found in zip(psi.coefficients, weights.split(_COEFFICIENTS), strict=True):
         own.copy_(found)
-    residuals = matrix[:, : len(x) * len(units)]
+    residuals = matrix[:, : count * len(units)]
     return float(
         (weights @ residuals[:-1] + residuals[-1]).square().sum() / residuals[-1].square().sum()
     )

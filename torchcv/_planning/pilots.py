@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._errors.richardson import Measurement, RichardsonLevels
 from .._estimators.problem import Problem
-from .._estimators.settings import Settings
+from .._estimators.settings import BLOCKS, Settings
 from .._estimators.static import Static
 from .._quadrature.draws import ChainRule
 from .._quadrature.rules import Rule
@@ -218,6 +218,12 @@ class Pilots:
         tail = lambda time: ratio(rare.beyond(time) + size * pilot.times.beyond(time), share)
         settings = resolution.long_enough(settings, tail)
         replicas = ratio(spread, budget.DYNAMIC_SHARE * tolerance) ** 2
+        if not is_resumed and replicas > pilot.found.replicas:
+            # Paths that were cut short to keep the pilot brief lose more at their ends.
+            replicas, settings = (
+                replicas * settings.blocks / BLOCKS,
+                settings._replace(blocks=BLOCKS),
+            )
         if not problem.variate:
             usual = problem.scheme.usual_step / problem.scheme.pace(problem.rates)
             settings = resolution.for_replicas(settings, usual, replicas)
