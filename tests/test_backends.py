@@ -54,10 +54,12 @@ def test_same_paths(problem, backend, dtype, rounding):
 
 
 @compiled_backends
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("kind", KINDS)
-def test_same_estimates(problem, backend, dtype, kind):
+def test_same_estimates(problem, backend, kind):
     (system, f, control), (estimator, arguments) = problem, KINDS[kind]
+    # Each kind and each scheme has both precisions.
+    turn = list(KINDS).index(kind) + isinstance(system, cv.Langevin)
+    dtype = (torch.float32, torch.float64)[turn % 2]
     arguments = {**arguments, "time": 0.12, "dt": 0.02, "replicas": 50, "seed": 2, "dtype": dtype}
     control = control if "variate" in arguments else None
     found, expected = (

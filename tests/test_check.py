@@ -16,12 +16,6 @@ def test_on_a_cpu():
     assert "all passed" in printed and "0.676" in printed and "steps a second" in printed
 
 
-def test_on_a_gpu(gpu, monkeypatch):
-    # profiles/studies/test_on_gpus.py makes that very call.
-    monkeypatch.setattr(check._Trials, "_mobility", lambda _: (True, "left out"))
-    assert check.main([]) == 0 and gpu.counts.fused_launches
-
-
 def test_a_gpu_without_a_c_compiler_fails_with_the_cure(gpu):
     gpu.driver_error = RuntimeError("Failed to find C compiler.")
     assert check.main([]) == 1 and "apt install gcc" in sys.stdout.getvalue()

@@ -5,15 +5,11 @@ import pytest
 import torch
 from cases import agrees, first, identity, momentum
 from scipy.integrate import quad
-from scipy.special import i0, i1
+from scipy.special import i0
 
 import torchcv as cv
-from torchcv._call import calling
 from torchcv._estimators import chunks, fixed_run
-from torchcv._estimators.problem import Problem
-from torchcv._estimators.static import Static
 from torchcv._estimators.weights import WEIGHTS
-from torchcv._systems.system import model_of
 
 pytestmark = pytest.mark.slow
 
@@ -172,25 +168,6 @@ def test_without_a_density_only_the_forward_variate_exists(known):
     agrees(result, rho)
     with pytest.raises(ValueError, match="log_density"):
         cv.green_kubo(system, identity, control=control, variate="adjoint", **settings)
-
-
-@pytest.mark.parametrize("rule", ["quadrature", "qmc", "samples"])
-@pytest.mark.parametrize("confined", [False, True])
-def test_static_rules_have_true_error_bars(rule, confined):
-    system = cv.Langevin(cases.half_square, 1) if confined else cases.cosine(1)
-    psi = lambda x: x[..., 0].cos() * x[..., 1] ** 3 + 5
-    # With a jump, so that not even quadrature is exact.
-    f = lambda x: x[..., 1].sign()
-    truth = (8 / math.pi) ** 0.5 * (math.exp(-0.5) if confined else i1(1) / i0(1))
-    scores, survey = [], model_of(system).survey()
-    for seed in range(40):
-        with calling({"seed": seed}) as call:
-            static = Static.of(
-                Problem.of(survey, f, None, call).with_control(cv.Control(psi)), survey.rule(rule)
-            )
-        scores.append(float((static.value - truth) / static.stderr))
-    # Student's law with 15 degrees of freedom has a spread of 1.07, known here to 13%.
-    assert 0.55 < torch.tensor(scores).square().mean().sqrt() < 1.6
 
 
 def test_stderr_includes_the_static_term():

@@ -8,11 +8,16 @@ import numpy as np
 import pytest
 import torch
 from cases import first, half_square
+from scipy.special import i0, i1
 from test_series import SWING, chain_rho, chains
 
 import torchcv as cv
 from profiles.series_processes import power_law
 from torchcv import from_series
+from torchcv._call import calling
+from torchcv._estimators.problem import Problem
+from torchcv._estimators.static import Static
+from torchcv._systems.system import model_of
 
 CALIBRATION = {
     "exponential": (lambda rng: chains(rng, 0.7, 4000), chain_rho(0.7)),
@@ -89,3 +94,22 @@ def test_power_law_tail_is_covered(rng, size):
     intervals = [result.interval() for result in results if result.converged]
     assert len(intervals) >= 20
     assert np.mean([low <= rho <= high for low, high in intervals]) >= 0.9
+
+
+@pytest.mark.parametrize("rule", ["quadrature", "qmc", "samples"])
+@pytest.mark.parametrize("confined", [False, True])
+def test_static_rules_have_true_error_bars(rule, confined):
+    system = cv.Langevin(cases.half_square, 1) if confined else cases.cosine(1)
+    psi = lambda x: x[..., 0].cos() * x[..., 1] ** 3 + 5
+    # With a jump, so that not even quadrature is exact.
+    f = lambda x: x[..., 1].sign()
+    truth = (8 / math.pi) ** 0.5 * (math.exp(-0.5) if confined else i1(1) / i0(1))
+    scores, survey = [], model_of(system).survey()
+    for seed in range(40):
+        with calling({"seed": seed}) as call:
+            static = Static.of(
+                Problem.of(survey, f, None, call).with_control(cv.Control(psi)), survey.rule(rule)
+            )
+        scores.append(float((static.value - truth) / static.stderr))
+    # Student's law with 15 degrees of freedom has a spread of 1.07, known here to 13%.
+    assert 0.55 < torch.tensor(scores).square().mean().sqrt() < 1.6

@@ -8,6 +8,7 @@ from ptx.test_kernels import require_no_spills
 from simulated_gpu import cards
 
 import torchcv as cv
+from torchcv import check
 from torchcv.kernels import triton_obstacle
 
 
@@ -40,3 +41,9 @@ def test_the_readmes_example_keeps_to_its_counts_however_slow_the_compiler(gpu):
 @pytest.mark.parametrize("target", [("cuda", 90), ("hip", "gfx942")], ids=str)
 def test_every_program_compiles_without_spills(binaries, target):  # noqa: F811
     require_no_spills(binaries(*target), least=20)
+
+
+def test_the_check_of_an_installation(gpu, monkeypatch):
+    # A test above makes that very call.
+    monkeypatch.setattr(check._Trials, "_mobility", lambda _: (True, "left out"))
+    assert check.main([]) == 0 and gpu.counts.fused_launches
