@@ -83,13 +83,8 @@ def _backflow(kinds: list[_PairKind], particles: Tensor, ways: Tensor) -> Backfl
     if not (radial.reach and is_used.any(1).all() and is_used.sum() <= _MOST_FLOWS):
         return None
     axes, chosen = [each.nonzero()[:, 0].tolist() for each in is_used], weights.any(0).any(0)
-    tensors = (
-        particles,
-        pairs[:, chosen],
-        weights[is_used][:, chosen],
-        ways.new_zeros(_COEFFICIENTS),
-    )
-    return Backflow(radial, axes, *tensors)
+    tensors = particles, pairs[:, chosen], weights[is_used][:, chosen]
+    return Backflow(radial, axes, *tensors, ways.new_zeros(_COEFFICIENTS))
 
 
 def _vector_terms(kinds: list[_PairKind], ways: Tensor) -> Iterator[PairTerm]:

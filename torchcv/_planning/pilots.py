@@ -220,10 +220,8 @@ class Pilots:
         replicas = ratio(spread, budget.DYNAMIC_SHARE * tolerance) ** 2
         if not is_resumed and replicas > pilot.found.replicas:
             # Paths that were cut short to keep the pilot brief lose more at their ends.
-            replicas, settings = (
-                replicas * settings.blocks / BLOCKS,
-                settings._replace(blocks=BLOCKS),
-            )
+            replicas = replicas * settings.blocks / BLOCKS
+            settings = settings._replace(blocks=BLOCKS)
         if not problem.variate:
             usual = problem.scheme.usual_step / problem.scheme.pace(problem.rates)
             settings = resolution.for_replicas(settings, usual, replicas)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ...kernels import added_at
-from .radial import Motion, PairJet, Radial, differences, total
+from .radial import GapMotion, PairJet, Radial, differences, total
 
 
 def _weighted(jets: Sequence[PairJet], weights: Tensor) -> PairJet:
@@ -47,15 +47,15 @@ class Backflow(nn.Module):
 
     def _motion(
         self, pairs: Tensor, x: Tensor, box: Sequence[float], drift: Tensor, variances: Tensor
-    ) -> Motion:
-        return Motion.of(x, self.particles[pairs].mT, box, drift, variances)
+    ) -> GapMotion:
+        return GapMotion.of(x, self.particles[pairs].mT, box, drift, variances)
 
-    def _pushes(self, motion: Motion) -> list[PairJet]:
+    def _pushes(self, motion: GapMotion) -> list[PairJet]:
         """The terms of V along each axis."""
         first = self.radial(motion.square, motion.square.new_ones(1))
         return motion.jets(first, [[axis] for axis in range(len(motion.gap))])
 
-    def _pulls(self, motion: Motion) -> Iterator[list[PairJet]]:
+    def _pulls(self, motion: GapMotion) -> Iterator[list[PairJet]]:
         """The same for the W of each output."""
         radial = self.radial(motion.square, self.coefficients)
         rows = self.weights.to(motion.square).split([len(each) for each in self.axes])

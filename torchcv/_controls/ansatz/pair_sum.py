@@ -13,7 +13,7 @@ from ..._dynamics.dynamics import Dynamics
 from ..._foundation.functions import Function
 from ...kernels import added_at, jet
 from .backflow import Backflow
-from .radial import Monomial, Motion, Radial, gaps, times, total
+from .radial import GapMotion, Monomial, Radial, gaps, times, total
 
 _TENSORS = "ends", "weights", "outputs", "coefficients"
 
@@ -49,7 +49,7 @@ class PairTerm(nn.Module):
         self, x: Tensor, box: Sequence[float], drift: Tensor, variances: Tensor
     ) -> tuple[list[Tensor], Tensor]:
         """Along each axis of the gap, and by the generator."""
-        motion = Motion.of(x, self.ends, box, drift, variances)
+        motion = GapMotion.of(x, self.ends, box, drift, variances)
         jets = motion.jets(self.radial(motion.square, self.coefficients), self.monomials)
         _, gradients, generated = zip(*jets, strict=True)
         return list(map(self.weighted, zip(*gradients, strict=True))), self.weighted(generated)

@@ -83,7 +83,7 @@ class PairJet(NamedTuple):
     generated: Tensor
 
 
-class Motion(NamedTuple):
+class GapMotion(NamedTuple):
     """Of some pairs' gaps: for each axis their drift, and the variance of their noise."""
 
     gap: list[Tensor]
@@ -94,7 +94,7 @@ class Motion(NamedTuple):
     @classmethod
     def of(
         cls, x: Tensor, ends: Tensor, box: Sequence[float], drift: Tensor, variances: Tensor
-    ) -> Motion:
+    ) -> GapMotion:
         shakes = [
             variances[:, a] + variances[:, b] for a, b in zip(*ends.to(x.device), strict=True)
         ]
