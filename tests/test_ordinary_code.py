@@ -147,7 +147,7 @@ def test_a_list_of_tensors_is_followed(stored):
     for friction in (1, 3):
         with torch.no_grad():
             frictions[0].fill_(friction)
-        result = cv.estimate(system, first, rtol=1e-2, seed=0)
+        result = cv.estimate(system, first, rtol=1e-2, grad_rtol=5e-3, seed=0)
         meets(result, friction, 1e-2)
         assert torch.autograd.grad(result.value, frictions[0])[0] == pytest.approx(1, abs=0.02)
 

@@ -100,12 +100,12 @@ class RichardsonLevels:
         settings = self.problem.suited(settings)
         return self.run.replica_seconds(settings, device) * (1 + 2 * self._share)
 
-    def complete(self, out_of_time: Callable[[], bool]) -> bool:
-        """Gives a pilot the coarser run that a result needs. Returns whether it lacked that."""
-        if lacks := self._coarser is None:
+    def complete(self, count: int, out_of_time: Callable[[], bool]) -> bool:
+        """Gives a pilot a coarser run, and `count` replicas in all. Returns whether it was one."""
+        if is_pilot := self._coarser is None:
             self._coarser = self.run.coarser()
-            self.extend(0, out_of_time)
-        return lacks
+            self.extend(max(count - self.run.planned, 0), out_of_time)
+        return is_pilot
 
     def pair_more(self) -> None:
         """Doubles that share, up to a half."""

@@ -111,7 +111,7 @@ def _in_stages(
     while count:
         if not is_begun:
             levels.extend(count, lambda: timetable.past(1))
-        is_known = is_begun and not levels.complete(lambda: timetable.past(1))
+        is_known = is_begun and not levels.complete(count, lambda: timetable.past(1))
         now, is_begun = plan.pilot if is_known else _assessed(plan, levels), False
         assert now is not None
         # While the value is lost in noise, it is at least known to be no larger than that.
