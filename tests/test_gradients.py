@@ -183,11 +183,14 @@ def test_a_change_before_the_gradient_raises(changed):
         result.value.backward()
 
 
-def test_a_zero_is_not_chased():
-    shift = parameter(0.0)
-    result = cv.average(cv.Overdamped(lambda x: half_square(x - shift), 1), square, seed=0)
-    with pytest.warns(UserWarning, match="grad_rtol=0.05.*may be zero"):
-        agrees(found := slopes(result, shift), 0)
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("is_odd", [False, True])
+def test_a_zero_is_not_chased(is_odd, seed):
+    shift, stiffness = parameter(0.0), parameter(1.0)
+    system = cv.Overdamped(lambda x: stiffness * half_square(x - shift), 1)
+    result = cv.average(system, first if is_odd else square, atol=1e-3, seed=seed)
+    with pytest.warns(UserWarning, match="grad_rtol=0.05.*by rounding. It may be zero"):
+        agrees(found := slopes(result, stiffness if is_odd else shift), 0)
     assert not found.converged
 
 

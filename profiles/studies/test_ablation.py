@@ -7,6 +7,7 @@ import cases
 import pytest
 import test_averages as averages
 import test_error_terms as terms
+import test_gradients as gradients
 import test_hidden_modes as modes
 import test_honesty as honesty
 import torch
@@ -55,6 +56,11 @@ SWITCHES = [
         "_estimators.mean._CHEAP_LOOK_SECONDS",
         0,
         modes.test_weights_with_a_heavy_tail_give_way_to_chains,
+    ),
+    (
+        "_gradients.static_slopes._SUM_ROUNDING",
+        0,
+        lambda: gradients.test_a_zero_is_not_chased(False, 0),
     ),
     ("_estimators.mean._SUSPECT", 0, terms.test_rounding_where_large_terms_cancel),
     (

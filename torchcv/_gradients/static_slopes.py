@@ -11,16 +11,18 @@ from torch import Tensor
 from .._estimators.diffusion import EffectiveDiffusion
 from .._estimators.dirichlet import is_square, of_a_square
 from .._estimators.problem import Factors
+from .._foundation.seeds import fixed_normals
 from .._foundation.sizes import numbers_at_once
 from .._quadrature.rules import REPLICATES, Rule
 from .._sampling.moves import double
 from .._systems.survey import Survey
-from ..kernels import Map, beat, phase
+from ..kernels import Map, beat, phase, sent_like
 from .frozen_control import generator_change
 from .pass_cost import PassCost
 from .question import Question
 from .slopes import GROUPS, Slopes
 
+ROUNDED = "rounding"
 # Up to so many points at its first level, a product rule costs no more than draws do.
 _SMALL_GRID = 2**16
 # A group centres by its own points, which adds a bias of one over their number.
@@ -31,6 +33,8 @@ _FIRST_SECONDS, _MOST_FIRST_POINTS = 0.05, 2048
 _DEAR_SECONDS = 0.5
 # Of the largest weight: lighter points are not worth differentiating a network at.
 _LEAST_WEIGHT = 1e-14
+# Of terms added with random signs, what float64 and those points may leave of a sum that is zero.
+_SUM_ROUNDING = 1e-10
 
 
 def _rule_for(survey: Survey) -> Rule:
@@ -61,6 +65,7 @@ class StaticSlopes:
         self.order, self.seconds, self._points = self._rule.order, 0.0, 0
         self._sums = question.parameters.zeros(GROUPS)
         self._values = self._sums.new_zeros(GROUPS)
+        self._biases: dict[str, Tensor] = {}
 
     @classmethod
     def begun(cls, question: Question, label: object) -> StaticSlopes:
@@ -98,7 +103,7 @@ class StaticSlopes:
         return self._values / self._points
 
     def slopes(self) -> Slopes:
-        return Slopes(self._sums / self._points)
+        return Slopes(self._sums / self._points, self._biases)
 
     def grow(self, times: float) -> None:
         """A set of points is held at once. Beyond what fits, it takes several."""
@@ -126,6 +131,9 @@ class StaticSlopes:
                 for x, weights in rule.replicates(seed, level, call.device):
                     found.append(self._of(*self._with_copies(x, weights)))
                     bar.update()
+        if self.order > 0.5 and not self._biases:
+            # A grid has no noise to hide its rounding. Random factors show the terms that cancel.
+            self._biases[ROUNDED] = _SUM_ROUNDING * self._of(x, weights, scrambled=True)[1][None]
         values, slopes = map(torch.stack, zip(*found, strict=True))
         count, kept = rule.size(level) // REPLICATES, not replaces
         self.seconds = kept * self.seconds + GROUPS * count * self._point_seconds
@@ -139,7 +147,7 @@ class StaticSlopes:
         copies, shares = zip(*self._shifts.copies(x), strict=True)
         return torch.cat(copies), torch.cat([weights * share[:, 0] for share in shares])
 
-    def _of(self, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def _of(self, x: Tensor, weights: Tensor, scrambled: bool = False) -> tuple[Tensor, Tensor]:
         """The mean over these points and its slopes."""
         question = self._question
         matters = weights.abs() > _LEAST_WEIGHT * weights.max() * (not question.is_mean)
@@ -150,6 +158,7 @@ class StaticSlopes:
             first, psi, psi_adjoint, right = factors
             h = h + ((first @ question.form) * psi + (psi_adjoint @ question.form) * right).sum(1)
         mean, slopes = weights @ h, question.parameters.zeros()
+        weights = weights * sent_like(fixed_normals(len(x)), x) if scrambled else weights
         pieces = (t.split(self._work.minibatch(x.device)) for t in (x, weights, h - mean, *factors))
         for piece in zip(*pieces, strict=True):
             beat()

@@ -32,7 +32,7 @@ from .._gradients.path_slopes import (
 from .._gradients.question import Question
 from .._gradients.roughness import has_jumps, moves_a_jump
 from .._gradients.slopes import Slopes, Term, change_of, size_of, total
-from .._gradients.static_slopes import StaticSlopes
+from .._gradients.static_slopes import ROUNDED, StaticSlopes
 from .._schemes.choice import best_scheme
 from .._schemes.stability import BlowUp
 from .decisions import advice, budget, resolution, stages, training
@@ -82,6 +82,14 @@ class Differentiated:
     @cached_property
     def size(self) -> float:
         return size_of(self.by_targets.rows)
+
+    @property
+    def is_rounding(self) -> bool:
+        """Whether nothing larger than the rounding has been found."""
+        found = self.by_targets
+        return ROUNDED in found.biases and self.size + self.noise < float(
+            found.bias(ROUNDED).norm()
+        )
 
     def warning(self, rtol: float, seconds: float) -> str | None:
         if self.doubts:
@@ -254,6 +262,7 @@ class Differentiation:
         size = float(self._targets.flat(each.detach() for each in self._targets.tensors).norm())
         return (
             now.error <= self._goal.rtol * now.size
+            or now.is_rounding
             or not now.by_targets.rows.isfinite().all()
             or decisions.is_flat(now.size, now.error, size or 1, self._known.value, self._goal.rtol)
             or stages.is_hopeless(self._call.working_seconds, needed, self._goal.seconds)

@@ -17,6 +17,7 @@ CAUSES = {
     "stride": "the bias from the stride",
     "time step": "the bias from the time step",
     "basis": "the size of the basis",
+    "rounding": "rounding",
     "tails": "the weight of the far tails",
     "rare states": "rare states that the trajectories have not met",
 }
