@@ -37,6 +37,8 @@ from .decisions.decay import (
     steps_for,
 )
 
+_LAGS = SNAPSHOTS // 2
+
 
 class CorrelationTimes(NamedTuple):
     """The slowest decay `time` of anything, and the `own_time` of f and g."""
@@ -65,21 +67,32 @@ class CorrelationTimes(NamedTuple):
         return sum(share * time * math.exp(-window / time) for time, share in self.modes)
 
 
+def _lagged_products(series: Tensor) -> Tensor:
+    """(functions, lags), from (functions, time, replicas). One product sums over all replicas, where
+    each would need a Fourier transform of its own."""
+    products = functional.pad(series @ series.mT, (0, _LAGS))
+    row = SNAPSHOTS + _LAGS
+    return products.as_strided((len(series), SNAPSHOTS, _LAGS), (SNAPSHOTS * row, row + 1, 1)).sum(
+        1
+    )
+
+
 def _correlations(pieces: Iterable[Tensor]) -> Tensor:
     """The size of each function's autocorrelation at each lag, from pieces (time, replicas, functions)."""
     origin, replicas = None, 0
-    power = total = torch.zeros(())
+    products = total = torch.zeros(())
     for series in pieces:
         origin = series[:1, :1] if origin is None else origin
-        spectra = torch.fft.rfft((series - origin).permute(2, 1, 0), 2 * SNAPSHOTS)
-        power = power + torch.view_as_real(spectra).square().sum(-1).sum(1)
-        total, replicas = total + spectra.sum(1), replicas + series.shape[1]
+        rows = (series - origin).permute(2, 0, 1).contiguous()
+        parts = rows.split(max(1, numbers_at_once(rows.device) // SNAPSHOTS**2))
+        products = products + torch.cat([_lagged_products(part) for part in parts])
+        total, replicas = total + rows.sum(2), replicas + series.shape[1]
         beat()
-    # The mean is known only now, and is taken out of the spectra.
-    offset = total[:, :1] / SNAPSHOTS * torch.fft.rfft(power.new_ones(SNAPSHOTS), 2 * SNAPSHOTS)
-    power = power + (offset.conj() * (offset - 2 * total)).real / replicas
-    pairs = SNAPSHOTS - torch.arange(SNAPSHOTS // 2, device=power.device)
-    covariance = torch.fft.irfft(power)[:, : SNAPSHOTS // 2] / pairs
+    # The mean is known only now, and is taken out of the earlier and the later factors.
+    mean = total.mean(1, keepdim=True) / replicas
+    ends = (total + total.flip(1)).cumsum(1).flip(1)[:, :_LAGS]
+    pairs = SNAPSHOTS - torch.arange(_LAGS, device=total.device)
+    covariance = (products - mean * ends) / pairs + replicas * mean**2
     return (covariance / covariance[:, :1]).nan_to_num(0).abs()
 
 
@@ -191,7 +204,7 @@ def correlation_times(
         rows = watch.rows(states, basins)
         decay, own, *modes = (read_decay(row[:-1], count) for row in rows)
         spacing, cost = reads * dt, taken / (reads * SNAPSHOTS * count)
-        times = decay.time * spacing, own.time * spacing, decay.complete, SNAPSHOTS // 2 * spacing
+        times = decay.time * spacing, own.time * spacing, decay.complete, _LAGS * spacing
         slow = tuple((m.time * spacing, row[-1]) for m, row in zip(modes, rows[2:], strict=True))
         return CorrelationTimes(*times, cost, bool(basins), slow), decay.growth
 
