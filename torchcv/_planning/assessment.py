@@ -78,10 +78,18 @@ class Assessment:
     @property
     def growth(self) -> float:
         """The factor on the replicas that would meet the tolerance, or make their error negligible."""
+        return self._growth(stages.FALLING_BIAS)
+
+    @property
+    def enough_replicas(self) -> float:
+        """For a fresh run to end with its first stage, whose biases are as noisy as these."""
+        return self._growth(1) * self.found.replicas
+
+    def _growth(self, noisy_share: float) -> float:
         static, fixed = self.levels.static.stderr, self.certain_bias + self.levels.static.bias
         # The part of the measured bias that is noise falls along with the standard error.
         uncertain = total_bias(self.biases) - self.certain_bias
-        falling = self.found.dynamic.stderr + uncertain * stages.FALLING_BIAS
+        falling = self.found.dynamic.stderr + uncertain * noisy_share
         room = (self.tolerance - fixed).clamp_min(0).square() - static.square()
         negligible = stages.NEGLIGIBLE * static.maximum(fixed)
         return ratio(falling, room.maximum(negligible.square()).sqrt()) ** 2

@@ -90,7 +90,7 @@ class Precedent:
             plan.timescales,
             resolution.shape_of(plan.first, plan.wanted, found.levels.settings),
             found.levels.settings,
-            found.growth * found.found.replicas * found.levels.settings.blocks / BLOCKS,
+            found.enough_replicas * found.levels.settings.blocks / BLOCKS,
             type(static.rule),
             0 if static.rule.adds_up else max(0, static.level - is_ample),
             plan.static.field,
