@@ -115,7 +115,7 @@ def test_a_narrow_far_well_is_found_among_many_oblique_coordinates():
     potential = lambda z: rare_well(z, 7, 9, 0.7) + (z**4 - z**2)[..., 1:].sum(-1) / 4
     system, at = hidden(potential, 12)
     basins = model_of(system).survey().basins
-    assert first(at(basins.middles)).tolist() == pytest.approx([0, 9], abs=0.5)
+    assert basins and first(at(basins.middles)).tolist() == pytest.approx([0, 9], abs=0.5)
     assert float(basins.masses[1]) == pytest.approx(0.7 * math.exp(-7), rel=0.3)
 
 
