@@ -1,9 +1,14 @@
 """Derivatives. A row's rtol is its grad_rtol, and the value is asked for at 2%."""
 
+from functools import reduce
+from itertools import product
+
 import torch
+from torch import nn
 
 import torchcv as cv
 
+from .particles import wca_fluid
 from .row import TAU, first, row
 
 FINE = {"rtol": 2e-3, "uncertainty": 5e-6}
@@ -117,3 +122,47 @@ def gaussian_by_its_root(**goal):
     A = parameter(ROOT)
     system = cv.Overdamped(lambda x: (x @ A).square().sum(-1) / 2, 50)
     return slope(cv.asymptotic_variance, system, first, by=[A], **goal)
+
+
+def _neural_sde():
+    """A network, and the drift and 3 × 3 noise that it gives on a torus."""
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        net = nn.Sequential(nn.Linear(6, 16), nn.Tanh(), nn.Linear(16, 12)).double()
+    outputs = lambda x: net(torch.cat([x.cos(), x.sin()], -1))
+    drift = lambda x: 2 * outputs(x)[..., :3] - x.sin()
+    noise = lambda x: torch.eye(3) + outputs(x)[..., 3:].unflatten(-1, (3, 3)) / 2
+    return net, drift, noise
+
+
+def alignment(x):
+    return x.cos().sum(-1)
+
+
+def _neural_slopes(n=13):
+    """Back through the stationary law of the generator, collocated at n³ points."""
+    net, drift, noise = _neural_sde()
+    x = torch.cartesian_prod(*[torch.arange(n).double() * TAU / n] * 3)
+    one, waves = torch.eye(n).double(), torch.fft.fftfreq(n, 1 / n).double()
+    d = torch.fft.ifft(1j * waves[:, None] * torch.fft.fft(one, dim=0), dim=0).real.contiguous()
+    along = [reduce(torch.kron, [d if j == i else one for j in range(3)]) for i in range(3)]
+    b, a = drift(x), noise(x) @ noise(x).mT / 2
+    generator = sum(b[:, i, None] * along[i] for i in range(3))
+    for i, j in product(range(3), repeat=2):
+        generator = generator + a[:, i, j, None] * (along[i] @ along[j])
+    # Adding 1 to every entry makes the law's sum 1, and the matrix regular.
+    law = torch.linalg.solve(generator.T + 1, torch.ones(n**3).double())
+    return torch.autograd.grad(law @ alignment(x), net[0].weight)[0]
+
+
+@row(_neural_slopes, "spectral solve", **USUAL)
+def neural_sde_by_weights(**goal):
+    net, drift, noise = _neural_sde()
+    system = cv.SDE(drift, noise, 3, period=TAU)
+    return slope(cv.average, system, alignment, by=list(net.parameters()), **goal)
+
+
+@row(-0.0295, "finite differences", uncertainty=0.001, may_warn=True, **USUAL)
+def wca_by_energy(**goal):
+    energy = parameter(1.0)
+    return slope(diffusion, wca_fluid(16, energy=energy)[0], by=[energy], **goal)

@@ -19,7 +19,7 @@ def box_of(n):
     return (n / DENSITY) ** (1 / 3)
 
 
-def wca_fluid(n, cutoff=2 ** (1 / 6), **options):
+def wca_fluid(n, cutoff=2 ** (1 / 6), energy=1, **options):
     """The system, and its shear stress times the volume. A longer cutoff adds the attraction."""
     shift = -4 * cutoff**-6 * (cutoff**-6 - 1)
     box, (i, j) = box_of(n), torch.triu_indices(n, n, 1)
@@ -33,11 +33,12 @@ def wca_fluid(n, cutoff=2 ** (1 / 6), **options):
 
     def potential(q):
         _, _, s, near = pairs(q)
-        return torch.where(near, 4 * s * (s - 1) + shift, 0).sum(-1)
+        return torch.where(near, 4 * energy * s * (s - 1) + energy * shift, 0).sum(-1)
 
     def stress(x):
         (gap, square, s, near), p = pairs(x[..., : 3 * n]), x[..., 3 * n :].unflatten(-1, (n, 3))
-        virial = torch.where(near, 24 * s * (2 * s - 1) / square, 0) * gap[..., 0] * gap[..., 1]
+        force = torch.where(near, 24 * energy * s * (2 * s - 1) / square, 0)
+        virial = force * gap[..., 0] * gap[..., 1]
         return (p[..., 0] * p[..., 1]).sum(-1) + virial.sum(-1)
 
     return cv.Langevin(potential, 3 * n, period=box, **options), stress
