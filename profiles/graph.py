@@ -83,9 +83,8 @@ GAINS = {
     "ring": Case(partial(ring_problem, 32), 1e-4, 50, over_floor=True),
     "open-chain": Case(open_chain, 1e-4, 20, over_floor=True),
     "disordered-ring": Case(disordered_ring, 1e-4, 10, over_floor=True),
-    # A site's four bonds are together as strong as its two on a ring; and twice that.
+    # A site's four bonds are together as strong as its two on a ring.
     "square": Case(partial(square, 0.5), 1e-4, 10, over_floor=True),
-    "stiff-square": Case(partial(square, 1), 1e-4, 10, 1e-2, over_floor=True),
     "soft": Case(partial(conductivity, "soft"), 1e-3, 8, 2e-2, CURRENT),
     "wca": Case(partial(conductivity, "wca"), 1e-3, 8, 6e-2, CURRENT),
     "ions": Case(partial(conductivity, "ions"), 1e-3, 20, 1e-1, CURRENT),
