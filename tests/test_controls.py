@@ -4,6 +4,7 @@ import contextlib
 import gc
 import os
 import pickle
+from dataclasses import replace
 
 import cases
 import pytest
@@ -18,6 +19,7 @@ from torchcv._call import calling
 from torchcv._controls.ansatz.dense import Dense
 from torchcv._controls.equation import training_equations
 from torchcv._controls.networks.features import OwnFeatures
+from torchcv._controls.training import Trainer
 from torchcv.kernels.loop import _compiled
 
 pytestmark = [
@@ -281,3 +283,13 @@ def test_a_new_ansatz_needs_only_its_own_class():
     control = cv.Control(Even(features, [4], (), "tanh", torch.float32))
     control = cv.train(system, square, control=control, optimizer="gauss-newton", steps=30, seed=0)
     assert "an even network" in repr(control) and control.losses[-1] < 1e-3 * control.losses[0]
+
+
+def test_the_error_of_a_sampled_mean_is_no_floor_under_the_loss():
+    system = cv.Overdamped(lambda x: x.square().sum(-1) / 2, 8)
+    control = cv.train(system, identity, hidden=8, features=identity, steps=0, seed=0)
+    with calling({"seed": 0, "derivatives": "exact"}) as call:
+        right = training_equations(system, identity, None, call)
+        wrong = [replace(each, mean=each.mean + torch.linspace(-1, 1, 8)) for each in right]
+        losses = [Trainer.of(control, equations).loss for equations in (right, wrong)]
+    assert losses[1] == pytest.approx(losses[0], rel=1e-4)

@@ -53,6 +53,8 @@ def _korobov(quadrature: ProductRule) -> Tensor:
 class _Sketch(Residual):
     """Compares ψ with the cells' solution, in the wells and on the barriers alike."""
 
+    _has_offset = False
+
     @cached_property
     def form(self) -> RowForm:
         return RowForm(self._network, False, self._network.weights[0].dtype, 1)
@@ -157,7 +159,8 @@ class Energy(Residual):
         features = torch.stack([values, tangents, 0 * values]).repeat(1, len(scale), 1)
         readout = features.new_zeros(*features.shape[:2], len(scale))
         readout[channel] = torch.block_diag(*(sent(weights, scale.device) * scale).split(1, 1))
-        return Batch(features, readout, readout.new_zeros(readout.shape[1]))
+        source = readout.new_zeros(readout.shape[1])
+        return Batch(features, readout, source, source.new_empty(len(source), 0))
 
     def resample(self) -> None:
         self._points, self._next = self._next, self._shifted()

@@ -42,6 +42,14 @@ class Residual:
             return RowForm(network, False, torch.float64, 2 * noises + 3)
         return RowForm(network, True, network.weights[0].dtype, noises + 2)
 
+    @property
+    def _has_offset(self) -> bool:
+        """No ψ can cancel the error of a sampled mean, which would be a floor under the loss."""
+        equation = self._equation
+        is_sampled = equation.coupling is None and equation.survey.rule().name != "quadrature"
+        # A batch that the weights alone can fit says nothing about a constant.
+        return is_sampled and (self._given_rows or self._usual_rows()) > self._network.size
+
     def _usual_rows(self) -> int:
         return max(min(1000 * self._equation.dynamics.size, 4000), 4 * self._network.size)
 
@@ -138,8 +146,12 @@ class Residual:
         if (coupling := self._equation.coupling) is not None:
             assert self.form.exact
             each[0] += each[-1] @ coupling.T.to(each)
-        batch = Batch(features, each, (factor * sources).sum(1))
+        offsets = factor if self._has_offset else factor[:, :0]
+        batch = Batch(features, each, (factor * sources).sum(1), offsets)
         source = batch.residuals(network.linear_part(features)) if network.direct else batch.source
         return Batch(
-            *(part.to(self.form.dtype) for part in (features, each * network.scale, source))
+            *(
+                part.to(self.form.dtype)
+                for part in (features, each * network.scale, source, offsets)
+            )
         )

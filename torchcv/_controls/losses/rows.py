@@ -31,15 +31,26 @@ class Batch(NamedTuple):
     # (channels, terms, outputs): a row's residual is Σ readout·output + source.
     readout: Tensor
     source: Tensor
+    # (rows, unknowns): what each unknown constant in the source adds to a row. No row has two.
+    offsets: Tensor
 
     def split(self, sizes: int | list[int]) -> list[Batch]:
         """Into batches of so many rows."""
         terms, sources = self.features.shape[1] // len(self.source), self.source.split(sizes)
         parts = (each.split([terms * len(s) for s in sources], 1) for each in self[:2])
-        return [Batch(*each) for each in zip(*parts, sources, strict=True)]
+        return [
+            Batch(*each) for each in zip(*parts, sources, self.offsets.split(sizes), strict=True)
+        ]
 
     def residuals(self, outputs: Tensor) -> Tensor:
         return (outputs * self.readout).sum(0).view(len(self.source), -1).sum(1) + self.source
+
+    def centred(self, residuals: Tensor) -> Tensor:
+        """With the constants that fit them best taken out."""
+        if not self.offsets.shape[1]:
+            return residuals
+        constants = residuals @ self.offsets / self.offsets.square().sum(0)
+        return residuals - self.offsets @ constants.nan_to_num(0)
 
 
 @dataclass(frozen=True)
@@ -77,14 +88,14 @@ class RowForm:
         return ((piece, self.propagated(weights, piece.features)) for piece in batch.split(rows))
 
     def residuals(self, weights: Tensor, batch: Batch) -> Tensor:
-        return _joined(
-            [part.residuals(each.outputs) for part, each in self._pieces(weights, batch)]
-        )
+        pieces = [part.residuals(each.outputs) for part, each in self._pieces(weights, batch)]
+        return batch.centred(_joined(pieces))
 
     def jacobian(self, weights: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
         """The residuals, and their Jacobian transposed.
 
-        Rows are independent, so one pass back gives each its own sensitivity to every layer.
+        Rows are independent, so one pass back gives each its own sensitivity to every layer. Any Lφ
+        has mean zero, so the Jacobian needs no centring.
         """
         sizes = [tensor.numel() for layer in self.network.layers() for tensor in layer]
         # Sums over several terms are small matrix products, which come out row by row.
@@ -98,7 +109,7 @@ class RowForm:
                 biased = each.biased(sensitivity).unflatten(1, (-1, self.terms))
                 next(blocks).copy_(biased.sum((0, 2)).T)
                 _fill_outer(next(blocks), sensitivity, inputs)
-        return _joined(residuals), jacobian
+        return batch.centred(_joined(residuals)), jacobian
 
 
 def _joined(pieces: list[Tensor]) -> Tensor:

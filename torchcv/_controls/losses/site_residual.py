@@ -70,6 +70,15 @@ class SiteResidual(Residual):
         terms = min(len(sites.columns), 2 * self._touched.shape[1])
         return RowForm(network, True, network.weights[0].dtype, directions.shape[1] + 2, terms)
 
+    @property
+    def _is_whole(self) -> bool:
+        """Whether a row is the residual itself, and not its change."""
+        return self.form.terms == len(self._sites.columns)
+
+    @property
+    def _has_offset(self) -> bool:
+        return self._is_whole and super()._has_offset
+
     def _usual_rows(self) -> int:
         return max(_LEAST_ROWS, _ROWS_PER_PARAMETER * self._network.size)
 
@@ -93,7 +102,7 @@ class SiteResidual(Residual):
 
     def sampled(self, seed: int, rows: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         equation, columns = self._equation, self._sites.columns
-        if self.form.terms == len(columns):
+        if self._is_whole:
             x = equation.draw(seed, rows).to(self.form.dtype)
             sites = torch.arange(len(columns), device=x.device).expand(rows, -1)
             terms = self._terms(x, self._drift(x), columns[sites])
