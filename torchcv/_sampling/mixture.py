@@ -25,6 +25,8 @@ _MOST_MULTIPLIED = 4
 _LEAST_CURVED = 12
 # So many wells get a component in any dimension, except on a torus, where they may be a fluid's.
 _LEAST_WELLS = 6
+# A fit in few dimensions takes about so many turns. One that goes as long without a gain is noise.
+_TURNS = 10
 
 
 def _applied(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -149,6 +151,7 @@ def fit_mixture(
             shares.repeat(2) / 2,
             torch.cat([centres - step, centres + step]),
             0.8 * factors.repeat(2, 1, 1),
+            to_beat=best[1],
         )
         if finer[1] < 1.05 * best[1]:
             break
@@ -168,12 +171,12 @@ def _weighed(
 
 
 def _adapted(
-    density: LogDensity, shares: Tensor, centres: Tensor, factors: Tensor
+    density: LogDensity, shares: Tensor, centres: Tensor, factors: Tensor, to_beat: float = 0
 ) -> tuple[Mixture, float]:
     """Population Monte Carlo: each turn refits the components to their own weighted draws."""
     dim, periods = len(density.periods), density.periods
     best: tuple[Mixture, float] | None = None
-    for turn in range(10 + min(dim, 30)):
+    for turn in range(_TURNS + min(dim, 30)):
         mixture, q, log_weights = _weighed(density, shares, centres, factors)
         quality = efficiency(log_weights)
         stalled = best is not None and turn > 2 and 0.2 < quality < 1.03 * best[1]
@@ -183,6 +186,7 @@ def _adapted(
             best, gained = (mixture, quality), turn
         # Nor can a handful of draws that count, however often they are made, find so many numbers.
         stalled |= dim >= _LEAST_CURVED and turn > gained + 1 and best[1] * _FITTING_POINTS < dim
+        stalled |= turn >= _TURNS + (gained if best[1] > to_beat else 0)
         if stalled or not quality:
             break
         while efficiency(log_weights) < 0.1 * float(log_weights.isfinite().double().mean()):
