@@ -19,5 +19,5 @@ def test_backflow_is_fitted_and_run_on_the_device(gpu):
         equations = poisson_equations(model_of(system).survey(), current, None, call)
         control, loss = pair_control(*equations, with_backflow=True)
     assert loss < 1 and control.psi.backflow.coefficients.is_cuda
-    result = cv.green_kubo(system, current, control=control, time=1, dt=0.01, replicas=64, seed=0)
+    result = cv.green_kubo(system, current, control=control, time=1, dt=0.005, replicas=64, seed=0)
     assert result.backend == "triton" and result.value.isfinite()
