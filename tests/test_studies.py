@@ -16,6 +16,8 @@ import torchcv as cv
 from torchcv._call import calling
 from torchcv._estimators.problem import Problem
 from torchcv._planning import pilots, precedent
+from torchcv._sampling.density import DensityFit
+from torchcv._systems.system import model_of
 from torchcv.kernels import loop
 
 
@@ -85,6 +87,21 @@ def test_a_static_terms_field_stays_in_its_own_space():
     own = problem(TAU)
     earlier = precedent.Precedent(field=cv.Control(first), space=precedent._space_of(own))
     assert earlier.field_for(problem(TAU)) is earlier.field and not earlier.field_for(problem(1))
+
+
+@pytest.mark.slow
+@torch.no_grad()
+def test_a_noisy_fit_in_many_dimensions_serves_until_the_density_has_moved():
+    def fitted(coupling, centre, earlier=None):
+        def energy(q):
+            return -((q - centre).cos() / 2 + coupling * (q.roll(-1, -1) - q).cos()).sum(-1)
+
+        dynamics = model_of(cv.Langevin(energy, 32, period=TAU)).dynamics
+        return DensityFit.of(dynamics, earlier).fitted
+
+    earlier = fitted(0.5, 0)
+    assert fitted(0.51, 0, earlier) is earlier
+    assert fitted(0.5, 2, earlier) is not earlier
 
 
 def test_bad_arguments(quick):

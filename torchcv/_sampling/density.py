@@ -16,7 +16,7 @@ from .._structure.chart import Chart
 from .._structure.domain import defined_positions
 from .._structure.wells import LogDensity, Wells
 from ..kernels import Loop, Noise, sent, sent_like
-from .mixture import Mixture, efficiency, fit_mixture
+from .mixture import Fitted, Mixture, efficiency, fit_mixture
 from .moves import Draws, Move
 
 # Wells are found and fitted up to so many positions, at a cost that grows with their cube.
@@ -58,11 +58,11 @@ class DensityFit:
     mixture: Mixture | None = None
     basins: Basins | None = None
     finest: Tensor | None = None
-    # The mixture and its efficiency, whether or not it is used.
-    fitted: tuple[Mixture, float] | None = None
+    # Whether or not its mixture is used.
+    fitted: Fitted | None = None
 
     @classmethod
-    def of(cls, dynamics: Dynamics, earlier: tuple[Mixture, float] | None = None) -> DensityFit:
+    def of(cls, dynamics: Dynamics, earlier: Fitted | None = None) -> DensityFit:
         """The wells are sought anew, whatever was `fitted` to an `earlier` density."""
         density = LogDensity(chart := Chart(dynamics))
         periods, is_small = density.periods, dynamics.dim <= MOST_FITTED
@@ -87,7 +87,7 @@ class DensityFit:
         wells = density.wells(tops)
         basins = Basins.of(density, wells)
         finest, wells = wells.widths.amin(0), density.wells_at(basins.centres) if basins else wells
-        mixture, quality = fitted = fit_mixture(density, wells, basins, earlier)
+        mixture, quality, _ = fitted = fit_mixture(density, wells, basins, earlier)
         # The uniform proposal keeps an integrand smooth, which is worth some efficiency.
         proposal, best = (
             (mixture, quality) if quality > 5 * uniform else (Uniform(periods), uniform)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from ..kernels import sent
 # A wide copy of the heaviest component keeps the importance weights bounded.
 _SPARE_SHARE, _SPARE_WIDTH = 0.05, 3.0
 _FITTING_POINTS = 8192
-# Of its efficiency. The best of several noisy turns flatters a poor fit by about this.
+# Of its efficiency, what a fit may fall to and still serve a changed density.
 _KEPT_SHARE = 0.5
 # Logarithms are most of a density's cost, and a product of so few factors does not overflow.
 _MOST_MULTIPLIED = 4
@@ -109,40 +110,46 @@ def efficiency(log_weights: Tensor) -> float:
     return float((1 / log_weights.softmax(0).square().sum()).nan_to_num(0)) / len(log_weights)
 
 
-def _efficiency_if_covering(density: LogDensity, mixture: Mixture, centres: Tensor) -> float:
-    """Zero if a well lies where the mixture hardly goes, which its own draws could not show."""
-    q, log_proposal = mixture.from_cube(density.uniforms(_FITTING_POINTS, len(density.periods) + 1))
-    log_weights = density(q) - log_proposal
-    covers = (density(centres) - mixture.log_density(centres)).max() < log_weights.max() + 1
-    return efficiency(log_weights) * bool(covers)
+class Fitted(NamedTuple):
+    """The `efficiency` is that of the draws from a generator's `state`, the best of many turns."""
+
+    mixture: Mixture
+    efficiency: float
+    state: Tensor
+
+    def serves(self, density: LogDensity, centres: Tensor) -> bool:
+        """By the same draws, since fresh ones would seem worse under the same density.
+
+        And not if a well lies where the mixture hardly goes, which no draws of its own could show.
+        """
+        if not torch.equal(self.mixture.periods, density.periods):
+            return False
+        density.generator.set_state(self.state)
+        log_weights = _weighed(density, self.mixture)[1]
+        at_wells = density(centres) - self.mixture.log_density(centres)
+        covers = bool(at_wells.max() < log_weights.max() + 1)
+        return covers and efficiency(log_weights) > _KEPT_SHARE * self.efficiency
 
 
 def fit_mixture(
-    density: LogDensity, wells: Wells, basins: Basins | None, earlier: tuple[Mixture, float] | None
-) -> tuple[Mixture, float]:
-    """One component in each well, and more where that is a poor fit. Also returns the efficiency.
-
-    That of an `earlier` density is kept while it does about as well as it did when it was fitted.
-    """
+    density: LogDensity, wells: Wells, basins: Basins | None, earlier: Fitted | None
+) -> Fitted:
+    """One component in each well, and more where that is a poor fit; or the `earlier` one."""
     count = max(2, min(16, 256 // len(density.periods) ** 2))
     heaviest = slice(max(count, _LEAST_WELLS * (not density.periods.all())))
     shares, centres = wells.log_masses[heaviest].softmax(0), wells.centres[heaviest]
-    fits = earlier and torch.equal(earlier[0].periods, density.periods)
-    if (
-        earlier
-        and fits
-        and _efficiency_if_covering(density, earlier[0], centres) > _KEPT_SHARE * earlier[1]
-    ):
+    if earlier and earlier.serves(density, centres):
         return earlier
     starts = [(shares, centres, wells.widths[heaviest].diag_embed())]
     if basins and len(density.periods) > 1:
         starts.append((basins.masses[heaviest], centres, basins.triangles[heaviest]))
-        starts.sort(key=lambda start: -efficiency(_weighed(density, *start)[2]))
+        starts.sort(key=lambda start: -_tried(density, *start)[0].efficiency)
     best = _adapted(density, *starts[0])
-    while best[1] < 0.7 and 2 * (len(best[0].shares) - 1) <= min(count, 8):
+    while best.efficiency < 0.7 and 2 * (len(best.mixture.shares) - 1) <= min(count, 8):
         # Split each along its longest axis, so that they can follow a curved well.
         shares, centres, factors = (
-            field[:-1] for field in (best[0].shares, best[0].centres, best[0].factors)
+            field[:-1]
+            for field in (best.mixture.shares, best.mixture.centres, best.mixture.factors)
         )
         axes, lengths, _ = torch.linalg.svd(factors / wells.widths[0, :, None])
         step = 0.7 * axes[..., 0] * lengths[:, :1] * wells.widths[0]
@@ -151,42 +158,51 @@ def fit_mixture(
             shares.repeat(2) / 2,
             torch.cat([centres - step, centres + step]),
             0.8 * factors.repeat(2, 1, 1),
-            to_beat=best[1],
+            to_beat=best.efficiency,
         )
-        if finer[1] < 1.05 * best[1]:
+        if finer.efficiency < 1.05 * best.efficiency:
             break
         best = finer
     return best
 
 
-def _weighed(
+def _weighed(density: LogDensity, mixture: Mixture) -> tuple[Tensor, Tensor]:
+    """Draws and their log-weights."""
+    q, log_proposal = mixture.from_cube(density.uniforms(_FITTING_POINTS, len(density.periods) + 1))
+    return q, density(q) - log_proposal
+
+
+def _tried(
     density: LogDensity, shares: Tensor, centres: Tensor, factors: Tensor
-) -> tuple[Mixture, Tensor, Tensor]:
-    """A mixture, draws from it, and their log-weights."""
+) -> tuple[Fitted, Tensor, Tensor]:
+    """A mixture, fresh draws from it, and their log-weights."""
     periods = density.periods
     # Even shares let every well measure its own mass; a floor keeps light ones reachable.
     mixture = Mixture.of(shares + 0.1 / len(shares), centres, factors, periods)
-    q, log_proposal = mixture.from_cube(density.uniforms(_FITTING_POINTS, len(periods) + 1))
-    return mixture, q, density(q) - log_proposal
+    state = density.generator.get_state()
+    q, log_weights = _weighed(density, mixture)
+    return Fitted(mixture, efficiency(log_weights), state), q, log_weights
 
 
 def _adapted(
     density: LogDensity, shares: Tensor, centres: Tensor, factors: Tensor, to_beat: float = 0
-) -> tuple[Mixture, float]:
+) -> Fitted:
     """Population Monte Carlo: each turn refits the components to their own weighted draws."""
     dim, periods = len(density.periods), density.periods
-    best: tuple[Mixture, float] | None = None
+    best: Fitted | None = None
     for turn in range(_TURNS + min(dim, 30)):
-        mixture, q, log_weights = _weighed(density, shares, centres, factors)
-        quality = efficiency(log_weights)
-        stalled = best is not None and turn > 2 and 0.2 < quality < 1.03 * best[1]
+        tried, q, log_weights = _tried(density, shares, centres, factors)
+        mixture, quality = tried.mixture, tried.efficiency
+        stalled = best is not None and turn > 2 and 0.2 < quality < 1.03 * best.efficiency
         # In many dimensions, the noise of refitting only spoils a good start.
-        stalled |= best is not None and dim >= _LEAST_CURVED and 0.2 < best[1] > quality
-        if best is None or quality > best[1]:
-            best, gained = (mixture, quality), turn
+        stalled |= best is not None and dim >= _LEAST_CURVED and 0.2 < best.efficiency > quality
+        if best is None or quality > best.efficiency:
+            best, gained = tried, turn
         # Nor can a handful of draws that count, however often they are made, find so many numbers.
-        stalled |= dim >= _LEAST_CURVED and turn > gained + 1 and best[1] * _FITTING_POINTS < dim
-        stalled |= turn >= _TURNS + (gained if best[1] > to_beat else 0)
+        stalled |= (
+            dim >= _LEAST_CURVED and turn > gained + 1 and best.efficiency * _FITTING_POINTS < dim
+        )
+        stalled |= turn >= _TURNS + (gained if best.efficiency > to_beat else 0)
         if stalled or not quality:
             break
         while efficiency(log_weights) < 0.1 * float(log_weights.isfinite().double().mean()):

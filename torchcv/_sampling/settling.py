@@ -24,7 +24,7 @@ from .convergence import correlation_left, has_drifted, slow_features
 from .density import DensityFit, Rejection
 from .ensemble import Ensemble
 from .hmc import Hmc
-from .mixture import Mixture
+from .mixture import Fitted
 from .moves import RECALLED, Draws, MarkovChain, Trial, double
 from .phases import at_equal_phase, at_even_phases
 from .sampler import Sampled, Sampler
@@ -43,7 +43,7 @@ class Tuning(NamedTuple):
     It has no walkers, which might all lie in a phase or a well that the other law has left.
     """
 
-    fitted: tuple[Mixture, float] | None
+    fitted: Fitted | None
     dim: int
     step: float
     leaps: int
