@@ -90,25 +90,31 @@ class ChainRule(AlongChains):
     def size(self, level: float) -> int:
         return REPLICATES * math.prod(self._shape(level))
 
+    def _along(self, draws: Draws, length: int, device: torch.device) -> Iterator[Tensor]:
+        """The states of these chains at each point, as columns."""
+        dynamics, move = self.dynamics, self._move
+        starts = move.chart.coordinates(self._ensemble.draw(draws, device)[:, : dynamics.dim])
+        moves = itertools.islice(move.run(starts, draws.apart("chains"), length), 1, None)
+        for point, parts in enumerate(moves):
+            rows = [move.chart.positions(parts[0]).T]
+            if momenta := dynamics.size - dynamics.dim:
+                normals = move.noise(draws.apart(point), device, Noise(momenta))
+                rows.append(dynamics.momenta(normals).T)
+            yield torch.cat(rows)
+
     def _states(
         self, seed: int, level: float, replicates: range, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        dynamics, move, (chains, length) = self.dynamics, self._move, self._shape(level)
-        most = (
-            CACHED_NUMBERS if device.type == "cpu" else numbers_at_once(device) // 8
-        ) // dynamics.size
-        pieces = math.ceil(chains / max(_LEAST_CHAINS, most // REPLICATES))
+        chains, length = self._shape(level)
+        numbers = CACHED_NUMBERS if device.type == "cpu" else numbers_at_once(device) // 8
+        most = max(_LEAST_CHAINS, numbers // self.dynamics.size // REPLICATES)
+        pieces = math.ceil(chains / most)
         for piece in range(pieces):
             count = len(range(piece, chains, pieces))
             own = range(count * replicates.start, count * replicates.stop)
             draws = Draws(stream(seed, level, piece), own, count * REPLICATES)
-            starts = move.chart.coordinates(self._ensemble.draw(draws, device)[:, : dynamics.dim])
-            for point, parts in enumerate(
-                itertools.islice(move.run(starts, draws.apart("chains"), length), 1, None)
-            ):
-                x = move.chart.positions(parts[0])
-                if momenta := dynamics.size - dynamics.dim:
-                    normals = move.noise(draws.apart(point), device, Noise(momenta))
-                    x = torch.cat([x.T, dynamics.momenta(normals).T]).T
-                x = x.clone() if x is parts[0] else x
-                yield x.unflatten(0, (len(replicates), count)), x.new_ones(count)
+            points = self._along(draws, length, device)
+            # Few chains fill a piece with several points each, which saves launches.
+            while together := list(itertools.islice(points, most // count)):
+                x = torch.cat([each.unflatten(1, (-1, count)) for each in together], 2)
+                yield x.permute(1, 2, 0), x.new_ones(x.shape[2])
