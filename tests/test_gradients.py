@@ -1,4 +1,5 @@
 import math
+import re
 
 import cases
 import pytest
@@ -189,9 +190,10 @@ def test_a_zero_is_not_chased(is_odd, seed):
     shift, stiffness = parameter(0.0), parameter(1.0)
     system = cv.Overdamped(lambda x: stiffness * half_square(x - shift), 1)
     result = cv.average(system, first if is_odd else square, atol=1e-3, seed=seed)
-    found, (warning,) = cases.warnings_of(lambda: slopes(result, stiffness if is_odd else shift))
-    assert "grad_rtol=0.05" in warning and "by rounding. It may be zero" in warning
-    agrees(found, 0)
+    with pytest.warns(UserWarning) as caught:
+        agrees(found := slopes(result, stiffness if is_odd else shift), 0)
+    (warning,) = caught
+    assert re.search("grad_rtol=0.05.*by rounding. It may be zero", str(warning.message))
     assert not found.converged
 
 
