@@ -2,12 +2,14 @@
 
 import inspect
 import math
+from functools import partial
 
 import cases
 import pytest
 import test_averages as averages
 import test_error_terms as terms
 import test_gradients as gradients
+import test_harmonics as harmonics
 import test_hidden_modes as modes
 import test_honesty as honesty
 import torch
@@ -114,6 +116,21 @@ SWITCHES = [
         "_estimators.mean.Mean._in_unmet_wells",
         nothing,
         modes.test_a_rare_well_of_another_shape_counts_as_error,
+    ),
+    (
+        "_controls.between_nodes.Misfits.share",
+        0,
+        partial(harmonics.test_a_spike_between_the_nodes_is_left_to_trajectories, "potential"),
+    ),
+    (
+        "_controls.between_nodes.Misfits.sizes",
+        property(lambda found: 0 * torch.cat(found.sources, 1)[0]),
+        partial(harmonics.test_a_spike_between_the_nodes_is_left_to_trajectories, "observable"),
+    ),
+    (
+        "_gradients.harmonic_slopes._Level.missed",
+        lambda level: (0, 0 * level.slopes),
+        harmonics.test_a_spike_that_a_parameter_would_wake_is_left_to_paths,
     ),
 ]
 

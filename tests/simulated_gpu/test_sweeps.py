@@ -29,3 +29,16 @@ def test_a_spline_in_a_kernel_and_a_previous_result(gpu):
     for seed in (0, 1):
         result = cv.estimate(system, cases.first, rtol=0.05, previous=result, seed=seed)
         cases.meets(result, 1, 0.05)
+
+
+def test_waves_and_polynomials_with_a_gradient(gpu):
+    found = []
+    for device in ("cpu", "cuda"):
+        depth = torch.tensor(0.5, device=device, requires_grad=True)
+        system = cv.Langevin(lambda q, a=depth: -a * q.cos().sum(-1), 2, period=cases.TAU)
+        earlier = cv.mobility(system, rtol=0.1, control=False, device=device, seed=0)
+        result = cv.mobility(system, previous=earlier, device=device, seed=0)
+        assert result.settings["estimator"] == "basis" and result.value.device.type == device
+        cases.meets(result, cases.COSINE_MOBILITY[1] * torch.eye(2), 1e-3)
+        found += torch.autograd.grad(result.value.trace(), depth)
+    torch.testing.assert_close(found[1].cpu(), found[0])

@@ -117,6 +117,11 @@ class BasisFit:
         system, found = self.sides[0]
         return float(system.size(found.values).max() / system.equation.spread.max())
 
+    @property
+    def lasting(self) -> float:
+        """For all that is known, its residual does so for as long."""
+        return self.time
+
     @cached_property
     def loss(self) -> float:
         """As `Trainer.loss`."""

@@ -20,6 +20,7 @@ from .._foundation.functions import Function
 from .._systems.fast_slow import FastSlow
 from .._systems.system import System
 from ..kernels import Phase, beat, phase
+from .ansatz.fourier_hermite import FourierHermite
 from .ansatz.pair_sum import PairSum
 from .ansatz.reflected import reflection_of
 from .ansatz.spline import Spline
@@ -28,6 +29,7 @@ from .building import default_hidden, lattice_of, untrained_control
 from .carrying import carried_over
 from .control import Control, require_control, require_size
 from .equation import Equation, training_equations
+from .harmonic_fit import HarmonicFit
 from .lattice import declared
 from .networks.features import OwnFeatures
 from .networks.network import ACTIVATIONS, SMALL_NETWORK, Network
@@ -246,9 +248,12 @@ def train(
         given = declared(neighbours, equations[0].dynamics.dim)
         if given is not None and features is not None:
             raise ValueError("features must be None when neighbours are given, found a function")
-        if control is not None and isinstance(control.psi, Spline):
+        if control is not None and isinstance(control.psi, Spline | FourierHermite):
             require_size(control, equations[0].dynamics.size)
-            if fit := BasisFit.first(*equations, control.psi.cells):
+            cells = control.psi.cells
+            if fit := BasisFit.first(*equations, cells) or HarmonicFit.first(
+                *equations, cells, control
+            ):
                 return fit.control()
         if control and isinstance(control.psi, PairSum):
             found = pair_control(*equations, control.psi.backflow is not None)

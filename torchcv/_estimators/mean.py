@@ -206,6 +206,10 @@ class Mean(abc.ABC):
             self.stderr = self.stderr.hypot(self._rounding)
         self.backend = self._map.loop.backend
 
+    def take(self, value: Tensor) -> None:
+        """In the place of integrating: a `value` that has no noise but its rounding."""
+        self.value, self.stderr = value, _ROUNDING[torch.float64] * value.abs()
+
     def _excess(self, error: Tensor, target: Tensor) -> float:
         least = 2 * _ROUNDING[self._dtype] * self.value.abs().max()
         return min(float((error / target.maximum(least)).nan_to_num(0).max()), 1e30)

@@ -20,10 +20,11 @@ from .._controls.galerkin import Galerkin
 from .._estimators.diffusion import EffectiveDiffusion
 from .._structure.boundaries import parameter_turns_a_wall
 from ..kernels import beat, phase, sent, sent_like
+from .harmonic_slopes import on_growing_harmonics
 from .question import Question
 from .slopes import Slopes
 
-BASIS, COARSER, TAILS = "basis", "coarser basis", "tails"
+BASIS, COARSER, TAILS, BETWEEN = "basis", "coarser basis", "tails", "basis, between nodes"
 # Errors fall at least like the cells' length, which leaves twice the last change. The change before
 # it counts a little, in case the last was small by chance.
 _LAST_CHANGE, _EARLIER_CHANGE = 2, 1 / 8
@@ -114,21 +115,30 @@ def _first_fit(question: Question) -> BasisFit | None:
     return None if is_turned or any(p for i, p in enumerate(periods) if i not in columns) else fit
 
 
-def on_growing_bases(question: Question) -> Iterator[OnABasis]:
-    """From the second grid on, for as long as there is a finer one. Nothing if no grid serves."""
-    fit, earlier = _first_fit(question), list[Tensor]()
+def _on_growing_splines(question: Question) -> Iterator[tuple[float, Tensor, Tensor, bool]]:
+    """The value, its slopes, their part from the edges, and whether the errors have begun to fall."""
+    fit = _first_fit(question)
     while fit is not None:
         system, solution = fit.sides[0]
         with phase("differentiating on a basis"):
             value, slopes, edges = _on(question, system, solution.psi)
-        if earlier and fit.is_converging:
-            change = slopes - earlier[-1]
-            before = earlier[-1] - earlier[-2] if len(earlier) > 1 else _UNSEEN_CHANGE * change
-            biases = {
-                BASIS: _LAST_CHANGE * change,
-                COARSER: _EARLIER_CHANGE * before,
-                TAILS: edges * slopes,
-            }
-            yield OnABasis(value, Slopes(slopes, biases).mapped(lambda row: row[None]))
-        earlier.append(slopes)
+        yield value, slopes, edges * slopes, fit.is_converging
         fit = fit.finer()
+
+
+def on_growing_bases(question: Question) -> Iterator[OnABasis]:
+    """From the second grid on, for as long as there is a finer one. Nothing if no grid serves."""
+    splines, harmonics = _on_growing_splines(question), on_growing_harmonics(question)
+    for levels, unseen in ((splines, TAILS), (harmonics, BETWEEN)):
+        earlier = list[Tensor]()
+        for value, slopes, missed, is_converging in levels:
+            if earlier and is_converging:
+                change = slopes - earlier[-1]
+                before = earlier[-1] - earlier[-2] if len(earlier) > 1 else _UNSEEN_CHANGE * change
+                biases = {
+                    BASIS: _LAST_CHANGE * change,
+                    COARSER: _EARLIER_CHANGE * before,
+                    unseen: missed,
+                }
+                yield OnABasis(value, Slopes(slopes, biases).mapped(lambda row: row[None]))
+            earlier.append(slopes)

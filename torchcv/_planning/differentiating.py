@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import torch
 
+from .._controls.ansatz.fourier_hermite import FourierHermite
 from .._controls.building import has_default_features
 from .._controls.control import Control
 from .._controls.linear import linear_control
@@ -362,7 +363,11 @@ class Differentiation:
         is_static = not question.problem.variate and question.has_static
         if self._known.trains and not is_static and (found := self._on_a_basis()):
             return found
-        if (problem := question.problem).variate:
+        problem = question.problem
+        if self._known.trains and isinstance(getattr(problem.control, "psi", None), FourierHermite):
+            # It is too dear for paths.
+            self._question = replace(question, problem=problem.with_control(None))
+        elif problem.variate:
             # Kernels need a control that has been checked, which one from a basis has not.
             self._question = replace(
                 question, problem=problem.with_control(problem.control, problem.variate)

@@ -1,24 +1,25 @@
-"""In one or two coordinates, a control that leaves the trajectories next to nothing to find.
+"""In a few coordinates, a control that leaves the trajectories next to nothing to find.
 
 Two grids bound what it leaves, at all lags and in all states. So no pilot has to find a window, and
-none has to wait for a barrier to be crossed. The static rule gives the value on points of its own,
-and both it and a short run check the residuals.
+none has to wait for a barrier to be crossed. The static term is taken on other points than those of
+the solve, and both these and a short run check the residuals.
 """
 
 from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._controls.ansatz.fourier_hermite import FourierHermite
 from .._controls.ansatz.reflected import reflection_of
 from .._controls.basis import BasisFit
 from .._controls.control import Control
+from .._controls.harmonic_fit import HarmonicFit
 from .._estimators.diffusion import EffectiveDiffusion
 from .._estimators.dirichlet import of_the_energy
 from .._estimators.problem import Factors, Problem
@@ -43,10 +44,11 @@ from .precedent import Precedent
 from .residual_check import ResidualCheck
 from .timetable import Timetable
 
+Fit = BasisFit | HarmonicFit
 _POINTS_IN_A_CELL = 4
 
 
-def _with_spline(problem: Problem, control: Control) -> Problem:
+def _with_solution(problem: Problem, control: Control) -> Problem:
     """As `with_control`, without the tapes that kernels and a user's own functions need."""
     sides = []
     for name, equation in (("psi", problem.forward), ("psi_adjoint", problem.adjoint)):
@@ -72,9 +74,14 @@ def _run(problem: Problem, settings: Settings) -> tuple[Settings, ResidualCheck]
     raise blow_up(settings.dt)
 
 
-def _static(problem: Problem, goal: Goal, fit: BasisFit) -> Static:
+def _static(problem: Problem, goal: Goal, fit: Fit) -> Static:
     """With a few points in each cell at least."""
     call, rule = problem.call, problem.survey.rule()
+    if isinstance(fit, HarmonicFit):
+        # Its finer grid is exact in the momenta, for a small part of the rule's points.
+        static = Static(replace(problem, is_coarse=False), rule, "direct", None, None)
+        static.take(fit.static_terms(problem.pair)[0])
+        return static
     level = max(
         0, math.ceil(math.log2(_POINTS_IN_A_CELL * math.prod(fit.grid.cells) / rule.size(0)))
     )
@@ -107,14 +114,14 @@ class _Checked(NamedTuple):
     remainder: Tensor
 
     @classmethod
-    def of(cls, problem: Problem, goal: Goal, fit: BasisFit, bound: Tensor) -> _Checked:
-        call, problem = problem.call, _with_spline(problem, fit.control())
+    def of(cls, problem: Problem, goal: Goal, fit: Fit, bound: Tensor) -> _Checked:
+        call, problem = problem.call, _with_solution(problem, fit.control())
         static = _static(problem, goal, fit)
         expected, tolerance = problem.paired(fit.residuals), goal.tolerance(problem, static.value)
         settings = resolution.for_a_check(
             first_step(problem.structure, problem.scheme).dt,
             problem.rates.fastest,
-            fit.time or problem.forward.diffusion_time,
+            fit.lasting or problem.forward.diffusion_time,
             ratio(expected, budget.BIAS_SHARES[1] * tolerance),
         )
         settings, run = _run(problem, call.team.broadcast(settings))
@@ -158,8 +165,10 @@ class _Checked(NamedTuple):
         )
 
 
-def _value(problem: Problem, fit: BasisFit) -> Tensor:
-    """The static term by the grid's own nodes. Until the problem has its control, ψ* is zero."""
+def _value(problem: Problem, fit: Fit) -> Tensor:
+    """The static term by the grid's own nodes. Until the problem has a spline, ψ* is zero."""
+    if isinstance(fit, HarmonicFit):
+        return fit.static_terms(problem.pair)[1]
     system, found = fit.sides[0]
     f, noise = problem.adjoint.source(system.states), problem.dynamics.noise(system.states)
     own, x = problem.psi_adjoint, sent(system.states, problem.call.device)
@@ -181,29 +190,54 @@ def _suits(problem: Problem) -> bool:
     )
 
 
+def _first_fit(problem: Problem, given: Control | None) -> Fit | None:
+    """Only a call that follows another gets waves and polynomials. A lone call's control may be
+    wanted for fixed runs, and a kernel takes a network far sooner."""
+    call, equations = problem.call, (problem.forward, problem.adjoint)
+    if not _suits(problem):
+        return None
+    precedent = Precedent.of(call)
+    if fit := BasisFit.first(*equations, precedent.cells):
+        return fit
+    if given is not None and isinstance(given.psi, FourierHermite):
+        return HarmonicFit.first(*equations, given.psi.cells, given)
+    if call.earlier is None or not training.tries_again(precedent.calls):
+        return None
+    return HarmonicFit.first(*equations, precedent.cells, call.earlier.control)
+
+
+def _bound(problem: Problem, fit: Fit) -> Tensor:
+    bound = problem.paired(fit.error_factors())
+    return bound + fit.grid_error(problem.pair) if isinstance(fit, HarmonicFit) else bound
+
+
+def _cells_for_next(fit: Fit, excess: float) -> tuple[float, ...]:
+    if isinstance(fit, HarmonicFit):
+        return fit.cells_for_next(excess)
+    return resolution.cells_for_next(fit.coarser[0][0].grid.cells, excess)
+
+
 def solved_directly(
-    problem: Problem, goal: Goal, cells: Sequence[float]
+    problem: Problem, goal: Goal, given: Control | None
 ) -> tuple[Estimate | None, BasisFit | None]:
-    """The result if a basis leads to one, and the finest fit. It begins on about these `cells`."""
-    call, fit, timetable = problem.call, None, Timetable(problem.call, goal.seconds)
-    finer = BasisFit.first(problem.forward, problem.adjoint, cells) if _suits(problem) else None
-    if finer is None or problem.survey.far_tails:
-        return None, finer
-    while finer is not None:
+    """The result if a basis leads to one, and else the finest splines, for trajectories to use."""
+    call, timetable = problem.call, Timetable(problem.call, goal.seconds)
+    fit = finer = _first_fit(problem, given)
+    while finer is not None and not problem.survey.far_tails:
         fit, tolerance = finer, goal.tolerance(problem, _value(problem, finer))
         if call.team.broadcast(fit.is_converging):
-            bound = problem.paired(fit.error_factors())
+            bound = _bound(problem, fit)
             if (
                 excess := call.team.broadcast(ratio(bound, budget.FIRST_REMAINDER * tolerance))
             ) <= 1:
                 checked = _Checked.of(problem, goal, fit, bound)
                 tolerance = goal.tolerance(problem, checked.static.value)
                 if ratio(checked.remainder, (1 - budget.BESIDE_A_REMAINDER) * tolerance) <= 1:
-                    cells = resolution.cells_for_next(fit.coarser[0][0].grid.cells, excess)
+                    cells = _cells_for_next(fit, excess)
                     result = with_precedent(
                         checked.result(goal), Precedent(Tuning.of(problem.survey.ensemble), cells)
                     )
-                    return with_gradient(result, checked.problem, goal.seconds), fit
+                    return with_gradient(result, checked.problem, goal.seconds), None
         plain = training.plain_seconds(
             ratio(problem.natural_size * fit.time, tolerance),
             fit.time / first_step(problem.structure, problem.scheme).dt,
@@ -214,4 +248,4 @@ def solved_directly(
         if call.team.broadcast(is_dear) or (not is_quick and timetable.all_past(budget.LAST_RETRY)):
             break
         finer = fit.finer()
-    return None, fit
+    return None, fit if isinstance(fit, BasisFit) else None

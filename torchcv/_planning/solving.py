@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from .._call import Call
+from .._controls.ansatz.fourier_hermite import FourierHermite
 from .._controls.ansatz.spline import Spline
 from .._controls.basis import BasisFit
 from .._controls.carrying import carried_over
@@ -73,6 +74,9 @@ def _with_earlier(problem: Problem, start: Start) -> Start:
     if start.given is not None or not start.trains or getattr(earlier.control, "psi", None) is None:
         return start._replace(is_carried=earlier.control is start.given)
     equations, control = problem.trained, earlier.control
+    if isinstance(control.psi, FourierHermite):
+        # It is too dear for trajectories, and a solve that began from it has just failed.
+        return start
     if isinstance(control.psi, Spline):
         fit = start.fit or BasisFit.first(*equations, control.psi.cells)
         return start._replace(
@@ -117,9 +121,11 @@ def solve(
     with timed("posing the problem"):
         problem = _prepared(pose(model.survey_for(call, has_goal=True), call), goal)
     start = _start(problem, control, neighbours)
-    if start.trains and (start.given is None or isinstance(start.given.psi, Spline)):
+    if start.trains and (
+        start.given is None or isinstance(start.given.psi, Spline | FourierHermite)
+    ):
         with timed("solving on a basis"):
-            result, fit = solved_directly(problem, goal, Precedent.of(call).cells)
+            result, fit = solved_directly(problem, goal, start.given)
         if result is not None:
             return result
         start = start._replace(fit=fit)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..._dynamics.dynamics import Dynamics
 from ..equation import termwise
 from ..lattice import Lattice
+from .fourier_hermite import FourierHermite
 from .spline import Spline
 
 
@@ -34,7 +35,7 @@ class Reflected(nn.Module):
 
     @property
     def has_tangents(self) -> bool:
-        return isinstance(self.network, Spline)
+        return isinstance(self.network, Spline | FourierHermite)
 
     @property
     def needs_double(self) -> bool:

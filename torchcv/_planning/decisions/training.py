@@ -92,6 +92,11 @@ def grows(loss: float, seconds: float, saving: float) -> bool:
     )
 
 
+def tries_again(calls: int) -> bool:
+    """After so many calls that a solve has failed to serve. The waits double, to bound the waste."""
+    return calls.bit_count() <= 1
+
+
 def tries_basis(loss: float) -> bool:
     return loss < _USEFUL_LINEAR_LOSS
 
