@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import torch
@@ -41,9 +42,7 @@ def _along(
     def one(state: Tensor) -> tuple[Tensor, Tensor]:
         with script:
             value = function(state.clone())
-        taken = state.new_ones((), dtype=torch.bool)
-        for agreement in script.agreements:
-            taken = taken & agreement
+        taken = reduce(torch.logical_and, script.agreements, state.new_ones((), dtype=torch.bool))
         return value if isinstance(value, Tensor) else state.new_full((), value), taken
 
     values, taken = torch.func.vmap(one)(x)

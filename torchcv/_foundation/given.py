@@ -5,18 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from ..kernels import kept_copies
 
 
 def _as_tuples(value: Any) -> Any:
     return tuple(map(_as_tuples, value)) if isinstance(value, list | tuple) else value
-
-
-def _tensors(value: Any) -> list[Tensor]:
-    if isinstance(value, tuple):
-        return [tensor for item in value for tensor in _tensors(item)]
-    return [value] if isinstance(value, Tensor) else []
 
 
 def steps_behind(tensor: Tensor) -> list[Any]:
@@ -40,7 +35,7 @@ class Given:
 
     def __init__(self, name: str, value: Any) -> None:
         self.name, self.value = name, _as_tuples(value)
-        self._tensors = _tensors(self.value)
+        self._tensors = [leaf for leaf in tree_leaves(self.value) if isinstance(leaf, Tensor)]
         self._read = [each.detach().clone() for each in kept_copies(self._tensors)]
         self._parameters = [
             (leaf, leaf._version) for each in self._tensors for leaf in parameters_behind(each)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import inspect
 import threading
+import traceback
 import warnings
 from collections.abc import Iterator
 from typing import Any, cast
@@ -44,9 +45,7 @@ def quietly(opening: str = "") -> Iterator[None]:
 
 def warn(message: str) -> None:
     """Warn at the line that called into the package."""
-    frame, level, outermost = inspect.currentframe(), 1, 1
-    while frame is not None:
-        if frame.f_globals.get("__name__", "").startswith("torchcv."):
-            outermost = level
-        frame, level = frame.f_back, level + 1
+    frames = traceback.walk_stack(inspect.currentframe())
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    outermost = max(level for level, name in enumerate(modules, 1) if name.startswith("torchcv."))
     warnings.warn(message, stacklevel=outermost + 1)
