@@ -12,7 +12,6 @@ from typing_extensions import Unpack
 
 from .._call import Call, Options, calling
 from .._controls.control import Control, require_control, require_size
-from .._estimators.chunks import chunks
 from .._estimators.fixed_run import FixedRun
 from .._estimators.problem import Problem
 from .._estimators.schedule import Schedule
@@ -89,12 +88,8 @@ class _Coefficients:
         dynamic = self._run.final_samples(record).values[0].unflatten(0, (len(x), replicas)).mean(1)
         pieces = self._survey.rule().points(call.stream("static", first), 0, call.device)
         y, weights = map(torch.cat, zip(*pieces, strict=True))
-        return dynamic + torch.cat(
-            [
-                self._static_term(x[part.start : part.stop], y, weights)
-                for part in chunks(range(len(x)), 1 + _LANES // len(y))
-            ]
-        )
+        parts = x.split(1 + _LANES // len(y))
+        return dynamic + torch.cat([self._static_term(part, y, weights) for part in parts])
 
     def _static_term(self, x: Tensor, y: Tensor, weights: Tensor) -> Tensor:
         terms = self._static(torch.cat([x.repeat_interleave(len(y), 0), y.repeat(len(x), 1)], 1))[0]

@@ -121,10 +121,8 @@ class FiniteVolumeGenerator:
         """Each cell's share in the mean square slope of each column."""
         edges = self.conductances.tocoo()
         starts, ends, sizes = map(torch.from_numpy, (edges.row, edges.col, edges.data))
-        terms = sizes[:, None] * (values[starts.long()] - values[ends.long()]).square()
-        return (
-            torch.zeros_like(values).index_add(0, starts.long(), terms / terms.sum(0)).nan_to_num(0)
-        )
+        terms = sizes[:, None] * (values[starts] - values[ends]).square()
+        return torch.zeros_like(values).index_add(0, starts, terms / terms.sum(0)).nan_to_num(0)
 
     def amplitudes(self, sources: Tensor) -> Tensor:
         """(modes, n), whose products sum to what the slow modes add to ρ."""
@@ -152,7 +150,7 @@ def _conductances(nodes: list[Tensor], flows: Tensor, periods: tuple[float, ...]
 def _with_ridges(conductances: Any, states: Tensor, structure: Structure) -> Any:
     """Lowered where a barrier lies between two cells, as a sharp one across the axes mostly does."""
     edges, log_density = conductances.tocoo(), structure.dynamics.log_density
-    starts, ends = (torch.from_numpy(each).long() for each in (edges.row, edges.col))
+    starts, ends = map(torch.from_numpy, (edges.row, edges.col))
     logs = log_density(states)
     steps = nearest_image(states[ends] - states[starts], structure.periods)
     level, starts = (logs[starts] + logs[ends]) / 2, states[starts]

@@ -6,7 +6,7 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 from .blocks import FALSE_ALARM_RATE, Blocks
 from .reading import Series
@@ -72,8 +72,7 @@ def _still_replicas(jumps: Tensor) -> list[int]:
 def _repeats(means: Tensor) -> list[tuple[int, int]]:
     """Pairs of replicas whose changes from block to block are correlated beyond chance."""
     replicas, count = means.shape
-    changes = means.diff()
-    changes = changes / changes.norm(dim=1, keepdim=True).clamp(min=1e-300)
+    changes = normalize(means.diff(), dim=1, eps=1e-300)
     # Bartlett's factor: how many successive products are worth one independent one.
     power = torch.fft.rfft(changes, 2 * count).abs().square().mean(0)
     auto = torch.fft.irfft(power)

@@ -23,7 +23,7 @@ class Tracks:
     """`count` tracks in `dim` coordinates, of which the longest has `length` frames."""
 
     def __init__(self, x: Any, device: Any) -> None:
-        self._listed = isinstance(x, list | tuple) and len(x) > 0 and np.ndim(_first(x)) > 0
+        self._listed = isinstance(x, list | tuple) and len(x) > 0 and np.ndim(x[0]) > 0
         if self._listed:
             arrays = [
                 _with_gaps(f"x[{k}]", each, "(time, dim) or (time,)") for k, each in enumerate(x)
@@ -88,10 +88,6 @@ class Tracks:
             advice = advice if self._listed else "time must be the first axis"
             return [f"x changes less from track to track than from frame to frame: {advice}"]
         return []
-
-
-def _first(items: list | tuple) -> Any:
-    return np.empty(items[0].shape) if isinstance(items[0], Tensor) else items[0]
 
 
 def _with_gaps(name: str, value: Any, shapes: str) -> Tensor | np.ndarray:

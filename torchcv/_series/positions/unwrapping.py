@@ -86,12 +86,12 @@ def unwrapped(x: Tensor, box: Box | None) -> tuple[Tensor, list[str]]:
     steps, path = steps_of(x), x
     if box is not None:
         # A barostat moves no particle in these coordinates, however often it has gone round.
-        fractions = _times(x.nan_to_num(), inverses.nan_to_num())
+        fractions = torch.einsum("kti,tij->ktj", x.nan_to_num(), inverses.nan_to_num())
         shifts = steps_of(fractions)
         shifts = shifts - shifts.round() * box.periodic
         gaps = (frames - before)[..., None] * moved
         far = (gaps * (shifts.abs() * box.periodic > _FAR)).sum((0, 1)).max() / gaps.sum()
-        shortest = _times(shifts, cells)
+        shortest = torch.einsum("kti,tij->ktj", shifts, cells)
         if far > _MOST_FAR and (_spans(fractions, seen) * box.periodic).max() > _UNWRAPPED_SPAN:
             shortest = steps
         elif far > _MOST_FAR:
@@ -107,15 +107,6 @@ def unwrapped(x: Tensor, box: Box | None) -> tuple[Tensor, list[str]]:
         advice = "pass box=, or unwrap them" if box is None else "is box that of these positions?"
         warnings.append(f"positions jump across their whole range, as wrapped ones do: {advice}")
     return path, warnings
-
-
-def _times(rows: Tensor, matrices: Tensor) -> Tensor:
-    """(tracks, time, dim) by one matrix, or by one for each time."""
-    return (
-        rows @ matrices[0]
-        if len(matrices) == 1
-        else (rows.transpose(0, 1) @ matrices).transpose(0, 1)
-    )
 
 
 def _spans(x: Tensor, seen: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import numbers
 import os
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -215,4 +215,4 @@ def _side_by_side(files: list[Path], tables: list[StoredTable]) -> StoredTable:
             f"{files[lengths.index(length)]}; to use all, merge their results"
         )
     values = np.concatenate([table.values[:length] for table in tables], 1)
-    return StoredTable(values, first.spacing, first.clock, first.columns)
+    return replace(first, values=values)
