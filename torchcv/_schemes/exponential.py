@@ -37,11 +37,8 @@ class Exponential(Scheme):
     """
 
     name, order, usual_step = "exponential", 2, 0.2
+    draws_per_noise = 2
     dynamics: Kinetic
-
-    def __init__(self, dynamics: Dynamics) -> None:
-        super().__init__(dynamics)
-        self.draws *= 2
 
     @staticmethod
     def fits(dynamics: Dynamics) -> bool:

@@ -6,19 +6,17 @@ import torch
 from torch import Tensor
 
 from .._dynamics.frozen import Frozen
-from .scheme import Scheme, Step
+from .scheme import Extended, Scheme, Step
 
 
-class FrozenScheme(Scheme):
+class FrozenScheme(Extended):
     def __init__(self, dynamics: Frozen, fast: Scheme) -> None:
-        super().__init__(dynamics)
-        self._slow, self._fast = dynamics.slow, fast
-        self.order, self.draws, self.carried = fast.order, fast.draws, fast.carried
-        self.name, self.usual_step = fast.name, fast.usual_step
+        super().__init__(fast)
+        self.dynamics, self._slow = dynamics, dynamics.slow
 
     def with_carried(self, x: Tensor) -> Tensor:
-        return torch.cat([x[:, : self._slow], self._fast.with_carried(x[:, self._slow :])], 1)
+        return torch.cat([x[:, : self._slow], self.inner.with_carried(x[:, self._slow :])], 1)
 
     def stepper(self, dt: float, like: Tensor) -> Step:
-        slow, step = self._slow, self._fast.stepper(dt, like)
+        slow, step = self._slow, self.inner.stepper(dt, like)
         return lambda x, normals: torch.cat([x[:, :slow], step(x[:, slow:], normals)], 1)

@@ -2,38 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-
 import torch
 from torch import Tensor
 
 from .._structure.invariants import Invariants
 from .euler import EulerMaruyama
-from .scheme import Scheme, Step
+from .scheme import Extended, Scheme, Step
 
 
-class Projected(Scheme):
-    """Each step of `free`, which carries nothing, is followed by one towards `surface`.
+class Projected(Extended):
+    """Each step of `inner`, which carries nothing, is followed by one towards `surface`.
 
     Left to itself a scheme drifts off a curved surface, and nothing ever brings it back.
     """
 
-    def __init__(self, free: Scheme, surface: Invariants) -> None:
-        super().__init__(free.dynamics)
-        self._free, self._surface = free, surface
+    def __init__(self, inner: Scheme, surface: Invariants) -> None:
+        super().__init__(inner)
+        self._surface = surface
         # The pull back to the surface adds an error of first order, so it takes Euler's step.
-        self.name, self.order, self.usual_step = free.name, 1, EulerMaruyama.usual_step
-        self.draws = free.draws
-
-    @property
-    def kind(self) -> Hashable:
-        return type(self), self._free.kind
-
-    def unwrapping(self) -> Scheme:
-        return Projected(self._free.unwrapping(), self._surface)
+        self.order, self.usual_step = 1, EulerMaruyama.usual_step
 
     def stepper(self, dt: float, like: Tensor) -> Step:
-        step, surface = self._free.stepper(dt, like), self._surface.to(like)
+        step, surface = self.inner.stepper(dt, like), self._surface.to(like)
         axes = torch.eye(self.dynamics.size).to(like)
         origin = torch.zeros_like(axes[:1, None])
         # The gradients are affine in z: (d, k) at the origin, and (d, d·k) for each unit of z.

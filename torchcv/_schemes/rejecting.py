@@ -2,41 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-
 import torch
 from torch import Tensor
 
 from ..kernels import sent_like
-from .scheme import Scheme, Step
+from .scheme import Extended, Step
 
 
-class Rejecting(Scheme):
-    """A step of `free` that ends where the functions are not defined is not taken.
+class Rejecting(Extended):
+    """A step of `inner` that ends where the functions are not defined is not taken.
 
     Momenta turn round instead, as in a rejected Hamiltonian move. A clock goes on.
     """
 
-    def __init__(self, free: Scheme) -> None:
-        super().__init__(free.dynamics)
-        self._free, self.name, self.usual_step = free, free.name, free.usual_step
-        self.order, self.draws, self.carried = free.order, free.draws, free.carried
-
-    def with_carried(self, x: Tensor) -> Tensor:
-        return self._free.with_carried(x)
-
     def explicit_drift(self, x: Tensor) -> Tensor:
-        return self._free.explicit_drift(x)
-
-    @property
-    def kind(self) -> Hashable:
-        return type(self), self._free.kind
-
-    def unwrapping(self) -> Scheme:
-        return Rejecting(self._free.unwrapping())
+        return self.inner.explicit_drift(x)
 
     def stepper(self, dt: float, like: Tensor) -> Step:
-        dynamics, step = self.dynamics, self._free.stepper(dt, like)
+        dynamics, step = self.dynamics, self.inner.stepper(dt, like)
         momenta = dynamics.size - dynamics.dim
         signs = sent_like([1] * dynamics.dim + [-1] * momenta + [1] * self.carried, like)
         drive = dynamics.geometry.drive

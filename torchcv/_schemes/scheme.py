@@ -37,18 +37,18 @@ class Scheme(abc.ABC):
     Attributes:
         order: the weak order.
         usual_step: dt times the `pace` at which a harmonic well's results are 1 or 2% off.
-        draws: the normals that a step takes.
+        draws: the normals that a step takes, `draws_per_noise` for each Brownian motion.
         carried: the numbers that a step keeps beside the state.
     """
 
     name: str
     order: int
     usual_step: float
-    carried, _wraps = 0, True
+    carried, draws_per_noise, _wraps = 0, 1, True
     _reach: Tensor | None = None
 
     def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics, self.draws = dynamics, dynamics.noises
+        self.dynamics, self.draws = dynamics, self.draws_per_noise * dynamics.noises
 
     @property
     def kind(self) -> Hashable:
@@ -127,3 +127,24 @@ class Scheme(abc.ABC):
         """Brings a state back between its bounds, and round its circles."""
         wrap = self._wrapper(like, self.dynamics.size)
         return lambda x: wrap(self.dynamics.mirrored(x))
+
+
+class Extended(Scheme):
+    """Adds something to each step of an `inner` scheme, and is otherwise like it."""
+
+    def __init__(self, inner: Scheme) -> None:
+        super().__init__(inner.dynamics)
+        self.inner, self.name, self.usual_step = inner, inner.name, inner.usual_step
+        self.order, self.draws, self.carried = inner.order, inner.draws, inner.carried
+
+    @property
+    def kind(self) -> Hashable:
+        return type(self), self.inner.kind
+
+    def with_carried(self, x: Tensor) -> Tensor:
+        return self.inner.with_carried(x)
+
+    def unwrapping(self) -> Scheme:
+        other = copy.copy(self)
+        other.inner = self.inner.unwrapping()
+        return other

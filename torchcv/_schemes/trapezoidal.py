@@ -20,11 +20,8 @@ class Trapezoidal(Scheme):
     """
 
     name, order, usual_step = "trapezoidal", 2, 0.14
+    draws_per_noise = 2
     dynamics: Brownian
-
-    def __init__(self, dynamics: Dynamics) -> None:
-        super().__init__(dynamics)
-        self.draws *= 2
 
     @staticmethod
     def fits(dynamics: Dynamics) -> bool:
