@@ -11,9 +11,9 @@ from torch import Tensor
 
 from .._foundation.caching import cached, cached_by
 from .._schemes.scheme import Scheme
-from .._schemes.stepping import occasional_starter, paired_loop, paired_steps
+from .._schemes.stepping import occasional_starter, paired_steps, scheme_loop
 from .._structure.structure import Structure
-from ..kernels import Loop, Unchanging, Update
+from ..kernels import Loop, Noise, Unchanging, Update
 from . import sums
 from .problem import Problem
 from .settings import Settings
@@ -43,8 +43,9 @@ class PathKernel(abc.ABC):
         """Two steps of `dt` at a time, or if `coarse` one of twice that on the same noise."""
         problem, call = self._problem, self._problem.call
         steps = _steps(problem.structure, self._scheme, dt, coarse, call.dtype, call.device)
-        return paired_loop(
-            self._scheme, steps, call, self._kept, self._recorded_parts, self._observe
+        noise, kept = Noise(2 * self._scheme.draws, matched=True), self._kept
+        return scheme_loop(
+            self._scheme, steps, noise, call, kept, self._recorded_parts, self._observe
         )
 
     @cached

@@ -18,7 +18,6 @@ from .._schemes.choice import best_scheme, first_step
 from .._schemes.resolving import Resolved
 from .._schemes.scheme import Scheme
 from .._schemes.stability import Escapes
-from .._schemes.stepping import coupled_stepper
 from .._structure.structure import Structure
 from ..kernels import Loop, Noise, sent
 from .rules import REPLICATES, AlongChains
@@ -71,12 +70,18 @@ class PathRule(AlongChains):
 
     @cached
     def _loop(self, device: torch.device) -> Loop:
-        scheme, step = self._scheme, coupled_stepper(self._scheme, self._dt, double(device))
+        """Two states side by side on one Brownian path: two steps of dt, and one of twice that."""
+        scheme, like = self._scheme, double(device)
+        fine, coarse = scheme.stepper(self._dt, like), scheme.stepper(2 * self._dt, like)
+
+        def both(states: Tensor, normals: Tensor) -> list[Tensor]:
+            (x, y), (first, second) = states.chunk(2, 1), normals.chunk(2, 1)
+            merged = (first + second) * math.sqrt(0.5)
+            return [torch.cat([fine(fine(x, first), second), coarse(y, merged)], 1)]
+
         widths = [2 * (self.dynamics.size + scheme.carried)]
         noise = Noise(2 * scheme.draws, matched=True)
-        return Loop(
-            widths, double(device), advance=lambda y, z: [step(y, z)], noise=noise, recorded=1
-        )
+        return Loop(widths, like, advance=both, noise=noise, recorded=1)
 
     def _weightings(self, weights: Tensor) -> Tensor:
         return torch.stack([weights, weights.clamp_min(0)])

@@ -5,24 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from .._call import Call
 from ..kernels import Loop, Map, Noise, Unchanging, Update, sent_like
 from .scheme import Scheme, Step
-
-
-def coupled_stepper(scheme: Scheme, dt: float, like: Tensor) -> Step:
-    """Two states side by side on one Brownian path: two steps of `dt`, and one of twice that."""
-    fine, coarse = scheme.stepper(dt, like), scheme.stepper(2 * dt, like)
-
-    def both(states: Tensor, normals: Tensor) -> Tensor:
-        (x, y), (first, second) = states.chunk(2, 1), normals.chunk(2, 1)
-        merged = (first + second) * math.sqrt(0.5)
-        return torch.cat([fine(fine(x, first), second), coarse(y, merged)], 1)
-
-    return both
 
 
 def time_loop(
@@ -38,7 +25,7 @@ def time_loop(
     With none, it records the state. `matched` noise is cheaper, and has a stream of its own.
     """
     step, noise = scheme.stepper(dt, call.like), Noise(scheme.draws, matched=matched)
-    return _loop(scheme, _of_last_part(step), noise, call, kept, len(kept) or 1, observe)
+    return scheme_loop(scheme, _of_last_part(step), noise, call, kept, len(kept) or 1, observe)
 
 
 def paired_steps(scheme: Scheme, dt: float, coarse: bool, like: Tensor) -> Update:
@@ -56,20 +43,11 @@ def paired_steps(scheme: Scheme, dt: float, coarse: bool, like: Tensor) -> Updat
     return Unchanging(_of_last_part(both))
 
 
-def paired_loop(
-    scheme: Scheme, steps: Update, call: Call, kept: Sequence[int], recorded: int, observe: Update
-) -> Loop:
-    """For `steps` from `paired_steps`."""
-    return _loop(
-        scheme, steps, Noise(2 * scheme.draws, matched=True), call, kept, recorded, observe
-    )
-
-
 def _of_last_part(step: Step) -> Update:
     return lambda *parts: [*parts[:-2], step(parts[-2], parts[-1])]
 
 
-def _loop(
+def scheme_loop(
     scheme: Scheme,
     advance: Update,
     noise: Noise,
@@ -78,6 +56,7 @@ def _loop(
     recorded: int,
     observe: Update | None,
 ) -> Loop:
+    """It records the first `recorded` parts, and tells the call if it cannot be fused."""
     loop = Loop(
         [*kept, scheme.dynamics.size + scheme.carried],
         call.like,
