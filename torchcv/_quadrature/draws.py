@@ -102,9 +102,9 @@ class ChainRule(AlongChains):
                 rows.append(dynamics.momenta(normals).T)
             yield torch.cat(rows)
 
-    def _states(
+    def _side_by_side(
         self, seed: int, level: float, replicates: range, device: torch.device
-    ) -> Iterator[tuple[Tensor, Tensor]]:
+    ) -> Iterator[tuple[int, Tensor, Tensor]]:
         chains, length = self._shape(level)
         numbers = CACHED_NUMBERS if device.type == "cpu" else numbers_at_once(device) // 8
         most = max(_LEAST_CHAINS, numbers // self.dynamics.size // REPLICATES)
@@ -117,4 +117,4 @@ class ChainRule(AlongChains):
             # Few chains fill a piece with several points each, which saves launches.
             while together := list(itertools.islice(points, most // count)):
                 x = torch.cat([each.unflatten(1, (-1, count)) for each in together], 2)
-                yield x.permute(1, 2, 0), x.new_ones(x.shape[2])
+                yield 0, x.permute(1, 2, 0), x.new_ones(x.shape[2])

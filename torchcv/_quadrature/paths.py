@@ -106,9 +106,9 @@ class PathRule(AlongChains):
         places = ((torch.arange(count) + shifts) * len(pool) / count).long().flatten()
         return pool[turns_of(geometry, pool).argsort()[places % len(pool)]]
 
-    def _states(
+    def _side_by_side(
         self, seed: int, level: float, replicates: range, device: torch.device
-    ) -> Iterator[tuple[Tensor, Tensor]]:
+    ) -> Iterator[tuple[int, Tensor, Tensor]]:
         loop, size, (paths, stretches) = self._loop(device), self.dynamics.size, self._shape(level)
         # All paths share the pool's own error, which must fade below theirs.
         gain = max(math.sqrt(self.size(level) / self._denser / len(self._pool)), 1)
@@ -130,5 +130,9 @@ class PathRule(AlongChains):
                 x = torch.cat(by_replicate.flatten(1, 2).chunk(2, 2), 1)[..., :size]
                 escapes.add(loop, carry)
                 weights = (2.0**self.bias_order, -1)
-                yield x, torch.cat([x.new_full((count * _STATES,), weight) for weight in weights])
+                yield (
+                    0,
+                    x,
+                    torch.cat([x.new_full((count * _STATES,), weight) for weight in weights]),
+                )
         Escapes.require_none(escapes.counts, self._dt)

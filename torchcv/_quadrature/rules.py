@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._dynamics.dynamics import Dynamics
+from .._foundation.devices import CPU
 from .._foundation.functions import Function
 from .._foundation.seeds import stream
 from .._foundation.sizes import CACHED_NUMBERS
@@ -77,10 +78,10 @@ class Rule(abc.ABC):
         self, seed: int, level: int, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """The states and weights of each replicate, whole."""
-        for replicate in range(REPLICATES):
-            pieces = self.points(stream(seed, level, replicate), level, device)
-            x, weights = map(torch.cat, zip(*pieces, strict=True))
-            yield x, weights
+        pieces = self._side_by_side(seed, level, range(REPLICATES), device)
+        for _, same_place in itertools.groupby(pieces, lambda piece: piece[0]):
+            _, states, weights = zip(*same_place, strict=True)
+            yield from zip(torch.cat(states, 1), itertools.repeat(torch.cat(weights)))
 
     def _weightings(self, weights: Tensor) -> Tensor:
         return weights[None]
@@ -90,8 +91,7 @@ class Rule(abc.ABC):
 
     def mean(self, function: Function, level: int = 0) -> tuple[Tensor, Tensor]:
         """E[function] and its standard error, on the host."""
-        cpu = torch.device("cpu")
-        sums = self.sums(function, stream(0, "mean"), level, range(REPLICATES), cpu)[:, 0]
+        sums = self.sums(function, stream(0, "mean"), level, range(REPLICATES), CPU)[:, 0]
         means = sums[:, 1:] / sums[:, :1].mean()
         mean = means.mean(0)
         return mean, (means - mean * sums[:, :1] / sums[:, :1].mean()).std(0) / REPLICATES**0.5
@@ -151,26 +151,16 @@ class AlongChains(Rule):
     name, order, adds_up = "samples", 0.5, True
 
     @abc.abstractmethod
-    def _states(
+    def _side_by_side(
         self, seed: int, level: float, replicates: range, device: torch.device
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Pieces of (replicates, points, size), and the points' weights."""
+    ) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """Each piece holds all the `replicates`, so its place is 0."""
 
     def points(
         self, seed: int, level: int, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        return ((x[0], weights) for x, weights in self._states(seed, level, range(1), device))
-
-    def replicates(
-        self, seed: int, level: int, device: torch.device
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        states, weights = zip(*self._states(seed, level, range(REPLICATES), device), strict=True)
-        return zip(torch.cat(states, 1), itertools.repeat(torch.cat(weights)))
-
-    def _side_by_side(
-        self, seed: int, level: int, replicates: range, device: torch.device
-    ) -> Iterator[tuple[int, Tensor, Tensor]]:
-        return ((0, *piece) for piece in self._states(seed, level, replicates, device))
+        pieces = self._side_by_side(seed, level, range(1), device)
+        return ((x[0], weights) for _, x, weights in pieces)
 
 
 class WeightedRule(Rule):
