@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import math
 from typing import Any
 
 import torch
@@ -279,6 +280,12 @@ class Dynamics(abc.ABC):
     def log_mu(self, x: Tensor) -> Tensor:
         """log μ of whole states, up to a constant."""
         return self.log_density(x[:, : self.dim]) - self.kinetic_energy(x)
+
+    def log_density_at(self, q: Tensor) -> Tensor:
+        """For positions in any shape of batch, and −∞ where the process does not go."""
+        logs, bounds = self.log_density(flat := q.reshape(-1, self.dim)), self.geometry.bounds
+        logs = logs.where(bounds.holds(flat), -math.inf) if bounds else logs
+        return logs.nan_to_num(-math.inf, -math.inf, -math.inf).view(q.shape[:-1])
 
     def held(self, tensor: Tensor, x: Tensor) -> Tensor:
         """One of its own tensors, like `x`, with no copy from the host inside a run."""

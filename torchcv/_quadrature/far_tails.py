@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._foundation.functions import Function
-from .._structure.heavy_tails import RADII, heavy_directions, log_density_of, standard_axes
+from .._structure.heavy_tails import RADII, heavy_directions, standard_axes
 from .._structure.structure import Structure
 
 # The tail's width is measured at every so many of the cells.
@@ -48,7 +48,7 @@ class FarTails:
 
     @classmethod
     def of(cls, structure: Structure) -> FarTails | None:
-        dynamics, log_density = structure.dynamics, log_density_of(structure)
+        dynamics, log_density = structure.dynamics, structure.dynamics.log_density_at
         if not len(ways := heavy_directions(structure, axes := standard_axes(structure))):
             return None
         places = (math.asinh(RADII[-1]) * torch.linspace(-1, 1, _CELLS).double()).sinh()

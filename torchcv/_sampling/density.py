@@ -86,7 +86,7 @@ class DensityFit:
             return cls(density, Uniform(periods), uniform, peak, tops)
         wells = density.wells(tops)
         basins = Basins.of(density, wells)
-        finest, wells = wells.widths.amin(0), density.wells_at(basins.centres) if basins else wells
+        finest, wells = wells.widths.amin(0), density.wells_at(basins.centres)
         mixture, quality, _ = fitted = fit_mixture(density, wells, basins, earlier)
         # The uniform proposal keeps an integrand smooth, which is worth some efficiency.
         proposal, best = (

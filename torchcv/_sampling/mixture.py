@@ -132,7 +132,7 @@ class Fitted(NamedTuple):
 
 
 def fit_mixture(
-    density: LogDensity, wells: Wells, basins: Basins | None, earlier: Fitted | None
+    density: LogDensity, wells: Wells, basins: Basins, earlier: Fitted | None
 ) -> Fitted:
     """One component in each well, and more where that is a poor fit; or the `earlier` one."""
     count = max(2, min(16, 256 // len(density.periods) ** 2))
@@ -141,7 +141,7 @@ def fit_mixture(
     if earlier and earlier.serves(density, centres):
         return earlier
     starts = [(shares, centres, wells.widths[heaviest].diag_embed())]
-    if basins and len(density.periods) > 1:
+    if len(density.periods) > 1:
         starts.append((basins.masses[heaviest], centres, basins.triangles[heaviest]))
         starts.sort(key=lambda start: -_tried(density, *start)[0].efficiency)
     best = _adapted(density, *starts[0])

@@ -21,18 +21,6 @@ _MOST_FALL = 1.6
 _MOST_STARTS, _SAME_WAY = 128, 0.9
 
 
-def log_density_of(scales: Scales) -> Function:
-    """Of positions in any shape of batch, and −∞ where the process does not go."""
-    dynamics, bounds = scales.dynamics, scales.dynamics.geometry.bounds
-
-    def log_density(q: Tensor) -> Tensor:
-        logs = dynamics.log_density(flat := q.reshape(-1, dynamics.dim))
-        logs = logs.where(bounds.holds(flat), -math.inf) if bounds else logs
-        return logs.nan_to_num(-math.inf, -math.inf, -math.inf).view(q.shape[:-1])
-
-    return log_density
-
-
 def standard_axes(scales: Scales) -> Tensor:
     """As rows, one standard deviation along each principal axis of the positions on lines."""
     dim = scales.dynamics.dim
@@ -58,7 +46,7 @@ def _highest_on_a_sphere(at: Function, z: Tensor, radius: float) -> Tensor:
 
 def heavy_directions(scales: Scales, axes: Tensor) -> Tensor:
     """As unit rows in the coordinates of the `axes`, the heaviest first."""
-    centre, log_density = scales.centre[: axes.shape[1]], log_density_of(scales)
+    centre, log_density = scales.centre[: axes.shape[1]], scales.dynamics.log_density_at
     at = lambda z: log_density(centre + z @ axes)
     top = log_density(scales.states[:, : len(centre)]).max()
     z = fixed_normals(min(2 * len(axes), _MOST_STARTS // 2), len(axes))

@@ -43,13 +43,10 @@ def tempered(structure: Structure, x: Tensor) -> tuple[Tensor, Tensor]:
     turns = torch.arange(len(x), device=x.device) * math.sqrt(2) % 1
     if not dynamics.has_density:
         return _blindly_tempered(structure, x, turns < _BLIND_SHARE)
-    centre, bounds = sent_like(structure.centre, x), dynamics.geometry.bounds
+    centre = sent_like(structure.centre, x)
 
     def log_density(y: Tensor) -> Tensor:
-        log_mu = dynamics.log_mu(y)
-        return (log_mu.where(bounds.holds(y), -math.inf) if bounds else log_mu).nan_to_num(
-            -math.inf
-        )
+        return dynamics.log_density_at(y[:, : dynamics.dim]) - dynamics.kinetic_energy(y)
 
     slopes = gradient(dynamics.log_density, x[:16, : dynamics.dim]).any(0)
     felt = functional.pad(slopes, (0, dynamics.size - dynamics.dim), value=True)
