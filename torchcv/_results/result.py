@@ -15,7 +15,7 @@ from torch import Tensor
 from .._foundation import arguments
 from . import arithmetic, combining, printing
 from .complex_values import parts_of
-from .evidence import Evidence
+from .evidence import Evidence, total_bias
 from .record import MOST_FREEDOM, Record
 
 if TYPE_CHECKING:
@@ -220,3 +220,20 @@ def with_freedom(estimate: E, freedom: float) -> E:
 def with_evidence(estimate: E, evidence: Evidence) -> E:
     """A copy that prints and plots this evidence."""
     return dataclasses.replace(estimate, _evidence=evidence)
+
+
+def from_evidence(
+    kind: type[E], value: Tensor, stderr: Tensor, evidence: Evidence, replicas: int, **fields: Any
+) -> E:
+    """One with no static part. Its bias, and whether it has converged, follow from the evidence."""
+    return kind(
+        value=value,
+        stderr=stderr,
+        bias=total_bias(evidence.errors),
+        static=torch.zeros_like(value),
+        variance=replicas * stderr.square(),
+        converged=not evidence.warnings,
+        replicas=replicas,
+        _evidence=evidence,
+        **fields,
+    )

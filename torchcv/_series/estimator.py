@@ -15,9 +15,9 @@ from .._foundation.entries import shape_of
 from .._foundation.entry import entry_point
 from .._results.combining import merged, stacked
 from .._results.complex_values import complex_of
-from .._results.evidence import Curve, ErrorTerm, Evidence, History, total_bias
+from .._results.evidence import Curve, ErrorTerm, Evidence, History
 from .._results.record import OF_F, evidence_of, labelled
-from .._results.result import Estimate, with_evidence, with_freedom
+from .._results.result import Estimate, from_evidence, with_freedom
 from .checks import announce
 from .curves import lag_curves
 from .frequencies import spectrum_of
@@ -155,31 +155,27 @@ def _estimate(series: Series, dt: float | None, inexact: float | None) -> Series
         errors.append(ErrorTerm("multiple of given", inexact * size))
     choice, integral = found.choice, found.integral
     warnings = tuple(dict.fromkeys(series.warnings + found.warnings))
-    value = _in_units(integral.value, series, step)
     history = _history(series, choice, integral, step)
     correlation_time, effective_sample_size = _mixing(series, integral)
-    estimate = SeriesEstimate(
-        value=value,
-        stderr=history.stderr[-1],
-        bias=total_bias(errors),
-        static=torch.zeros_like(value),
-        variance=history.variance[-1],
-        converged=not warnings,
-        time=choice.window * step,
-        replicas=whole.replicas,
-        settings={"dt": step, "samples": whole.samples},
-        history=history,
-        correlation_time=correlation_time * step,
-        effective_sample_size=effective_sample_size,
-    )
+
     correlation, running = (
         Curve(lags * step, _in_units(mean, series, unit), _in_units(stderr, series, unit))
         for (lags, mean, stderr), unit in zip(
             lag_curves(series, choice, found.windowed_error), (1, step), strict=True
         )
     )
-    evidence = Evidence(correlation, running, tuple(errors), warnings=warnings)
-    estimate = with_evidence(estimate, evidence)
+    estimate = from_evidence(
+        SeriesEstimate,
+        _in_units(integral.value, series, step),
+        history.stderr[-1],
+        Evidence(correlation, running, tuple(errors), warnings=warnings),
+        whole.replicas,
+        time=choice.window * step,
+        settings={"dt": step, "samples": whole.samples},
+        history=history,
+        correlation_time=correlation_time * step,
+        effective_sample_size=effective_sample_size,
+    )
     return with_freedom(estimate, float(integral.freedom[series.rows, series.columns].min()))
 
 

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from .._foundation import arguments
 from .._foundation.sizes import transform_size
 from .._results.evidence import ErrorTerm, Evidence
-from .._results.result import Estimate, with_evidence, with_freedom
+from .._results.result import Estimate, from_evidence, with_freedom
 from .reading import CHUNK_NUMBERS, Series
 from .sums import BLOCKS_PER_COSINE, block_counts, correlations, in_blocks, pair_counts, sum_terms
 from .window import Choice
@@ -103,16 +103,9 @@ def curve_estimate(
     )
     found = (warning for each in points for warning in each.warnings)
     warnings = tuple(dict.fromkeys([*series.warnings, *found]))
-    estimate = Estimate(
-        value=value,
-        stderr=stderr,
-        bias=sum((term.size for term in errors), torch.zeros_like(stderr)),
-        static=torch.zeros_like(value),
-        variance=series.replicas * stderr.square(),
-        converged=not warnings,
-        time=max(each.window for each in points) * dt,
-        replicas=series.replicas,
-        settings={"dt": dt, "samples": series.samples},
+    evidence = Evidence(errors=errors, warnings=warnings)
+    time, settings = max(each.window for each in points) * dt, {"dt": dt, "samples": series.samples}
+    estimate = from_evidence(
+        Estimate, value, stderr, evidence, series.replicas, time=time, settings=settings
     )
-    estimate = with_evidence(estimate, Evidence(errors=errors, warnings=warnings))
     return with_freedom(estimate, min(each.freedom for each in points))

@@ -15,9 +15,9 @@ from ..._foundation import arguments
 from ..._foundation.docstrings import with_shared_arguments
 from ..._foundation.entries import ENTRIES
 from ..._foundation.entry import entry_point
-from ..._foundation.warning import warn
 from ..._results.evidence import Curve, ErrorTerm, Evidence, History
-from ..._results.result import Estimate, with_evidence, with_freedom
+from ..._results.result import Estimate, from_evidence, with_freedom
+from ..checks import announce
 from ..reading import checked_spacing
 from ..sums import skew_allowance
 from .displacements import Displacements, displacements
@@ -99,8 +99,7 @@ def from_positions(
             f"the motion is not yet diffusive within a lag of {fits.lags[-1] * step:.3g}: the mean "
             f"square displacement {shape}; see the result's plot"
         )
-    if warnings:
-        warn(f"from_positions cannot vouch for D: {'; '.join(warnings)}")
+    announce("from_positions", "D", warnings)
     return _estimate(moves, fits, chosen, entries, step, tracks.count, tuple(warnings))
 
 
@@ -141,18 +140,15 @@ def _estimate(
     unsettled = ErrorTerm(
         "start of the fit", (values[chosen] - values[max(chosen - 1, 0)]).detach().abs()
     )
-    estimate = DiffusionEstimate(
-        value=values[chosen],
-        stderr=stderrs[chosen],
-        bias=unsettled.size,
-        static=torch.zeros_like(unsettled.size),
-        variance=history.variance[chosen],
-        converged=not warnings,
+    curve = Curve(times, squares.detach(), errors(list(np.eye(len(times)))))
+    estimate = from_evidence(
+        DiffusionEstimate,
+        values[chosen],
+        stderrs[chosen],
+        Evidence(curve, errors=(unsettled,), warnings=warnings),
+        replicas,
         time=float(fits.lags[chosen]) * dt,
-        replicas=replicas,
         settings={"dt": dt, "estimator": "mean square displacement"},
         history=history,
     )
-    curve = Curve(times, squares.detach(), errors(list(np.eye(len(times)))))
-    estimate = with_evidence(estimate, Evidence(curve, errors=(unsettled,), warnings=warnings))
     return with_freedom(estimate, min(freedom, float(most_freedom)))
