@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._foundation.team import Team
-from .._results.evidence import CHANCE
+from .._results.evidence import CHANCE, threshold
 from .pairing import Pair
 from .settings import USUAL_KURTOSIS
 
@@ -129,7 +129,7 @@ class Change(NamedTuple):
 
     def beyond_chance(self, errors: float = CHANCE) -> Tensor:
         """Its size less so many errors, and more the more entries there are to reach them by chance."""
-        return self.beyond_noise((errors**2 + 2 * math.log(self.mean.shape[-1])) ** 0.5)
+        return self.beyond_noise(threshold(errors, self.mean.shape[-1]))
 
     def beyond_noise(self, errors: float | None = None) -> Tensor:
         """Its size, less what noise adds to it: by default to the largest of all entries."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,6 +15,11 @@ Arrangement = Callable[[Tensor], Tensor]
 Join = Callable[[Iterable[Tensor]], Tensor]
 # A gap of up to so many standard errors may well be chance.
 CHANCE = 2
+
+
+def threshold(single: float, comparisons: int) -> float:
+    """Keeps the chance of any false alarm near that of one comparison at `single`."""
+    return math.sqrt(single**2 + 2 * math.log(comparisons))
 
 
 class Curve(NamedTuple):

@@ -56,7 +56,7 @@ def _at(series: Series, places: Tensor) -> CurvePoints:
     stderr, freedom = scatter_of(interpolated, series, count, choice.window)
     # A long lag has pairs in few blocks, which may scatter far less than Bartlett's formula says.
     own = choice.correlation.diagonal()[: choice.window]
-    products = (2 * own.T @ own - own[:1].T @ own[:1]).abs()[series.rows, series.columns, None]
+    products = choice.lag_noise[series.rows, series.columns, None]
     pairs = interpolated(pair_counts(series, count)) / series.dependence
     few = series.unpooled().replicas * (series.length - places) < _LEAST_WINDOWS * choice.window
     stderr = stderr.maximum((products / pairs).sqrt() * (few | (places > choice.window)))

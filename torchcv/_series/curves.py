@@ -26,9 +26,7 @@ def lag_curves(series: Series, choice: Choice, stderr: Tensor) -> tuple[Curve, C
     lags = (shares.square() * (count - 1)).round().unique().to(series.device)
     places = lags.long()
     values, sums = (c[..., places].movedim(-1, 0) for c in (correlation, correlation.cumsum(-1)))
-    own = correlation.diagonal()[: choice.window]
-    products = (2 * own.T @ own - own[:1].T @ own[:1]).abs()
-    noise = (products / pair_counts(series, count)[places, None, None]).sqrt()
+    noise = (choice.lag_noise / pair_counts(series, count)[places, None, None]).sqrt()
     growth = (lags / lag_weights(choice.window, lags).square().sum()).sqrt()
     return (
         Curve(lags, values, noise),

@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.fft import fft, ifft
 
 from .._foundation.sizes import transform_size
-from .._results.evidence import CHANCE
+from .._results.evidence import CHANCE, threshold
 from .checks import too_short
 from .integration import integrated
 from .lagged import CurvePoints, scatter_of, uncentred
 from .reading import CHUNK_NUMBERS, Series
 from .sums import lag_weights, pair_counts, skew_allowance
-from .window import Choice, lengthened, threshold
+from .window import Choice, lengthened
 
 # In standard errors: for a change at any frequency, and for one that goes on at the same.
 _DISTANT_CHANGE, _NEXT_CHANGE = 3.7, 1.4

@@ -13,9 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._results.evidence import threshold
 from .reading import Mixed, Series
 from .sums import Integral
-from .window import Choice, threshold
+from .window import Choice
 
 # Standard errors by which two components must be correlated to be mixed at all.
 _EVIDENCE = 3.0
@@ -59,11 +60,10 @@ def modes_of(series: Series, choice: Choice) -> Decorrelation | None:
     if count == 1 or series.rows != series.columns:
         return None
     rung = min(choice.rung, sum(window < choice.memory for window in ladder.windows))
-    own = choice.correlation.diagonal()[: choice.window]
     measured = [
         choice.correlation[..., 0],
         (ladder.values[rung] + ladder.values[rung].T) / 2,
-        (2 * own.T @ own - own[:1].T @ own[:1]) / series.samples,
+        choice.lag_noise / series.samples,
         ladder.noise[rung] * ladder.own_spread[rung] / 2,
     ]
     covariance, rho, *variances = matrices = torch.stack(measured).cpu().numpy()

@@ -14,6 +14,7 @@ from .caution import Caution
 from .reading import Series
 from .spectrum import Spectrum
 from .sums import (
+    ROUGHEST_SKEW,
     Integral,
     block_counts,
     in_blocks,
@@ -21,6 +22,7 @@ from .sums import (
     lag_weights,
     skew_allowance,
     sum_terms,
+    upper_bound,
 )
 from .window import Choice
 
@@ -28,10 +30,8 @@ from .window import Choice
 _LEAST_MEMORIES_IN_REPLICA = 3
 # The same by the fit's own measure: one replica of 12 decay times has this relative variance.
 _ROUGHEST_REPLICA = 2 / 3
-# The allowance for skew is an expansion in the relative variance, and fails beyond this.
-_ROUGHEST_SKEW = 0.3
-# The variance is put below the Gaussian one only on this much evidence, and at most this far.
-_STANDARD_ERRORS, _LEAST_RATIO = 3, 1 / 4
+# The variance is put no further than this below the Gaussian one.
+_LEAST_RATIO = 1 / 4
 
 
 class Sharpened(NamedTuple):
@@ -141,9 +141,8 @@ def _integrate(
 
     # The scatter of the terms shows how much rougher or smoother than Gaussian the data are.
     ratio = total.variance / noise.square()
-    surely_below = ratio * (1 + _STANDARD_ERRORS * (2 / total.freedom).sqrt())
-    ratio = ratio.maximum(surely_below.clamp(_LEAST_RATIO, 1))
-    widening, freedom = skew_allowance((relative_variance * ratio).clamp(max=_ROUGHEST_SKEW))
+    ratio = ratio.maximum(upper_bound(ratio, total.freedom).clamp(_LEAST_RATIO, 1))
+    widening, freedom = skew_allowance((relative_variance * ratio).clamp(max=ROUGHEST_SKEW))
     # Only the noise is skewed, not the uncertainty about the model.
     variance = ratio * (stderr.square() + noise.square() * (widening.square() - 1))
     # The jump from a replica's end to its start adds one χ² to all low frequencies alike.

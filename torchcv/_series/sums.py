@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +21,10 @@ _BLOCKS_TO_SEE_A_BURST = 16
 _SKEW_WIDENING = 2.5
 # Such an estimate has the lower tail of Student's law with about this / r² degrees of freedom.
 _SKEW_FREEDOM = 0.6
+# The allowance for skew is an expansion in the relative variance, and fails beyond this.
+ROUGHEST_SKEW = 0.3
+# A variance is put below its model's only if it measures so many standard errors below that.
+_STANDARD_ERRORS = 3
 
 
 class Integral(NamedTuple):
@@ -149,6 +153,11 @@ def sum_terms(series: Series, terms: Tensor, orders: int) -> Total:
 def skew_allowance(relative_variance: Tensor) -> tuple[Tensor, Tensor]:
     """A factor on the error and a cap on its freedom: a low estimate has a low scatter too."""
     return 1 + _SKEW_WIDENING * relative_variance, _SKEW_FREEDOM / relative_variance
+
+
+def upper_bound(variance: Any, freedom: Any) -> Any:
+    """What the true variance is surely below, for one that was measured with this `freedom`."""
+    return variance * (1 + _STANDARD_ERRORS * (2 / freedom) ** 0.5)
 
 
 def _block_terms(chunk: Tensor, kernel: Tensor, blocks: int) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.fft import rfft
 
+from .._results.evidence import threshold
 from .reading import Series
 from .sums import correlations, lag_weights, pair_counts, undo_centring
 
@@ -68,6 +69,12 @@ class Choice(NamedTuple):
     @property
     def window(self) -> int:
         return self.ladder.windows[self.rung]
+
+    @property
+    def lag_noise(self) -> Tensor:
+        """Bartlett's Σₜ Cᵢᵢ(t) Cⱼⱼ(t): the variance of C[i, j] at a long lag, times its pairs."""
+        own = self.correlation.diagonal()[: self.window]
+        return (2 * own.T @ own - own[:1].T @ own[:1]).abs()
 
 
 def choose_window(series: Series) -> Choice:
@@ -150,11 +157,6 @@ def _noise_level(autocorrelation: Tensor, weights: Tensor) -> Tensor:
     band = rfft(added, size).abs().square()
     band[1:-1] *= 2
     return (spectra * band) @ spectra.mT / band.sum()
-
-
-def threshold(single: float, comparisons: int) -> float:
-    """Keeps the chance of any false alarm near that of one comparison at `single`."""
-    return math.sqrt(single**2 + 2 * math.log(comparisons))
 
 
 def _plateau(ladder: Windows, watched: Tensor, samples: float) -> int:

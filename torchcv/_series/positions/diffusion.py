@@ -19,7 +19,7 @@ from ..._results.evidence import Curve, ErrorTerm, Evidence, History
 from ..._results.result import Estimate, from_evidence, with_freedom
 from ..checks import announce
 from ..reading import checked_spacing
-from ..sums import skew_allowance
+from ..sums import ROUGHEST_SKEW, skew_allowance
 from .displacements import Displacements, displacements
 from .line import LineFits, picked
 from .tracks import Tracks
@@ -28,9 +28,6 @@ from .unwrapping import Box, unwrapped
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
-
-# The allowance for skew is an expansion in the relative variance, and fails beyond this.
-_ROUGHEST_SKEW = 0.3
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -133,7 +130,7 @@ def _estimate(
     # An entry off the diagonal is judged beside those on it.
     sizes = torch.tensordot(tensor(line.weights), moves.squares.detach(), 1).diagonal() / (2 * dt)
     relative = (stderrs[chosen].max() / sizes.abs().max()).square().nan_to_num(0)
-    widening, most_freedom = skew_allowance(relative.clamp(max=_ROUGHEST_SKEW))
+    widening, most_freedom = skew_allowance(relative.clamp(max=ROUGHEST_SKEW))
     stderrs, times = stderrs * widening, moves.lags * dt
     history = History(times[:-1], values.detach(), stderrs, replicas * stderrs.square())
     # A slope that settles slowly has about as far to go as it went at its last step.

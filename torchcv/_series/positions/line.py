@@ -12,6 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._foundation.entries import ENTRIES
+from ..sums import upper_bound
 from .displacements import Displacements
 
 Matrices = TypeVar("Matrices", np.ndarray, Tensor)
@@ -25,8 +26,6 @@ _ITERATIONS = 3
 _LAGS_IN_BLOCK = 2
 # Fewer groups say too little about their own scatter.
 _LEAST_FREEDOM = 6
-# The variance is put below the model's only on this much evidence.
-_STANDARD_ERRORS = 3
 # Exponents nearer to 1 are the slow approach to diffusion that any liquid shows.
 _EXPONENTS = np.r_[np.arange(0.05, 0.901, 0.005), np.arange(1.1, 2.001, 0.005)]
 # The χ² by which a line must beat each. Few data cannot tell a line from a power close to it.
@@ -126,8 +125,7 @@ class LineFits:
             if (spare := 1 / concentration - 1) >= _LEAST_FREEDOM:
                 measured = np.square(excess @ weights).sum(-1) / (1 - concentration)
                 if between_tracks:
-                    surely_below = measured * (1 + _STANDARD_ERRORS * np.sqrt(2 / spare))
-                    variance = np.minimum(variance, surely_below)
+                    variance = np.minimum(variance, upper_bound(measured, spare))
                 elif np.abs(weights) @ (self.lags * (self.lags - self._block)) > 0:
                     # Blocks that are shorter than the lags scatter too little.
                     measured = np.maximum(measured, self._dependence * modelled)
