@@ -64,7 +64,7 @@ class Geometry:
         given = Given("period", period), Given("walls", walls), Given("time_period", time_period)
         drive = None
         if time_period is not None:
-            _require_no_gradient("time_period", time_period)
+            arguments.constant("time_period", time_period)
             drive = Drive(dim, arguments.positive("time_period", time_period), True)
             bounds = Bounds((*bounds.lows, -math.inf), (*bounds.highs, math.inf))
             dim, periods, cell = dim + 1, (*periods, drive.cycle), cell and cell.padded(0, 1)
@@ -200,19 +200,14 @@ class Geometry:
             )
 
 
-def _require_no_gradient(name: str, value: Any) -> None:
-    if isinstance(value, Tensor) and value.requires_grad:
-        raise ValueError(f"{name} must not require a gradient: none is computed with respect to it")
-
-
 def _periods(period: Period, dim: int) -> tuple[tuple[float, ...], Cell | None]:
-    _require_no_gradient("period", period)
+    arguments.constant("period", period)
     entries: Any = period.tolist() if isinstance(period, Tensor | np.ndarray) else period
     if not isinstance(entries, list | tuple):
         entries = [entries] * dim
     if any(isinstance(each, list | tuple) or getattr(each, "ndim", 0) for each in entries):
         for row in entries:
-            _require_no_gradient("period", row)
+            arguments.constant("period", row)
         return Cell.of(period, dim)
     if len(entries) != dim:
         raise ValueError(

@@ -23,8 +23,7 @@ class Projection(NamedTuple):
         if weights is None:
             return cls((dim,))
         matrix = arguments.real_tensor("of", weights)
-        if matrix.requires_grad:
-            raise ValueError("of must not require a gradient: none is computed with respect to it")
+        arguments.constant("of", matrix)
         if matrix.ndim not in (1, 2) or matrix.shape[-1] != dim or not matrix.numel():
             raise ValueError(
                 f"of must have shape ({dim},) or (m, {dim}), found {tuple(matrix.shape)}"

@@ -24,6 +24,7 @@ from .._controls.control import Control, require_control, require_size
 from .._controls.equation import Equation
 from .._controls.grid import Grid
 from .._controls.resolvent import Combinations, ShiftedEquation, solved_sides, spanning
+from .._foundation.entries import of_matrices
 from .._foundation.functions import Function
 from .._quadrature.rules import Rule
 from .._results.complex_values import complex_of
@@ -202,8 +203,7 @@ class FrequencyResponse(Lagged):
         if (wanted := self.pairing.entries) == "all":
             matrices = matrices.mT if self.pairing.is_transposed else matrices
             return like_products(self.pair, matrices.flatten(-2))
-        diagonal = matrices.diagonal(0, -2, -1)
-        return diagonal if wanted == "diagonal" else diagonal.mean(-1, keepdim=True)
+        return of_matrices(matrices, wanted).reshape(*matrices.shape[:-2], -1)
 
     def lags(self, settings: Settings) -> int:
         return (WINDOWS[-1] + 1) * settings.reads

@@ -53,6 +53,11 @@ def function(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a function, found {type(value).__name__}")
 
 
+def constant(name: str, value: Any) -> None:
+    if isinstance(value, Tensor) and value.requires_grad:
+        raise ValueError(f"{name} must not require a gradient: none is computed with respect to it")
+
+
 def real_tensor(name: str, value: Any) -> Tensor:
     """A finite floating tensor. One that is such already is kept, so later updates are seen."""
     if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from typing import TypeVar
+
+import numpy as np
 from torch import Tensor
 
 from . import arguments
 
+Matrices = TypeVar("Matrices", np.ndarray, Tensor)
 ENTRIES = ("all", "diagonal", "mean-diagonal")
 
 
@@ -21,13 +25,16 @@ def shape_of(entries: str, left: tuple[int, ...], right: tuple[int, ...]) -> tup
     return left if entries == "diagonal" else ()
 
 
-def outer(u: Tensor, v: Tensor) -> Tensor:
-    """All products of (..., m) and (..., n), as (..., m·n)."""
-    return (u[..., :, None] * v[..., None, :]).flatten(-2)
-
-
 def products(entries: str, u: Tensor, v: Tensor) -> Tensor:
-    """These `entries` of `outer`, at the cost of those alone."""
+    """These `entries` of all products of (..., m) and (..., n), flat, and at their own cost alone."""
     if entries == "all":
-        return outer(u, v)
+        return (u[..., :, None] * v[..., None, :]).flatten(-2)
     return u * v if entries == "diagonal" else (u * v).mean(-1, keepdim=True)
+
+
+def of_matrices(matrices: Matrices, entries: str) -> Matrices:
+    """Those `entries` of the last two axes."""
+    if entries == "all":
+        return matrices
+    diagonal = matrices.diagonal(0, -2, -1)
+    return diagonal if entries == "diagonal" else diagonal.mean(-1)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._foundation import arguments
 from ..._foundation.docstrings import with_shared_arguments
-from ..._foundation.entries import ENTRIES
+from ..._foundation.entries import ENTRIES, of_matrices
 from ..._foundation.entry import entry_point
 from ..._results.evidence import Curve, ErrorTerm, Evidence, History
 from ..._results.result import Estimate, from_evidence, with_freedom
@@ -21,7 +21,7 @@ from ..checks import announce
 from ..reading import checked_spacing
 from ..sums import ROUGHEST_SKEW, skew_allowance
 from .displacements import Displacements, displacements
-from .line import LineFits, picked
+from .line import LineFits
 from .tracks import Tracks
 from .unwrapping import Box, unwrapped
 
@@ -109,7 +109,7 @@ def _estimate(
     replicas: int,
     warnings: tuple[str, ...],
 ) -> DiffusionEstimate:
-    squares, line = picked(moves.squares, entries), fits.lines[chosen]
+    squares, line = of_matrices(moves.squares, entries), fits.lines[chosen]
 
     def tensor(numbers: object) -> Tensor:
         return torch.from_numpy(np.array(numbers)).to(squares)

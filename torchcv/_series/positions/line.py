@@ -6,16 +6,14 @@ model only sets the weights and the least error: the slope is unbiased whatever 
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
-from ..._foundation.entries import ENTRIES
+from ..._foundation.entries import ENTRIES, of_matrices
 from ..sums import upper_bound
 from .displacements import Displacements
 
-Matrices = TypeVar("Matrices", np.ndarray, Tensor)
 # Thresholds in standard errors: for any change of slope, and for one that goes on after it.
 _DISTANT_CHANGE, _NEXT_CHANGE = 3.1, 1.5
 # What hides in the noise is as large as the noise, so the fit starts so many times later.
@@ -53,21 +51,21 @@ class LineFits:
             for part in (moves.lags, moves.pairs, moves.spanned, moves.squares)
         )
         self.unit = float(squares[0].diagonal().mean()) or 1.0
-        self.squares = picked(squares, "mean-diagonal") / self.unit
+        self.squares = of_matrices(squares, "mean-diagonal") / self.unit
         scatter = [
             (excess.cpu().numpy() / self.unit, shares.cpu().numpy())
             for excess, shares in moves.scatter
         ]
         self._scatter = {
             entries: [
-                (np.moveaxis(picked(excess, entries), (0, 1), (-1, -2)), shares @ shares)
+                (np.moveaxis(of_matrices(excess, entries), (0, 1), (-1, -2)), shares @ shares)
                 for excess, shares in scatter
             ]
             for entries in ENTRIES
         }
         # The variance of an entry over that of one typical coordinate.
         shape = squares / (self.unit * np.where(self.squares > 0, self.squares, 1))[:, None, None]
-        own = picked(shape, "diagonal")
+        own = of_matrices(shape, "diagonal")
         products = (own[:, None] * own[:, :, None] + shape**2) / 2
         self._ratios = {
             "all": products,
@@ -214,11 +212,3 @@ def _covariances(lags: np.ndarray, pairs: np.ndarray, spanned: np.ndarray) -> np
     of_frames = np.sqrt(rarity.min()) - 1
     gaps = of_frames * one_end + same * (rarity - 1 - 2 * of_frames).clip(0) * both_ends
     return np.moveaxis(2 * (complete + gaps) / np.maximum.outer(spanned, spanned), 0, -1)
-
-
-def picked(matrices: Matrices, entries: str) -> Matrices:
-    """Those `entries` of the last two axes."""
-    if entries == "all":
-        return matrices
-    diagonal = matrices.diagonal(0, -2, -1)
-    return diagonal if entries == "diagonal" else diagonal.mean(-1)
