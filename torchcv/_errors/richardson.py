@@ -86,11 +86,8 @@ class RichardsonLevels:
         self._order, self._decay_time, self._share = order, decay_time, _FIRST_SHARE
         # A pilot is seldom the result, and on a GPU its close-up would be most of its launches.
         pictured = not is_pilot or self.problem.call.device.type != "cuda"
-        self.run: PairedRun = (
-            LaggedRun(self.problem, static, settings, label)
-            if isinstance(self.problem, Lagged)
-            else WindowedRun(self.problem, static, settings, label, pictured)
-        )
+        runner = LaggedRun if isinstance(self.problem, Lagged) else WindowedRun
+        self.run: PairedRun = runner(self.problem, static, settings, label, pictured)
         self._coarser = None if is_pilot else self.run.coarser()
         kind = RareStarts if isinstance(self.problem, CorrelationFunction) else RareStates
         self.rare = kind(self.problem, static)

@@ -15,6 +15,7 @@ from .._results.evidence import Curve
 from ..kernels import Loop, sent
 from . import sums
 from .problem import Problem
+from .settings import Settings
 from .tally import Moments
 
 # A block is cut into so many slices, whichever leaves the fewest reads over.
@@ -28,14 +29,13 @@ _MOST_PRODUCTS_AT_ALL = 2**22
 
 
 class CloseUp:
-    """For a loop that begins with Σf and any other Σg, in blocks of `reads` reads `spacing` apart."""
+    """For a loop that begins with Σf and any other Σg, and runs with these `settings`."""
 
-    def __init__(
-        self, problem: Problem, blocks: int, reads: int, spacing: float, wanted: bool
-    ) -> None:
-        self._problem, self._blocks, self._reads = problem, blocks, reads
+    def __init__(self, problem: Problem, settings: Settings, wanted: bool) -> None:
+        reads = settings.reads
+        self._problem, self._blocks, self._reads = problem, settings.blocks, reads
         self._slices = min(reads, min(_SLICES, key=lambda slices: reads % slices))
-        self._lag = reads * spacing / self._slices
+        self._lag = reads * settings.spacing / self._slices
         products = _SLICED_BLOCKS * self._slices * max(problem.widths)
         self._replicas = max(_LEAST_REPLICAS, _MOST_PRODUCTS // products)
         self._wanted = wanted and self._replicas * products <= _MOST_PRODUCTS_AT_ALL

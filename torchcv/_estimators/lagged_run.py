@@ -21,11 +21,9 @@ from .._foundation.sizes import numbers_at_once, transform_size
 from .._sampling.moves import Draws
 from .._schemes.stability import Escapes
 from ..kernels import beat, eager_seconds, sent_like
-from .close_up import CloseUp
 from .lagged import WINDOWS, Lagged, Reduction
 from .results import require_finite
 from .settings import FEW_REPLICAS, WINDOW, Settings
-from .static import Static
 from .tally import BundleTally, Change, Moments
 from .windowed import PairedRun, Sums
 
@@ -51,22 +49,14 @@ class LaggedRun(PairedRun):
     """Its starts are as good as independent, since a path may be too short to forget a walker."""
 
     problem: Lagged
+    _tally: BundleTally
 
-    def __init__(
-        self, problem: Lagged, static: Static, settings: Settings, label: object, _: bool = False
-    ) -> None:
-        super().__init__(problem, static, settings, label)
-        like, entries = problem.call.like, problem.widths[2]
+    def _prepare(self) -> None:
+        like, entries = self.problem.call.like, self.problem.widths[2]
         self._tally = BundleTally(len(WINDOWS) + 3, entries, like.device, _MAIN)
         self._pairs = BundleTally(1, entries, like.device, 0)
-        self._powers = like.new_zeros(sum(problem.widths[:2]), dtype=torch.float64)
-        self.close_up = CloseUp(problem, settings.blocks, settings.reads, settings.spacing, False)
-        self.lags = (sent_like(WINDOWS, self._powers) + 0.5) * settings.time / WINDOW
+        self.lags = (sent_like(WINDOWS, self._powers) + 0.5) * self.settings.time / WINDOW
         self._bundle = 1
-
-    @property
-    def finished(self) -> int:
-        return self._tally.count
 
     @property
     def bundles(self) -> int:

@@ -34,7 +34,7 @@ from .problem import Problem
 from .results import require_finite, so_far
 from .settings import STRIDE_CORRECTION, WINDOW, Settings
 from .static import Static
-from .tally import Change, Moments, Samples, Tally
+from .tally import BundleTally, Change, Moments, Samples, Tally
 from .windowed_kernel import WindowedKernel, kernel_of
 
 # What reducing one recorded number takes a CPU, and how many copies of it that holds at once.
@@ -78,11 +78,16 @@ class PairedRun(abc.ABC):
         lags: the integral of each window that its curves are for.
     """
 
-    close_up: CloseUp
     lags: Tensor
+    _tally: Tally | BundleTally
 
     def __init__(
-        self, problem: Problem, static: Static, settings: Settings, label: object, _: bool = False
+        self,
+        problem: Problem,
+        static: Static,
+        settings: Settings,
+        label: object,
+        pictured: bool = False,
     ) -> None:
         self.problem, self.settings, self._label, self._static = problem, settings, label, static
         call = problem.call
@@ -90,14 +95,21 @@ class PairedRun(abc.ABC):
         self._seeds = [call.stream(use, label) for use in ("starts", "noise", "warming")]
         self._kernel = kernel_of(problem)
         self._escapes, self.planned, self.paired = Escapes(problem.structure, call.like), 0, 0
+        self.close_up = CloseUp(problem, settings, pictured)
+        self._powers = call.like.new_zeros(sum(problem.widths[:2]), dtype=torch.float64)
+        self._prepare()
 
     @property
     def loop(self) -> Loop:
         return self._kernel.loop(self.settings.dt, False)
 
     @property
+    def finished(self) -> int:
+        return self._tally.count
+
     @abc.abstractmethod
-    def finished(self) -> int: ...
+    def _prepare(self) -> None:
+        """Makes its empty tallies, and its `lags`."""
 
     @abc.abstractmethod
     def so_far(self) -> tuple[Tensor, Tensor] | None:
@@ -164,30 +176,18 @@ class PairedRun(abc.ABC):
 
 class WindowedRun(PairedRun):
     _kernel: WindowedKernel
+    _tally: Tally
 
-    def __init__(
-        self,
-        problem: Problem,
-        static: Static,
-        settings: Settings,
-        label: object,
-        pictured: bool = False,
-    ) -> None:
-        super().__init__(problem, static, settings, label)
-        call, kernel = problem.call, self._kernel
+    def _prepare(self) -> None:
+        problem, settings = self.problem, self.settings
         self._tally, self._pairs = Tally(problem.pair), Tally(problem.pair)
-        self._powers = torch.zeros(sum(problem.widths[:2]), dtype=torch.float64, device=call.device)
         # The sums of the first four powers of the replicas' values.
         self._moments = self._powers.new_zeros(4, problem.widths[2])
         # The replicas of each family, and the sums of their values.
         self._families = self._powers.new_zeros(_FAMILIES, 1 + problem.widths[2])
-        self.close_up = CloseUp(
-            problem, settings.blocks, settings.reads, settings.spacing, pictured
-        )
-        blocks = torch.arange(_WINDOWS, dtype=torch.float64, device=call.device)
-        self.lags = (
-            (blocks + 0.5) * settings.reads + kernel.sum.own_weight - 0.5
-        ) * settings.spacing
+        blocks = torch.arange(_WINDOWS, dtype=torch.float64, device=problem.call.device)
+        reads = (blocks + 0.5) * settings.reads + self._kernel.sum.own_weight - 0.5
+        self.lags = reads * settings.spacing
 
     @cached_property
     def _shares_walkers(self) -> bool:
@@ -216,10 +216,6 @@ class WindowedRun(PairedRun):
         return self._path_seconds(settings, device) + eager_seconds(
             reducing, device or self.loop.like.device
         )
-
-    @property
-    def finished(self) -> int:
-        return self._tally.count
 
     def so_far(self) -> tuple[Tensor, Tensor] | None:
         return so_far(self.problem, self._static, self._tally, WINDOW)
