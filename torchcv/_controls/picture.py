@@ -15,7 +15,7 @@ from .._foundation import arguments
 from .._foundation.describing import brief
 from .._foundation.functions import Function
 from .._results.digits import rough
-from .._results.figure import Picture
+from .._results.figure import GUIDE, Picture
 from .._structure.structure import Structure
 from .equation import Equation
 
@@ -174,6 +174,6 @@ def draw(
     notes.append(
         "grey: the stationary law μ" if len(names) == 1 else "contours hold 50% and 90% of μ"
     )
-    figure.supxlabel("; ".join(notes), color="0.45", fontsize="medium")
+    figure.supxlabel("; ".join(notes), color=GUIDE, fontsize="medium")
     figure.label_ticks()
     return figure

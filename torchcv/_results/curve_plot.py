@@ -13,7 +13,7 @@ from .arithmetic import picked
 from .complex_values import parts_of
 from .digits import told_apart
 from .evidence import CHANCE
-from .figure import WARNING, Picture, chosen, with_notes
+from .figure import WARNING, Picture, band, chosen, with_notes
 from .printing import unconverged
 from .record import Record
 
@@ -43,7 +43,7 @@ def _curve(axes: Axes, x: np.ndarray, curve: Record, colour: object, label: str 
         axes.errorbar(x, value, reach, fmt=".-", color=colour, lw=1.2, capsize=2, label=label)
     else:
         axes.plot(x, value, color=colour, lw=1.2, label=label)
-        axes.fill_between(x, value - reach, value + reach, color=colour, alpha=0.25, lw=0)
+        band(axes, x, value, reach, color=colour)
     if doubted.any():
         axes.plot(x[doubted], value[doubted], "x", color=WARNING, label="not converged")
 

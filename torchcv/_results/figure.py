@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import io
+import math
 import os
 import textwrap
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import Formatter, MaxNLocator
 
 from .digits import labels_apart
+from .evidence import CHANCE, Curve
 from .printing import summary
 from .record import Record, evidence_of
 
@@ -59,6 +63,25 @@ class Picture(Figure):
         file = io.BytesIO()
         self.savefig(file, format="png")
         return file.getvalue()
+
+
+def band(axes: Axes, x: np.ndarray, value: np.ndarray, reach: np.ndarray, **style: Any) -> None:
+    axes.fill_between(x, value - reach, value + reach, alpha=0.25, linewidth=0, **style)
+
+
+def error_bar(axes: Axes, place: float, entry: Record, named: bool = True) -> None:
+    """Of a result with one real entry."""
+    reach = CHANCE * float(entry.stderr) + float(entry.bias)
+    bounded = math.isfinite(reach)
+    label = f"result ± ({CHANCE} stderr + bias)" if bounded else "result, bias unbounded"
+    bar = reach if bounded else None
+    axes.errorbar(place, float(entry.value.detach()), bar, fmt="ko", capsize=4, label=label * named)
+
+
+def on_host(curve: Curve) -> np.ndarray:
+    """Of one entry: its times, values and standard errors, without any padding."""
+    rows = np.stack([part.detach().cpu().numpy() for part in curve])
+    return rows[:, np.isfinite(rows[0])]
 
 
 def chosen(record: Record) -> list[tuple[int, ...]]:

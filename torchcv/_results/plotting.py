@@ -13,8 +13,8 @@ from .arithmetic import picked
 from .complex_values import parts_of
 from .curve_plot import draw_curves
 from .digits import rough
-from .evidence import Curve
-from .figure import GUIDE, Picture, chosen, with_notes
+from .evidence import CHANCE
+from .figure import GUIDE, Picture, band, chosen, error_bar, on_host, with_notes
 from .record import Record, evidence_of, has_fixed_settings
 
 # In inches.
@@ -23,7 +23,7 @@ _PANEL_WIDTH, _ROW_HEIGHT = 3.7, 2.9
 _NEEDS_ZOOM = 6
 # The zoom begins at this share of the window.
 _ZOOM_FROM = 0.4
-_NOISE, _BIAS, _RESULT = "C0", "C1", "black"
+_NOISE, _BIAS = "C0", "C1"
 
 
 class _Row(NamedTuple):
@@ -41,7 +41,9 @@ class _Row(NamedTuple):
         evidence = evidence_of(record)
         value, error = printing.value_and_error(record).tolist()
         window = record.time if evidence.windows is None else float(evidence.windows)
-        curves = map(_on_host, (evidence.correlation, evidence.integral))
+        curves = (
+            on_host(each) if each else None for each in (evidence.correlation, evidence.integral)
+        )
         return cls(record, value, error, window, *curves)
 
     @property
@@ -54,31 +56,15 @@ class _Row(NamedTuple):
         if self.integral is None or self.plateau.shape[1] < 2:
             return False
         _, value, stderr = self.plateau
-        height = np.ptp([value - 2 * stderr, value + 2 * stderr])
+        height = np.ptp([value - CHANCE * stderr, value + CHANCE * stderr])
         return bool(np.ptp(self.integral[1]) > _NEEDS_ZOOM * height > 0)
-
-
-def _on_host(curve: Curve | None) -> np.ndarray | None:
-    if curve is None:
-        return None
-    rows = np.stack([part.detach().cpu().numpy() for part in curve])
-    return rows[:, np.isfinite(rows[0])]
 
 
 def _curve(axes: Axes, curve: np.ndarray, entry: _Row) -> None:
     time, value, stderr = curve
     axes.plot(time, value, color=_NOISE, marker="." if len(time) < 30 else "", linewidth=1.2)
-    band = value - 2 * stderr, value + 2 * stderr
-    axes.fill_between(time, *band, color=_NOISE, alpha=0.25, linewidth=0, label="± 2 stderr")
+    band(axes, time, value, CHANCE * stderr, color=_NOISE, label=f"± {CHANCE} stderr")
     axes.axvline(entry.window, color=GUIDE, linestyle="--", label="window")
-
-
-def _result(axes: Axes, entry: _Row, place: float) -> None:
-    reach = 2 * float(entry.record.stderr) + float(entry.record.bias)
-    bounded = math.isfinite(reach)
-    label = "result ± (2 stderr + bias)" if bounded else "result, bias unbounded"
-    bar = reach if bounded else None
-    axes.errorbar(place, entry.value, bar, fmt="o", color=_RESULT, capsize=4, label=label)
 
 
 def _correlation(axes: Axes, entry: _Row) -> None:
@@ -92,7 +78,7 @@ def _correlation(axes: Axes, entry: _Row) -> None:
 def _integral(axes: Axes, entry: _Row) -> None:
     assert entry.integral is not None
     _curve(axes, entry.integral, entry)
-    _result(axes, entry, entry.window)
+    error_bar(axes, entry.window, entry.record)
     # Half-Einstein's weights stretch with the upper limit.
     kind = "estimate" if entry.record.settings.get("estimator") == "half-einstein" else "integral"
     axes.set(title=f"running {kind}", xlabel="upper limit")
@@ -100,13 +86,13 @@ def _integral(axes: Axes, entry: _Row) -> None:
 
 def _plateau(axes: Axes, entry: _Row) -> None:
     _curve(axes, entry.plateau, entry)
-    _result(axes, entry, entry.window)
-    axes.axhline(entry.value, color=_RESULT, linewidth=0.6)
+    error_bar(axes, entry.window, entry.record)
+    axes.axhline(entry.value, color="black", linewidth=0.6)
     axes.set(title="the same, enlarged", xlabel="upper limit")
 
 
 def _value(axes: Axes, entry: _Row) -> None:
-    _result(axes, entry, 0)
+    error_bar(axes, 0, entry.record)
     axes.set(title="value", xticks=[])
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +23,8 @@ _LONGEST_ROW = 4
 _GAP = "…"
 _TABLE_STYLE = ' style="margin-left: 0; white-space: nowrap; text-align: right"'
 # A value and its error, or those of a real and then of an imaginary part.
-Cell = tuple[float, ...] | None
-Writer = Callable[[Cell], tuple[str, str]]
+Entry = tuple[float, ...] | None
+Writer = Callable[[Entry], tuple[str, str]]
 
 
 class _Block(NamedTuple):
@@ -33,7 +33,7 @@ class _Block(NamedTuple):
     title: str
     rows: list[int | None]
     columns: list[int | None]
-    cells: list[list[Cell]]
+    cells: list[list[Entry]]
 
 
 def value_and_error(record: Record) -> Tensor:
@@ -70,7 +70,7 @@ def _writer(numbers: Tensor, spec: str = "") -> Writer:
     """From a cell to what stands before and after the point at which a column is aligned."""
     largest = float(numbers[..., ::2].nan_to_num(0, 0, 0).abs().max()) if numbers.numel() else 0
 
-    def write(cell: Cell) -> tuple[str, str]:
+    def write(cell: Entry) -> tuple[str, str]:
         if cell is None:
             return _GAP, ""
         if len(cell) > 2:
@@ -202,39 +202,37 @@ def _leaf(name: str, text: object, attributes: str = "") -> str:
     return _tag(name, html.escape(str(text)), attributes=attributes)
 
 
-def _html_table(block: _Block, write: Writer) -> str:
-    def heading(index: int | None) -> str:
-        return _leaf("th", _GAP if index is None else index)
+def _html_table(headings: Sequence[object], rows: Iterable[str], caption: str = "") -> str:
+    """Each of the `rows` is its cells' markup."""
+    head = _tag("thead", _tag("tr", *(_leaf("th", heading) for heading in headings)))
+    body = _tag("tbody", *(_tag("tr", row) for row in rows))
+    top = _leaf("caption", caption) * bool(caption) + head * bool(headings)
+    return _tag("table", top, body, attributes=_TABLE_STYLE)
 
-    numbered = len(block.rows) > 1
-    rows = [
-        _tag("tr", heading(index) * numbered, *(_leaf("td", "".join(write(cell))) for cell in row))
-        for index, row in zip(block.rows, block.cells, strict=True)
-    ]
-    head = _tag("thead", _tag("tr", _leaf("th", "") * numbered, *map(heading, block.columns)))
-    return _tag(
-        "table",
-        _leaf("caption", block.title) * bool(block.title),
-        head * (len(block.columns) > 1),
-        _tag("tbody", *rows),
-        attributes=_TABLE_STYLE,
+
+def _html_cells(cells: Iterable[tuple[str, str]]) -> str:
+    return "".join(_leaf("td", "".join(cell)) for cell in cells)
+
+
+def _block_html(block: _Block, write: Writer) -> str:
+    left, top = ([_GAP if i is None else i for i in each] for each in (block.rows, block.columns))
+    numbered = len(left) > 1
+    rows = (
+        _leaf("th", index) * numbered + _html_cells(map(write, row))
+        for index, row in zip(left, block.cells, strict=True)
     )
+    return _html_table([*[""] * numbered, *top] if len(top) > 1 else [], rows, block.title)
 
 
 def _labelled_html(record: Record) -> str:
     headings, columns = zip(*_labelled_columns(record), strict=True)
-    rows = (
-        _tag("tr", *(_leaf("td", "".join(cell)) for cell in row))
-        for row in zip(*columns, strict=True)
-    )
-    head = _tag("thead", _tag("tr", *(_leaf("th", heading) for heading in headings)))
-    return _tag("table", head, _tag("tbody", *rows), attributes=_TABLE_STYLE)
+    return _html_table(headings, map(_html_cells, zip(*columns, strict=True)))
 
 
 def as_html(record: Record, title: str = "") -> str:
     numbers, left = value_and_error(record), ' style="text-align: left"'
     write = _writer(numbers)
-    tables = (_GAP if block is None else _html_table(block, write) for block in _blocks(numbers))
+    tables = (_GAP if block is None else _block_html(block, write) for block in _blocks(numbers))
     given = {"time": record.time, "replicas": record.replicas, **record.settings}
     settings = (
         _tag(

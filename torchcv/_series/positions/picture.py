@@ -7,8 +7,9 @@ import textwrap
 import numpy as np
 
 from ..._results import printing
-from ..._results.evidence import Curve
-from ..._results.figure import Picture
+from ..._results.arithmetic import picked
+from ..._results.evidence import CHANCE
+from ..._results.figure import WARNING, Picture, band, error_bar, on_host
 from ..._results.record import Record, evidence_of
 
 _MOST_CURVES, _CHARACTERS = 3, 100
@@ -24,27 +25,18 @@ def draw_displacements(record: Record) -> Picture | None:
     left, right = figure.subplots(1, 2)
     for number, index in enumerate(indices):
         colour, name = f"C{number}", f"{list(index)} " * bool(index)
-        value = float(record.value.detach()[index])
-        reach = float(2 * record.stderr[index] + record.bias[index])
-        for axes, curve in ((left, evidence.correlation), (right, evidence.integral)):
-            time, mean, stderr = _entry(curve, index)
+        own = evidence_of(entry := picked(record, index))
+        curves = [on_host(each) for each in (own.correlation, own.integral) if each]
+        for axes, (time, mean, stderr) in zip((left, right), curves, strict=True):
             axes.plot(time, mean, ".-", color=colour, linewidth=1, label=name or "measured")
-            axes.fill_between(
-                time, mean - 2 * stderr, mean + 2 * stderr, color=colour, alpha=0.25, linewidth=0
-            )
-        time, mean, _ = _entry(evidence.correlation, index)
+            band(axes, time, mean, CHANCE * stderr, color=colour)
+        time, mean, _ = curves[0]
         fitted = time >= record.time
-        line = mean[fitted][0] + 2 * value * (time[fitted] - record.time)
+        line = mean[fitted][0] + 2 * float(entry.value.detach()) * (time[fitted] - record.time)
         left.plot(time[fitted], line, "k--", linewidth=1, label="_" * number + "slope 2D")
-        right.errorbar(
-            record.time,
-            value,
-            reach,
-            fmt="ko",
-            capsize=4,
-            label="_" * number + "result ± (2 stderr + bias)",
-        )
-    scale = "log" if min(_entry(evidence.correlation, indices[0])[1]) > 0 else "linear"
+        error_bar(right, record.time, entry, named=not number)
+
+    scale = "linear" if (evidence.correlation.value[(..., *indices[0])] <= 0).any() else "log"
     left.set(
         title="mean square displacement per coordinate", xlabel="lag", xscale="log", yscale=scale
     )
@@ -53,10 +45,5 @@ def draw_displacements(record: Record) -> Picture | None:
     right.legend(frameon=False)
     figure.suptitle(printing.table(record), fontweight="bold")
     notes = [line for note in evidence.warnings for line in textwrap.wrap(note, _CHARACTERS)]
-    figure.supxlabel("\n".join(notes), color="C3", fontsize="medium", parse_math=False)
+    figure.supxlabel("\n".join(notes), color=WARNING, fontsize="medium", parse_math=False)
     return figure
-
-
-def _entry(curve: Curve, index: tuple[int, ...]) -> list[np.ndarray]:
-    one = curve.mapped(lambda tensor: tensor.movedim(0, -1)[index])
-    return [part.detach().cpu().numpy() for part in one]
