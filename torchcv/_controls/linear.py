@@ -8,6 +8,7 @@ from torch import Tensor
 from .._dynamics.frozen import Frozen
 from .._foundation.functions import gradient
 from .._structure.free_directions import idle_directions
+from .._structure.particles import AXES_OF_SPACE
 from ..kernels import sent, sent_like
 from .ansatz.quadratic import Quadratic
 from .building import untrained_control
@@ -16,13 +17,13 @@ from .equation import Equation
 from .lattice import Lattice
 from .networks.network import Network
 from .protocols import Ansatz
-from .regression import RIDGE, covariance, regression
+from .regression import LEAST_STATES, RIDGE, covariance, regression
 from .training import networks_of, trainable_sides
 
-_LEAST_STATES, _STATES_PER_FEATURE = 2048, 64
+_STATES_PER_FEATURE = 64
 # A quadratic form is tried beyond so many coordinates, for up to a whole stress tensor, and in as many
 # modes as a GPU's layer may have.
-_FEW_COORDINATES, _MOST_FORMS, _MOST_MODES = 12, 9, 64
+_FEW_COORDINATES, _MOST_MODES = 12, 64
 
 
 def _fit(network: Network, columns: Tensor, outputs: int) -> Tensor:
@@ -78,7 +79,7 @@ def _quadratic(equation: Equation) -> tuple[Quadratic, Tensor]:
     """The solution for a linear drift and a quadratic source, both by regression; and what it leaves."""
     call, source = equation.call, equation.source
     ways = sent(_coordinates(equation), call.device)
-    count = max(_LEAST_STATES, _STATES_PER_FEATURE * ways.shape[1])
+    count = max(LEAST_STATES, _STATES_PER_FEATURE * ways.shape[1])
     x = equation.draw(call.stream("quadratic", equation.adjoint), count)
     centre, drift = x.mean(0), equation.drift(x)
     modes, rates = _slow_modes((x - centre) @ ways, drift @ ways)
@@ -110,9 +111,8 @@ def quadratic_control(
         sides.append(adjoint)
     if any(geometry.periods) or geometry.bounds or isinstance(forward.dynamics, Frozen):
         return None
-    if any(
-        _coordinates(e).shape[1] <= _FEW_COORDINATES or e.source.size > _MOST_FORMS for e in sides
-    ):
+    is_small = any(_coordinates(side).shape[1] <= _FEW_COORDINATES for side in sides)
+    if is_small or any(side.source.size > AXES_OF_SPACE**2 for side in sides):
         return None
     psis, losses = zip(*map(_quadratic, sides), strict=True)
     control = sized(Control(psis[0], linear.psi_adjoint and psis[-1]), forward.dynamics.size)
@@ -128,7 +128,7 @@ def linear_control(
     for side, is_adjoint in trainable_sides(control):
         assert isinstance(side, Ansatz)
         equation, network = adjoint if is_adjoint and adjoint else forward, side.network
-        count = max(_LEAST_STATES, _STATES_PER_FEATURE * network.features.size)
+        count = max(LEAST_STATES, _STATES_PER_FEATURE * network.features.size)
         rows = side.linear_rows(equation, equation.call.stream("linear", equation.adjoint), count)
         losses.append(_fit(network, rows, equation.source.size))
     forward.call.team.copy_weights(control)

@@ -14,7 +14,7 @@ from .._foundation.precision import ROUNDING
 from .._foundation.sizes import numbers_at_once
 from .._schemes.catalogue import scheme_for
 from .._schemes.rates import rates_of
-from .._structure.particles import find_particles, pair_kinds
+from .._structure.particles import AXES_OF_SPACE, find_particles, pair_kinds
 from ..kernels import Map, sent
 from .ansatz.backflow import Backflow
 from .ansatz.pair_sum import PairSum, PairTerm
@@ -22,20 +22,18 @@ from .ansatz.radial import Radial, gaps, times
 from .building import control_of, sides_to_solve
 from .control import Control
 from .equation import Equation
-from .regression import covariance, regression
+from .regression import LEAST_STATES, covariance, regression
 
 _COEFFICIENTS = 8
 # The reach takes in so many neighbours, the first two shells of a liquid.
 _NEIGHBOURS = 18
-_STATES, _STATES_PER_COORDINATE, _LEAST_STATES = 2048, 4, 128
+_STATES_PER_COORDINATE, _LEAST_SLOPE_STATES = 4, 128
 # Of all slopes that are fitted to; and of one state's, which a kernel of the static term must hold.
 _FITTED_SLOPES, _MOST_SLOPES = 2**19, 2**15
 # So many of the closest pairs show how steeply their distances end.
 _CLOSEST = 32
-# A pair adds to so many outputs at most, as to both its particles' positions. Tensors have so many.
-_MOST_SLOTS, _MOST_COMPONENTS = 12, 9
-# Backflow serves a current along each axis of space.
-_MOST_FLOWS = 3
+# A pair adds to so many outputs at most, as to both its particles' positions.
+_MOST_SLOTS = 12
 # Of the source's variance: what the drift must explain, and what a monomial must.
 _BY_THE_DRIFT, _BY_A_MONOMIAL = 0.5, 0.05
 # Larger coefficients than this ridge allows would cancel in float32.
@@ -80,7 +78,7 @@ def _backflow(kinds: list[_PairKind], particles: Tensor, ways: Tensor) -> Backfl
     pairs = torch.triu_indices(len(particles), len(particles), 1)
     weights = _differences(_ends(particles, pairs), ways).permute(2, 0, 1)
     is_used, radial = weights.any(2), max((k.radial for k in kinds), key=lambda each: each.high)
-    if not (radial.reach and is_used.any(1).all() and is_used.sum() <= _MOST_FLOWS):
+    if not (radial.reach and is_used.any(1).all() and is_used.sum() <= AXES_OF_SPACE):
         return None
     axes, chosen = [each.nonzero()[:, 0].tolist() for each in is_used], weights.any(0).any(0)
     tensors = particles, pairs[:, chosen], weights[is_used][:, chosen]
@@ -151,7 +149,7 @@ def _fit(psi: PairSum, equation: Equation, x: Tensor, ways: Tensor | None) -> fl
     """
     dynamics, units = equation.dynamics, sent(equation.spread, x.device)
     if ways is not None:
-        x = x[: max(_LEAST_STATES, _FITTED_SLOPES // ways.numel())]
+        x = x[: max(_LEAST_SLOPE_STATES, _FITTED_SLOPES // ways.numel())]
     # Only their slopes count, and all of a kind as much as one state does.
     rare = [_squeezed(term, psi.box, x) for term in psi.terms if ways is not None]
     count, x = len(x), torch.cat([x, *rare])
@@ -200,7 +198,7 @@ def _solved(
     box = [dynamics.geometry.periods[i] for i in particles[0].tolist()]
     if not (kinds := list(_kinds(equation, particles, box))):
         return None
-    count = max(_STATES, _STATES_PER_COORDINATE * dynamics.size)
+    count = max(LEAST_STATES, _STATES_PER_COORDINATE * dynamics.size)
     x = equation.draw(call.stream("pairs", equation.adjoint), count)
     source = equation.source(x)
     ways, left = regression(covariance(equation.drift(x), source), dynamics.size)
@@ -212,7 +210,7 @@ def _solved(
     if with_backflow and backflow is None:
         return None
     is_exact = bool((left < ROUNDING).all())
-    if not is_exact and equation.source.size <= _MOST_COMPONENTS:
+    if not is_exact and equation.source.size <= AXES_OF_SPACE**2:
         terms += _tensor_terms(kinds, box, x, source)
     if not terms:
         return None

@@ -7,6 +7,8 @@ from torch import Tensor
 
 # Features that the others span to within this are left out.
 RIDGE = 1e-12
+# A regression draws at least so many states.
+LEAST_STATES = 2048
 
 
 def regression(gram: Tensor, size: int, ridge: float = RIDGE) -> tuple[Tensor, Tensor]:

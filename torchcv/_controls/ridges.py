@@ -16,6 +16,7 @@ from .building import untrained_control
 from .control import Control
 from .equation import Equation
 from .networks.network import Network
+from .regression import RIDGE
 from .training import networks_of, trainable_sides
 
 # A barrier's neurons lie at quantiles of this power of its resistance, which reaches out to the
@@ -25,7 +26,7 @@ _QUANTILES = np.linspace(0.002, 0.998, _NEURONS + 1)
 # A GPU fuses layers of up to 64.
 _MOST_BARRIERS = 4
 # Two barriers whose distances from their planes differ by less, in neurons' widths, are one.
-_SAME_PLANE, _RIDGE = 1, 1e-12
+_SAME_PLANE = 1
 
 
 def _layer(jumps: WellJumps) -> Tensor | None:
@@ -72,7 +73,7 @@ def _heights(jumps: WellJumps, layer: Tensor, residuals: Tensor) -> Tensor:
     rises = slopes * (steps @ layer[:, :-1].T)
     gram = rises.flatten(0, 2).T @ (conductances * rises).flatten(0, 2)
     loads = (currents * rises).sum((1, 2)).T @ jumps.rises(residuals)
-    ridge = _RIDGE * gram.diagonal().max() * torch.eye(len(gram), dtype=gram.dtype)
+    ridge = RIDGE * gram.diagonal().max() * torch.eye(len(gram), dtype=gram.dtype)
     return torch.linalg.solve(gram + ridge, loads).nan_to_num(0, 0, 0)
 
 

@@ -20,10 +20,11 @@ from .._structure.interactions import (
     source_coupling,
     source_slopes,
 )
+from .._structure.particles import AXES_OF_SPACE
 from .._structure.structure import Structure
 from .lattice import Lattice, Ring, ignores_free, unlike_first
 
-_LEAST_SITES, _MOST_PER_SITE, _MOST_AXES = 4, 8, 3
+_LEAST_SITES, _MOST_PER_SITE = 4, 8
 # A network on a wider window costs more than it gains.
 _MOST_POSITIONS = 24
 # Sites are compared at so many states, and may differ in so many ways.
@@ -34,7 +35,7 @@ _NEGLIGIBLE = 0.01
 _LEAST_HELD = 0.9
 
 
-def _shapes(sites: int, axes: int = _MOST_AXES) -> Iterator[tuple[int, ...]]:
+def _shapes(sites: int, axes: int = AXES_OF_SPACE) -> Iterator[tuple[int, ...]]:
     """The boxes that so many sites fill."""
     yield (sites,)
     for last in range(_LEAST_SITES, sites // _LEAST_SITES + 1) if axes > 1 else ():

@@ -29,6 +29,7 @@ from .._dynamics.thermal import Thermal
 from .._foundation.caching import cached
 from .._foundation.entries import shape_of
 from .._foundation.functions import Function
+from .._foundation.precision import DOUBLE_ROUNDING
 from .._schemes.catalogue import scheme_for
 from .._structure.scales import SOME
 from .._structure.structure import Structure
@@ -37,9 +38,6 @@ from ..kernels import sent_like
 from .pairing import Pairing
 from .problem import Factors, Problem
 from .projection import Projection
-
-# Of its terms: a drift that varies by less is constant.
-_CANCELLED = 1e-12
 
 
 class _Travel:
@@ -59,7 +57,7 @@ class _Travel:
             # Inner forces cancel in a centre of mass, but for rounding.
             drift = self._spreading(dynamics.position_drift(structure.states))
             terms = drift.abs().mean(0) @ projection.matrix.abs().T
-            self._varies = (projection(drift).std(0) > _CANCELLED * terms).tolist()
+            self._varies = (projection(drift).std(0) > DOUBLE_ROUNDING * terms).tolist()
 
     def following(self) -> _Travel:
         """With a centre of friction that autograd can follow, as the friction moves it."""
@@ -136,7 +134,7 @@ def _centre_of_friction(structure: Structure) -> Tensor | None:
         return None
     drift = dynamics.drift(states)
     is_constant = (
-        (drift @ centre).std(0) <= _CANCELLED * (drift.abs() @ centre.abs()).mean(0)
+        (drift @ centre).std(0) <= DOUBLE_ROUNDING * (drift.abs() @ centre.abs()).mean(0)
     ).all()
     return centre if is_constant else None
 

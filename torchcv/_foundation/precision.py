@@ -11,10 +11,12 @@ import torch
 
 from .warning import quietly
 
-# Users' constants are often float32. They are off by the first share, a formula in them by the
-# second, and a derivative or a long sum by the third.
+# Users' constants are often float32. Such a constant is off by EPSILON of its size, a formula in
+# them by ROUNDING, and a derivative or a long sum by LOOSE_ROUNDING.
 EPSILON = torch.finfo(torch.float32).eps
 ROUNDING, LOOSE_ROUNDING = 1e-6, 1e-5
+# What a formula in float64 is off by.
+DOUBLE_ROUNDING = 1e-12
 # For a finite difference in float64, as a share of the length on which a function varies.
 DIFFERENCE_STEP = 1e-4
 

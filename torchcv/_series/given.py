@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._foundation.precision import DOUBLE_ROUNDING
 from .checks import too_short
 from .modes import whitening
 from .reading import Mixed, Series
@@ -16,8 +17,6 @@ from .window import choose_window
 
 # A combination of the given fluxes whose own ρ is below so many standard errors carries nothing.
 _LEAST_SIGNAL = 0.5
-# Of a flux's size. A smaller remainder is rounding.
-_ROUNDING = 1e-12
 
 
 class Remainder(NamedTuple):
@@ -48,7 +47,7 @@ def _combinations(series: Series) -> tuple[np.ndarray, float, list[str]]:
     # Taking out the plain regression first leaves the same numbers for f and for f + c·given.
     own = identity[series.rows] - covariance[series.rows] @ others.T @ others
     sizes = torch.stack([chunk.abs().amax((0, 2)) for chunk in Mixed(series, own).chunks()])
-    own *= sizes.amax(0).cpu().numpy()[:, None] > _ROUNDING
+    own *= sizes.amax(0).cpu().numpy()[:, None] > DOUBLE_ROUNDING
     count = len(own)
     if not len(others):
         return own, 0.0, ["given is constant, so nothing was taken out"]

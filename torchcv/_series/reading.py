@@ -13,7 +13,7 @@ from torch import Tensor
 from .._foundation import arguments
 
 CHUNK_NUMBERS = 2**20
-_LEAST_LENGTH = 4
+LEAST_LENGTH = 4
 _SHAPES = "(time,), (time, replicas) or (time, replicas, m)"
 
 
@@ -203,7 +203,7 @@ def checked_spacing(dt: Any) -> float:
 
 
 def checked_array(
-    name: str, value: Any, shapes: str = _SHAPES, least_length: int = _LEAST_LENGTH
+    name: str, value: Any, shapes: str = _SHAPES, least_length: int = LEAST_LENGTH
 ) -> Tensor | np.ndarray:
     """The user's array itself, not a copy, so that a memory map stays on disk."""
     array = _as_array(name, value, shapes)

@@ -10,7 +10,9 @@ from .free_directions import idle_directions
 from .interactions import kinds, lasting_coupling
 from .structure import Structure
 
-_LEAST_PARTICLES, _MOST_AXES = 3, 3
+_LEAST_PARTICLES = 3
+# At most. A current has so many components, and a tensor such as the stress its square.
+AXES_OF_SPACE = 3
 # Each kind of pair is a loop of its own. Further species count as one.
 _MOST_SPECIES = 3
 
@@ -30,7 +32,7 @@ def find_particles(structure: Structure) -> Tensor | None:
     dynamics, alike = structure.dynamics, structure.alike
     is_whole = sum(each.numel() for each in alike) == dynamics.dim
     found = torch.cat(alike) if is_whole else _moved_together(structure)
-    if found is None or len(found) < _LEAST_PARTICLES or found.shape[1] > _MOST_AXES:
+    if found is None or len(found) < _LEAST_PARTICLES or found.shape[1] > AXES_OF_SPACE:
         return None
     own, meet = kinds(dynamics.geometry)[found], structure.coupling[found[:, 0]][:, found[:, 0]]
     return found if (own == own[0]).all() and meet.sum() > len(found) else None

@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from ..reading import CHUNK_NUMBERS, checked_array, chosen_device, in_float64
+from ..reading import CHUNK_NUMBERS, LEAST_LENGTH, checked_array, chosen_device, in_float64
 
 _SHAPES = "(time, particles, dim), (time, dim) or (time,)"
-_LEAST_FRAMES = 4
 # Of the first frames and particles, so many show which axis is time.
 _GLIMPSE = 64
 
@@ -42,9 +41,9 @@ class Tracks:
         self.device = chosen_device(device, arrays)
         self.length, self.dim = len(self._arrays[0]), int(self._arrays[0].shape[2])
         self.count = sum(array.shape[1] for array in self._arrays)
-        if self.length < _LEAST_FRAMES:
+        if self.length < LEAST_LENGTH:
             raise ValueError(
-                f"x must have at least {_LEAST_FRAMES} frames along its first axis, or in its "
+                f"x must have at least {LEAST_LENGTH} frames along its first axis, or in its "
                 f"longest track, found {self.length}"
             )
         if arrays[0].ndim == 2 and self.dim > 3:
@@ -75,7 +74,7 @@ class Tracks:
     def order_warnings(self) -> list[str]:
         """A list of frames looks just like a list of tracks, but for how its numbers change."""
         arrays = self._arrays[:_GLIMPSE]
-        if self.count < _LEAST_FRAMES or len(arrays[-1]) < self.length:
+        if self.count < LEAST_LENGTH or len(arrays[-1]) < self.length:
             return []
         host = torch.device("cpu")
         x = torch.cat([in_float64(array[:_GLIMPSE, :_GLIMPSE], host) for array in arrays], 1)
