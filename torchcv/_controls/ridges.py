@@ -15,6 +15,7 @@ from ..kernels import sent, sent_like
 from .building import untrained_control
 from .control import Control
 from .equation import Equation
+from .linear import start_from
 from .networks.network import Network
 from .regression import RIDGE
 from .training import networks_of, trainable_sides
@@ -102,9 +103,10 @@ def ridge_control(
     if not jumps.crossings.is_bound or (layer := _layer(jumps)) is None:
         return None
     control = untrained_control(forward, adjoint, [len(layer)], "tanh", None)
-    sides = zip(networks_of(control), networks_of(linear), trainable_sides(control), strict=True)
-    for network, first, (_, is_adjoint) in sides:
-        network.add_linear(first.weights[0].detach() * first.scale[:, None])
+    start_from(control, linear, loss=1)
+    for network, (_, is_adjoint) in zip(
+        networks_of(control), trainable_sides(control), strict=True
+    ):
         _fit(network, adjoint if is_adjoint and adjoint else forward, jumps, layer)
     forward.call.team.copy_weights(control)
     return control
