@@ -24,7 +24,7 @@ _MOVED = {
     "_result": vars(evidence) | vars(result),
 }
 
-# Its earlier module is still there.
+# Brownian came from a module that still exists, so its name is added to that one.
 vars(thermal)["Brownian"] = brownian.Brownian
 
 for name, members in _MOVED.items():

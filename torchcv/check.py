@@ -38,7 +38,7 @@ _SHORT: dict[str, Any] = {"time": 0.2, "dt": 0.02, "replicas": 100, "seed": 0}
 _TIMED_STEPS, _TIMED_SECONDS = 500, 0.3
 
 # It returns whether it passed, and what it found.
-Trial = Callable[[], tuple[bool, str]]
+Check = Callable[[], tuple[bool, str]]
 
 
 def _potential(q: Tensor) -> Tensor:
@@ -72,7 +72,7 @@ class _Trials:
         self._paper = Langevin(_potential, dim=2, period=2 * math.pi)
         self._wells = Overdamped(lambda x: (x[..., 0] ** 2 - 1) ** 2, dim=1)
 
-    def __iter__(self) -> Iterator[tuple[str, Trial]]:
+    def __iter__(self) -> Iterator[tuple[str, Check]]:
         if self._device.type != "cpu":
             yield "starts by rejection, against the CPU", partial(self._starts, self._paper)
             yield "starts by Markov chains, against the CPU", partial(self._starts, self._wells)
@@ -144,7 +144,7 @@ class _Trials:
         )
 
 
-def _outcome(trial: Trial) -> tuple[bool, str]:
+def _outcome(trial: Check) -> tuple[bool, str]:
     """A warning fails a trial: it is how a call says that torch ran in a kernel's place."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)

@@ -28,7 +28,7 @@ _COEFFICIENTS = 8
 # The reach takes in so many neighbours, the first two shells of a liquid.
 _NEIGHBOURS = 18
 _STATES_PER_COORDINATE, _LEAST_SLOPE_STATES = 4, 128
-# Of all slopes that are fitted to; and of one state's, which a kernel of the static term must hold.
+# The most slopes in a whole fit, and at one state, whose slopes the static term's kernel must hold.
 _FITTED_SLOPES, _MOST_SLOPES = 2**19, 2**15
 # So many of the closest pairs show how steeply their distances end.
 _CLOSEST = 32
@@ -38,7 +38,7 @@ _MOST_SLOTS = 12
 _BY_THE_DRIFT, _BY_A_MONOMIAL = 0.5, 0.05
 # Larger coefficients than this ridge allows would cancel in float32.
 _RIDGE = 1e-9
-# What of a residual is faster than the reads seems to last this share of the fastest time.
+# A residual that decays between two reads acts as if it lasted this share of the fastest time.
 _SEEMING_TIME = 1 / 6
 
 

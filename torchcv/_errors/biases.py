@@ -30,7 +30,7 @@ _CERTAIN = 2.5
 # Of an error of order 2 that is taken off, this share no longer counts as bias. It is taken off
 # only where the second change is four times the first, to within noise and the second share.
 _REMOVED, _MISFIT = 0.85, 0.3
-# The rest has order 4 at best, and 1.5 for an indicator.
+# What is then left of the stride's error has order 4 at best, and 1.5 for an indicator.
 _SMOOTH_STRIDE_ORDER, _ROUGH_STRIDE_ORDER, _ROUGH_REST = 3.0, 1.5, 2
 # Polynomials through the reads have order 6, but may not have reached it at twice the stride. The
 # correlation of an indicator falls like a root.

@@ -23,6 +23,7 @@ from .biases import Bias
 _POWER_NOISE = 1.02
 # A model resolves the density and its slowest modes, and a residual has more in it.
 _MODEL_MARGIN = 1.5
+# The outliers that a run lacks may add so many times what its largest one did.
 _OUTLIERS = 2
 # A stay in a well adds the square of its length T, which is exponential: E[T⁴]/E[T²]².
 _SPREAD_OF_STAYS = 6

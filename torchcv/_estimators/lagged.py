@@ -23,7 +23,7 @@ WINDOWS = 1, WINDOW // 2, WINDOW, 2 * WINDOW
 # From correlations (bundles, lags, products) to the entries, (rows, bundles, entries). There is a row
 # for each of the `WINDOWS`, and one for what reading every other lag would change.
 Reduction = Callable[[Tensor], Tensor]
-# In the record of one path. A launch takes 16 paths at least.
+# The most that one path may record. A launch holds 16 paths at least, which must fit the memory.
 _MOST_NUMBERS = 2**22
 
 

@@ -38,9 +38,10 @@ from .problem import Problem
 from .settings import WINDOW, Settings
 from .static import Static
 
-# A network's last layer serves the frequencies between so many. A spline has only its outputs.
+# A network is trained at so many frequencies, and its last layer serves those between. A spline has
+# no such layer, so it takes as many as its outputs allow.
 _NODES = 3
-# For one row, over all frequencies and lags; unless the lags are no more than the second number.
+# The most Fourier weights, frequencies times lags, of one window. So few lags are always allowed.
 _MOST_WEIGHTS, _FEW_LAGS = 2**22, 2**12
 
 

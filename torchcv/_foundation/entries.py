@@ -26,7 +26,7 @@ def shape_of(entries: str, left: tuple[int, ...], right: tuple[int, ...]) -> tup
 
 
 def products(entries: str, u: Tensor, v: Tensor) -> Tensor:
-    """These `entries` of all products of (..., m) and (..., n), flat, and at their own cost alone."""
+    """These `entries` of all products of (..., m) and (..., n), flat, at their own cost alone."""
     if entries == "all":
         return (u[..., :, None] * v[..., None, :]).flatten(-2)
     return u * v if entries == "diagonal" else (u * v).mean(-1, keepdim=True)

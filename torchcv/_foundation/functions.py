@@ -25,8 +25,8 @@ _NUMBERS_AT_ONCE = 2**25
 # From so many numbers for a state, and for a batch, a kernel repays its tracing. Surveys have
 # such batches, on the host and in float64.
 _LARGE_FUNCTION, _LARGE_BATCH = 2**11, 2**23
-# That is for so many operations. More take longer to trace, and those of a matrix's factor also
-# write far more numbers than torch's own routine does.
+# Those sizes hold up to so many operations. More take longer to trace, and those of a matrix's
+# factor also write far more numbers than torch's own routine does.
 _USUAL_OPERATIONS = 64
 # A coordinate for when any will do. It lies inside the usual domains, such as the unit interval.
 _STAND_IN = 0.75

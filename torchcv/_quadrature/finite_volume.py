@@ -21,7 +21,7 @@ from .._structure.structure import Structure
 from ..kernels import beat
 from .product import ProductRule
 
-# Along an axis, by the number of positions; and at least this multiple of what resolves μ.
+# The fewest cells along an axis, by the number of positions, and as a multiple of what resolves μ.
 _LEAST_COUNTS, _FINER, _LARGEST_GRID = {1: 384, 2: 64, 3: 20}, 1.5, 200_000
 # Beyond so many occupied cells a factorisation takes seconds.
 _MOST_CELLS = 40_000

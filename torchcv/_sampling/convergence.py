@@ -19,7 +19,7 @@ from ..kernels import sent, sent_like
 # Half of a trial must forget its start. A correlation may not pass for noise beyond the first of
 # these, nor their mean over all features beyond the second.
 _MOST_CORRELATION, _MOST_ON_AVERAGE = 0.4, 0.15
-# For each dimension of space.
+# The wave vectors of the structure factors, for each dimension of space.
 _WAVES = 12
 
 

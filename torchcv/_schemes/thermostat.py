@@ -16,7 +16,7 @@ from ..kernels import sent_like
 
 # From positions, momenta and standard normals to the new momenta.
 Thermostat = Callable[[Tensor, Tensor, Tensor], Tensor]
-# Of the largest rate.
+# Equal rates are moved apart by this share of the largest, since a gradient divides by their gap.
 _PARTING = 1e-7
 
 

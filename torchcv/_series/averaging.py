@@ -149,7 +149,7 @@ class Candidates(NamedTuple):
         return np.where(self.sound & (self.used.variance < roughest), total, np.inf)
 
 
-def average(spectrum: Spectrum) -> ModelAverage | None:
+def model_average(spectrum: Spectrum) -> ModelAverage | None:
     """None if no model describes the low frequencies."""
     if len(spectrum.cells) < _LEAST_CELLS:
         return None

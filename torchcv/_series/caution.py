@@ -32,7 +32,7 @@ _LEAST_HALF_LIVES = 250
 # An oscillation's first fall counts so many times. Its ρ is what cancellation leaves, so a fainter
 # and slower tail outweighs it.
 _OSCILLATION = 3
-# Of the memory, in what is centred by one mean. Where data are scant their error is wide enough.
+# The samples that share a mean must span so many memories, unless scant data widen the error.
 _LEAST_MEMORIES = 12
 # Standard errors by which that window must exceed a simple fit, to hint at a hidden tail.
 _HINT = 1.2

@@ -18,7 +18,7 @@ from .sums import pair_counts, skew_allowance
 from .window import choose_window
 
 # A lag within this share of a whole number of steps is that number, rounded as float32 would.
-_ROUNDING = 3e-7
+_NEARLY_WHOLE = 3e-7
 # With fewer windows among its pairs, the scatter at a lag is too rough to go by alone.
 _LEAST_WINDOWS = 30
 
@@ -34,7 +34,7 @@ def stored_correlation(
     shape = shape_of(entries, series.f_shape, series.g_shape)
     times = checked_points("lags", lags, (series.length - 1) * step, "the length of the series")
     places = times / step
-    places = places.round().where((places - places.round()).abs() <= _ROUNDING * places, places)
+    places = places.round().where((places - places.round()).abs() <= _NEARLY_WHOLE * places, places)
     places = places.clamp(max=series.length - 1).to(series.device)
     parts = series.parts(entries)
     result = curve_estimate(series, parts, [_at(part, places) for part in parts], shape, step)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
 
-from .averaging import ModelAverage, average
+from .averaging import ModelAverage, model_average
 from .caution import Caution
 from .reading import Series
 from .spectrum import Spectrum
@@ -53,7 +53,7 @@ def sharpen(series: Series, choice: Choice, periodograms: Tensor) -> Sharpened:
     caution = Caution.of(series, choice)
     counts = [max(round(n / series.dependence), 1) for n in (series.replicas, series.pooled)]
     fits = [
-        average(Spectrum(row, series.length, *counts))
+        model_average(Spectrum(row, series.length, *counts))
         if row.any() and (series.pooled == 1 or window)
         else None
         for row, window in zip(periodograms.cpu().numpy(), caution.windows, strict=True)

@@ -18,7 +18,7 @@ _MEAN_ALLOWANCE = 2.0
 # this factor, or else be large in itself.
 _THERMAL_ALLOWANCE, _LARGE_CHANGE = 1.5, 0.2
 # Far above the rounding of sums of numbers of size one, far below any real fluctuation.
-_ROUNDING = 1e-24
+_LEAST_VARIANCE = 1e-24
 
 
 def stationarity_warnings(series: Series, blocks: Blocks) -> list[str]:
@@ -42,7 +42,7 @@ def stationarity_warnings(series: Series, blocks: Blocks) -> list[str]:
     last = min(math.ceil(_ORDERS / replicas), common.shape[-1] - 1)
     freedom = replicas * last - 1
     spare = scatter[0, :, 1 : last + 1].sum(-1) + common[0, :, 2 : last + 1].sum(-1)
-    noise = spare / freedom + _ROUNDING
+    noise = spare / freedom + _LEAST_VARIANCE
     fault = "has a trend: its mean drifts, so discard the transient or remove the drift"
     drifts = report(fault, common[0, :, 1] / noise, 1, freedom)
     if replicas == 1:
@@ -57,13 +57,13 @@ def stationarity_warnings(series: Series, blocks: Blocks) -> list[str]:
         )
 
     for moment, quantity in enumerate(("mean", "variance")):
-        shared, own = common[moment, :, 1:], scatter[moment, :, 1:] + _ROUNDING
+        shared, own = common[moment, :, 1:], scatter[moment, :, 1:] + _LEAST_VARIANCE
         # Satterthwaite's count, since the slowest cosines may carry most of the variance.
         orders = (shared + own).sum(-1).square() / (shared + own).square().sum(-1)
         ratio = shared.sum(-1) / own.sum(-1) * (replicas - 1)
         if quantity == "variance":
             # A thermostat moves all particles' energies together, by as much as chance does.
-            change = (shared.sum(-1) / common[moment, :, 0].clamp(min=_ROUNDING)).sqrt()
+            change = (shared.sum(-1) / common[moment, :, 0].clamp(min=_LEAST_VARIANCE)).sqrt()
             ratio = ratio * (
                 change > min(_THERMAL_ALLOWANCE * math.sqrt(2 / replicas), _LARGE_CHANGE)
             )

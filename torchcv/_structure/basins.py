@@ -15,7 +15,7 @@ from .._foundation.functions import gradient
 from .._foundation.precision import DIFFERENCE_STEP, ROUNDING
 from .._foundation.seeds import fixed_normals
 from ..kernels import sent_like
-from .wells import NEGLIGIBLE, LogDensity, Wells, most_wells
+from .wells import MOST_DEPTH, LogDensity, Wells, most_wells
 
 # Newton's method goes on until no well gains so much.
 _NEWTON_STEPS, _SLIGHT_GAIN = 30, 1e-9
@@ -25,7 +25,7 @@ _STEPS = 0, 2, 1, 0.5, 0.1, 1e-2, 1e-4
 _OCTAVES, _BISECTIONS = 10, 8
 # Further wells are sought from so many starts, between so many lengths away, in so many steps.
 _STARTS, _NEAREST, _FARTHEST, _MOST_FLOW = 128, 3, 40, 150
-# In kT, and the points at which it is sought.
+# A lower barrier, in kT, does not part two wells. It is sought at so many points between them.
 _LEAST_BARRIER, _ON_A_SEGMENT = 1.5, 17
 # Of the heaviest well's mass. A pilot has a dozen trajectories or more in any well that is not rare.
 _RARE = 0.05
@@ -138,7 +138,7 @@ class Basins:
         found = cls(density, centres[order], factors[order], log_masses.softmax(0))
         is_new = ~(found.distances(found.centres) < 1).tril(-1).any(1)
         is_new[is_new.clone()] = _are_apart(density, found.centres[is_new])
-        is_new &= (log_masses > log_masses[0] - NEGLIGIBLE) & (
+        is_new &= (log_masses > log_masses[0] - MOST_DEPTH) & (
             is_new.cumsum(0) <= most_wells(centres.shape[1])
         )
         kept = order[is_new]

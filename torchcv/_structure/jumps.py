@@ -27,7 +27,7 @@ _SLIGHT = 1e-3
 # At a jump, one difference is this many times all the others together.
 _ABRUPT = 100
 # Up to so many positions, the median log-density says what is typical; beyond, a segment's own start.
-_FEW = 3
+_FEW_POSITIONS = 3
 # Of the spread. This near to the end of its support, a density may be singular.
 _BESIDE_AN_END = 0.05
 
@@ -100,7 +100,7 @@ class _JumpSearch:
         # A drive may switch on and off.
         axes = torch.randint(self._dynamics.geometry.own_dim, shape, generator=self._generator)
         typical = self._level(x, axes)
-        if dim <= _FEW and self._dynamics.has_density:
+        if dim <= _FEW_POSITIONS and self._dynamics.has_density:
             typical = typical.maximum(typical.nanmedian())
         shares = torch.rand(shape, dtype=x.dtype, generator=self._generator)
         ends, distances = self._moved(x, axes, -length * shares), torch.arange(5).to(x) * length / 4

@@ -19,8 +19,8 @@ _DECADES = 14
 _MOST_WELLS = 64
 # Climbs of so many steps go on until they gain less than kT.
 _CLIMB, _MOST_CLIMBS = 100, 16
-# Wells with less than e to the minus this of the mass are left out.
-NEGLIGIBLE = 20
+# Wells whose log-mass lies further below the heaviest one's are left out.
+MOST_DEPTH = 20
 
 
 def most_wells(dim: int) -> int:
@@ -173,14 +173,14 @@ class LogDensity:
         escapes = (distance > 1e7) & (logs + distance.log() > logs[0])
         if logs[0] == math.inf or width.isinf().any() or escapes.any():
             raise self.not_confining()
-        left = logs > logs[0] - 2 * NEGLIGIBLE
+        left = logs > logs[0] - 2 * MOST_DEPTH
         kept: list[int] = []
         while left.any() and len(kept) < most_wells(len(width)):
             kept.append(int(left.int().argmax()))
             left &= (nearest_image(tops - tops[kept[-1]], self.periods) / width).norm(dim=1) > 1.5
         wells = self.wells_at(tops[kept])
         masses, order = wells.log_masses.sort(descending=True)
-        return Wells(*(field[order[masses > masses[0] - NEGLIGIBLE]] for field in wells))
+        return Wells(*(field[order[masses > masses[0] - MOST_DEPTH]] for field in wells))
 
     def _behind_barriers(self, wells: Wells) -> tuple[Tensor, Tensor]:
         """Points of a dense scan from which the way to the nearest known well first leads down."""

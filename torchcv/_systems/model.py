@@ -23,8 +23,8 @@ from .._structure.structure import Structure, explored
 from ..kernels import Tape, phase
 from .survey import Survey, surveyed
 
-# Without a tolerance, a density may be off by half the default one for each coordinate.
-# Beyond the second, the error of a result is no longer in proportion.
+# The error that a user's density may have. Without a tolerance it is half the default one for each
+# coordinate. With one, it is as much as still changes a result in proportion.
 _UNASKED, _GROSS = 5e-4, 0.25
 
 

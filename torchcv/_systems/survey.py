@@ -36,8 +36,9 @@ from ..kernels import Tape, phase
 
 # Beyond so many positions, the wells that a search finds are of little use.
 _MOST_BESIDE_A_SAMPLER = 12
+# A rough mean is taken by a rule only if that is so quick.
 _ROUGH_SECONDS = 0.05
-# In a Gaussian well this is 1.
+# Typical states lie in their wells if within so many times the distance that a Gaussian's have.
 _WITHIN = 4
 
 

@@ -29,7 +29,7 @@ from .rows import Batch, RowForm, lower_gram
 _LIGHTEST = 1e-6
 # Stands for a shortfall that overflowed.
 _WORST = 1e300
-# In all, by the number of positions; and along each axis, times the nodes that resolve the density.
+# The fewest points in all, by the number of positions, and on each axis over those that resolve μ.
 _LEAST_POINTS, _FINER, _TRIED_BASES = {1: 384, 2: 3000, 3: 6000}, 1.25, 128
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 # Times are rounded in print: by this share of the spacing each, and by that between two. A missing
 # row puts some of them half a spacing off the grid.
-_ROUNDING, _LOCAL_ROUNDING = 0.3, 0.55
+_OFF_GRID, _OFF_STEP = 0.3, 0.55
 # A column counts time if it falls in fewer than this share of the rows, and rises in more.
 _SELDOM = 0.1
 # Without times, so many rows in succession identify a place in the file.
@@ -61,9 +61,9 @@ def by_time(
         # A run writes its first and last step, whether or not they are on the grid.
         misses = np.abs(steps[first : end - 1] - usual)
         if len(misses) > 2:
-            allowed = min(1.5 * misses[1:-1].max(), _LOCAL_ROUNDING * usual) + 1e-3 * usual
+            allowed = min(1.5 * misses[1:-1].max(), _OFF_STEP * usual) + 1e-3 * usual
             stray += [row for row, k in ((first, 0), (end - 1, -1)) if misses[k] > allowed]
-        keep[first:end] = times[first:end] < earliest - _ROUNDING * usual
+        keep[first:end] = times[first:end] < earliest - _OFF_GRID * usual
         keep[stray] = False
         earliest = times[first:end][keep[first:end]].min(initial=earliest)
     if stray:
@@ -89,11 +89,11 @@ def _spacing(name: str, times: np.ndarray, rows: np.ndarray, lines: np.ndarray) 
     spacing = places @ (times - times[0]) / (places @ places)
     # Whole steps are exact, unless they were printed with few digits.
     exact = (times == times.round()).all() and times[-1] < 1e6
-    allowed = 1e-6 if exact else 2 * _ROUNDING
+    allowed = 1e-6 if exact else 2 * _OFF_GRID
     if max(np.ptp(times - spacing * places), np.ptp(steps)) <= allowed * spacing:
         return float(f"{spacing:.12g}")
     changes = np.abs(steps - steps[0])
-    at = int(np.argmax(changes >= min(_ROUNDING * steps[0], changes.max() / 2)))
+    at = int(np.argmax(changes >= min(_OFF_GRID * steps[0], changes.max() / 2)))
     row = rows[at + 1]
     raise ValueError(
         f"the spacing of {name} changes from {steps[0]:.6g} to {steps[at]:.6g} at row {row} "
