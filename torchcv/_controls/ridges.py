@@ -15,7 +15,9 @@ from ..kernels import sent, sent_like
 from .building import untrained_control
 from .control import Control
 from .equation import Equation
+from .linear import start_from
 from .networks.network import Network
+from .regression import RIDGE
 from .training import networks_of, trainable_sides
 
 # A barrier's neurons lie at quantiles of this power of its resistance, which reaches out to the
@@ -25,7 +27,7 @@ _QUANTILES = np.linspace(0.002, 0.998, _NEURONS + 1)
 # A GPU fuses layers of up to 64.
 _MOST_BARRIERS = 4
 # Two barriers whose distances from their planes differ by less, in neurons' widths, are one.
-_SAME_PLANE, _RIDGE = 1, 1e-12
+_SAME_PLANE = 1
 
 
 def _layer(jumps: WellJumps) -> Tensor | None:
@@ -72,7 +74,7 @@ def _heights(jumps: WellJumps, layer: Tensor, residuals: Tensor) -> Tensor:
     rises = slopes * (steps @ layer[:, :-1].T)
     gram = rises.flatten(0, 2).T @ (conductances * rises).flatten(0, 2)
     loads = (currents * rises).sum((1, 2)).T @ jumps.rises(residuals)
-    ridge = _RIDGE * gram.diagonal().max() * torch.eye(len(gram), dtype=gram.dtype)
+    ridge = RIDGE * gram.diagonal().max() * torch.eye(len(gram), dtype=gram.dtype)
     return torch.linalg.solve(gram + ridge, loads).nan_to_num(0, 0, 0)
 
 
@@ -101,9 +103,10 @@ def ridge_control(
     if not jumps.crossings.is_bound or (layer := _layer(jumps)) is None:
         return None
     control = untrained_control(forward, adjoint, [len(layer)], "tanh", None)
-    sides = zip(networks_of(control), networks_of(linear), trainable_sides(control), strict=True)
-    for network, first, (_, is_adjoint) in sides:
-        network.add_linear(first.weights[0].detach() * first.scale[:, None])
+    start_from(control, linear, loss=1)
+    for network, (_, is_adjoint) in zip(
+        networks_of(control), trainable_sides(control), strict=True
+    ):
         _fit(network, adjoint if is_adjoint and adjoint else forward, jumps, layer)
     forward.call.team.copy_weights(control)
     return control

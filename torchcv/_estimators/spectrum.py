@@ -24,6 +24,7 @@ from .._controls.control import Control, require_control, require_size
 from .._controls.equation import Equation
 from .._controls.grid import Grid
 from .._controls.resolvent import Combinations, ShiftedEquation, solved_sides, spanning
+from .._foundation.entries import of_matrices
 from .._foundation.functions import Function
 from .._quadrature.rules import Rule
 from .._results.complex_values import complex_of
@@ -37,9 +38,10 @@ from .problem import Problem
 from .settings import WINDOW, Settings
 from .static import Static
 
-# A network's last layer serves the frequencies between so many. A spline has only its outputs.
+# A network is trained at so many frequencies, and its last layer serves those between. A spline has
+# no such layer, so it takes as many as its outputs allow.
 _NODES = 3
-# For one row, over all frequencies and lags; unless the lags are no more than the second number.
+# The most Fourier weights, frequencies times lags, of one window. So few lags are always allowed.
 _MOST_WEIGHTS, _FEW_LAGS = 2**22, 2**12
 
 
@@ -202,8 +204,7 @@ class FrequencyResponse(Lagged):
         if (wanted := self.pairing.entries) == "all":
             matrices = matrices.mT if self.pairing.is_transposed else matrices
             return like_products(self.pair, matrices.flatten(-2))
-        diagonal = matrices.diagonal(0, -2, -1)
-        return diagonal if wanted == "diagonal" else diagonal.mean(-1, keepdim=True)
+        return of_matrices(matrices, wanted).reshape(*matrices.shape[:-2], -1)
 
     def lags(self, settings: Settings) -> int:
         return (WINDOWS[-1] + 1) * settings.reads

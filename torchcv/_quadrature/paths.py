@@ -18,7 +18,6 @@ from .._schemes.choice import best_scheme, first_step
 from .._schemes.resolving import Resolved
 from .._schemes.scheme import Scheme
 from .._schemes.stability import Escapes
-from .._schemes.stepping import coupled_stepper
 from .._structure.structure import Structure
 from ..kernels import Loop, Noise, sent
 from .rules import REPLICATES, AlongChains
@@ -71,12 +70,18 @@ class PathRule(AlongChains):
 
     @cached
     def _loop(self, device: torch.device) -> Loop:
-        scheme, step = self._scheme, coupled_stepper(self._scheme, self._dt, double(device))
+        """Two states side by side on one Brownian path: two steps of dt, and one of twice that."""
+        scheme, like = self._scheme, double(device)
+        fine, coarse = scheme.stepper(self._dt, like), scheme.stepper(2 * self._dt, like)
+
+        def both(states: Tensor, normals: Tensor) -> list[Tensor]:
+            (x, y), (first, second) = states.chunk(2, 1), normals.chunk(2, 1)
+            merged = (first + second) * math.sqrt(0.5)
+            return [torch.cat([fine(fine(x, first), second), coarse(y, merged)], 1)]
+
         widths = [2 * (self.dynamics.size + scheme.carried)]
         noise = Noise(2 * scheme.draws, matched=True)
-        return Loop(
-            widths, double(device), advance=lambda y, z: [step(y, z)], noise=noise, recorded=1
-        )
+        return Loop(widths, like, advance=both, noise=noise, recorded=1)
 
     def _weightings(self, weights: Tensor) -> Tensor:
         return torch.stack([weights, weights.clamp_min(0)])
@@ -101,9 +106,9 @@ class PathRule(AlongChains):
         places = ((torch.arange(count) + shifts) * len(pool) / count).long().flatten()
         return pool[turns_of(geometry, pool).argsort()[places % len(pool)]]
 
-    def _states(
+    def _side_by_side(
         self, seed: int, level: float, replicates: range, device: torch.device
-    ) -> Iterator[tuple[Tensor, Tensor]]:
+    ) -> Iterator[tuple[int, Tensor, Tensor]]:
         loop, size, (paths, stretches) = self._loop(device), self.dynamics.size, self._shape(level)
         # All paths share the pool's own error, which must fade below theirs.
         gain = max(math.sqrt(self.size(level) / self._denser / len(self._pool)), 1)
@@ -125,5 +130,9 @@ class PathRule(AlongChains):
                 x = torch.cat(by_replicate.flatten(1, 2).chunk(2, 2), 1)[..., :size]
                 escapes.add(loop, carry)
                 weights = (2.0**self.bias_order, -1)
-                yield x, torch.cat([x.new_full((count * _STATES,), weight) for weight in weights])
+                yield (
+                    0,
+                    x,
+                    torch.cat([x.new_full((count * _STATES,), weight) for weight in weights]),
+                )
         Escapes.require_none(escapes.counts, self._dt)

@@ -18,7 +18,7 @@ from .sums import pair_counts, skew_allowance
 from .window import choose_window
 
 # A lag within this share of a whole number of steps is that number, rounded as float32 would.
-_ROUNDING = 3e-7
+_NEARLY_WHOLE = 3e-7
 # With fewer windows among its pairs, the scatter at a lag is too rough to go by alone.
 _LEAST_WINDOWS = 30
 
@@ -34,7 +34,7 @@ def stored_correlation(
     shape = shape_of(entries, series.f_shape, series.g_shape)
     times = checked_points("lags", lags, (series.length - 1) * step, "the length of the series")
     places = times / step
-    places = places.round().where((places - places.round()).abs() <= _ROUNDING * places, places)
+    places = places.round().where((places - places.round()).abs() <= _NEARLY_WHOLE * places, places)
     places = places.clamp(max=series.length - 1).to(series.device)
     parts = series.parts(entries)
     result = curve_estimate(series, parts, [_at(part, places) for part in parts], shape, step)
@@ -56,7 +56,7 @@ def _at(series: Series, places: Tensor) -> CurvePoints:
     stderr, freedom = scatter_of(interpolated, series, count, choice.window)
     # A long lag has pairs in few blocks, which may scatter far less than Bartlett's formula says.
     own = choice.correlation.diagonal()[: choice.window]
-    products = (2 * own.T @ own - own[:1].T @ own[:1]).abs()[series.rows, series.columns, None]
+    products = choice.lag_noise[series.rows, series.columns, None]
     pairs = interpolated(pair_counts(series, count)) / series.dependence
     few = series.unpooled().replicas * (series.length - places) < _LEAST_WINDOWS * choice.window
     stderr = stderr.maximum((products / pairs).sqrt() * (few | (places > choice.window)))

@@ -13,24 +13,21 @@ from torch import Tensor
 
 from ..._foundation import arguments
 from ..._foundation.docstrings import with_shared_arguments
-from ..._foundation.entries import ENTRIES
+from ..._foundation.entries import ENTRIES, of_matrices
 from ..._foundation.entry import entry_point
-from ..._foundation.warning import warn
 from ..._results.evidence import Curve, ErrorTerm, Evidence, History
-from ..._results.result import Estimate, with_evidence, with_freedom
+from ..._results.result import Estimate, from_evidence, with_freedom
+from ..checks import announce
 from ..reading import checked_spacing
-from ..sums import skew_allowance
+from ..sums import ROUGHEST_SKEW, skew_allowance
 from .displacements import Displacements, displacements
-from .line import LineFits, picked
+from .line import LineFits
 from .tracks import Tracks
 from .unwrapping import Box, unwrapped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
-
-# The allowance for skew is an expansion in the relative variance, and fails beyond this.
-_ROUGHEST_SKEW = 0.3
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -99,8 +96,7 @@ def from_positions(
             f"the motion is not yet diffusive within a lag of {fits.lags[-1] * step:.3g}: the mean "
             f"square displacement {shape}; see the result's plot"
         )
-    if warnings:
-        warn(f"from_positions cannot vouch for D: {'; '.join(warnings)}")
+    announce("from_positions", "D", warnings)
     return _estimate(moves, fits, chosen, entries, step, tracks.count, tuple(warnings))
 
 
@@ -113,7 +109,7 @@ def _estimate(
     replicas: int,
     warnings: tuple[str, ...],
 ) -> DiffusionEstimate:
-    squares, line = picked(moves.squares, entries), fits.lines[chosen]
+    squares, line = of_matrices(moves.squares, entries), fits.lines[chosen]
 
     def tensor(numbers: object) -> Tensor:
         return torch.from_numpy(np.array(numbers)).to(squares)
@@ -134,25 +130,22 @@ def _estimate(
     # An entry off the diagonal is judged beside those on it.
     sizes = torch.tensordot(tensor(line.weights), moves.squares.detach(), 1).diagonal() / (2 * dt)
     relative = (stderrs[chosen].max() / sizes.abs().max()).square().nan_to_num(0)
-    widening, most_freedom = skew_allowance(relative.clamp(max=_ROUGHEST_SKEW))
+    widening, most_freedom = skew_allowance(relative.clamp(max=ROUGHEST_SKEW))
     stderrs, times = stderrs * widening, moves.lags * dt
     history = History(times[:-1], values.detach(), stderrs, replicas * stderrs.square())
     # A slope that settles slowly has about as far to go as it went at its last step.
     unsettled = ErrorTerm(
         "start of the fit", (values[chosen] - values[max(chosen - 1, 0)]).detach().abs()
     )
-    estimate = DiffusionEstimate(
-        value=values[chosen],
-        stderr=stderrs[chosen],
-        bias=unsettled.size,
-        static=torch.zeros_like(unsettled.size),
-        variance=history.variance[chosen],
-        converged=not warnings,
+    curve = Curve(times, squares.detach(), errors(list(np.eye(len(times)))))
+    estimate = from_evidence(
+        DiffusionEstimate,
+        values[chosen],
+        stderrs[chosen],
+        Evidence(curve, errors=(unsettled,), warnings=warnings),
+        replicas,
         time=float(fits.lags[chosen]) * dt,
-        replicas=replicas,
         settings={"dt": dt, "estimator": "mean square displacement"},
         history=history,
     )
-    curve = Curve(times, squares.detach(), errors(list(np.eye(len(times)))))
-    estimate = with_evidence(estimate, Evidence(curve, errors=(unsettled,), warnings=warnings))
     return with_freedom(estimate, min(freedom, float(most_freedom)))
