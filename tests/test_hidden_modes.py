@@ -119,6 +119,23 @@ def test_a_narrow_far_well_is_found_among_many_oblique_coordinates():
     assert float(basins.masses[1]) == pytest.approx(0.7 * math.exp(-7), rel=0.3)
 
 
+@pytest.mark.parametrize(("count", "space", "box"), [(8, 3, 2.8), (6, 2, 3.2), (4, 1, 6.0)])
+def test_a_small_fluid_s_jams_are_no_rare_wells(count, space, box):
+    i, j = torch.triu_indices(count, count, 1)
+
+    def potential(q):
+        places = q.unflatten(-1, (count, space))
+        gaps = places[..., i, :] - places[..., j, :]
+        s = (gaps - box * (gaps / box).round()).square().sum(-1) ** -3
+        return torch.where(s > 0.5, 4 * s * (s - 1) + 1, 0).sum(-1)
+
+    system = cv.Langevin(potential, count * space, period=box)
+    # The forces cancel in the total momentum, which the friction alone damps.
+    total = lambda x: system.velocity(x)[..., ::space].sum(-1)
+    meets(cv.estimate(system, total, rtol=0.05, control=False, seed=0), count, 0.05)
+    assert model_of(system).survey().basins is None
+
+
 def skewed(x):
     return (x.exp() - x).sum(-1)
 

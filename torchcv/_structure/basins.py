@@ -58,6 +58,13 @@ def _lengths(density: LogDensity, centres: Tensor, axes: Tensor) -> Tensor:
     return 2**octaves
 
 
+def _barriers(density: LogDensity, starts: Tensor, ends: Tensor) -> Tensor:
+    """In kT, along straight lines and from the higher end of each."""
+    ways = nearest_image(ends - starts, density.periods)
+    logs = density.at(starts + torch.linspace(0, 1, _ON_A_SEGMENT).double()[:, None, None] * ways)
+    return logs[0].minimum(logs[-1]) - logs.amin(0)
+
+
 def _are_apart(density: LogDensity, tops: Tensor) -> Tensor:
     """For each of the `tops`, whether a barrier parts it from all before it. Any will do if it is rare."""
     logs, (later, earlier) = density(tops), torch.tril_indices(len(tops), len(tops), -1)
@@ -66,9 +73,7 @@ def _are_apart(density: LogDensity, tops: Tensor) -> Tensor:
         each[is_alike | (earlier == 0)] for each in (later, earlier, is_alike)
     )
     if len(later):
-        ways = nearest_image(tops[earlier] - tops[later], density.periods)
-        points = tops[later] + torch.linspace(0, 1, _ON_A_SEGMENT).double()[:, None, None] * ways
-        barriers = logs[later].minimum(logs[earlier]) - density.at(points).amin(0)
+        barriers = _barriers(density, tops[later], tops[earlier])
         is_apart[later[barriers < torch.where(is_alike, _LEAST_BARRIER, DIFFERENCE_STEP)]] = False
     return is_apart
 
@@ -165,6 +170,11 @@ class Basins:
         """(K, wells), each in that well's own lengths."""
         wells = zip(sent_like(self.centres, y), sent_like(self.inverses, y), strict=True)
         return torch.stack([(self.gaps(y, c) @ inverse.T).norm(dim=1) for c, inverse in wells], 1)
+
+    def are_walled_off(self, y: Tensor) -> Tensor:
+        """For each position, whether a barrier parts it from the nearest centre."""
+        centres = self.centres[self.distances(y).argmin(1)]
+        return _barriers(self.density, y, centres) > _LEAST_BARRIER
 
     def nearest(self, states: Tensor, after_a_climb: bool = False) -> Tensor:
         """The well of each. A climb is dear, but is not misled by a well that bends."""

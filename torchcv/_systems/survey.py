@@ -40,6 +40,8 @@ _MOST_BESIDE_A_SAMPLER = 12
 _ROUGH_SECONDS = 0.05
 # Typical states lie in their wells if within so many times the distance that a Gaussian's have.
 _WITHIN = 4
+# Or, in a fluid, if no more than this share of them meet a barrier on the way to the centre.
+_WALLED_OFF = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +126,9 @@ class Survey:
             return None
         y = fit.density.chart.coordinates(states[:, : self.dynamics.dim])
         if basins.distances(y).amin(1).median() > _WITHIN * y.shape[1] ** 0.5:
+            return None
+        # A fluid's wells are a few of countless like ones, and so flat that every state seems near.
+        if basins.are_walled_off(y).sum() > _WALLED_OFF * len(y) and self.structure.is_fluid:
             return None
         return FilledBasins.with_states(basins, self.structure.states)
 

@@ -91,6 +91,9 @@ class SiteResidual(Residual):
 
         return self._several(-1, [rows])[0], in_turn()
 
+    def _drift(self, x: Tensor) -> Tensor:
+        return self._equation.drift(x)
+
     def _terms(self, x: Tensor, drift: Tensor, columns: Tensor) -> list[Tensor]:
         """The windows, their directions and their drifts, each with the axes (rows, terms)."""
         windows = (each.gather(1, columns.flatten(1)).view(columns.shape) for each in (x, drift))
@@ -102,16 +105,16 @@ class SiteResidual(Residual):
         if self._is_whole:
             x = equation.draw(seed, rows).to(self.form.dtype)
             sites = torch.arange(len(columns), device=x.device).expand(rows, -1)
-            terms = self._terms(x, equation.drift(x), columns[sites])
+            terms = self._terms(x, self._drift(x), columns[sites])
             sources, signs, weight = equation.centred(x), x.new_ones(self.form.terms), 1.0
         else:
             bases = equation.draw(seed, -(-rows // _ROWS_PER_STATE)).to(self.form.dtype)
-            known = bases, equation.drift(bases), equation.centred(bases)
+            known = bases, self._drift(bases), equation.centred(bases)
             x, drift, before = (each.repeat(_ROWS_PER_STATE, 1)[:rows] for each in known)
             y, axes = self._redrawn(x, seed)
             sites = sent(self._touched, x.device)[axes]
             columns, sites = columns[sites], sites.repeat(1, 2)
-            both = self._terms(y, equation.drift(y), columns), self._terms(x, drift, columns)
+            both = self._terms(y, self._drift(y), columns), self._terms(x, drift, columns)
             terms = [torch.cat(pair, 1) for pair in zip(*both, strict=True)]
             signs = sent_like([1.0, -1.0], x).repeat_interleave(self.form.terms // 2)
             sources, weight = equation.centred(y) - before, equation.dynamics.dim / 2
