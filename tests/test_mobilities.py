@@ -104,6 +104,30 @@ def test_a_hexagonal_cell_agrees_with_a_rectangle_of_two():
     agrees(oblique, upright.value, 4 * upright.stderr + upright.bias)
 
 
+def test_the_generator_in_a_cell_takes_the_user_s_states():
+    oblique, upright = (
+        cv.Langevin(hexagonal, 2, period=period) for period in (SHIFTS, [2 * TAU, 2 * TAU / 3**0.5])
+    )
+    x, psi = (
+        upright.sample(5, seed=0).double(),
+        lambda x: x[..., 0] ** 3 * x[..., 3] + x[..., 2] ** 2,
+    )
+    for name in ("generator", "adjoint_generator"):
+        found, expected = (
+            getattr(s, name)(psi, x, derivatives="exact") for s in (oblique, upright)
+        )
+        torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.slow
+def test_waves_in_a_cell_agree_with_trajectories():
+    system = cv.Langevin(lambda q: hexagonal(q) / 2, 2, friction=2.0, period=SHIFTS)
+    sampled = cv.mobility(system, rtol=5e-3, seed=0)
+    solved = cv.mobility(system, previous=sampled, seed=0)
+    assert solved.settings["estimator"] == "basis" != sampled.settings["estimator"]
+    agrees(sampled, solved.value, solved.bias)
+
+
 def test_states_in_a_cell_are_the_user_s():
     """A channel along the diagonal, which repeats along itself and confines across."""
     across = lambda q: q[..., 0] - q[..., 1] - 3

@@ -149,7 +149,7 @@ def _at_times(geometry: Geometry, x: Any, t: Any) -> Tensor:
     if (t is not None) != geometry.hides_clock:
         raise ValueError(f"t must be given just if the system has a time_period, found {t!r}")
     if t is None:
-        return x
+        return geometry.at_time(x, 0)
     if (t := arguments.real_tensor("t", t)).shape not in ((), x.shape[:-1]):
         raise ValueError(
             f"t must be a number or have shape {tuple(x.shape[:-1])}, found {tuple(t.shape)}"
