@@ -9,6 +9,7 @@ import torchcv as cv
 from torchcv._call import calling
 from torchcv._controls.building import stein_variate, untrained_field
 from torchcv._controls.lattice import declared
+from torchcv._controls.training import Trainer
 from torchcv._estimators import dirichlet
 from torchcv._estimators.pairing import Pairing
 from torchcv._estimators.problem import Factors, Problem
@@ -72,6 +73,15 @@ def test_a_field_has_mean_zero(table):
         variate = stein_variate(untrained_field(equation, [4], declared(table, 2)), equation)
         mean, error = equation.survey.rule().mean(variate)
         assert mean.abs() <= 4 * error + 1e-7 < 1e-3 * variate(equation.structure.states).std()
+
+
+def test_a_field_is_trained_on_the_variance_that_it_leaves():
+    with calling({"seed": 0}) as call:
+        equation = Problem.of(model_of(coupled()).survey(), current, None, call).forward
+        field = untrained_field(equation, [8], declared([[0, 1], [1, 0]], 2))
+        Trainer.of(field, (equation, equation)).run(20)
+        source = equation.source(x := equation.structure.states)
+        assert (source + stein_variate(field, equation)(x)).var() < 0.05 * source.var()
 
 
 @pytest.mark.parametrize(

@@ -92,6 +92,7 @@ class SiteResidual(Residual):
         return self._several(-1, [rows])[0], in_turn()
 
     def _drift(self, x: Tensor) -> Tensor:
+        """What multiplies the first derivatives. A Stein field has the density's slope there."""
         return self._equation.drift(x)
 
     def _terms(self, x: Tensor, drift: Tensor, columns: Tensor) -> list[Tensor]:
