@@ -146,7 +146,17 @@ def test_a_dear_pilot_is_put_off_and_counts_against_another_round():
 
 def test_reads_are_halved_only_if_they_are_dear_and_matter_little():
     fine = Settings(1e-3, 2e-3, 1)
-    assert resolution.sparser(fine, 2, 0.1).pairs == 2
-    assert resolution.sparser(fine, 0.5, 0.1) == resolution.sparser(fine, 2, 1) == fine
+    assert resolution.sparser(fine, 2, 0.1, 32).pairs == 2
+    assert resolution.sparser(fine, 0.5, 0.1, 32) == resolution.sparser(fine, 2, 1, 32) == fine
     few = fine._replace(window=0.05)
-    assert resolution.sparser(few, 2, 0.1) == few
+    assert resolution.sparser(few, 2, 0.1, 32) == few
+
+
+def test_the_next_call_reads_as_sparsely_as_the_last_one_could_have():
+    first, later = Settings(0.1, 0.25, 10), Settings(0.11, 0.24, 10)
+    used = resolution.fitted(first)
+    thinned = resolution.sparser(used, 60, 0.1, resolution.READS_IN_A_LOOP)
+    assert resolution.shape_of(first, first, used, used).applied(later).pairs == 1
+    assert resolution.shape_of(first, first, used, thinned).applied(later).pairs == 2
+    # It stays so, and does not creep on.
+    assert resolution.shape_of(first, thinned, thinned, thinned).applied(later).pairs == 2

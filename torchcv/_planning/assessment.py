@@ -12,6 +12,7 @@ from .._errors.biases import Bias, unbounded
 from .._errors.richardson import Measurement, RichardsonLevels
 from .._estimators.problem import Problem
 from .._estimators.results import control_settings, make_estimate, measured_errors
+from .._estimators.settings import Settings
 from .._results.evidence import ErrorTerm, Evidence, total_bias, total_noise
 from .._results.result import Estimate
 from ..kernels import sent
@@ -101,6 +102,13 @@ class Assessment:
         return *self.terms, unbounded(
             is_open | (not self.times.decayed or bool(self.problem.survey.warnings))
         )
+
+    def thinned(self, settings: Settings, tolerance: Tensor, least: int) -> Settings:
+        """With half the reads, if this run shows that a control's are dear and matter little."""
+        if not self.problem.variate or self.problem.series_widths:
+            return settings
+        timing, change = self.levels.run.loop.timing(), ratio(self.found.by_halving, tolerance)
+        return resolution.sparser(settings, timing.read / timing.step, change, least)
 
     def show(self) -> None:
         """On the line of progress."""

@@ -204,10 +204,8 @@ class Pilots:
         # A run that has begun starts again only for a bias that is certain, as any other does.
         biases = biases._replace(stride=0, step=0) if is_resumed else biases
         settings = resolution.refined(pilot.levels.settings, biases, pilot.times.time)
-        if problem.variate and not (is_resumed or problem.series_widths):
-            timing = pilot.levels.run.loop.timing()
-            change = ratio(pilot.found.by_halving, tolerance)
-            settings = resolution.sparser(settings, timing.read / timing.step, change)
+        if not is_resumed:
+            settings = pilot.thinned(settings, tolerance, resolution.READS_FOR_A_PLOT)
         settings = resolution.past_the_tail(
             settings,
             self._own_time(problem),

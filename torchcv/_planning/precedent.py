@@ -83,12 +83,13 @@ class Precedent:
             return cls(ensemble)
         excess = float((static.stderr.max() / found.tolerance.max()).nan_to_num(0))
         is_ample = stages.is_ample(excess / budget.DEAR_SPECTRAL_SHARE, static.rule.order)
+        thinned = found.thinned(found.levels.settings, found.tolerance, resolution.READS_IN_A_LOOP)
         return cls(
             ensemble,
             (),
             tuple(weakref.ref(side.source) for side in (problem.forward, problem.adjoint)),
             plan.timescales,
-            resolution.shape_of(plan.first, plan.wanted, found.levels.settings),
+            resolution.shape_of(plan.first, plan.wanted, found.levels.settings, thinned),
             found.levels.settings,
             found.enough_replicas * found.levels.settings.blocks / BLOCKS,
             type(static.rule),

@@ -12,7 +12,8 @@ from ..._estimators.settings import BLOCKS, FEWEST_BLOCKS, TAIL_SLOWNESS, Settin
 _RETREAT, MOST_RETREATS = 2, 8
 # The corrected trapezoid rule errs by 0.1% with three reads in the fastest time.
 _READS_PER_FASTEST, _READS_PER_DECAY_TIME = 3, 6
-_READS_FOR_A_PLOT = 32
+# In a block, for half of them to do: for a plot, and in a loop, where only the stride's bias needs them.
+READS_FOR_A_PLOT, READS_IN_A_LOOP = 32, 8
 # The rule's error is then 4/3 of this change, and its correction leaves about the stride's share.
 _SLIGHT_CHANGE = 0.5
 # The bound on what a cubic spline leaves falls at best with this power of its cells. The next call
@@ -52,24 +53,32 @@ class Excess(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """The factors from a pilot's first settings to those that a run needed."""
+    """The factors from a pilot's first settings to those that a run needed.
+
+    A run may also have shown that reads can be so many `pairs` of steps apart.
+    """
 
     dt: float
     interval: float
     window: float
+    pairs: int
 
     def applied(self, first: Settings) -> Settings:
-        dt, interval, window = (a * b for a, b in zip(self, first, strict=False))
-        return Settings(min(dt, interval / 2), interval, window)
+        dt, interval, window = (self[i] * first[i] for i in range(3))
+        dt = min(dt, interval / 2)
+        return Settings(dt, max(interval, 2 * dt * self.pairs), window)
 
 
-def shape_of(first: Settings, wanted: Settings, used: Settings) -> Shape:
+def shape_of(first: Settings, wanted: Settings, used: Settings, thinned: Settings) -> Shape:
     """A little coarser than the finer of the two, or a series of runs could only ever grow finer."""
     dt, interval = (min(wanted[i], used[i]) * _EASED / first[i] for i in (0, 1))
     window = max(wanted.window, used.window) / _EASED / first.window
     finest = 1 / _MOST_GROWTH
     return Shape(
-        min(max(dt, finest), 1), min(max(interval, finest), 1), min(max(window, 1), _MOST_GROWTH)
+        min(max(dt, finest), 1),
+        min(max(interval, finest), 1),
+        min(max(window, 1), _MOST_GROWTH),
+        thinned.pairs if thinned.spacing > _SLACK * first.interval else 1,
     )
 
 
@@ -124,7 +133,7 @@ def reading(settings: Settings, rate: float) -> Settings:
 
 def for_increments(settings: Settings) -> Settings:
     """A block's increments add up to the same however it is read, so reads serve only the plot."""
-    return settings._replace(interval=max(settings.interval, settings.window / _READS_FOR_A_PLOT))
+    return settings._replace(interval=max(settings.interval, settings.window / READS_FOR_A_PLOT))
 
 
 def refined(settings: Settings, excess: Excess, decay_time: float) -> Settings:
@@ -142,12 +151,12 @@ def refined(settings: Settings, excess: Excess, decay_time: float) -> Settings:
     return Settings(dt, interval, settings.time * growth, settings.blocks)
 
 
-def sparser(settings: Settings, read_cost: float, change: float) -> Settings:
-    """With half the reads, if they are most of the cost and matter little.
+def sparser(settings: Settings, read_cost: float, change: float, least: int) -> Settings:
+    """With half the reads, if they are most of the cost, matter little and are the `least` or more.
 
     A read costs so many pairs of steps, and halving them makes a `change` of so many tolerances.
     """
-    is_dear = read_cost > settings.pairs and settings.reads >= _READS_FOR_A_PLOT
+    is_dear = read_cost > settings.pairs and settings.reads >= least
     is_worth = is_dear and change < _SLIGHT_CHANGE
     return settings._replace(interval=2 * settings.spacing) if is_worth else settings
 
