@@ -271,6 +271,10 @@ class Problem:
         """g + Lψ, with g centred."""
         return self.forward.centred(x) if self.psi is None else self.forward.residual(self.psi, x)
 
+    def residuals(self, x: Tensor) -> Tensor:
+        """`left` and `right`, side by side."""
+        return torch.cat([self.left(x), self.right(x)], 1)
+
     def squares(self, noise: Tensor, tangents: Callable[[], Tensor]) -> Tensor:
         """Any part of the static integrand that is made of ψ's slopes along the `noise`."""
         return noise.new_zeros(1, 1)

@@ -129,9 +129,7 @@ class Question:
         if self.is_mean or (model := problem.slow_model) is None:
             return 0.0
         x = sent(model.states, self.call.device)
-        parts = problem.paired(
-            model.amplitudes(torch.cat([problem.left(x), problem.right(x)], 1).cpu())
-        )
+        parts = problem.paired(model.amplitudes(problem.residuals(x).cpu()))
         return float(
             (-window / model.times).exp() * (model.times > decay_time) @ self.weighted(parts).abs()
         )

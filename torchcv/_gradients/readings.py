@@ -66,7 +66,7 @@ class Readings:
         self._is_one = is_one and not self.are_residuals
         self.width = n + m * (not self._is_one)
         if self.are_residuals:
-            both = lambda x: [torch.cat([problem.left(x), problem.right(x)], 1)]
+            both = lambda x: [problem.residuals(x)]
             self._residuals = Map(
                 both, problem.dynamics.size, problem.call.like, problem.call.backend
             )

@@ -13,8 +13,8 @@ from torch import Tensor
 from .._foundation.entry import entry_point
 from .._gradients.parameters import Parameters
 from .._gradients.slopes import GROUPS, Slopes, total
-from .._results.evidence import ErrorTerm, Evidence, total_bias
-from .._results.result import Estimate, with_evidence, with_freedom
+from .._results.evidence import ErrorTerm, Evidence
+from .._results.result import Estimate, from_evidence, with_freedom
 from .deferred import deferred_behind
 
 
@@ -99,19 +99,16 @@ def gradient(result: Estimate, parameters: Iterable[Tensor]) -> list[Estimate]:
         answer.warning(each.problem.call.grad_rtol, each.seconds) for each, answer, _ in answers
     ]
     replicas = sum(answer.replicas for _, answer, _ in answers)
-    whole = Estimate(
-        value=value,
-        stderr=terms[0].size,
-        bias=total_bias(terms),
-        static=torch.zeros_like(value),
-        variance=terms[0].size.square() * replicas,
-        converged=not any(warnings),
+    whole = from_evidence(
+        Estimate,
+        value,
+        terms[0].size,
+        Evidence(errors=terms, warnings=tuple(filter(None, warnings))),
+        replicas,
         time=max((answer.window for _, answer, _ in answers), default=0.0),
-        replicas=replicas,
         settings={"estimator": "gradient", "seconds": time.perf_counter() - began},
     )
-    evidence = Evidence(errors=terms, warnings=tuple(filter(None, warnings)))
-    whole = with_evidence(with_freedom(whole, GROUPS - 1), evidence)
+    whole = with_freedom(whole, GROUPS - 1)
     return [
         whole[places] for places in targets.shaped(torch.arange(len(value), device=value.device))
     ]

@@ -44,7 +44,7 @@ class ResidualCheck(NamedTuple):
             escapes.add(loop, carry)
             Escapes.require_none(escapes.counts, dt)
             x = loop.parts(record)[0][..., : problem.dynamics.size].flatten(0, 1).double()
-            both = torch.cat([problem.left(x), problem.right(x)], 1).cpu()
+            both = problem.residuals(x).cpu()
         both = call.team.broadcast((both - both.mean(0)).unflatten(0, (2 * lags, replicas)))
         f, g = rfft(both, 4 * lags, 0).split(list(problem.widths[:2]), -1)
         pair, time = problem.pair, settings.interval * torch.arange(lags + 1, dtype=both.dtype)
