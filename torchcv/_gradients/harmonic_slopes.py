@@ -75,7 +75,7 @@ def on_growing_harmonics(question: Question) -> Iterator[tuple[float, Tensor, Te
         return
     level = None
     for number in itertools.count():
-        if not question.knows_the_law or grid.is_too_large(2 * question.problem.widths[1]):
+        if not question.knows_the_law or grid.is_too_large(question.problem.widths[1]):
             return
         # The changes between the first grids say too little to be worth the look.
         is_judged = number >= _FIRST_JUDGED
