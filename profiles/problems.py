@@ -104,7 +104,7 @@ def main() -> int:
     rows = {n: r for n, r in ROWS.items() if not given.names or {n, r.group} & set(given.names)}
     if given.list:
         for name, row in rows.items():
-            print(f"{row.group:11}{name:26}rtol={row.rtol:<8g}{row.seconds:4g} s  {row.source}")
+            print(f"{row.group:19}{name:26}rtol={row.rtol:<8g}{row.seconds:4g} s  {row.source}")
         return 0
     print(f"{'problem':26}{'value':>14}{'truth':>14}{'off/error':>10}{'seconds':>9}  verdict")
     met = 0

@@ -32,12 +32,13 @@ def test_a_spline_in_a_kernel_and_a_previous_result(gpu):
 
 
 def test_waves_and_polynomials_with_a_gradient(gpu):
-    found = []
+    found, result = [], cv.mobility(cases.paper(), rtol=0.1, control=False, device="cpu", seed=0)
+    cheap = cv.mobility(cases.paper(), rtol=0.1, previous=result, seed=1)
+    assert cheap.value.is_cuda and cheap.settings["estimator"] == "windowed"
     for device in ("cpu", "cuda"):
         depth = torch.tensor(0.5, device=device, requires_grad=True)
         system = cv.Langevin(lambda q, a=depth: -a * q.cos().sum(-1), 2, period=cases.TAU)
-        earlier = cv.mobility(system, rtol=0.1, control=False, device=device, seed=0)
-        result = cv.mobility(system, previous=earlier, device=device, seed=0)
+        result = cv.mobility(system, previous=result, device=device, seed=0)
         assert result.settings["estimator"] == "basis" and result.value.device.type == device
         cases.meets(result, cases.COSINE_MOBILITY[1] * torch.eye(2), 1e-3)
         found += torch.autograd.grad(result.value.trace(), depth)

@@ -38,6 +38,7 @@ from .._structure.boundaries import require_no_leak
 from .._structure.scales import SOME
 from ..kernels import sent
 from .decisions import budget, resolution, stages, training
+from .decisions.training import Cost
 from .deferred import with_gradient
 from .goal import Goal, ratio
 from .precedent import Precedent
@@ -202,6 +203,10 @@ def _first_fit(problem: Problem, given: Control | None) -> Fit | None:
     if given is not None and isinstance(given.psi, FourierHermite):
         return HarmonicFit.first(*equations, given.psi.cells, given)
     if call.earlier is None or not training.tries_again(precedent.calls):
+        return None
+    # A GPU runs a cheap plan sooner than its host would solve.
+    is_cheap = precedent.shape and not training.is_costly(Cost(precedent.settled, 0), linear=True)
+    if is_cheap and call.device.type == "cuda":
         return None
     return HarmonicFit.first(*equations, precedent.cells, call.earlier.control)
 
