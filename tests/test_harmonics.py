@@ -142,6 +142,27 @@ def test_a_spike_that_a_parameter_would_wake_is_left_to_paths(monkeypatch):
         result.value[0, 0].backward()
 
 
+def test_an_angle_that_only_an_observable_feels():
+    system = cv.Langevin(lambda q: q[..., 0].cos(), 2, friction=2.0, period=TAU)
+    f = lambda x: x[..., 0].sin() + x[..., 1].cos().exp()
+    lines = (torch.cos, torch.sin), (lambda x: 0 * x, lambda x: x.cos().exp())
+    truth = sum(
+        by_splines(cv.estimate, on_a_line(potential, friction=2.0), lambda x, h=h: h(x[..., 0]))
+        for potential, h in lines
+    )
+    result = cv.estimate(system, f, previous=earlier(), seed=0)
+    assert is_solved(result)
+    meets(result, truth, 1e-3)
+
+
+def test_an_observable_that_is_not_finite_between_the_nodes(monkeypatch):
+    f = lambda x: x[..., 2].where(spike(x[..., 0]) < 0.9, torch.nan)
+    system, previous = in_a_plane(lambda x: -4 * (x - 3).cos(), torch.cos), earlier()
+    monkeypatch.delattr(solving, "reached")
+    with pytest.raises(NameError, match="reached"):
+        cv.estimate(system, f, rtol=0.05, previous=previous, seed=0)
+
+
 def test_a_solve_that_fails_is_tried_ever_less_often(monkeypatch):
     tries, result = [], earlier()
     monkeypatch.setattr(HarmonicFit, "first", lambda *_: tries.append(call))

@@ -21,6 +21,8 @@ from .harmonics import Harmonics
 _PROBES = 2**13
 # Of a field's largest coefficient: a polynomial with none above this is left out, to save time.
 _ABSENT = 1e-12
+# Stands for a misfit that is not finite. Infinity times a zero would pass for no error.
+_UNDEFINED = 1e100
 
 
 class Misfits(NamedTuple):
@@ -34,12 +36,15 @@ class Misfits(NamedTuple):
     @property
     def share(self) -> float:
         """Of √(ρ(f, f)ρ(g, g)), by which the system's misfit may move ρ(f, g)."""
-        return 2 * float(self.system.detach().abs().max().expm1().nan_to_num(torch.inf))
+        return 2 * float(
+            self.system.detach().abs().max().expm1().nan_to_num(_UNDEFINED, _UNDEFINED)
+        )
 
     @property
     def sizes(self) -> Tensor:
         """The root mean squares of the sources' misfits, side by side."""
-        return (self.weights @ torch.cat(self.sources, 1).detach().square()).sqrt()
+        squares = self.weights @ torch.cat(self.sources, 1).detach().square()
+        return squares.sqrt().nan_to_num(_UNDEFINED, _UNDEFINED)
 
 
 @cache

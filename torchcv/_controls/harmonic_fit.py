@@ -124,7 +124,7 @@ class HarmonicFit:
         rough = team.broadcast(self._roughness())
         is_missing = team.broadcast(missed > sum(rough) / self._energy)
         cells = [
-            n * _GROWTH + 0.5 if is_missing or each >= _ROUGH * max(rough) else n
+            n if each < _ROUGH * max(rough) and not is_missing else n * _GROWTH + 0.5
             for n, each in zip(self.grid.cells, rough, strict=True)
         ]
         losses = *self.earlier_losses, self.loss

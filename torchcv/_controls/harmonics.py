@@ -29,6 +29,8 @@ from ..kernels import sent
 from .ansatz.fourier_hermite import FourierHermite, hermites, lowering, powers, wave_slopes, waves
 
 HOST, _FIRST_DEGREE = torch.device("cpu"), 4
+# Along an angle that the density does not feel. One node would not grow.
+_LEAST_COUNT = 3
 # Of nodes, which one dense matrix couples, and of unknowns. The largest solve takes a second or two.
 _MOST_NODES, _MOST_UNKNOWNS = 1500, 2**18
 
@@ -98,7 +100,7 @@ class Harmonics:
 
     def with_cells(self, cells: Sequence[float]) -> Harmonics:
         """An even count would leave one wave without a slope, as if it were a constant."""
-        counts = tuple(math.floor(count) | 1 for count in cells[:-1])
+        counts = tuple(max(math.floor(count) | 1, _LEAST_COUNT) for count in cells[:-1])
         return replace(self, counts=counts, degree=math.ceil(cells[-1]))
 
     def is_too_large(self, outputs: int) -> bool:

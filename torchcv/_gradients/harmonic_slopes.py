@@ -6,7 +6,6 @@ is the result, and is stationary in ψ and in φ. So its derivative with both he
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 
 import torch
@@ -73,10 +72,14 @@ def on_growing_harmonics(question: Question) -> Iterator[tuple[float, Tensor, Te
     and whether that has been looked at."""
     if question.is_mean or not (grid := Harmonics.of(question.problem.survey)):
         return
-    level = None
-    for number in itertools.count():
-        if not question.knows_the_law or grid.is_too_large(question.problem.widths[1]):
-            return
+    grids, level = [], None
+    while not grid.is_too_large(question.problem.widths[1]):
+        grids.append(grid)
+        # A parameter may wake what the value has no need of, so every axis grows.
+        grid = grid.with_cells([_GROWTH * count for count in grid.cells])
+    if len(grids) <= _FIRST_JUDGED or not question.knows_the_law:
+        return
+    for number, grid in enumerate(grids):
         # The changes between the first grids say too little to be worth the look.
         is_judged = number >= _FIRST_JUDGED
         try:
@@ -88,5 +91,3 @@ def on_growing_harmonics(question: Question) -> Iterator[tuple[float, Tensor, Te
         if not share < question.call.grad_rtol:
             return
         yield level.value, level.slopes, missed, is_judged
-        # A parameter may wake what the value has no need of, so every axis grows.
-        grid = grid.with_cells([_GROWTH * count for count in grid.cells])
