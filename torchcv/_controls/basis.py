@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..kernels import phase
-from .ansatz.spline import Spline, padded_length
-from .building import control_of, sides_to_solve
+from .ansatz.spline import padded_length
+from .building import sides_to_solve, solved_control
 from .control import Control
 from .equation import Equation
 from .galerkin import Galerkin, Solution
@@ -166,13 +165,4 @@ class BasisFit:
         return torch.cat([left, errors[0]])
 
     def control(self) -> Control:
-        solved = {system.equation.adjoint: found.psi for system, found in self.sides}
-
-        def psi(equation: Equation) -> Spline:
-            own, device = solved[equation.adjoint], equation.call.device
-            return own if device.type == "cpu" else copy.deepcopy(own).to(device, non_blocking=True)
-
-        control = control_of(psi, *self.equations)
-        control.losses = list(self.losses)
-        self.equations[0].call.team.copy_weights(control)
-        return control
+        return solved_control([found.psi for _, found in self.sides], *self.equations, self.losses)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -9,7 +10,7 @@ from dataclasses import astuple
 from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._dynamics.freedom import Free
 from .._dynamics.frozen import Frozen
@@ -239,6 +240,24 @@ def control_of(
         else:
             psi_adjoint = Reflected(psi, *mirror).to(forward.call.device, non_blocking=True)
     return sized(Control(psi, psi_adjoint), forward.dynamics.size)
+
+
+def solved_control(
+    solutions: Sequence[nn.Module],
+    forward: Equation,
+    adjoint: Equation | None,
+    losses: Sequence[float],
+) -> Control:
+    """From `solutions` on the host, one for each of the `sides_to_solve`."""
+
+    def psi(equation: Equation) -> Function:
+        own, device = solutions[-1 if equation.adjoint else 0], equation.call.device
+        return own if device.type == "cpu" else copy.deepcopy(own).to(device, non_blocking=True)
+
+    control = control_of(psi, forward, adjoint)
+    control.losses = list(losses)
+    forward.call.team.copy_weights(control)
+    return control
 
 
 def untrained_control(

@@ -14,10 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._foundation.devices import CPU
 from ..kernels import beat
 from .ansatz.fourier_hermite import wave_slopes
 from .equation import Equation
-from .harmonics import HOST, Harmonics, along
+from .harmonics import Harmonics, along
 
 _MOST_ITERATIONS, _ROUNDING = 400, 1e-10
 
@@ -30,7 +31,7 @@ class Collocation:
     """On the host. Its methods take and give fields of the `grid`, or raise `Unsolved`."""
 
     def __init__(self, grid: Harmonics) -> None:
-        self.grid, self.parts = grid, grid.parts(HOST)
+        self.grid, self.parts = grid, grid.parts(CPU)
         self.weights, speeds, damping = self.parts
         self.rates = (damping.diagonal(0, -2, -1) @ grid.powers.T)[..., None, :]
         self._ladders = torch.tensordot(speeds, grid.lowering, 1)
@@ -40,7 +41,7 @@ class Collocation:
     def source(self, equation: Equation) -> Tensor:
         """Less its mean."""
         if equation.source not in self._sources:
-            field = self.grid.field(equation.source, HOST)
+            field = self.grid.field(equation.source, CPU)
             self._sources[equation.source] = self.parts.centred(field)
         return self._sources[equation.source]
 

@@ -6,7 +6,6 @@ zero at each position, what they leave to the trajectories is at most ‖r*/√N
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,15 +15,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._foundation.caching import cached
+from .._foundation.devices import CPU
 from ..kernels import phase
 from .ansatz.fourier_hermite import FourierHermite, wave_slopes
 from .ansatz.reflected import reflection_of
 from .between_nodes import misfits
-from .building import control_of, sides_to_solve
+from .building import sides_to_solve, solved_control
 from .collocation import Collocation, Unsolved
 from .control import Control
 from .equation import Equation
-from .harmonics import HOST, Harmonics, along
+from .harmonics import Harmonics, along
 
 # Along each axis that holds at least the second number's share of the roughest one's error.
 _GROWTH, _ROUGH = 1.35, 0.2
@@ -135,7 +136,7 @@ class HarmonicFit:
     @cached_property
     def _misfits(self) -> tuple[float, Tensor]:
         sources = {each.source: self.check.source(each) for each in reversed(self.equations)}
-        found = misfits(self.check.grid, list(sources.items()), HOST)
+        found = misfits(self.check.grid, list(sources.items()), CPU)
         return found.share, found.sizes.repeat(3 - len(sources))
 
     @property
@@ -193,11 +194,11 @@ class HarmonicFit:
             float((self.residuals / self._spreads).square().mean())
         )
 
-    @cached_property
-    def _factors(self) -> list[tuple[Collocation, Tensor, Tensor]]:
-        """For each grid: f and ψ*, and then ψ and g + Lψ, stacked, with the outputs last."""
+    @cached
+    def static_terms(self, pair: Callable[[Tensor, Tensor], Tensor]) -> list[Tensor]:
+        """⟨f, ψ⟩ + ⟨ψ*, g + Lψ⟩ on the finer grid, and on its own."""
         (forward, adjoint), side, other = self.equations, self.sides[0], self.sides[-1]
-        mirror, found = reflection_of(self._control.psi, self._control.psi_adjoint), []
+        mirror, found = reflection_of(self.control().psi, self.control().psi_adjoint), []
         for system, psi, psi_adjoint in (
             (self.check, side.mended, other.mended),
             (self.own, side.field, other.field),
@@ -205,13 +206,9 @@ class HarmonicFit:
             if mirror:
                 psi_adjoint = mirror.parity.cpu().view(-1, 1) * (-1) ** system.grid.degrees * psi
             right = system.source(forward) + system.generated(psi, False)
-            pairs = [system.source(adjoint), psi_adjoint], [psi, right]
-            found.append((system, torch.stack(pairs[0]).mT, torch.stack(pairs[1]).mT))
+            products = pair(system.source(adjoint).mT, psi.mT) + pair(psi_adjoint.mT, right.mT)
+            found.append(system.mean(products.mT))
         return found
-
-    def static_terms(self, pair: Callable[[Tensor, Tensor], Tensor]) -> list[Tensor]:
-        """⟨f, ψ⟩ + ⟨ψ*, g + Lψ⟩ on the finer grid, and on its own."""
-        return [system.mean(pair(u, v).sum(0).mT) for system, u, v in self._factors]
 
     @property
     def lasting(self) -> float:
@@ -227,19 +224,10 @@ class HarmonicFit:
         pairs = zip(self.grid.cells, shares, strict=True)
         return tuple(n - 2 if share < _AMPLE else n for n, share in pairs)
 
+    @cached
     def control(self) -> Control:
-        return self._control
-
-    @cached_property
-    def _control(self) -> Control:
-        def psi(equation: Equation) -> FourierHermite:
-            own, device = self.sides[-equation.adjoint].psi, equation.call.device
-            return own if device.type == "cpu" else copy.deepcopy(own).to(device, non_blocking=True)
-
-        control = control_of(psi, *self.equations)
-        control.losses = [*self.earlier_losses, self.loss]
-        self.equations[0].call.team.copy_weights(control)
-        return control
+        losses = *self.earlier_losses, self.loss
+        return solved_control([side.psi for side in self.sides], *self.equations, losses)
 
 
 def _solved(

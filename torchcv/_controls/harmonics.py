@@ -28,7 +28,7 @@ from .._systems.survey import Survey
 from ..kernels import sent
 from .ansatz.fourier_hermite import FourierHermite, hermites, lowering, powers, wave_slopes, waves
 
-HOST, _FIRST_DEGREE = torch.device("cpu"), 4
+_FIRST_DEGREE = 4
 # Along an angle that the density does not feel. One node would not grow.
 _LEAST_COUNT = 3
 # Of nodes, which one dense matrix couples, and of unknowns. The largest solve takes a second or two.

@@ -128,7 +128,7 @@ class Survey:
         if basins.distances(y).amin(1).median() > _WITHIN * y.shape[1] ** 0.5:
             return None
         # A fluid's wells are a few of countless like ones, and so flat that every state seems near.
-        if basins.are_walled_off(y).sum() > _WALLED_OFF * len(y) and self.structure.is_fluid:
+        if self.structure.is_fluid and basins.are_walled_off(y).sum() > _WALLED_OFF * len(y):
             return None
         return FilledBasins.with_states(basins, self.structure.states)
 
